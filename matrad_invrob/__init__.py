@@ -1,0 +1,1 @@
+"""Certified Pareto fronts of dose against robustness for matRad cases."""

@@ -1,0 +1,62 @@
+"""The command line: argument parsing and printing only."""
+
+import importlib
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from matrad_invrob.errors import InvRobError, InvRobWarning
+
+# Command name to module. A module is imported only when its command runs, to keep start-up short.
+_COMMANDS = {
+    "demo": "demo",
+    "inspect": "inspect",
+    "front": "front",
+    "pick": "pick",
+    "navigate": "navigate",
+    "report": "report",
+    "assess": "assess",
+    "batch": "batch",
+    "dij": "dij",
+    "dose": "dose",
+    "octave-path": "octave_path",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        return importlib.import_module(f"{__name__}.{_COMMANDS[cmd_name]}").command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", InvRobWarning)
+            warnings.showwarning = _show_note
+            try:
+                return super().invoke(ctx)
+            except InvRobError as error:
+                click.echo(f"Error: {error}", err=True)
+                ctx.exit(error.exit_status)
+            except MemoryError:
+                click.echo("Error: out of memory. Use a coarser grid or fewer beamlets.", err=True)
+                ctx.exit(1)
+
+
+def _show_note(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Note: {message}", file=sys.stderr, flush=True)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="matrad-invrob")
+def main() -> None:
+    """What does robustness cost? Pareto fronts for matRad cases. For research use only."""
+    for stream in (sys.stdout, sys.stderr):
+        # A structure name must not stop the run on a console with a narrow code page.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")

@@ -1,0 +1,45 @@
+"""The errors and the warning that the library raises on purpose."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InvRobError(Exception):
+    """Base of every error whose message is written for the user."""
+
+    exit_status = 1
+
+
+class InputError(InvRobError, ValueError):
+    """A file, a protocol or an argument cannot be used. The message names the cause."""
+
+    exit_status = 2
+
+
+class InfeasibleError(InvRobError):
+    """The bounds cannot be met. The message says which, and what can be."""
+
+    exit_status = 3
+
+
+class SolverError(InvRobError):
+    """No solver reached an answer that could be checked."""
+
+
+class InvRobWarning(UserWarning):
+    """Something the user should know that does not stop the work."""
+
+
+def warn(message: str) -> None:
+    """Tell the user; the command line prints these as notes."""
+    warnings.warn(message, InvRobWarning, stacklevel=3)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence with the closest of the known names or, if none is close, with all of them."""
+    folded = {option.casefold(): option for option in known}
+    close = difflib.get_close_matches(name.casefold(), folded, n=1)
+    if close:
+        return f'Did you mean "{folded[close[0]]}"?'
+    return f"Known: {', '.join(folded.values()) or 'none'}."

@@ -1,0 +1,1 @@
+"""matRad's files, its conventions, and a running matRad under Octave."""

@@ -1,0 +1,1 @@
+"""Pareto fronts with a proved gap, and ways to move on them."""

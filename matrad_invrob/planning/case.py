@@ -1,0 +1,92 @@
+"""A patient case: dose matrices, grids and structures, with no trace of the file it came from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from matrad_invrob.arrays import Indices, Sparse, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Voxel centres in mm. Voxels are numbered from 0, column-major over (y, x, z)."""
+
+    x: Vector
+    y: Vector
+    z: Vector
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Voxels along (y, x, z), like the size of a matRad cube."""
+        return len(self.y), len(self.x), len(self.z)
+
+    @property
+    def size(self) -> int:
+        """The number of voxels."""
+        return len(self.y) * len(self.x) * len(self.z)
+
+
+@dataclass(frozen=True)
+class StoredGoal:
+    """An objective or constraint of ``cst``, the same whichever form it was stored in."""
+
+    class_name: str  # such as "DoseObjectives.matRad_SquaredDeviation"
+    parameters: tuple[Any, ...]  # in the order of that class in matRad; doses for the course
+    penalty: float | None = None
+    robustness: str = "none"
+    undecoded: str | None = None  # why the goal could not be read, and how to save it so it can
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """One row of ``cst``."""
+
+    name: str
+    voxels: Indices  # on the CT grid, sorted and distinct
+    kind: str = "OAR"  # "TARGET", "OAR", "IGNORED" or "EXTERNAL"
+    priority: float = 1.0  # the lower number wins an overlap
+    colour: tuple[float, float, float] | None = None  # RGB in [0, 1]
+    goals: tuple[StoredGoal, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """One error scenario of ``dij.physicalDose``."""
+
+    name: str  # for messages, such as "scenario 3 (shift 2.25, 0, 0 mm)"
+    dose: Sparse  # like Case.dose
+
+
+@dataclass(frozen=True)
+class ErrorSizes:
+    """The largest errors among the scenarios, where the scenario model states them."""
+
+    shift_mm: float = 0.0
+    range_percent: float = 0.0
+    range_mm: float = 0.0
+    ct_phases: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """What the optimisation needs of a matRad workspace."""
+
+    dose: Sparse  # CSR float64, dose-grid voxels x beamlets, nominal physical Gy per fraction
+    dose_grid: Grid
+    ct_grid: Grid
+    structures: tuple[Structure, ...]
+    fractions: float = 1.0
+    rbe: float = 1.0  # constant RBE, not yet applied to any matrix
+    nonlinear_model: str | None = None  # name of a biological model that is not linear in w
+    modality: str = "photons"
+    scenarios: tuple[Scenario, ...] = ()  # without the nominal one
+    error_sizes: ErrorSizes | None = None
+    matrices: Mapping[str, Sparse] = field(default_factory=dict)  # others shaped like dose
+    min_weight: Vector | None = None  # per beamlet, from dij.minMU; None where that is all zero
+    max_weight: Vector | None = None  # per beamlet, from dij.maxMU; None where that is infinite
+    ct: NDArray[Any] | None = None  # Hounsfield units, shaped like ct_grid
+    paths: tuple[Path, ...] = ()  # the files it was read from, absolute
+    checksum: str = ""  # SHA-256 over the content of those files

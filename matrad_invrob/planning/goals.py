@@ -1,0 +1,54 @@
+"""Goals in the one form that the rest of the code reads, however the protocol spelt them."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+Kind: TypeAlias = Literal["mean", "max", "min", "hottest", "coldest", "overdose", "underdose"]
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A number, in Gy, that sums up the dose of a structure.
+
+    ``parameter`` is the share of the volume, in (0, 1], whose mean "hottest" and "coldest" take,
+    or the threshold in Gy beyond which "overdose" and "underdose" average over all voxels.
+    """
+
+    kind: Kind
+    parameter: float = 0.0
+
+
+@dataclass(frozen=True)
+class DoseVolume:
+    """A dose-volume figure as written: D at a volume in per cent, or V at a dose in Gy."""
+
+    letter: Literal["D", "V"]
+    at: float
+    limit: float | None = None  # Gy for D, per cent for V; None in an objective
+
+
+@dataclass(frozen=True)
+class Bound:
+    """``measure`` of ``structure`` is at most (``upper``) or at least ``dose``, which is finite."""
+
+    structure: str
+    measure: Measure
+    upper: bool
+    dose: float
+    label: str  # such as "PTV min >= 40 Gy"
+    place: str  # such as "liver.toml, constraint 3"
+    delta: float = 0.0  # Gy by which the bound tightens at r = 1
+    nominal: bool = False  # exempt from all uncertainty
+    dose_volume: DoseVolume | None = None  # the goal that this tail mean stands in for
+
+
+@dataclass(frozen=True)
+class Aim:
+    """``measure`` of ``structure`` is to be minimised or maximised."""
+
+    structure: str
+    measure: Measure
+    minimize: bool
+    name: str  # distinct within a protocol, such as "Skin mean"
+    place: str
+    dose_volume: DoseVolume | None = None

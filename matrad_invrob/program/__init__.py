@@ -1,0 +1,1 @@
+"""Robust multi-objective programs: arrays only, no radiotherapy."""

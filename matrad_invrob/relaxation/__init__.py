@@ -1,0 +1,1 @@
+"""The semidefinite relaxation of the paper, literal and decomposed."""

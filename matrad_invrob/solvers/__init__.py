@@ -1,0 +1,1 @@
+"""Solving one scalarised program: working set, interior point and other back ends."""
