@@ -1,11 +1,14 @@
 """A patient case: dose matrices, grids and structures, with no trace of the file it came from."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from numpy.typing import NDArray
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from matrad_invrob.arrays import Indices, Sparse, Vector
 
@@ -89,4 +92,26 @@ class Case:
     max_weight: Vector | None = None  # per beamlet, from dij.maxMU; None where that is infinite
     ct: NDArray[Any] | None = None  # Hounsfield units, shaped like ct_grid
     paths: tuple[Path, ...] = ()  # the files it was read from, absolute
-    checksum: str = ""  # SHA-256 over the content of those files
+
+    @cached_property
+    def checksum(self) -> str:
+        """SHA-256 of all that decides a plan's dose. Saving the same case again keeps it."""
+        digest = hashlib.sha256()
+
+        def add(values: ArrayLike, dtype: str) -> None:
+            array = np.ascontiguousarray(values, dtype=dtype)
+            digest.update(f"{array.size}:".encode())
+            digest.update(array.data)
+
+        add([self.fractions, self.rbe], "<f8")
+        for grid in (self.dose_grid, self.ct_grid):
+            for axis in (grid.x, grid.y, grid.z):
+                add(axis, "<f8")
+        for structure in self.structures:
+            add(list(structure.name.encode()), "u1")
+            add(structure.voxels, "<i8")
+        for matrix in (self.dose, *(scenario.dose for scenario in self.scenarios)):
+            add(matrix.indptr, "<i8")
+            add(matrix.indices, "<i4")
+            add(matrix.data, "<f8")
+        return digest.hexdigest()
