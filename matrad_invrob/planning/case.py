@@ -20,6 +20,9 @@ class Grid:
     x: Vector
     y: Vector
     z: Vector
+    # matRad does not interpolate dose onto a CT grid of the same shape, even where the axes
+    # differ. Such a dose grid holds that CT grid here.
+    shown_on: "Grid | None" = None
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -1,0 +1,130 @@
+"""Moving structures and dose between the CT grid and the dose grid, as matRad does."""
+
+from collections.abc import Collection
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
+from matrad_invrob.errors import InputError, suggestion
+from matrad_invrob.planning.case import Case, Grid
+
+
+def to_dose_grid(voxels: Indices, ct_grid: Grid, dose_grid: Grid) -> Indices:
+    """The sorted dose-grid voxels whose nearest CT voxel is among ``voxels``.
+
+    As in ``matRad_resizeCstToGrid``, a tie goes to the higher coordinate, and a dose voxel beyond
+    the outermost CT voxel centres belongs to every structure.
+    """
+    member = np.zeros(ct_grid.size, dtype=bool)
+    member[voxels] = True
+    cube = member.reshape(_storage_shape(ct_grid))
+    for axis, (old, new) in enumerate(zip(_axes(ct_grid), _axes(dose_grid), strict=True)):
+        below, above, outside = _neighbours(old, new)
+        cube = cube.take(np.where(new - old[below] >= old[above] - new, above, below), axis)
+        cube.swapaxes(0, axis)[outside] = True
+    return np.flatnonzero(cube)
+
+
+def structure_voxels(
+    case: Case,
+    name: str,
+    grid: Literal["ct", "dose"],
+    priority: bool = False,
+    with_goals: Collection[str] | None = None,
+) -> Indices:
+    """The sorted voxels of a structure on the CT grid or the dose grid.
+
+    With ``priority``, it loses its overlap with every structure that has a lower priority number
+    and has goals, as in ``matRad_setOverlapPriorities``. ``with_goals`` names the structures that
+    count as having goals; by default, those with goals in ``cst``.
+    """
+    by_name = {structure.name: structure for structure in case.structures}
+    if name not in by_name:
+        raise InputError(f'no structure "{name}". {suggestion(name, by_name)}')
+    voxels = by_name[name].voxels
+    if priority:
+        taken = np.zeros(case.ct_grid.size, dtype=bool)
+        for other in case.structures:
+            has_goals = bool(other.goals) if with_goals is None else other.name in with_goals
+            if has_goals and other.priority < by_name[name].priority:
+                taken[other.voxels] = True
+        voxels = voxels[~taken[voxels]]
+    return voxels if grid == "ct" else to_dose_grid(voxels, case.ct_grid, case.dose_grid)
+
+
+class Resampler:
+    """The trilinear interpolation P of ``matRad_calcCubes``, zero outside the dose grid.
+
+    P is CT voxels x dose voxels and is never formed. ``ct_grid`` may be a box cut from the CT grid.
+    """
+
+    def __init__(self, dose_grid: Grid, ct_grid: Grid) -> None:
+        self.shape = ct_grid.size, dose_grid.size
+        self._source = _storage_shape(dose_grid)
+        self._target = _storage_shape(ct_grid)
+        pairs = zip(_axes(dose_grid.shown_on or dose_grid), _axes(ct_grid), strict=True)
+        self._stencils = [_stencil(old, new) for old, new in pairs]
+        z, x, y = (
+            _from_stencil(columns, weights, size)
+            for (columns, weights), size in zip(self._stencils, self._source, strict=True)
+        )
+        # Within a slice x and y are one small operator, so only the small cube is transposed
+        # on the way in, and the step along z writes the large one in its final order.
+        self._in_slice, self._across = sparse.kron(x, y, format="csr"), z
+        self._in_slice_t, self._across_t = self._in_slice.T.tocsr(), z.T.tocsr()
+
+    def apply(self, dose: Vector) -> Vector:
+        """``P @ dose``: a flat dose-grid cube to a flat CT-grid cube."""
+        slices = self._in_slice @ dose.reshape(self._source[0], -1).T
+        return (self._across @ slices.T).ravel()
+
+    def transpose(self, values: Vector) -> Vector:
+        """``P.T @ values``: a flat CT-grid cube to a flat dose-grid cube."""
+        slices = self._across_t @ values.reshape(self._target[0], -1)
+        return (self._in_slice_t @ slices.T).T.ravel()
+
+    def rows(self, voxels: Indices) -> Sparse:
+        """The rows of P for these CT voxels, in their order, as a CSR array."""
+        columns, weights = np.zeros((len(voxels), 1), dtype=np.intp), np.ones((len(voxels), 1))
+        positions = np.unravel_index(np.asarray(voxels, dtype=np.intp), self._target)
+        for (pair, shares), at, size in zip(self._stencils, positions, self._source, strict=True):
+            shape = len(voxels), 2 * columns.shape[1]
+            columns = (columns[:, :, None] * size + pair[at, None, :]).reshape(shape)
+            weights = (weights[:, :, None] * shares[at, None, :]).reshape(shape)
+        return _from_stencil(columns, weights, self.shape[1])
+
+
+def _axes(grid: Grid) -> tuple[Vector, Vector, Vector]:
+    """Slowest first: a column-major (y, x, z) cube is a row-major (z, x, y) one."""
+    return grid.z, grid.x, grid.y
+
+
+def _storage_shape(grid: Grid) -> tuple[int, ...]:
+    return grid.shape[::-1]
+
+
+def _neighbours(old: Vector, new: Vector) -> tuple[Indices, Indices, Mask]:
+    """For each new coordinate, the old ones on either side, and whether it lies beyond them all."""
+    below = np.clip(np.searchsorted(old, new, side="right") - 1, 0, max(len(old) - 2, 0))
+    return below, np.minimum(below + 1, len(old) - 1), (new < old[0]) | (new > old[-1])
+
+
+def _stencil(old: Vector, new: Vector) -> tuple[Indices, Matrix]:
+    """Columns and weights, each new coordinates x 2, of linear interpolation along one axis."""
+    below, above, outside = _neighbours(old, new)
+    share = (new - old[below]) / (old[above] - old[below]) if len(old) > 1 else np.zeros(len(new))
+    weights = np.column_stack([1 - share, share])
+    weights[outside] = 0
+    return np.column_stack([below, above]), weights
+
+
+def _from_stencil(columns: Indices, weights: Matrix, width: int) -> Sparse:
+    kept = weights != 0
+    # 64-bit indices here would make SciPy widen those of the dose matrix in every product.
+    index = sparse.get_index_dtype(maxval=max(width, kept.size))
+    starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))]).astype(index)
+    return sparse.csr_array(
+        (weights[kept], columns[kept].astype(index), starts), shape=(len(columns), width)
+    )
