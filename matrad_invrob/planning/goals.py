@@ -17,6 +17,14 @@ class Measure:
     kind: Kind
     parameter: float = 0.0
 
+    def __str__(self) -> str:
+        if self.kind in ("hottest", "coldest"):
+            return f"{self.kind} {100 * self.parameter:g}%"
+        if self.kind in ("overdose", "underdose"):
+            side = "above" if self.kind == "overdose" else "below"
+            return f"{self.kind} {side} {self.parameter:g} Gy"
+        return self.kind
+
 
 @dataclass(frozen=True)
 class DoseVolume:
@@ -25,6 +33,14 @@ class DoseVolume:
     letter: Literal["D", "V"]
     at: float
     limit: float | None = None  # Gy for D, per cent for V; None in an objective
+
+    def __str__(self) -> str:
+        return f"{self.letter}{self.at:g}"
+
+    @property
+    def unit(self) -> str:
+        """The unit of the figure's value and of its limit."""
+        return "Gy" if self.letter == "D" else "%"
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,251 @@
+"""The values and tables that a protocol is made of, read as people type them."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from decimal import Decimal
+from numbers import Real
+from typing import Annotated, Any, ClassVar, TypeAlias
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer, ValidationError
+
+from matrad_invrob.errors import InputError, suggestion
+
+# Powers of ten that turn a unit, in lower case, into the one we keep.
+GRAY = {"": 0, "gy": 0, "gray": 0, "gy(rbe)": 0, "gyrbe": 0, "gye": 0, "cgy": -2}
+_QUANTITY = re.compile(r"([+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d{1,3})?|infinity|inf))(.*)")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True}
+_TRUTH |= {"false": False, "no": False, "off": False, "0": False}
+_TOP_LEVEL = ("version", "grid", "overlap", "unreachable", "quantity")
+
+
+def shown(value: object) -> str:
+    """A value as a message quotes it: short, on one line."""
+    if isinstance(value, Mapping):
+        return "a table"
+    if isinstance(value, list | tuple):
+        return "a list"
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value)[:80])
+    return f'"{text}"' if isinstance(value, str) else text
+
+
+def number(value: object, units: Mapping[str, int], expected: str) -> float:
+    """A number, or text such as "40 Gy" or "2,5 %" in one of ``units``. It may be infinite."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        try:
+            result = float(value)
+        except OverflowError:
+            raise InputError(f"expected {expected}, but the number is too large.") from None
+        if not math.isnan(result):
+            return result
+    elif isinstance(value, str):
+        match = _QUANTITY.fullmatch(value.strip().lower())
+        if match and (unit := "".join(match[2].split())) in units:
+            digits = match[1]
+            if _THOUSANDS.fullmatch(digits):
+                whole, decimal = digits.replace(",", ""), digits.replace(",", ".")
+                raise InputError(f"{shown(value)} is ambiguous. Write {whole} or {decimal}.")
+            return float(Decimal(digits.replace(",", ".")).scaleb(units[unit]))
+    raise InputError(f"expected {expected}, got {shown(value)}.")
+
+
+def dose(value: object) -> float:
+    """A dose in Gy."""
+    return number(value, GRAY, 'a dose such as 40 or "40 Gy"')
+
+
+def finite_dose(value: object) -> float:
+    """A dose in Gy that is finite and not negative."""
+    result = dose(value)
+    if not 0 <= result < math.inf:
+        raise InputError(f"expected a finite dose of 0 Gy or more, got {shown(value)}.")
+    return result
+
+
+def per_cent(value: object) -> float:
+    """A volume in [0, 100] per cent."""
+    result = number(value, {"": 0, "%": 0}, 'a volume in per cent, such as 5 or "5 %"')
+    if not 0 <= result <= 100:
+        raise InputError(f"expected a volume from 0 to 100 %, got {shown(value)}.")
+    if 0 < result < 1 and "%" not in str(value):
+        raise InputError(
+            f"the volume {result:g} is ambiguous. "
+            f'Write "{100 * result:g}%" for the fraction, or "{result:g}%" if that is meant.'
+        )
+    return result
+
+
+def _fraction(ends: str) -> Callable[[object], float]:
+    def read(value: object) -> float:
+        result = number(value, {"": 0, "%": -2}, 'a fraction such as 0.02 or "2 %"')
+        if 0 < result < 1 or (result, ends) in ((0, "[0, 1)"), (1, "(0, 1]")):
+            return result
+        hint = f' For per cent, write "{result:g} %".' if 1 <= result < 100 else ""
+        hint = "" if "%" in str(value) else hint
+        raise InputError(f"expected a fraction in {ends}, got {shown(value)}.{hint}")
+
+    return read
+
+
+def _limit(upper: bool) -> Callable[[object], float]:
+    def read(value: object) -> float:
+        result = dose(value)
+        if result == (-math.inf if upper else math.inf):
+            raise InputError(f"no dose can meet {result}. Give a finite one, or leave it out.")
+        return result
+
+    return read
+
+
+def whole_number(lowest: int, highest: int) -> BeforeValidator:
+    """Validates an integer between the two, inclusive."""
+
+    def read(value: object) -> int:
+        expected = f"a whole number from {lowest} to {highest}"
+        result = number(value, {"": 0}, expected)
+        if not (result.is_integer() and lowest <= result <= highest):
+            raise InputError(f"expected {expected}, got {shown(value)}.")
+        return int(result)
+
+    return BeforeValidator(read)
+
+
+def _flag(value: object) -> bool:
+    truth = _TRUTH.get(str(value).strip().lower().removesuffix(".0"))
+    if truth is None:
+        raise InputError(f"expected true or false, got {shown(value)}.")
+    return truth
+
+
+def _name(value: object) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"expected a name in quotes, got {shown(value)}.")
+    return value
+
+
+def one_of(*words: str) -> BeforeValidator:
+    """Validates one of the words, in any letter case."""
+
+    def read(value: object) -> str:
+        word = str(value).strip().lower()
+        if word not in words:
+            raise InputError(f"{shown(value)} is not known. {suggestion(word[:80], words)}")
+        return word
+
+    return BeforeValidator(read)
+
+
+def listed(value: object) -> object:
+    """A single item as a list of one: MATLAB and Octave do not tell the two apart."""
+    single = isinstance(value, str | Mapping | BaseModel) or not isinstance(value, Iterable)
+    return [value] if single else value
+
+
+def by_name(value: Any, key: str | None = None) -> Any:
+    """A table from a list of entries with a ``name``, which is how a MATLAB struct must hold
+    names such as "Liver-CTV". Each entry gives its field ``key``, or else all its other fields.
+    """
+    if isinstance(value, Mapping):
+        if not any(_folded(k) == "name" and isinstance(v, str) for k, v in value.items()):
+            return value
+        value = [value]
+    if not isinstance(value, list | tuple):
+        return value
+    table = {}
+    for position, entry in enumerate(value, 1):
+        fields = {_folded(k): v for k, v in entry.items()} if isinstance(entry, Mapping) else {}
+        name = fields.pop("name", None)
+        if not isinstance(name, str) or (key and set(fields) != {key}):
+            wanted = f'"name" and "{key}"' if key else 'a "name"'
+            raise InputError(f"entry {position} must be a table with {wanted}.")
+        if name in table:
+            raise InputError(f"{shown(name)} is given twice. Keep one.")
+        table[name] = fields[key] if key else fields
+    return table
+
+
+Name: TypeAlias = Annotated[str, BeforeValidator(_name)]
+Names: TypeAlias = Annotated[tuple[Name, ...], BeforeValidator(listed)]
+Flag: TypeAlias = Annotated[bool, BeforeValidator(_flag)]
+Dose: TypeAlias = Annotated[float, BeforeValidator(finite_dose)]
+UpperLimit: TypeAlias = Annotated[float, BeforeValidator(_limit(upper=True))]
+LowerLimit: TypeAlias = Annotated[float, BeforeValidator(_limit(upper=False))]
+Relative: TypeAlias = Annotated[float, BeforeValidator(_fraction("[0, 1)"))]
+Share: TypeAlias = Annotated[float, BeforeValidator(_fraction("(0, 1]"))]
+Volume: TypeAlias = Annotated[
+    float, BeforeValidator(per_cent), PlainSerializer(lambda v: f"{v} %" if 0 < v < 1 else v)
+]
+
+
+class PlacedError(InputError):
+    """Built from a reason and the steps that lead to the faulty value, outermost first."""
+
+    def __str__(self) -> str:
+        reason, *place = self.args
+        return f"{', '.join(place)}: {reason}" if place else reason
+
+    def within(self, *place: str) -> "PlacedError":
+        """The same error, seen from further out."""
+        return PlacedError(self.args[0], *place, *self.args[1:])
+
+
+class Table(BaseModel):
+    """A frozen TOML table. Keys may have any letter case; None and [] leave a key unset."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    aliases: ClassVar[Mapping[str, str]] = {}
+
+    def __init__(self, /, **data: Any) -> None:
+        try:
+            super().__init__(**self._arranged(self._fields_of(data)))
+        except ValidationError as error:
+            raise _explained(error) from None
+
+    @classmethod
+    def _fields_of(cls, data: Mapping[str, Any]) -> dict[str, Any]:
+        spellings = {**{name: name for name in cls.model_fields}, **cls.aliases}
+        known = {_folded(spelling): name for spelling, name in spellings.items()}
+        fields: dict[str, Any] = {}
+        for key, value in data.items():
+            name = known.get(_folded(key))
+            if name is None:
+                hint = suggestion(key[:80], cls.model_fields)
+                if _folded(key) in _TOP_LEVEL:
+                    hint = "It belongs at the top of the protocol, above the first [table]."
+                raise PlacedError(f"unknown key {shown(key)}. {hint}")
+            if value is None or (isinstance(value, list | tuple) and not value):
+                continue
+            if name in fields:
+                raise PlacedError(f"{shown(key)} repeats {shown(name)}. Keep one.")
+            fields[name] = value
+        return fields
+
+    @classmethod
+    def _arranged(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """Moves values that were given under another key to their own."""
+        return fields
+
+
+def _folded(key: object) -> str:
+    return re.sub(r"[\s_-]", "", str(key)).casefold()
+
+
+def _explained(error: ValidationError) -> PlacedError:
+    first = error.errors(include_url=False)[0]
+    place: list[str] = []
+    for step in first["loc"]:
+        if isinstance(step, str):
+            place.append(step if step.isprintable() else shown(step))
+        elif place[-1] in ("objectives", "constraints"):
+            place[-1] = f"{place[-1][:-1]} {step + 1}"
+    cause = first.get("ctx", {}).get("error")
+    if isinstance(cause, PlacedError):
+        return cause.within(*place)
+    if cause is not None:
+        return PlacedError(str(cause), *place)
+    if first["type"] == "missing":
+        return PlacedError(f'the key "{place[-1]}" is missing.', *place[:-1])
+    if first["type"] in ("model_type", "dict_type"):
+        return PlacedError(f"expected a table, got {shown(first['input'])}.", *place)
+    return PlacedError(f"{first['msg']}; got {shown(first['input'])}.", *place)
