@@ -62,7 +62,8 @@ def parse_protocol(text: str, source: str = "protocol") -> Protocol:
     """The protocol in TOML or JSON text; messages call it ``source``."""
     _check_size(len(text), source)
     # Joined files have a byte-order mark at each seam, and old tools pad the end.
-    text = re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\0\x1a"))
+    text = re.sub(r"(?m)^\ufeff+", "", re.sub(r"\r+\n|\r", "\n", text)).rstrip("\0\x1a")
+    text = re.sub(r"(?m)^```(toml|json)?[ \t]*$", "", text)  # pasted from a web page
     if "\0" in text:
         raise InputError(f"{source}: is not a text file. Give a protocol in TOML.")
     too_deep = InputError(f"{source}: lists and tables nest more than {MAX_DEPTH} deep.")
@@ -94,7 +95,15 @@ def _decoded(content: bytes, source: str) -> tuple[str, str | None]:
             raise InputError(f"{source}: is cut short or not text. Save it as UTF-8.") from None
     local = locale.getencoding().lower()
     page = local if re.fullmatch(r"cp\d{3,4}", local) else "cp1252"
-    return content.removeprefix(codecs.BOM_UTF8).decode(page, errors="replace"), page
+
+    def decoded(line: bytes) -> str:
+        # Line by line, since a file that has been through two editors may mix encodings.
+        try:
+            return line.decode("utf-8")
+        except UnicodeDecodeError:
+            return line.decode(page, errors="replace")
+
+    return "".join(map(decoded, content.splitlines(keepends=True))), page
 
 
 def _read_json(text: str, source: str) -> dict[str, Any]:
