@@ -1,80 +1,219 @@
 """A saved matRad workspace as a case."""
 
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+from numpy.typing import NDArray
 from scipy import sparse
 
-from matrad_invrob.arrays import Sparse
-from matrad_invrob.errors import InputError
+from matrad_invrob.arrays import Sparse, Vector
+from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike
-from matrad_invrob.planning.case import Case, Grid, Scenario, StoredGoal, Structure
+from matrad_invrob.matrad import fields
+from matrad_invrob.matrad.biology import read_biology
+from matrad_invrob.matrad.cst import contours_move, read_structures
+from matrad_invrob.matrad.dij import (
+    in_double,
+    read_grid,
+    read_grids,
+    take_doses,
+    to_rows,
+    weight_limits,
+)
+from matrad_invrob.matrad.scenario_model import read_scenarios
+from matrad_invrob.matrad.variables import read_selected, read_variables
+from matrad_invrob.planning.case import Case, Grid, Structure
+
+_NEEDED = {
+    "dij": "Compute it with matRad_calcDoseInfluence or matrad-invrob dij",
+    "cst": "It holds the structures: save it too",
+    "pln": "Doses depend on pln.numOfFractions, which is never guessed: save pln too",
+}
+_OWN = ("ct", *_NEEDED)
+_CT_FIELDS = {"cubeHU", "cubeDim", "resolution", "x", "y", "z", "dicomInfo"}
+_UNUSED_IN_DIJ = re.compile(
+    r"m?(alphaDose|sqrtBetaDose|LETd).*|radDepthCubes|[ab]x|physicalDose(_?var|_MCvar|Omega)",
+    re.IGNORECASE,
+)
 
 
 def load_case(path: PathLike, *more_paths: PathLike) -> Case:
-    """Read ``dij``, ``cst``, ``pln`` and, if it is there, ``ct`` from one or more files."""
-    paths = tuple(Path(p).resolve() for p in (path, *more_paths))
-    found: dict[str, Any] = {}
-    for file in paths:
-        try:
-            found |= {k: _plain(v) for k, v in scipy.io.loadmat(file).items()}
-        except (OSError, ValueError, scipy.io.matlab.MatReadError) as error:
-            raise InputError(f"{file}: cannot be read ({error}).") from error
-    for name in ("dij", "cst", "pln"):
-        if name not in found:
-            raise InputError(f"{path}: no variable {name}. Save dij, cst and pln.")
-    dij, pln = found["dij"], found["pln"]
-    dose, *errors = (m for m in dij["physicalDose"].ravel("F") if sparse.issparse(m) and m.nnz)
-    others = found | {f"dij.{k}": v for k, v in dij.items()}
-    low, high = np.ravel(dij.get("minMU", 0.0)), np.ravel(dij.get("maxMU", np.inf))
-    return Case(
-        dose=_csr(dose),
-        dose_grid=Grid(*(dij["doseGrid"][a].ravel().astype(float) for a in "xyz")),
-        ct_grid=Grid(*(dij["ctGrid"][a].ravel().astype(float) for a in "xyz")),
-        structures=tuple(map(_structure, found["cst"])),
-        fractions=float(pln["numOfFractions"].item()),
-        rbe=float(dij["RBE"].item()) if "RBE" in dij else 1.0,
-        nonlinear_model="variable RBE" if "mAlphaDose" in dij else None,
-        modality=pln["radiationMode"],
-        scenarios=tuple(Scenario(f"scenario {k}", _csr(m)) for k, m in enumerate(errors, 2)),
-        matrices={
-            k: _csr(m) for k, m in others.items() if sparse.issparse(m) and m.shape == dose.shape
-        },
-        min_weight=low.astype(float) if low.any() else None,
-        max_weight=high.astype(float) if np.isfinite(high).any() else None,
-        ct=found["ct"]["cubeHU"].flat[0] if "ct" in found else None,
-        paths=paths,
-    )
+    """Read a matRad workspace from one or more files saved by MATLAB, Octave or pyRadPlan.
+
+    ``dij``, ``cst`` and ``pln`` are needed; ``ct`` is optional. Where several files have the same
+    variable, the last one wins, as with ``load``. Raises ``InputError`` for anything unusable.
+    """
+    return Workspace([path, *more_paths]).take_case()
 
 
-def _plain(value: Any) -> Any:
-    if not isinstance(value, np.ndarray):
-        return value
-    if value.dtype.names and value.size == 1:
-        return {name: _plain(value.flat[0][name]) for name in value.dtype.names}
-    if value.dtype == object:
-        for index in np.ndindex(value.shape):
-            value[index] = _plain(value[index])
-    return "".join(value) if value.dtype.kind == "U" else value
-
-
-def _csr(matrix: Sparse) -> Sparse:
-    rows = sparse.csr_array(matrix, dtype=np.float64)
-    rows.eliminate_zeros()
-    return rows
-
-
-def _structure(row: Any) -> Structure:
-    goals = tuple(
-        StoredGoal(
-            goal["className"],
-            tuple(p if isinstance(p, str) else float(p.item()) for p in goal["parameters"].flat),
-            float(goal["penalty"].item()) if "penalty" in goal else None,
+def load_weights(path: PathLike) -> Vector:
+    """The beamlet weights of one plan, per fraction, from a variable ``w`` or ``resultGUI.w``."""
+    found = read_variables(path, ["w", "resultGUI.w"])
+    name = "resultGUI.w" if fields.lookup(found, "w") is None else "w"
+    if (stored := fields.lookup(found, name)) is None:
+        raise InputError(f"{path}: has neither w nor resultGUI.w. Save the plan's weights as w.")
+    if getattr(stored, "ndim", 0) == 2 and min(stored.shape) > 1:
+        raise InputError(
+            f"{path}: {name} is {fields.describe(stored)}, not one plan. If this is a front, "
+            "choose a plan with matrad-invrob pick."
         )
-        for goal in (row[5].flat if len(row) > 5 else ())
-    )
-    voxels = np.unique(row[3].flat[0]).astype(np.intp) - 1
-    colour = tuple(row[4]["visibleColor"].ravel().tolist()) if "visibleColor" in row[4] else None
-    return Structure(row[1], voxels, row[2], float(row[4]["Priority"].item()), colour, goals)
+    weights = fields.numbers(stored, f"{path}: {name}").copy()
+    # Interior-point solvers such as IPOPT may end a hair below zero.
+    wrong = ~np.isfinite(weights) | (weights < -1e-6 * max(weights.max(), 1))
+    if wrong.any():
+        raise InputError(
+            f"{path}: {name}({wrong.argmax() + 1}) is {weights[wrong][0]:g}, but weights must be "
+            "finite and not negative."
+        )
+    return weights.clip(0)
+
+
+class Workspace:
+    """The parts of one or more files that a case is made of, whether or not all are there."""
+
+    def __init__(self, paths: Sequence[PathLike]) -> None:
+        self._paths = paths
+        self._variables: dict[str, Any] = {}
+        self._sources: dict[str, PathLike] = {}
+        # Last file first, so that what it overrides is never decoded.
+        for path in reversed(list({Path(p).resolve(): p for p in paths}.values())):
+            selector = partial(_is_wanted, frozenset(self._sources))
+            for name, value in read_selected(path, selector).items():
+                if name in self._sources and name in _OWN:
+                    warn(f"{name} is taken from {self._sources[name]}, not from {path}.")
+                elif name not in self._sources and not fields.is_empty(value):
+                    self._variables[name], self._sources[name] = value, path
+
+    @property
+    def names(self) -> list[str]:
+        """All variables in the files that are not empty."""
+        return sorted(self._sources)
+
+    def lacks(self) -> list[str]:
+        """For each variable that a case needs and the files lack, a sentence that says so."""
+        return [
+            f"no {name}. {advice}, or name the file that has it as well (--also)."
+            for name, advice in _NEEDED.items()
+            if name not in self._sources
+        ]
+
+    def ct_grid(self) -> Grid | None:
+        """The CT grid, if ``dij`` or ``ct`` states it."""
+        if "dij" in self._sources:
+            with self._reading("dij") as dij:
+                return read_grids(dij)[1]
+        if "ct" in self._sources:
+            with self._reading("ct") as ct:
+                return read_grid(ct, "ct")
+        return None
+
+    def structures(self, ct_grid: Grid | None, phase: int = 0) -> tuple[Structure, ...]:
+        """The rows of ``cst``; none if there is no ``cst``."""
+        if "cst" not in self._sources:
+            return ()
+        with self._reading("cst") as cst:
+            return read_structures(cst, ct_grid, phase)
+
+    def take_case(self) -> Case:
+        """The case. Its matrices leave the workspace, so this can be called only once."""
+        if lacks := self.lacks():
+            raise InputError(f"{', '.join(map(str, self._paths))}: {' Also '.join(lacks)}")
+        with self._reading("pln") as pln:
+            if not isinstance(pln, dict):
+                raise InputError(
+                    f"pln should be one struct, but is {fields.describe(pln)}. Save the struct of "
+                    "one plan and one modality."
+                )
+            fractions = fields.positive(pln.get("numOfFractions"), "pln.numOfFractions")
+        with self._reading("dij") as dij:
+            dose_grid, ct_grid = read_grids(dij)
+            doses = take_doses(dij, dose_grid)
+            (phase, _, _), dose = next(iter(doses.items()))
+            rbe, nonlinear_model = read_biology(dij, pln)
+            min_weight, max_weight = weight_limits(dij, pln, dose.shape[1])
+        structures = self.structures(ct_grid, phase)
+        if any(slot[0] != phase for slot in doses) and contours_move(self._variables["cst"]):
+            warn(
+                f"The contours of CT phase {phase + 1} are used for every phase, though they move."
+            )
+        scenarios, error_sizes = read_scenarios(pln.get("multScen"), doses)
+        return Case(
+            dose=dose,
+            dose_grid=dose_grid,
+            ct_grid=ct_grid,
+            structures=structures,
+            fractions=fractions,
+            rbe=rbe,
+            nonlinear_model=nonlinear_model,
+            modality=fields.word(pln.get("radiationMode")) or "unknown",
+            scenarios=scenarios,
+            error_sizes=error_sizes,
+            matrices=_take_matrices(self._variables, "", dose) | _take_matrices(dij, "dij.", dose),
+            min_weight=min_weight,
+            max_weight=max_weight,
+            ct=self._hounsfield(ct_grid, phase),
+            paths=tuple(Path(path).resolve() for path in self._paths),
+        )
+
+    @contextmanager
+    def _reading(self, name: str) -> Iterator[Any]:
+        """The variable; errors about it get the name of its file."""
+        try:
+            yield self._variables[name]
+        except InputError as error:
+            raise InputError(f"{self._sources[name]}: {error}") from error
+
+    def _hounsfield(self, grid: Grid, phase: int) -> NDArray[np.float32] | None:
+        ct, table = self._variables.get("ct"), None
+        cubes = fields.lookup(ct, "cubeHU")
+        if cubes is None and fields.lookup(ct, "hlut") is not None:  # only densities, in old files
+            ct = read_variables(self._sources["ct"], ["ct.cube", "ct.hlut"])["ct"]
+            cubes, table = ct.get("cube"), ct["hlut"]
+        phases = fields.items(cubes)
+        if not phases or not fields.is_numeric(cube := phases[min(phase, len(phases) - 1)]):
+            return None
+        if cube.shape + (1,) * (3 - cube.ndim) != grid.shape:
+            warn(
+                f"ct is {fields.describe(cube)} and does not fit the CT grid of dij, so it is left "
+                "out. Check that ct, cst and dij belong together."
+            )
+            return None
+        if table is not None:
+            if not fields.is_numeric(table) or table.shape[1:] != (2,):
+                return None
+            units, densities = table[np.argsort(table[:, 1])].T
+            cube = np.interp(cube, densities, units)
+        return cube.reshape(grid.shape, order="F").astype(np.float32)
+
+
+def _is_wanted(overridden: frozenset[str], name: str, sparse_or_cell: bool) -> bool:
+    variable, field, *_ = *name.split("."), ""
+    if variable in overridden:
+        return False
+    if variable == "ct":
+        return not field or field in _CT_FIELDS
+    if variable == "dij":
+        # pyRadPlan writes a 0 for a matrix that it lacks, which must not look like a skipped one.
+        return not (sparse_or_cell and _UNUSED_IN_DIJ.fullmatch(field))
+    if variable == "pln":
+        return field not in ("propDoseCalc", "propStf", "propSeq", "machine")
+    return variable == "cst" or (sparse_or_cell and not field)
+
+
+def _take_matrices(holder: dict[str, Any], prefix: str, dose: Sparse) -> dict[str, Sparse]:
+    """The sparse matrices shaped like ``dose``, bare or as the only one in a cell."""
+    matrices = {}
+    for name in [name for name in holder if name not in _OWN]:
+        found = [item for item in fields.items(holder.pop(name)) if not fields.is_empty(item)]
+        if len(found) == 1 and sparse.issparse(found[0]) and found[0].shape == dose.shape:
+            rows = in_double(to_rows(found.pop()))
+            if np.isfinite(rows.data).all():
+                matrices[prefix + name] = rows
+            else:
+                warn(f"The matrix {prefix}{name} has NaN or infinite entries and is left out.")
+    return matrices

@@ -91,8 +91,8 @@ class Case:
     scenarios: tuple[Scenario, ...] = ()  # without the nominal one
     error_sizes: ErrorSizes | None = None
     matrices: Mapping[str, Sparse] = field(default_factory=dict)  # others shaped like dose
-    min_weight: Vector | None = None  # per beamlet, from dij.minMU; None where that is all zero
-    max_weight: Vector | None = None  # per beamlet, from dij.maxMU; None where that is infinite
+    min_weight: Vector | None = None  # per beamlet, from dij.minMU; None if that does not bind
+    max_weight: Vector | None = None  # per beamlet, from dij.maxMU; None if that does not bind
     ct: NDArray[Any] | None = None  # Hounsfield units, shaped like ct_grid
     paths: tuple[Path, ...] = ()  # the files it was read from, absolute
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
-from matrad_invrob.errors import InputError, suggestion
+from matrad_invrob.errors import InputError, suggestion, warn
 from matrad_invrob.planning.case import Case, Grid
 
 
@@ -51,7 +51,15 @@ def structure_voxels(
             if has_goals and other.priority < by_name[name].priority:
                 taken[other.voxels] = True
         voxels = voxels[~taken[voxels]]
-    return voxels if grid == "ct" else to_dose_grid(voxels, case.ct_grid, case.dose_grid)
+    if grid == "ct":
+        return voxels
+    pairs = zip(_axes(case.ct_grid), _axes(case.dose_grid), strict=True)
+    if any(_neighbours(old, new)[2].any() for old, new in pairs):
+        warn(
+            "The dose grid reaches beyond the CT grid, and as in matRad the voxels out there "
+            'belong to every structure on it. Keep bounds on the CT grid (grid = "ct").'
+        )
+    return to_dose_grid(voxels, case.ct_grid, case.dose_grid)
 
 
 class Resampler:

@@ -1,0 +1,140 @@
+"""``matrad-invrob inspect``."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from matrad_invrob.errors import InputError
+from matrad_invrob.files import atomic_write, check_writable
+from matrad_invrob.matrad.workspace import Workspace
+from matrad_invrob.planning.case import Case, Grid, StoredGoal, Structure
+from matrad_invrob.planning.grids import Resampler, structure_voxels
+
+_Row = Sequence[str]
+
+
+@click.command("inspect")
+@click.argument("workspace")
+@click.option("--also", multiple=True, metavar="FILE", help="Another file with variables of it.")
+@click.option("--draft", metavar="FILE", help="Write a protocol to edit, from the goals in cst.")
+def command(workspace: str, also: tuple[str, ...], draft: str | None) -> None:
+    """Show the grids, beamlets, scenarios, structures and goals of WORKSPACE."""
+    if draft is not None:
+        check_writable(draft)
+        if Path(draft).exists():
+            raise InputError(f"{draft}: exists, and may hold your edits. Give another name.")
+    found = Workspace([workspace, *also])
+    case = None if found.lacks() else found.take_case()
+    ct_grid = case.ct_grid if case else found.ct_grid()
+    structures = case.structures if case else found.structures(ct_grid)
+
+    facts = [("File", name) for name in (workspace, *also)]
+    facts.append(("Variables", ", ".join(found.names) or "none"))
+    if ct_grid:
+        facts.append(("CT grid", _grid(ct_grid)))
+    _show([*facts, *(_facts(case) if case else [])])
+    if case and case.scenarios:
+        matrices = [
+            ("scenario 1 (nominal)", case.dose),
+            *((s.name, s.dose) for s in case.scenarios),
+        ]
+        _show([(name, f"{m.nnz:,}") for name, m in matrices], ["Scenario", "Entries"], right=[1])
+    if structures:
+        _show_structures(structures, case)
+    if goals := [(s.name, *_goal(goal)) for s in structures for goal in s.goals]:
+        _show(goals, ["Structure", "Stored goal", "Penalty", "Robustness"], right=[2])
+    elif structures:
+        click.echo("cst holds no goals.")
+    for sentence in found.lacks():
+        click.echo(f"There is {sentence}")
+    if draft is not None:
+        _write_draft(structures, workspace, draft)
+
+
+def _write_draft(structures: Sequence[Structure], workspace: str, draft: str) -> None:
+    from matrad_invrob.matrad.draft import draft_protocol
+
+    if not structures:
+        raise InputError(f"{workspace}: a draft needs the structures in cst.")
+    text = draft_protocol(structures, Path(workspace).name)
+    with atomic_write(draft) as stream:
+        stream.write(text.encode(errors="replace"))
+    click.echo(f"Wrote {draft}. Read and edit it before you use it.")
+
+
+def _grid(grid: Grid) -> str:
+    axes = grid.x, grid.y, grid.z
+    counts = " x ".join(str(len(axis)) for axis in axes)
+    steps = " x ".join(f"{np.diff(axis).mean():.4g}" if len(axis) > 1 else "-" for axis in axes)
+    return f"{counts} voxels of {steps} mm (x, y, z)"
+
+
+def _facts(case: Case) -> list[_Row]:
+    beamlets, entries = case.dose.shape[1], case.dose.nnz
+    used = np.zeros(beamlets, dtype=bool)
+    used[case.dose.indices] = True
+    idle = f", {np.sum(~used):,} of them without dose" if not used.all() else ""
+    if case.nonlinear_model:
+        quantity = f'{case.nonlinear_model}, which is not linear: needs quantity = "physical"'
+    else:
+        quantity = "physical dose" if case.rbe == 1 else f"constant RBE of {case.rbe:g}"
+    facts: list[_Row] = [
+        ("Dose grid", _grid(case.dose_grid)),
+        ("Modality", case.modality),
+        ("Fractions", f"{case.fractions:g}"),
+        ("Biology", quantity),
+        ("Beamlets", f"{beamlets:,}{idle}"),
+        ("Dose matrix", f"{entries:,} entries, {12 * entries / 1e6:,.1f} MB"),
+        ("Scenarios", f"nominal and {len(case.scenarios)} more" if case.scenarios else "nominal"),
+    ]
+    if sizes := case.error_sizes:
+        errors = f"shift {sizes.shift_mm:.3g} mm, range {sizes.range_percent:.3g} %"
+        phases = f", {sizes.ct_phases} CT phases" if sizes.ct_phases > 1 else ""
+        facts.append(("Largest errors", f"{errors} and {sizes.range_mm:.3g} mm{phases}"))
+    for label, limit in ("Least weight", case.min_weight), ("Greatest weight", case.max_weight):
+        if limit is not None:
+            facts.append((label, f"{limit.min():g} to {limit.max():g}"))
+    if case.matrices:
+        facts.append(("Other matrices", ", ".join(case.matrices)))
+    return facts
+
+
+def _show_structures(structures: Sequence[Structure], case: Case | None) -> None:
+    heads = ["Structure", "Type", "Priority", "CT voxels"]
+    rows = [[s.name, s.kind, f"{s.priority:g}", f"{s.voxels.size:,}"] for s in structures]
+    if case:
+        heads += ["Unreached", "Dose voxels"]
+        entries = np.diff(case.dose.indptr).astype(float)
+        unreached = Resampler(case.dose_grid, case.ct_grid).apply(entries) == 0
+        for row, structure in zip(rows, structures, strict=True):
+            on_dose_grid = structure_voxels(case, structure.name, "dose")
+            row += [f"{unreached[structure.voxels].sum():,}", f"{on_dose_grid.size:,}"]
+    _show(rows, heads, right=range(2, 6))
+
+
+def _goal(goal: StoredGoal) -> _Row:
+    if goal.undecoded:
+        return f"unreadable. {goal.undecoded}", "", ""
+    name = goal.class_name.rpartition(".")[2].removeprefix("matRad_")
+    values = ", ".join(f"{p:g}" if isinstance(p, float) else str(p) for p in goal.parameters)
+    penalty = "constraint" if goal.penalty is None else f"{goal.penalty:g}"
+    return f"{name}({values})", penalty, goal.robustness
+
+
+def _show(rows: Sequence[_Row], heads: _Row = (), right: Sequence[int] = ()) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_header=bool(heads), show_edge=False, pad_edge=False)
+    for k, head in enumerate(heads or ["", ""]):
+        table.add_column(head, justify="right" if k in right else "left", overflow="fold")
+    for row in rows:
+        # Names from a file must act neither as markup nor as terminal control codes.
+        table.add_row(*(Text("".join(c if c.isprintable() else "?" for c in cell)) for cell in row))
+    console = Console()
+    if not console.is_terminal:
+        console.width = 200  # a name folded in two cannot be searched for
+    console.print(table, "")

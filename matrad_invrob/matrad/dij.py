@@ -1,0 +1,182 @@
+"""The grids, dose matrices and weight limits of ``dij``."""
+
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from matrad_invrob.arrays import Sparse, Vector
+from matrad_invrob.errors import InputError, warn
+from matrad_invrob.matrad import fields
+from matrad_invrob.matrad.formats.values import MAX_VOXELS
+from matrad_invrob.planning.case import Grid
+
+Slot: TypeAlias = tuple[int, int, int]  # CT phase, shift and range in dij.physicalDose, from 0
+
+
+def read_grid(stored: Any, name: str) -> Grid:
+    """The voxel centres of ``ct`` or of a grid in ``dij``."""
+    if all(fields.lookup(stored, axis) is not None for axis in "xyz"):
+        axes = [fields.numbers(stored[axis], f"{name}.{axis}") for axis in "xyz"]
+        _check_size([len(axis) for axis in axes], name)
+    else:
+        axes = _implied_axes(stored, name)
+    for letter, axis in zip("xyz", axes, strict=True):
+        if not (np.isfinite(axis).all() and np.all(axis[1:] > axis[:-1])):
+            raise InputError(f"{name}.{letter} should be finite coordinates in rising order.")
+    return Grid(axes[0], axes[1], axes[2])
+
+
+def _implied_axes(stored: Any, name: str) -> list[Vector]:
+    """What matRad_getWorldAxes makes of a size and a resolution."""
+    sizes = [fields.lookup(stored, key) for key in ("cubeDim", "dimensions")]
+    size = next((fields.numbers(s, f"the size of {name}") for s in sizes if s is not None), [])
+    if len(size) not in (2, 3) or not all(1 <= count < np.inf for count in size):
+        raise InputError(f"{name} has neither the coordinates x, y and z nor a size.")
+    counts = [int(size[1]), int(size[0]), int(size[2]) if len(size) > 2 else 1]
+    _check_size(counts, name)
+    first = fields.lookup(stored, "dicomInfo.ImagePositionPatient")
+    axes = []
+    for k, (axis, count) in enumerate(zip("xyz", counts, strict=True)):
+        key = f"resolution.{axis}"
+        step = fields.positive(fields.lookup(stored, key), f"{name}.{key}")
+        has_first = fields.is_numeric(first) and first.size == 3
+        axes.append((first.flat[k] if has_first else -count / 2 * step) + step * np.arange(count))
+    return axes
+
+
+def _check_size(counts: list[int], name: str) -> None:
+    if (voxels := counts[0] * counts[1] * counts[2]) > MAX_VOXELS:
+        raise InputError(
+            f"{name} declares {voxels:,} voxels; the limit is {MAX_VOXELS:,}. Use a coarser grid."
+        )
+
+
+def read_grids(dij: Any) -> tuple[Grid, Grid]:
+    """The dose grid and the CT grid."""
+    if not isinstance(dij, dict):
+        raise InputError(f"dij should be one struct, but is {fields.describe(dij)}.")
+    if "doseGrid" not in dij and "dimensions" in dij:  # before 2.10, dose was on the CT grid
+        return (grid := read_grid(dij, "dij")), grid
+    dose_grid = read_grid(dij.get("doseGrid"), "dij.doseGrid")
+    ct_grid = read_grid(dij["ctGrid"], "dij.ctGrid") if "ctGrid" in dij else dose_grid
+    if dose_grid.shape == ct_grid.shape:
+        dose_grid = replace(dose_grid, shown_on=ct_grid)
+    return dose_grid, ct_grid
+
+
+def take_doses(dij: dict[str, Any], grid: Grid) -> dict[Slot, Sparse]:
+    """The filled slots of ``dij.physicalDose`` in matRad's order, the nominal one first.
+
+    They are taken out of ``dij``, so that only one matrix at a time exists in both layouts.
+    """
+    cell = dij.pop("physicalDose", None)
+    if not fields.is_cell(cell):
+        cell = np.fromiter([cell], object)
+    if cell.ndim > 3:
+        raise InputError("dij.physicalDose should be a cell of CT phases x shifts x ranges.")
+    cell = cell.reshape(cell.shape + (1,) * (3 - cell.ndim))
+    doses: dict[Slot, Sparse] = {}
+    for k, j, i in np.ndindex(cell.shape[::-1]):
+        if fields.is_empty(cell[i, j, k]):
+            continue
+        name = slot_name((i, j, k)) if cell.size > 1 else "dij.physicalDose"
+        _check_shape(cell[i, j, k], name, grid, next(iter(doses.values()), None))
+        cell[i, j, k] = to_rows(cell[i, j, k])
+        _check_entries(matrix := in_double(cell[i, j, k]), name)
+        cell[i, j, k] = None
+        if matrix.nnz:  # some versions of matRad fill the unused slots with zeros
+            doses[i, j, k] = matrix
+    if not doses:
+        raise InputError("dij.physicalDose holds no dose. Compute dij again.")
+    if next(iter(doses))[1:] != (0, 0):
+        raise InputError(
+            "dij.physicalDose{1}, the nominal scenario, holds no dose. Compute dij again."
+        )
+    return doses
+
+
+def slot_name(slot: Slot) -> str:
+    """The slot as it is written in MATLAB."""
+    return f"dij.physicalDose{{{','.join(str(index + 1) for index in slot)}}}"
+
+
+def to_rows(matrix: Any) -> Sparse:
+    """A CSR array in the precision it has; widening it later keeps the peak of memory lower."""
+    rows = sparse.csr_array(matrix)
+    rows.sum_duplicates()
+    return rows
+
+
+def in_double(rows: Sparse) -> Sparse:
+    """The same CSR array, changed to float64 without stored zeros."""
+    if not rows.data.all():
+        rows.eliminate_zeros()
+    rows.data = rows.data.astype(np.float64, copy=False)
+    return rows
+
+
+def _check_shape(matrix: Any, name: str, grid: Grid, nominal: Sparse | None) -> None:
+    if not (sparse.issparse(matrix) or (fields.is_numeric(matrix) and matrix.ndim == 2)):
+        raise InputError(f"{name} should be a matrix, but is {fields.describe(matrix)}.")
+    if matrix.shape[0] != grid.size:
+        raise InputError(
+            f"{name} has {matrix.shape[0]} rows, but the dose grid has {grid.size} voxels. "
+            "Compute dij again."
+        )
+    if nominal is not None and matrix.shape != nominal.shape:
+        raise InputError(
+            f"{name} has {matrix.shape[1]} beamlets, but the nominal scenario has "
+            f"{nominal.shape[1]}. Compute dij again."
+        )
+
+
+def _check_entries(rows: Sparse, name: str) -> None:
+    if rows.data.min(initial=0) >= 0 and rows.data.max(initial=0) < np.inf:
+        return
+    wrong = np.flatnonzero(~np.isfinite(rows.data) | (rows.data < 0))
+    value = rows.data[wrong[0]]
+    what = "NaN" if np.isnan(value) else "infinite" if value > 0 else f"negative ({value:g})"
+    voxel = np.searchsorted(rows.indptr, wrong[0], side="right")
+    more = f", and {len(wrong) - 1} more are negative or not finite" if len(wrong) > 1 else ""
+    raise InputError(
+        f"{name}: the dose in voxel {voxel} from beamlet {rows.indices[wrong[0]] + 1} is "
+        f"{what}{more}. Compute dij again, or set such entries to 0."
+    )
+
+
+def weight_limits(dij: Any, pln: Any, beamlets: int) -> tuple[Vector | None, Vector | None]:
+    """The least and the greatest weight of each beamlet, where they bind.
+
+    A minimum would switch every spot on, so as in matRad it takes ``pln.propOpt.boundMU``. A
+    maximum holds unless that option is false.
+    """
+    asked = fields.scalar(fields.lookup(pln, "propOpt.boundMU"))
+    if asked == 0:
+        return None, None
+
+    def column(name: str, default: Any) -> Vector:
+        stored = fields.lookup(dij, name)
+        found = np.ravel(default) if stored is None else fields.numbers(stored, f"dij.{name}")
+        if found.size not in (1, beamlets) or not np.all(found >= 0):
+            raise InputError(
+                f"dij.{name} should be one number of at least 0 for each of the {beamlets} "
+                "beamlets. Correct it, or set pln.propOpt.boundMU = false."
+            )
+        return np.broadcast_to(found, beamlets)
+
+    low, high = column("minMU", 0.0), column("maxMU", np.inf)
+    if low.any() and not asked:
+        warn("dij.minMU is not enforced, as in matRad. To enforce it, set pln.propOpt.boundMU.")
+        low = np.zeros(beamlets)
+    if not low.any() and np.isinf(high).all():
+        return None, None
+    # A weight of 1 is a million particles.
+    per_mu = column("numParticlesPerMU", column("numOfParticlesPerMU", 1e6)) / 1e6
+    if np.any(low > high) or not np.all(np.isfinite(low + per_mu) & (per_mu > 0)):
+        raise InputError(
+            "dij.minMU, dij.maxMU and dij.numParticlesPerMU leave a beamlet no weight. Correct "
+            "them, or set pln.propOpt.boundMU = false."
+        )
+    return low * per_mu if low.any() else None, None if np.isinf(high).all() else high * per_mu

@@ -1,0 +1,135 @@
+"""The errors behind the slots of ``dij.physicalDose``, from ``pln.multScen``."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from matrad_invrob.arrays import Sparse, Vector
+from matrad_invrob.errors import warn
+from matrad_invrob.matrad import fields
+from matrad_invrob.matrad.dij import Slot, slot_name
+from matrad_invrob.planning.case import ErrorSizes, Scenario
+
+_GRID_POINTS = {"nomScen": 1, "wcScen": 3, "impScen": 9}  # matRad's defaults along each error
+
+
+class _Error(NamedTuple):
+    x: float = 0.0  # the shift, mm
+    y: float = 0.0
+    z: float = 0.0
+    range_mm: float = 0.0
+    range_share: float = 0.0
+
+
+def read_scenarios(
+    model: Any, doses: Mapping[Slot, Sparse]
+) -> tuple[tuple[Scenario, ...], ErrorSizes | None]:
+    """The scenarios after the nominal one, and their sizes if the model fits the filled slots."""
+    nominal, *others = slots = list(doses)
+    if not others:
+        return (), None
+    errors = _listed(model) or _gridded(model, slots)
+    if errors is None and all(slot[1:] == (0, 0) for slot in slots):
+        errors = dict.fromkeys(slots, _Error())
+    if errors is not None and set(errors) != set(slots):
+        errors = None
+    if errors is None and fields.lookup(model, "scenForProb") is None and _name(model) == "rndScen":
+        if not fields.scalar(fields.lookup(model, "includeNominalScenario")):
+            warn("As in matRad, the first of the random scenarios counts as the nominal one.")
+    elif errors is None:
+        warn("pln.multScen does not describe the scenarios of dij, so r is not shown in mm.")
+    elif any(errors[nominal]):
+        warn(
+            f"As in matRad, scenario 1 counts as nominal, though it has {_label(errors[nominal])}."
+        )
+
+    phases = len({slot[0] for slot in slots})
+    scenarios = []
+    for number, slot in enumerate(others, start=2):
+        parts = [f"CT phase {slot[0] + 1}"] if phases > 1 else []
+        parts = [*parts, _label(errors[slot])] if errors else [slot_name(slot)]
+        label = ", ".join(filter(None, parts)) or "no error"
+        scenarios.append(Scenario(f"scenario {number} ({label})", doses[slot]))
+    if errors is None:
+        return tuple(scenarios), None
+    sizes = np.abs(np.array(list(errors.values())) - errors[nominal])
+    return tuple(scenarios), ErrorSizes(
+        shift_mm=float(np.linalg.norm(sizes[:, :3], axis=1).max()),
+        range_percent=round(100 * float(sizes[:, 4].max()), 12),
+        range_mm=float(sizes[:, 3].max()),
+        ct_phases=phases,
+    )
+
+
+def _label(error: _Error) -> str:
+    parts = []
+    if any(error[:3]):
+        parts.append(f"shift {', '.join(f'{mm + 0.0:.3g}' for mm in error[:3])} mm")
+    if any(error[3:]):
+        parts.append(f"range {100 * error.range_share:+.3g} % {error.range_mm:+.3g} mm")
+    return ", ".join(parts)
+
+
+def _name(model: Any) -> str:
+    names = (model, *(fields.lookup(model, key) for key in ("model", "shortName", "TYPE")))
+    return next(filter(None, map(fields.word, names)), "")
+
+
+def _listed(model: Any) -> dict[Slot, _Error] | None:
+    """The table that an object, or a struct made from one, carries."""
+    slots, table = fields.lookup(model, "linearMask"), fields.lookup(model, "scenForProb")
+    if not all(fields.is_numeric(a) and a.ndim == 2 for a in (slots, table)):
+        return None
+    if slots.shape != (len(table), 3) or table.shape[1] not in (5, 6):
+        return None
+    if not np.isfinite(table).all():
+        return None
+    rows = zip(slots.tolist(), table[:, -5:].tolist(), strict=True)
+    return {(i - 1, j - 1, k - 1): _Error(*error) for (i, j, k), error in rows}
+
+
+def _gridded(model: Any, slots: list[Slot]) -> dict[Slot, _Error] | None:
+    """The scenarios that matRad builds from a model's name and settings."""
+    name = _name(model)
+    if name not in _GRID_POINTS:
+        return None
+
+    def setting(key: str, default: Any) -> Vector:
+        stored = fields.lookup(model, key)
+        return stored.ravel().astype(float) if fields.is_numeric(stored) else np.ravel(default)
+
+    sigma = setting("wcSigma", setting("wcFactor", 1.0))[0]
+    shift = sigma * setting("shiftSD", [2.25] * 3)
+    depth = sigma * np.array([setting("rangeAbsSD", 1.0)[0], setting("rangeRelSD", 3.5)[0] / 100])
+    points = [
+        setting(f"numOf{kind}GridPoints", _GRID_POINTS[name])[0] for kind in ("Setup", "Range")
+    ]
+    # With an even number of points there is no nominal scenario to number the others from.
+    usable = all(count % 2 == 1 and 0 < count <= len(slots) for count in points)
+    if not usable or len(shift) != 3 or not np.isfinite([*shift, *depth]).all():
+        return None
+    setup_steps, range_steps = (np.arange(-(n // 2), n // 2 + 1) / max(n // 2, 1) for n in points)
+    combinations = fields.word(fields.lookup(model, "combinations")) or "none"
+    if combinations == "none":
+        shifts = _nominal_first(step * axis for axis in np.diag(shift) for step in setup_steps)
+    elif len(setup_steps) ** 3 <= len(slots):
+        cube = itertools.product(setup_steps, repeat=3)
+        shifts = _nominal_first(shift * (x, y, z) for z, x, y in cube)
+    else:
+        return None
+    if setting("combineRange", 1.0)[0]:
+        ranges = _nominal_first(step * depth for step in range_steps)
+    else:
+        ranges = _nominal_first(depth * pair for pair in itertools.product(range_steps, repeat=2))
+    return {
+        (phase, j, k): _Error(*shifts[j], *ranges[k])
+        for phase in {slot[0] for slot in slots}
+        for j in range(len(shifts))
+        for k in range(len(ranges) if j == 0 or combinations == "all" else 1)
+    }
+
+
+def _nominal_first(errors: Iterator[Vector]) -> list[tuple[float, ...]]:
+    return sorted(dict.fromkeys(tuple(error.tolist()) for error in errors), key=any)
