@@ -1,0 +1,49 @@
+"""What the commands that run matRad have in common."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+
+class Numbers(click.ParamType):
+    """Numbers separated by commas or spaces."""
+
+    name = "numbers"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return [float(word) for word in value.strip("[] ").replace(",", " ").split()]
+        except ValueError:
+            self.fail(f'expected numbers separated by commas, got "{value}".', param, ctx)
+
+
+def with_session(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options that find matRad. The command gets ``start``, which opens the session."""
+
+    @click.option("--matrad-root", metavar="FOLDER", help="matRad's folder. Default: MATRAD_ROOT.")
+    @click.option(
+        "--octave", metavar="PROGRAM", help="Default: OCTAVE_EXECUTABLE, else from the PATH."
+    )
+    @click.option(
+        "--timeout",
+        default=3600.0,
+        show_default=True,
+        metavar="SECONDS",
+        help="Stop Octave after this long.",
+    )
+    @functools.wraps(command)
+    def wrapped(matrad_root: str | None, octave: str | None, timeout: float, **rest: Any) -> None:
+        from matrad_invrob.matrad.session import MatRadSession
+
+        start = functools.partial(
+            MatRadSession,
+            matrad_root,
+            octave=octave,
+            timeout=timeout,
+            progress=lambda text: click.echo(f"Progress: {text}", err=True),
+        )
+        command(start, **rest)
+
+    return wrapped
