@@ -94,7 +94,7 @@ def test_each_stand_in_is_told(make, stored, measure, minimize):
 
 def test_a_prescription_gives_bounds():
     protocol, told = converted(target("PTV", goal("SquaredDeviation", 60)))
-    assert labels(protocol) == ["PTV D95 >= 54 Gy", "PTV D2 <= 66 Gy"]
+    assert labels(protocol) == ["PTV D90 >= 54 Gy", "PTV D2 <= 66 Gy"]
     assert "prescription of 60 Gy" in told
     assert protocol.unreachable == "ignore"
 
@@ -105,13 +105,13 @@ def test_only_the_free_side_is_proposed():
     assert labels(protocol) == ["T min >= 40 Gy", "T max <= 50 Gy"]
     assert "prescription" not in told
     protocol, _ = converted(target("T", deviation, goal("MinMaxDose", 0, 100)))
-    assert labels(protocol) == ["T max <= 100 Gy", "T D95 >= 40.5 Gy"]
+    assert labels(protocol) == ["T max <= 100 Gy", "T D90 >= 40.5 Gy"]
     assert protocol.aims()[0].measure == Measure("underdose", 45)
 
 
 @pytest.mark.parametrize("priority", [1, 2])
 def test_proposals_for_a_boost_admit_a_realistic_dose(priority):
-    dose = np.concatenate([np.full(80, 70.0), np.linspace(69, 52, 20)])
+    dose = np.concatenate([[10.0], np.full(79, 72.0), np.linspace(69, 52, 20)])  # one voxel is air
     boost = target("Boost", goal("SquaredDeviation", 70), voxels=np.arange(80))
     outer = target("Outer", goal("SquaredDeviation", 54), voxels=np.arange(100), priority=priority)
     protocol, _ = converted(boost, outer)

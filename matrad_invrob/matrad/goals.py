@@ -160,7 +160,8 @@ def _proposals(
         has_lower = any(b.structure == target.name and not b.upper for b in own)
         goals = []
         if not has_lower:
-            goals.append(f"D95 >= {_COVERAGE * min([dose, *uppers]):g} Gy")
+            # Air in a target gets next to no dose. With 1 % of it, the coldest 5 % fall short.
+            goals.append(f"D90 >= {_COVERAGE * min([dose, *uppers]):g} Gy")
         mean = None
         if not uppers:
             goals.append(f"D2 <= {ceiling:g} Gy")
