@@ -15,6 +15,7 @@ from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike, atomic_write, check_writable
 from matrad_invrob.matrad.plugin import plugin_folder
+from matrad_invrob.matrad.session_data import decoded, encoded, file_for_octave
 from matrad_invrob.matrad.session_process import OctaveProcess, find_octave
 from matrad_invrob.matrad.session_setup import beam_setup, numbers
 from matrad_invrob.matrad.workspace import load_case
@@ -24,7 +25,9 @@ _ENTRY = Path(__file__).with_name("session_m") / "invRobSession.m"
 _START_SECONDS = 120.0
 _PROGRESS = re.compile(r"(Beam|Shift scenario) \d+ of \d+")
 # Those left out come with every calculation that keeps matRad's defaults.
-_WARNING = re.compile(r"warning: (?!called from|Using default |Kernel Cut-Off 'Inf)(.+)")
+_WARNING = re.compile(
+    r"warning: (?!Using default |Kernel Cut-Off 'Inf|Could not find MCsquare)(.+)"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +111,7 @@ class MatRadSession:
         setup = beam_setup(
             modality, gantry_angles, couch_angles, bixel_width, dose_grid, fractions, scenarios, pln
         )
-        request = {"files": self._files([patient]), "pln": setup}
-        self._save("dij", f"computing the dij of {patient}", request, out)
+        self._run("dij", f"computing the dij of {patient}", [patient], {"pln": setup}, out)
         return load_case(out)
 
     def calc_cubes(
@@ -166,15 +168,14 @@ class MatRadSession:
         if not paths:
             raise InputError("matRad needs the case's files, and this case was not read from any.")
         request |= {
-            "files": self._files(paths),
             "w": numbers("w", w),
             "refVol": numbers("the volumes for D", at_volumes, least=0, most=100),
             "refGy": numbers("the doses for V", at_doses, least=0),
         }
-        reply = self._save("dose", f"computing dose for {paths[0]}", request, out)
-        names = _text(reply["names"]).split("\0")
+        reply = self._run("dose", f"computing dose for {paths[0]}", paths, request, out)
+        names = decoded(reply["names"]).split("\0")
         names = [f"{n} ({i + 1})" if n in names[:i] else n for i, n in enumerate(names)]
-        keys = _text(reply["indicatorNames"]).split("\0")
+        keys = decoded(reply["indicatorNames"]).split("\0")
         return MatRadDose(
             quantity=reply["quantity"],
             cube=np.atleast_3d(reply["cube"]).astype(float),
@@ -186,22 +187,20 @@ class MatRadSession:
             },
         )
 
-    def _files(self, paths: Sequence[PathLike]) -> tuple[dict[str, Any], ...]:
-        """Each with a stamp, by which Octave knows that it has the file loaded already."""
-        files = []
-        for path in map(Path, paths):
-            if not path.is_file():
-                raise InputError(f"{path}: no such file.")
-            status = path.stat()
-            stamp = f"{status.st_ino} {status.st_size} {status.st_mtime_ns}"
-            files.append({"path": path.absolute(), "stamp": stamp})
-        return tuple(files)
-
-    def _save(self, step: str, doing: str, request: dict[str, Any], out: PathLike | None) -> Any:
+    def _run(
+        self,
+        step: str,
+        doing: str,
+        paths: Sequence[PathLike],
+        request: dict[str, Any],
+        out: PathLike | None,
+    ) -> Any:
+        self._octave.check_open()
+        request["files"] = tuple(file_for_octave(path, self._octave.folder) for path in paths)
         if out is None:
             return self._call(step, doing, request, self._timeout)
         check_writable(out)
-        if Path(out).exists() and any(file["path"].samefile(out) for file in request["files"]):
+        if Path(out).exists() and any(map(Path(out).samefile, paths)):
             raise InputError(f"{out}: is also the input. Give another name for the output.")
         scratch = self._octave.folder / "out.mat"
         reply = self._call(step, doing, request | {"out": scratch}, self._timeout)
@@ -221,12 +220,12 @@ class MatRadSession:
 
         self._progress(doing)
         reply = self._octave.call(
-            str(_ENTRY), step, _encoded(request), doing=doing, timeout=timeout, on_line=on_line
+            str(_ENTRY), step, encoded(request), doing=doing, timeout=timeout, on_line=on_line
         )
         for note in notes:
             warn(f"matRad: {note}")
         if "error" in reply:
-            raise InputError(f"While {doing}: {_text(reply['error'])}")
+            raise InputError(f"While {doing}: {decoded(reply['error'])}")
         return reply
 
 
@@ -238,18 +237,3 @@ def _find_matrad(matrad_root: PathLike | None) -> Path:
     if not (root / "matRad_rc.m").is_file():
         raise InputError(f"{root}: has no matRad_rc.m. Name the top folder of matRad 3.")
     return root
-
-
-def _encoded(value: Any) -> Any:
-    """With text as its bytes, because SciPy and Octave disagree on characters beyond ASCII."""
-    if isinstance(value, str | Path):
-        return {"utf8Bytes": np.frombuffer(os.fsencode(value), np.uint8)}
-    if isinstance(value, dict):
-        return {key: _encoded(item) for key, item in value.items()}
-    if isinstance(value, tuple):
-        return tuple(map(_encoded, value))
-    return value
-
-
-def _text(codes: NDArray[Any]) -> str:
-    return codes.astype(np.uint8).tobytes().decode(errors="replace")

@@ -60,7 +60,7 @@ class OctaveProcess:
         }
         with self._log.open("wb") as log:
             self._worker = subprocess.Popen(
-                [sys.executable, "-P", Path(__file__).with_name("session_worker.py")],
+                [sys.executable, "-P", Path(__file__).with_name("session_worker.py"), self.folder],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
@@ -72,12 +72,16 @@ class OctaveProcess:
         self.close = weakref.finalize(self, _end, self._worker, self._family, self.folder)
         threading.Thread(target=_listen, args=(self._worker, self._replies), daemon=True).start()
 
+    def check_open(self) -> None:
+        """Refuse to go on once it is closed."""
+        if not self.close.alive:
+            raise InvRobError("This matRad session is closed. Start a new one.")
+
     def call(
         self, *request: Any, doing: str, timeout: float | None, on_line: Callable[[str], None]
     ) -> Any:
         """The value of the function ``request[0]`` for the other items, within ``timeout`` s."""
-        if not self.close.alive:
-            raise InvRobError("This matRad session is closed. Start a new one.")
+        self.check_open()
         try:
             assert self._worker.stdin
             with contextlib.suppress(OSError):  # a dead worker is reported below

@@ -75,11 +75,13 @@ def beam_setup(
     if fractions is not None:
         fields["numOfFractions"] = numbers("the fractions", fractions, sizes=[1], least=1)
     if scenarios is not None:
-        fields["multScen.model"] = _one_of("scenario model", scenarios, _SCENARIO_MODELS)
+        fields["multScen.model"] = scenarios
 
     pln: dict[str, Any] = {}
     for name, value in [*fields.items(), *(further or {}).items()]:
         _assign(pln, str(name).split("."), value, "pln")
+    if isinstance(model := pln.get("multScen"), dict) and "model" in model:
+        model["model"] = _one_of("scenario model", str(model["model"]), _SCENARIO_MODELS)
     for name in pln.keys() - set(_PLN_FIELDS):
         warn(f"matRad's dose calculation does not use pln.{name}. {suggestion(name, _PLN_FIELDS)}")
     return pln

@@ -1,5 +1,6 @@
 """The process that holds oct2py and its Octave. ``session_process`` runs this file as a script.
 
+Its argument is the session's temporary folder, which it removes at its end.
 Requests and replies are pickles on standard input and output. A reply is ("line", text) while
 Octave prints, and then ("result", value) or ("dead", text).
 """
@@ -8,6 +9,7 @@ import contextlib
 import os
 import pickle
 import queue
+import shutil
 import sys
 import threading
 from typing import Any, BinaryIO
@@ -25,6 +27,7 @@ def _listen(stream: BinaryIO, requests: "queue.Queue[tuple[Any, ...]]") -> None:
         with contextlib.suppress(psutil.Error):
             child.kill()
     psutil.wait_procs(psutil.Process().children(), timeout=3)
+    shutil.rmtree(sys.argv[1], ignore_errors=True)
     os._exit(1)
 
 

@@ -46,6 +46,9 @@ if ~isequal(files,loadedFiles)
         catch
             error('invRob:input','Octave cannot read the file. Save it with save -v7.');
         end
+        if files{i}.copied
+            content = restore(decode(content));
+        end
         for name = intersect(names',{'ct','cst','pln','stf','dij'})
             loadedVariables.(name{1}) = content.(name{1});
         end
@@ -55,11 +58,35 @@ end
 variables = loadedVariables;
 end
 
+function variables = restore(variables)
+% In a copy made by Python, struct arrays are cells and objects are structs.
+if isfield(variables,'stf')
+    variables.stf = asArray(variables.stf);
+    for i = 1:numel(variables.stf)
+        variables.stf(i).ray = asArray(variables.stf(i).ray);
+    end
+end
+for field = {'bioModel','multScen'; 'model','shortName'}
+    if isfield(variables,'pln') && isfield(variables.pln,field{1}) && isfield(variables.pln.(field{1}),'className')
+        model = variables.pln.(field{1});
+        object = feval(model.className);
+        model.model = object.(field{2});
+        variables.pln.(field{1}) = model;
+    end
+end
+end
+
+function array = asArray(array)
+if iscell(array)
+    array = [array{:}];
+end
+end
+
 function value = decode(value)
 if iscell(value)
     value = cellfun(@decode,value,'UniformOutput',false);
 elseif isfield(value,'utf8Bytes')
-    value = char(value.utf8Bytes);
+    value = char(value.utf8Bytes(:)');
 elseif isstruct(value)
     for name = fieldnames(value)'
         value.(name{1}) = decode(value.(name{1}));

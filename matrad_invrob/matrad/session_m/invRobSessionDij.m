@@ -39,6 +39,8 @@ function pln = completePln(stored,given)
 for name = {'multScen','bioModel'}
     if isfield(stored,name{1}) && ischar(stored.(name{1}))
         stored.(name{1}) = struct('model',stored.(name{1}));
+    elseif has(stored,[name {'className'}])
+        stored.(name{1}) = settings(stored.(name{1}));
     end
 end
 % What the file chose for other beams, particles or models does not carry over.
@@ -86,6 +88,18 @@ elseif numel(pln.propStf.couchAngles) ~= beams
         beams,numel(pln.propStf.couchAngles));
 end
 pln.propStf.numOfBeams = beams;
+end
+
+function kept = settings(model)
+% Of a saved object, what matRad lets a caller set.
+kept.model = model.model;
+description = meta.class.fromName(model.className);
+for property = description.PropertyList'
+    if strcmp(property{1}.SetAccess,'public') && ~property{1}.Constant && ...
+            isfield(model,property{1}.Name) && ~isempty(model.(property{1}.Name))
+        kept.(property{1}.Name) = model.(property{1}.Name);
+    end
+end
 end
 
 function found = has(s,path)

@@ -1,0 +1,29 @@
+function resultGUI = matRad_invRobPlan(front,dij,varargin)
+% Picks a plan from a Pareto front and computes its dose
+%
+% call:
+%   resultGUI = matRad_invRobPlan(front,dij)
+%   resultGUI = matRad_invRobPlan(front,dij,'robustness',0.8,'bounds',{'Skin<=2.6'})
+%
+% input:
+%   front:      from matRad_invRobFront, or the name of a front file
+%   dij:        the matRad dij struct that the front was computed for
+%   name / value pairs, all optional; what they leave open is balanced:
+%   robustness: the least robustness level, from 0 to 1
+%   bounds:     limits on objectives in Gy for the whole course, as text
+%   reoptimize: true to improve on the mix of stored plans by one more solve
+%   workspace:  for a front file whose workspace has moved, where it is now
+%
+% output:
+%   resultGUI:  matRad result struct from matRad_calcCubes, and
+%               r:              the level at which the plan keeps every bound
+%               robustness:     that level in words and physical units
+%               objectives:     Gy for the whole course
+%               objectiveNames: their names
+
+narginchk(2,Inf);
+engine = matRad_invRobSetup();
+[options,flags] = matRad_invRobOptions(varargin,{'robustness','bounds','reoptimize','workspace'});
+resultGUI = matRad_invRobChoose(engine,'pick',flags.pick,front,dij,[],options);
+
+end

@@ -1,0 +1,66 @@
+function matRad_invRobCall(engine,words,folder)
+% Runs one command of the engine. Its progress, notes and errors go through
+% MatRad_Config.
+%
+% input:
+%   engine:     from matRad_invRobSetup
+%   words:      cell array of the command and its arguments
+%   folder:     the temporary folder of the files that it reads and writes
+
+[status,~,errors] = matRad_invRobRun([engine.command words],folder, ...
+    @(stream,text) show(stream,withoutFolder(text,folder)));
+if status == 0
+    return;
+end
+
+matRad_cfg = MatRad_Config.instance();
+[kinds,messages] = splitMessages(withoutFolder(errors,folder));
+if any(strcmp(kinds,'Error'))
+    matRad_cfg.dispError('%s',strjoin(messages(strcmp(kinds,'Error')),newline));
+else
+    matRad_cfg.dispError('The engine ended with status %d. Is there enough memory?\n%s', ...
+        status,strjoin(messages(strcmp(kinds,'')),newline));
+end
+
+end
+
+function text = withoutFolder(text,folder)
+text = strrep(text,[folder filesep],'');
+end
+
+function show(stream,text)
+matRad_cfg = MatRad_Config.instance();
+if stream == 1
+    matRad_cfg.dispInfo('%s',text);
+else
+    [kinds,messages] = splitMessages(text);
+    for i = 1:numel(kinds)
+        if strcmp(kinds{i},'Note')
+            matRad_cfg.dispWarning('%s',messages{i});
+        elseif ~strcmp(kinds{i},'Error')
+            matRad_cfg.dispInfo('%s\n',messages{i});
+        end
+    end
+end
+if matRad_cfg.isOctave
+    fflush(stdout);
+end
+end
+
+function [kinds,messages] = splitMessages(text)
+% A line without a label goes on with the note or error before it, if there is one.
+kinds = {};
+messages = {};
+for line = strsplit(deblank(text),newline,'CollapseDelimiters',false)
+    label = regexp(line{1},'^(Progress|Note|Error)(?=: )','match','once');
+    if ~isempty(label)
+        kinds{end + 1} = label; %#ok<AGROW>
+        messages{end + 1} = line{1}(numel(label) + 3:end); %#ok<AGROW>
+    elseif isempty(kinds) || strcmp(kinds{end},'Progress')
+        kinds{end + 1} = ''; %#ok<AGROW>
+        messages{end + 1} = line{1}; %#ok<AGROW>
+    else
+        messages{end} = [messages{end} newline line{1}];
+    end
+end
+end

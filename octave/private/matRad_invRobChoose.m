@@ -1,0 +1,90 @@
+function resultGUI = matRad_invRobChoose(engine,command,flags,front,dij,ct,options)
+% Has the engine choose a plan from a front, and computes its dose in matRad
+%
+% input:
+%   engine:     from matRad_invRobSetup
+%   command:    'pick' or 'navigate'
+%   flags:      cell array of its options
+%   front:      a front, or the name of its file
+%   dij, ct:    as in matRad; ct may be empty
+%   options:    struct, which may name a workspace file
+%
+% output:
+%   resultGUI:  see matRad_invRobPlan
+
+matRad_cfg = MatRad_Config.instance();
+[folder,removeFolder] = matRad_invRobTempFolder(); %#ok<ASGLU>
+
+frontFile = '';
+if ischar(front) || isstring(front)
+    [front,frontFile] = loadFront(matRad_invRobFullPath(front));
+end
+if ~isfield(front,'w') || ~isfield(dij,'physicalDose')
+    matRad_cfg.dispError('Expected a front from matRad_invRobFront, or its file, and then dij.');
+elseif size(front.w,1) ~= size(dij.physicalDose{1},2)
+    matRad_cfg.dispError('The front has %d beamlets, but dij has %d. Give the dij that the front was computed for.', ...
+        size(front.w,1),size(dij.physicalDose{1},2));
+end
+
+pln = struct();
+if isfield(options,'workspace')
+    flags{end + 1} = ['--workspace=' matRad_invRobFullPath(options.workspace)];
+elseif all(isfield(front,{'cst','pln'}))
+    [workspace,saved] = matRad_invRobSaveWorkspace(folder,dij,front.cst,front.pln,ct);
+    flags{end + 1} = ['--workspace=' workspace];
+    pln = saved.pln;
+end
+if isempty(frontFile)
+    frontFile = fullfile(folder,'front.mat');
+    front = rmfield(front,intersect(fieldnames(front),{'cst','pln'})); %#ok<NASGU>
+    save(frontFile,'-v7','-struct','front');
+end
+
+planFile = fullfile(folder,'plan.mat');
+matRad_invRobCall(engine,[{command,frontFile} flags {'--out',planFile}],folder);
+if ~isfile(planFile)
+    matRad_cfg.dispError('No plan was accepted.');
+end
+plan = load(planFile);
+
+resultGUI = matRad_calcCubes(plan.w,dij);
+resultGUI.wUnsequenced = plan.w;
+for name = {'r','robustness','objectives','objectiveNames'}
+    resultGUI.(name{1}) = plan.(name{1});
+end
+
+% matRad_planAnalysis draws these as the DVH's band.
+slots = scenarioSlots(dij,pln);
+if numel(slots) > 1
+    for i = 1:numel(slots)
+        resultGUI = matRad_appendResultGUI(resultGUI,matRad_calcCubes(plan.w,dij,slots(i)),false,sprintf('scen%d',i));
+    end
+end
+
+end
+
+function [front,fileName] = loadFront(fileName)
+% The file's name is kept only if the engine can read the file as it is.
+try
+    front = load(fileName,'-mat');
+catch failure
+    matRad_cfg = MatRad_Config.instance();
+    matRad_cfg.dispError('The front %s cannot be read: %s',fileName,failure.message);
+end
+if isfield(front,'front')
+    front = front.front;
+end
+if isfield(front,'cst')
+    fileName = '';
+end
+end
+
+function slots = scenarioSlots(dij,pln)
+% In the order in which matRad numbers its scenarios.
+slots = find(~cellfun(@isempty,dij.physicalDose));
+if isfield(pln,'multScen') && isfield(pln.multScen,'linearMask') && size(pln.multScen.linearMask,1) == numel(slots)
+    mask = pln.multScen.linearMask;
+    [phases,shifts,~] = size(dij.physicalDose);
+    slots = (mask - 1) * [1; phases; phases * shifts] + 1;
+end
+end

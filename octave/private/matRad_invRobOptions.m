@@ -1,0 +1,93 @@
+function [options,flags] = matRad_invRobOptions(given,known)
+% Checks options, and spells them as the engine's command line does
+%
+% call:
+%   [options,flags] = matRad_invRobOptions(pln)
+%   [options,flags] = matRad_invRobOptions(pairs,known)
+%
+% input:
+%   pln:        matRad pln struct, whose options are in pln.propOpt.invRob
+%   pairs:      cell array of names and values
+%   known:      the names that are allowed among them
+%
+% output:
+%   options:    struct of those that are given and not empty
+%   flags:      struct with a cell array for each of front, pick and navigate
+
+matRad_cfg = MatRad_Config.instance();
+
+isText = @(v) ischar(v) && isrow(v);
+isNumber = @(v) isnumeric(v) && isscalar(v) && isreal(v) && v >= 0;
+isSwitch = @(v) isequal(v,true) || isequal(v,false);
+rules = {
+    % name          command     flag            test, and what it expects
+    'method',       'front',    '--method',     isText, 'text'
+    'solver',       'front',    '--solver',     isText, 'text'
+    'tolerance',    'front',    '--tolerance',  isNumber, 'a positive number'
+    'timeLimit',    'front',    '--time-limit', isNumber, 'a number of seconds'
+    'robustness',   'pick',     '--robustness', @(v) isNumber(v) && v <= 1, 'a number from 0 to 1'
+    'bounds',       'pick',     '--bound',      @(v) isText(v) || iscellstr(v), 'text such as ''Skin<=2.6'', or a cell array of it'
+    'reoptimize',   'pick',     '--reoptimize', isSwitch, 'true or false'
+    'port',         'navigate', '--port',       isNumber, 'a number'
+    'browser',      'navigate', '--no-browser', isSwitch, 'true or false'
+    'workspace',    '',         '',             isText, 'a file name'
+    'protocol',     '',         '',             @(v) isText(v) || (isstruct(v) && isscalar(v)), 'a file name or one struct'};
+
+if nargin < 2
+    given = pairsOf(given);
+    known = {'protocol','method','tolerance','solver','timeLimit','robustness','bounds','reoptimize'};
+end
+given = matRad_invRobPlainData(given);
+if mod(numel(given),2) ~= 0 || ~iscellstr(given(1:2:end))
+    matRad_cfg.dispError('Options come as pairs of a name and a value. Known: %s.',strjoin(known,', '));
+end
+
+options = struct();
+flags = struct('front',{{}},'pick',{{}},'navigate',{{}});
+for i = 1:2:numel(given)
+    if ~any(strcmpi(given{i},known))
+        matRad_cfg.dispError('No option ''%s''. Known: %s.',given{i},strjoin(known,', '));
+    end
+    [name,command,flag,isValid,expected] = rules{strcmpi(given{i},rules(:,1)),:};
+    value = given{i + 1};
+    if isempty(value)
+        continue;
+    elseif ~isValid(value)
+        matRad_cfg.dispError('The option ''%s'' must be %s.',name,expected);
+    end
+    options.(name) = value;
+    if ~isempty(command)
+        flags.(command) = [flags.(command) spell(flag,value)];
+    end
+end
+
+end
+
+function pairs = pairsOf(pln)
+matRad_cfg = MatRad_Config.instance();
+pairs = {};
+if ~isstruct(pln) || ~isscalar(pln)
+    matRad_cfg.dispError('pln must be a struct. The order of the arguments is dij, cst, pln.');
+elseif ~isfield(pln,'propOpt') || ~isstruct(pln.propOpt)
+    return;
+end
+names = fieldnames(pln.propOpt);
+for name = names(strcmpi(names,'invRob'))'
+    options = pln.propOpt.(name{1});
+    if isstruct(options) && isscalar(options)
+        pairs = [pairs reshape([fieldnames(options) struct2cell(options)]',1,[])]; %#ok<AGROW>
+    elseif ~isempty(options)
+        matRad_cfg.dispError('pln.propOpt.invRob must be one struct, such as struct(''protocol'',''liver.toml'').');
+    end
+end
+end
+
+function words = spell(flag,value)
+if any(strcmp(flag,{'--reoptimize','--no-browser'}))
+    words = repmat({flag},1,double(value == strcmp(flag,'--reoptimize')));
+elseif isnumeric(value)
+    words = {sprintf('%s=%.17g',flag,value)};
+else
+    words = cellfun(@(text) [flag '=' text],reshape(cellstr(value),1,[]),'UniformOutput',false);
+end
+end

@@ -1,0 +1,3 @@
+function resultGUI = matRad_appendResultGUI(resultGUI,other,~,suffix)
+resultGUI.(['physicalDose_' suffix]) = other.physicalDose;
+end
