@@ -31,7 +31,7 @@ def read_grid(stored: Any, name: str) -> Grid:
 def _implied_axes(stored: Any, name: str) -> list[Vector]:
     """What matRad_getWorldAxes makes of a size and a resolution."""
     sizes = [fields.lookup(stored, key) for key in ("cubeDim", "dimensions")]
-    size = next((fields.numbers(s, f"the size of {name}") for s in sizes if s is not None), [])
+    size = next((s.ravel().tolist() for s in sizes if fields.is_numeric(s)), [])
     if len(size) not in (2, 3) or not all(1 <= count < np.inf for count in size):
         raise InputError(f"{name} has neither the coordinates x, y and z nor a size.")
     counts = [int(size[1]), int(size[0]), int(size[2]) if len(size) > 2 else 1]
@@ -94,7 +94,32 @@ def take_doses(dij: dict[str, Any], grid: Grid) -> dict[Slot, Sparse]:
         raise InputError(
             "dij.physicalDose{1}, the nominal scenario, holds no dose. Compute dij again."
         )
+    if "quantities" in dij:  # only pyRadPlan writes this field
+        _mend_pyradplan_rows(doses, grid)
     return doses
+
+
+def _mend_pyradplan_rows(doses: dict[Slot, Sparse], grid: Grid) -> None:
+    """pyRadPlan 0.5 mixes up the width and the height of a slice when it reorders the voxels.
+
+    The file names no version, so the dose decides: only in the right order is it smooth.
+    """
+    height, width, _ = grid.shape
+    if height == width:
+        return
+    order = np.arange(grid.size)
+    for _ in range(2):  # once to undo its transposition, once to do the right one
+        order = order.reshape(-1, height, width).swapaxes(1, 2).ravel()
+
+    def roughness(dose: Vector) -> float:
+        cube = dose.reshape(grid.shape, order="F")
+        return sum(np.abs(np.diff(cube, axis=axis)).sum() for axis in (0, 1))
+
+    total = next(iter(doses.values())).sum(axis=1)
+    if roughness(total[order]) < roughness(total):
+        warn("pyRadPlan saved the voxels of this dij out of order. They were put back in order.")
+        for slot in doses:
+            doses[slot] = doses[slot][order]
 
 
 def slot_name(slot: Slot) -> str:

@@ -1,5 +1,6 @@
 """The variables of a file that MATLAB or Octave saved, whatever its format."""
 
+import gzip
 import io
 import re
 import struct
@@ -50,7 +51,7 @@ def read_selected(path: PathLike, selector: Selector) -> dict[str, Any]:
         raise InputError(f"{path}: {error}") from error
     except EOFError as error:
         raise InputError(f"{path}: {values.truncated()}") from error
-    except (zlib_ng.error, gzip_ng.BadGzipFile) as error:
+    except (zlib_ng.error, gzip.BadGzipFile) as error:
         raise InputError(f"{path}: {values.damaged('it cannot be decompressed')}") from error
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror or error}).") from error

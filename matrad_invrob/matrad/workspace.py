@@ -188,7 +188,8 @@ class Workspace:
                 return None
             units, densities = table[np.argsort(table[:, 1])].T
             cube = np.interp(cube, densities, units)
-        return cube.reshape(grid.shape, order="F").astype(np.float32)
+        with np.errstate(over="ignore"):
+            return cube.reshape(grid.shape, order="F").astype(np.float32)
 
 
 def _is_wanted(overridden: frozenset[str], name: str, sparse_or_cell: bool) -> bool:

@@ -1,7 +1,7 @@
 """MAT files of versions 5 to 7.
 
 ``scipy.io.loadmat`` reads these too, but it cannot pass over a field, decode an object or refuse
-a declared size, it trusts damaged files, and it takes more than twice as long on a dose matrix.
+a declared size, it trusts damaged files, and it is slower on a dose matrix.
 """
 
 import io
@@ -143,14 +143,18 @@ class _Reader:
                 return self._objects.resolve(reference, class_name, place)
             return reference
         if array_class == _SPARSE:
-            return self._sparse(shape, place, bool(flags & _LOGICAL))
-        count = place.count(shape)
+            place.check_sparse(shape[0], shape[1], 0)
+        elif not flags & _LOGICAL:
+            place.count(shape)
         data = self._numbers(place)
+        # Octave gives a logical sparse matrix the class of a full one; its row indices betray it.
+        if array_class == _SPARSE or (flags & _LOGICAL and data.dtype.itemsize == 4):
+            return self._sparse(data, shape, place, bool(flags & _LOGICAL))
         if not place.keep:
             return SKIPPED
         if array_class == _CHAR:
             return _text(data, shape)
-        if data.size != count:
+        if data.size != (count := place.count(shape)):
             raise values.damaged(f"{place.name} declares {count:,} numbers and has {data.size:,}")
         dtype = "?" if flags & _LOGICAL else _NUMERIC[array_class]
         return data.astype(dtype, copy=False).reshape(shape, order="F")
@@ -165,10 +169,9 @@ class _Reader:
         records = [{n: self.matrix(place.inside(n))[1] for n in names} for _ in range(count)]
         return values.struct(records, shape, values.decode(class_name))
 
-    def _sparse(self, shape: tuple[int, ...], place: Place, logical: bool) -> Any:
+    def _sparse(self, rows: Array, shape: tuple[int, ...], place: Place, logical: bool) -> Any:
         height, width = shape
-        place.check_sparse(height, width, 0)
-        rows, starts = self._numbers(place), self._numbers(place)
+        starts = self._numbers(place)
         # MATLAB labels the bytes of a logical matrix as doubles.
         data = self._numbers(place, "u1" if logical else None)
         if not place.keep:

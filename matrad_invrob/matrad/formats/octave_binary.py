@@ -29,7 +29,7 @@ class BinaryReader(octave.Reader):
         return name, self._word()
 
     def at_end(self) -> bool:
-        return not self._stream.peek(1)  # type: ignore[attr-defined]
+        return not self._stream.peek(1)
 
     def shape(self) -> tuple[int, ...]:
         ndim = -self._integer()
@@ -71,7 +71,7 @@ class BinaryReader(octave.Reader):
         if dtype.kind == "f":
             data = self._floats(count, place)
         else:
-            data = values.read_array(self._stream, count, dtype.newbyteorder(self._order), place)
+            data = values.read_array(self._stream, count, self._order + dtype.char, place)
         if is_complex or not place.keep:
             return SKIPPED
         return data.astype(dtype, copy=False).reshape(shape, order="F")

@@ -19,7 +19,7 @@ class TextReader(octave.Reader):
     """Reads a buffered stream of "# keyword: value" lines and blocks of numbers."""
 
     def __init__(self, stream: Stream) -> None:
-        self._stream: Any = stream
+        self._stream = stream
         # An editor or Git may have changed the line ends, also those inside strings.
         self._crlf = self._stream.peek(1).partition(b"\n")[0].endswith(b"\r")
         self._ahead: tuple[str, str] | None = None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import IO, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -20,7 +20,7 @@ MAX_DEPTH = 64
 MAX_DIMENSIONS = 32
 
 Array: TypeAlias = NDArray[Any]
-Stream: TypeAlias = IO[bytes]
+Stream: TypeAlias = Any  # binary and buffered: a file, or what is inflated from one
 # Whether to decode a variable or field, given its dotted name, such as "dij.physicalDose", and
 # whether it is a sparse matrix or a cell, the two forms that dose matrices come in.
 Selector: TypeAlias = Callable[[str, bool], bool]
@@ -130,7 +130,7 @@ def read_bytes(stream: Stream, count: int) -> bytes:
     return data
 
 
-def read_array(stream: Any, count: int, dtype: DTypeLike, place: Place) -> Array:
+def read_array(stream: Stream, count: int, dtype: DTypeLike, place: Place) -> Array:
     """``count`` numbers in the machine's byte order; none if the place is not kept."""
     stored = np.dtype(dtype)
     if not place.keep:
