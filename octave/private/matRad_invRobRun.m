@@ -15,24 +15,18 @@ function [status,output,errors] = matRad_invRobRun(command,folder,onText)
 logs = {fullfile(folder,'output.txt'),fullfile(folder,'errors.txt')};
 cellfun(@(name) fclose(fopen(name,'w')),logs);
 
-environment = {'PYTHONUTF8','1'; 'PYTHONIOENCODING','utf-8'; 'PYTHONUNBUFFERED','1'};
 inOctave = exist('OCTAVE_VERSION','builtin') > 0;
-if isunix && ~inOctave
-    % MATLAB's own C++ library is too old for NumPy's.
-    libraries = strsplit(getenv('LD_LIBRARY_PATH'),':');
-    libraries(strncmp(libraries,matlabroot,numel(matlabroot))) = [];
-    environment(end + 1,:) = {'LD_LIBRARY_PATH',strjoin(libraries,':')};
-end
+restorer = setEnvironment(inOctave); %#ok<NASGU>
 
 if inOctave && isunix
-    id = system(shellLine(command,environment,logs),false,'async');
+    id = system(shellLine(command,logs),false,'async');
     stopper = onCleanup(@() stopChild(id)); %#ok<NASGU>
     poll = @() pollChild(id);
 elseif ~inOctave && usejava('jvm')
-    [poll,stopper] = startInJava(command,environment,logs); %#ok<ASGLU>
+    [poll,stopper] = startInJava(command,logs); %#ok<ASGLU>
 else
     % Nothing here can watch a process, so its messages come when it has ended.
-    poll = @() system(shellLine(command,environment,logs));
+    poll = @() system(shellLine(command,logs));
 end
 
 texts = {'',''};
@@ -69,14 +63,28 @@ if ~isempty(bytes)
 end
 end
 
-function line = shellLine(command,environment,logs)
-settings = strcat(environment(:,1),'=',environment(:,2))';
+function restorer = setEnvironment(inOctave)
+names = {'PYTHONUTF8','PYTHONIOENCODING','PYTHONUNBUFFERED'};
+values = {'1','utf-8','1'};
+if isunix && ~inOctave
+    % MATLAB's own C++ library can be too old for NumPy and SciPy.
+    libraries = strsplit(getenv('LD_LIBRARY_PATH'),':');
+    names{end + 1} = 'LD_LIBRARY_PATH';
+    values{end + 1} = strjoin(libraries(~strncmp(libraries,matlabroot,numel(matlabroot))),':');
+end
+before = cellfun(@getenv,names,'UniformOutput',false);
+restorer = onCleanup(@() cellfun(@setenv,names,before));
+cellfun(@setenv,names,values);
+end
+
+function line = shellLine(command,logs)
 line = [matRad_invRobShellWords(command) ' >' matRad_invRobShellWords(logs(1)) ...
     ' 2>' matRad_invRobShellWords(logs(2))];
-if ispc
-    line = [sprintf('set "%s" & ',settings{:}) line];
+if isunix
+    line = ['exec </dev/null ' line];
 else
-    line = ['export ' matRad_invRobShellWords(settings) '; exec </dev/null ' line];
+    % cmd.exe drops the outer quotes of a line that starts with one.
+    line = ['cd . & ' line];
 end
 end
 
@@ -99,16 +107,12 @@ if waitpid(id,WNOHANG()) == 0
 end
 end
 
-function [poll,stopper] = startInJava(command,environment,logs)
+function [poll,stopper] = startInJava(command,logs)
 words = javaObject('java.util.ArrayList');
 for i = 1:numel(command)
     words.add(javaObject('java.lang.String',command{i}));
 end
 builder = javaObject('java.lang.ProcessBuilder',words);
-variables = builder.environment();
-for i = 1:size(environment,1)
-    variables.put(javaObject('java.lang.String',environment{i,1}),javaObject('java.lang.String',environment{i,2}));
-end
 builder.directory(javaObject('java.io.File',pwd));
 builder.redirectOutput(javaObject('java.io.File',logs{1}));
 builder.redirectError(javaObject('java.io.File',logs{2}));
@@ -132,6 +136,6 @@ end
 end
 
 function stopJava(process)
-process.destroy();
+process.destroyForcibly();
 process.waitFor();
 end
