@@ -1,0 +1,115 @@
+"""The one program behind everything, and the transformations that scalarise it.
+
+minimise (f(x, r), -r)  subject to  g(x, r) <= 0,  lower <= x <= upper,  0 <= r <= 1
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from matrad_invrob.arrays import Sparse, Vector
+from matrad_invrob.program.terms import Images, Term
+
+Objective: TypeAlias = tuple[Term, ...]  # the largest of its terms
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """A convex set, free of r, that is known through the half-spaces around it."""
+
+    planes: Callable[[Vector], tuple[Sparse, Vector]]  # rows S x <= b that cut a point off
+    repair: Callable[[Vector], Vector]  # a nearby point of the set
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A robust multi-objective linear program over variables with ``0 <= lower <= upper``."""
+
+    objectives: tuple[Objective, ...]
+    constraints: tuple[Term, ...]
+    lower: Vector
+    upper: Vector  # may be infinite
+    typical: Vector  # a point of the right order of magnitude, to start from
+    tolerance: float = 1e-6  # by how much a constraint may be missed, in its own units
+    envelope: Envelope | None = None
+    units: Vector | None = None  # amounts of the objectives that count alike; by default ones
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return len(self.lower)
+
+    def terms(self) -> Iterator[tuple[Term, int | None]]:
+        """Every term with the number of its objective, or None for a constraint."""
+        yield from ((term, None) for term in self.constraints)
+        for number, objective in enumerate(self.objectives):
+            yield from ((term, number) for term in objective)
+
+    @cached_property
+    def steepest_ratio(self) -> float | None:
+        """The largest k among A1 = k A0, if all terms are of that form, and None otherwise."""
+        ratios = [term.ratio for term, _ in self.terms()]
+        return None if None in ratios else max([0.0, *(k for k in ratios if k)])
+
+    @cached_property
+    def has_certain_objectives(self) -> bool:
+        """Whether the objectives are the same at every level."""
+        return all(term.is_certain for objective in self.objectives for term in objective)
+
+    def values(self, images: Images, level: float) -> Vector:
+        """The objectives of a point, each at its worst for that level."""
+        return np.array(
+            [max(term.value(images, level) for term in terms) for terms in self.objectives]
+        )
+
+    def violation(self, images: Images, level: float) -> float:
+        """By how much the worst of all rows misses its bound; negative if all have room."""
+        return max((term.value(images, level) for term in self.constraints), default=-np.inf)
+
+    def admits(self, x: Vector, level: float) -> bool:
+        """Whether a point lies in the box and keeps every constraint at a level."""
+        inside = np.all((self.lower <= x) & (x <= self.upper))
+        return bool(inside and self.violation(Images(x), level) <= 3 * self.tolerance)
+
+    def project(self, images: Images, known: float = 0.0) -> float | None:
+        """The largest r at which a point keeps every constraint; None if not even r = 0.
+
+        It is rounded down to five decimals, though not below ``known`` if that level holds.
+        """
+        # Twice the tolerance, so that rounding does not undo what a solver has accepted.
+        tolerance = 2 * self.tolerance
+        if not self.violation(images, 0.0) <= tolerance:
+            return None
+        level = min((term.holds_up_to(images, tolerance) for term in self.constraints), default=1.0)
+        return max(math.floor(level * 1e5) / 1e5, known if known <= level else 0.0)
+
+    def bounded(self, limits: Vector) -> "Program":
+        """The epsilon-constraint program: each objective is at most its limit, where finite."""
+        extra = [
+            term.moved(limit)
+            for terms, limit in zip(self.objectives, limits, strict=True)
+            if np.isfinite(limit)
+            for term in terms
+        ]
+        return replace(self, constraints=(*self.constraints, *extra))
+
+    def towards(self, point: Vector, direction: Vector) -> "Program":
+        """The program of the least t with ``f <= point + t * direction``."""
+        moved = [
+            term.moved(shift, 1 / step)
+            for terms, shift, step in zip(self.objectives, point, direction, strict=True)
+            for term in terms
+        ]
+        return self.minimising(*moved)
+
+    def loosened(self) -> "Program":
+        """The program of the least uniform loosening with which all constraints hold."""
+        return replace(self.minimising(*self.constraints), constraints=())
+
+    def minimising(self, *terms: Term) -> "Program":
+        """The same constraints with one objective, the largest of the terms."""
+        return replace(self, objectives=(terms,), units=None)

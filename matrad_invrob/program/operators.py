@@ -1,0 +1,97 @@
+"""Matrices that are multiplied by whole, and fetched only a few rows at a time."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import scipy.sparse as sp
+
+from matrad_invrob.arrays import Indices, Matrix, Sparse, Vector
+
+
+class Operator(ABC):
+    """A matrix that need not be stored."""
+
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def apply(self, x: Vector) -> Vector:
+        """The product of all rows with ``x``."""
+
+    @abstractmethod
+    def combine(self, weights: Sparse) -> Sparse:
+        """``weights @ self``, for a CSR array with few rows."""
+
+    def rows(self, index: Indices) -> Sparse:
+        """The chosen rows, as a CSR array."""
+        return self.combine(selection(index, self.shape[0]))
+
+    def transpose(self, index: Indices, weights: Vector) -> Vector:
+        """The sum of the chosen rows, each times its weight."""
+        return weights @ self.rows(index)
+
+    def dense(self, index: Indices, columns: Indices) -> Matrix:
+        """The chosen rows and columns, as a dense array."""
+        return densify(self.rows(index), columns)
+
+
+class Stored(Operator):
+    """``scale`` times a sparse matrix, which is shared and never copied."""
+
+    def __init__(self, matrix: Sparse | Matrix, scale: float = 1.0) -> None:
+        self.matrix = sp.csr_array(matrix, dtype=float)
+        self.scale = scale
+        self.shape = self.matrix.shape
+
+    def apply(self, x: Vector) -> Vector:
+        return self.matrix @ (self.scale * x)
+
+    def combine(self, weights: Sparse) -> Sparse:
+        scaled = sp.csr_array(weights * self.scale)
+        # With indices of unlike width, SciPy would copy those of the large matrix.
+        scaled.indices = scaled.indices.astype(self.matrix.indices.dtype, copy=False)
+        scaled.indptr = scaled.indptr.astype(self.matrix.indptr.dtype, copy=False)
+        return scaled @ self.matrix
+
+    def rows(self, index: Indices) -> Sparse:
+        chosen = self.matrix[index]
+        chosen.data *= self.scale
+        return chosen
+
+    def transpose(self, index: Indices, weights: Vector) -> Vector:
+        entries = np.sum(self.matrix.indptr[index + 1] - self.matrix.indptr[index])
+        if 4 * entries < self.matrix.nnz:
+            return (self.scale * weights) @ self.matrix[index]
+        return (self.scale * np.bincount(index, weights, self.shape[0])) @ self.matrix
+
+
+class Widened(Operator):
+    """An operator on the variables from ``start`` on, among ``width`` variables in all."""
+
+    def __init__(self, inner: Operator, start: int, width: int) -> None:
+        self.inner = inner
+        self.own = slice(start, start + inner.shape[1])
+        self.shape = (inner.shape[0], width)
+
+    def apply(self, x: Vector) -> Vector:
+        return self.inner.apply(x[self.own])
+
+    def combine(self, weights: Sparse) -> Sparse:
+        return self._widen(self.inner.combine(weights))
+
+    def rows(self, index: Indices) -> Sparse:
+        return self._widen(self.inner.rows(index))
+
+    def _widen(self, rows: Sparse) -> Sparse:
+        parts = (rows.data, rows.indices + self.own.start, rows.indptr)
+        return sp.csr_array(parts, shape=(rows.shape[0], self.shape[1]))
+
+
+def selection(index: Indices, size: int) -> Sparse:
+    """The rows ``index`` of the identity matrix."""
+    count = len(index)
+    return sp.csr_array((np.ones(count), index, np.arange(count + 1)), shape=(count, size))
+
+
+def densify(rows: Sparse, columns: Indices) -> Matrix:
+    """The chosen columns, which are sorted, of a CSR array."""
+    return (rows if len(columns) == rows.shape[1] else rows[:, columns]).toarray()
