@@ -1,0 +1,157 @@
+"""The rows that stand for one term in the restricted program, and how they grow."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from matrad_invrob.arrays import Indices, Mask, Matrix, Vector
+from matrad_invrob.program.cuts import Multipliers
+from matrad_invrob.program.operators import Operator, densify
+from matrad_invrob.program.terms import Term, pick
+
+_FIRST_CELLS = 150
+_SPLITS_PER_ROUND = 120
+
+
+def spread_out(slack: Vector, candidates: Indices, count: int) -> Indices:
+    """The tightest of each of ``count`` runs of candidates.
+
+    Neighbouring rows are near twins, so the tightest rows overall would all mend one hot spot.
+    """
+    if len(candidates) <= count:
+        return candidates
+    runs = np.arange(len(candidates)) * count // len(candidates)
+    starts = np.searchsorted(runs, np.arange(count))
+    values = slack[candidates]
+    tightest = np.flatnonzero(values == np.minimum.reduceat(values, starts)[runs])
+    return candidates[tightest[np.searchsorted(runs[tightest], np.arange(count))]]
+
+
+class Block:
+    """Dense rows for one spread of one term, at one level, in the columns now in use."""
+
+    def __init__(self, term: Term, objective: int | None, variant: int, level: float) -> None:
+        self.term, self.objective, self.variant, self.level = term, objective, variant, level
+        self.ids: Indices = np.zeros(0, np.int64)
+        self.margin = 0.0  # by how much the restricted program tightens the bound
+        self._parts: list[Matrix] = []
+        self._columns: Indices = np.zeros(0, np.int64)
+
+    def matrix(self, columns: Indices) -> list[Matrix]:
+        """The rows, in pieces. Only those that are new are fetched."""
+        if columns is not self._columns:
+            kept = np.isin(self._columns, columns)
+            if kept.sum() == len(columns):
+                self._parts = [part.compress(kept, axis=1) for part in self._parts]
+            else:
+                self._parts = []
+            self._columns = columns
+        held = sum(map(len, self._parts))
+        if held < len(self.ids):
+            self._parts.append(self._fetch(self.ids[held:], columns))
+        return self._parts
+
+    def keep(self, kept: Mask) -> None:
+        """Drop the other rows."""
+        ends = np.cumsum([len(part) for part in self._parts], dtype=int)
+        self._parts = [
+            part[kept[end - len(part) : end]] for part, end in zip(self._parts, ends, strict=True)
+        ]
+        self.ids = self.ids[kept]
+
+    def _sum(self, fetch: Callable[..., Matrix], shape: tuple[int, int]) -> Matrix:
+        total = None
+        for operator, factor in self.term.at(self.level, self.variant):
+            rows = fetch(operator)
+            rows *= factor
+            total = rows if total is None else np.add(total, rows, out=total)
+        return np.zeros(shape) if total is None else total
+
+    def _fetch(self, ids: Indices, columns: Indices) -> Matrix:
+        raise NotImplementedError
+
+
+class RowBlock(Block):
+    """Some rows of a "max" term. Their ids are their positions in the term."""
+
+    def add(self, positions: Indices) -> None:
+        """Take in rows that are not there yet."""
+        self.ids = np.concatenate([self.ids, positions])
+
+    def bounds(self) -> Vector:
+        """The right-hand side of each row."""
+        return pick(self.term.limit(self.level), self.ids) - self.margin
+
+    def multipliers(self, duals: Vector) -> Multipliers:
+        """The duals of the block's rows, in the term's own numbering."""
+        return Multipliers(self.term, self.objective, self.variant, self.ids, duals, duals.sum())
+
+    def _fetch(self, ids: Indices, columns: Indices) -> Matrix:
+        index = self.term.index[ids]
+        return self._sum(lambda operator: operator.dense(index, columns), (len(ids), len(columns)))
+
+
+class CellBlock(Block):
+    """A tail or an excess, with its rows merged into cells.
+
+    A cell's mean exceeds the threshold by no more than its rows do on average, so this is a
+    relaxation, and it is exact once no cell has rows on both sides of the threshold.
+    """
+
+    def start(self, rows: Vector) -> None:
+        """Cut the term into cells, the smaller the nearer their rows are to the threshold."""
+        distance = rows - self.term.threshold(rows)
+        nearness = 1 / (np.abs(distance) + 0.1 * np.std(rows) + 1e-300)
+        runs = np.cumsum(nearness / nearness.sum()) * _FIRST_CELLS
+        if len(rows) <= 2 * _FIRST_CELLS:
+            runs = np.arange(len(rows))
+        ids, self.labels = np.unique(2 * runs.astype(int) + (distance > 0), return_inverse=True)
+        self.ids = np.arange(len(ids))
+
+    def sizes(self) -> Vector:
+        """How many rows each cell has."""
+        return np.bincount(self.labels)[self.ids].astype(float)
+
+    def hidden(self, rows: Vector, threshold: float) -> Vector:
+        """For each cell, by how much merging it lowers the term."""
+        above = np.bincount(self.labels, np.maximum(rows - threshold, 0))[self.ids]
+        below = np.bincount(self.labels, np.maximum(threshold - rows, 0))[self.ids]
+        return self.term.cap * np.minimum(above, below)
+
+    def split(self, rows: Vector, threshold: float) -> int:
+        """Split the cells that hide most, by the side of the threshold. Returns how many."""
+        hidden = self.hidden(rows, threshold)
+        order = np.argsort(-hidden)[:_SPLITS_PER_ROUND]
+        order = order[: np.searchsorted(np.cumsum(hidden[order]), 0.9 * hidden.sum()) + 1]
+        order = order[hidden[order] > 0]
+        first = int(self.ids.max()) + 1
+        successor = np.full(first, -1)
+        successor[self.ids[order]] = first + 2 * np.arange(len(order))
+        renamed = successor[self.labels]
+        self.labels = np.where(renamed >= 0, renamed + (rows > threshold), self.labels)
+        self.keep(successor[self.ids] < 0)
+        self.ids = np.concatenate([self.ids, first + np.arange(2 * len(order))])
+        return len(order)
+
+    def multipliers(self, duals: Vector) -> Multipliers:
+        """From the duals of the cells, followed by that of their sum."""
+        each = np.zeros(self.ids.max() + 1)
+        each[self.ids] = duals[:-1] / self.sizes()
+        positions = np.arange(len(self.term))
+        return Multipliers(
+            self.term, self.objective, self.variant, positions, each[self.labels], duals[-1]
+        )
+
+    def _fetch(self, ids: Indices, columns: Indices) -> Matrix:
+        row_of = np.full(self.ids.max() + 1, -1)
+        row_of[ids] = np.arange(len(ids))
+        members = np.flatnonzero(row_of[self.labels] >= 0)
+        cells = self.labels[members]
+        entries = 1 / np.bincount(cells)[cells], (row_of[cells], self.term.index[members])
+
+        def means(operator: Operator) -> Matrix:
+            weights = sp.csr_array(entries, shape=(len(ids), operator.shape[0]))
+            return densify(operator.combine(weights), columns)
+
+        return self._sum(means, (len(ids), len(columns)))

@@ -1,0 +1,163 @@
+"""The Newton system of the interior-point method, reduced to dense normal equations.
+
+All dense work goes through SciPy's BLAS. NumPy brings a second one, and the idle threads of each
+slow the other down several times when calls alternate.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import blas, lapack
+
+from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.solvers.linear import LinearProgram
+
+_CHUNK = 4096  # rows scaled at a time, which bounds the scratch memory
+_SINGLE_FROM = 150  # variables; below this, single precision gains nothing
+STATS = {"flops": 0.0, "it": 0, "double": 0, "cg": 0}
+
+
+def dot(a: Vector, b: Vector) -> float:
+    """A scalar product that wakes no BLAS threads."""
+    return float(np.einsum("i,i", a, b))
+
+
+class NormalEquations:
+    """Products with the rows G of a program, and solves with ``G' D G + E``.
+
+    The variables are x followed by the excess of each hinge. Those are eliminated, so the matrix
+    that is factorised has a row and a column for each x only.
+    """
+
+    def __init__(self, lp: LinearProgram, single: bool) -> None:
+        self.lp = lp
+        self.count, self.width = lp.dense.shape
+        self.single = single and self.width >= _SINGLE_FROM
+        self.groups, self.group_of = np.unique(lp.parents, return_inverse=True)
+        self.has_sparse = lp.sparse.shape[0] > 0
+        self.sparse_t = lp.sparse.T.tocsr() if self.has_sparse else None
+        self._short: Matrix | None = None
+
+    def forward(self, v: Vector) -> Vector:
+        """``G @ v``."""
+        lp, x, excess = self.lp, v[: self.width], v[self.width :]
+        rows = self._times(x)
+        if len(excess):
+            rows[lp.hinges] -= excess
+            rows[self.groups] += self._per_group(lp.hinge_weights * excess)
+        return np.concatenate([rows, lp.sparse @ x]) if self.has_sparse else rows
+
+    def backward(self, y: Vector) -> Vector:
+        """``G' @ y``."""
+        lp = self.lp
+        costs = self._transposed(y[: self.count])
+        if self.sparse_t is not None:
+            costs += self.sparse_t @ y[self.count :]
+        return np.concatenate([costs, lp.hinge_weights * y[lp.parents] - y[lp.hinges]])
+
+    def factorise(self, row_weights: Vector, box_weights: Vector) -> bool:
+        """Prepare solves with D and E as given. False if no regularisation makes that work."""
+        lp = self.lp
+        self.row_weights, self.box_weights = row_weights, box_weights
+        weights = row_weights[: self.count].copy()
+        own, floor = weights[lp.hinges], box_weights[self.width :]
+        self.pivots = own + floor
+        self.shares = own / self.pivots
+        weights[lp.hinges] = self.shares * floor
+        softness = self._per_group(lp.hinge_weights**2 / self.pivots)
+        self.group_weights = 1 / (1 / weights[self.groups] + softness)
+        weights[self.groups] = 0.0
+        self.group_rows = np.zeros((len(self.groups), self.width))
+        for number, parent in enumerate(self.groups):
+            mix = np.zeros(self.count)
+            mix[lp.hinges] = np.where(self.group_of == number, lp.hinge_weights * self.shares, 0.0)
+            mix[parent] = 1.0
+            self.group_rows[number] = self._transposed(mix)
+        self.weights = weights
+        STATS["it"] += 1
+        if self.single and self._cholesky(np.float32, [1e-6, 1e-5]):
+            return True
+        self.single = False
+        STATS["double"] += 1
+        return self._cholesky(np.float64, [1e-15, 1e-12, 1e-9, 1e-6])
+
+    def solve(self, rhs: Vector) -> Vector:
+        """An approximate solution: that of the factorised matrix."""
+        lp, for_x, for_excess = self.lp, rhs[: self.width], rhs[self.width :]
+        if not len(for_excess):
+            return self._substitute(for_x)
+        mix = np.zeros(self.count)
+        mix[lp.hinges] = self.shares * for_excess
+        pushed = self._per_group(lp.hinge_weights * for_excess / self.pivots)
+        reduced = for_x + self._transposed(mix)
+        reduced -= np.einsum("g,gj->j", self.group_weights * pushed, self.group_rows)
+        dx = self._substitute(reduced)
+        pull = self.group_weights * (np.einsum("gj,j->g", self.group_rows, dx) + pushed)
+        free = (for_excess - lp.hinge_weights * pull[self.group_of]) / self.pivots
+        return np.concatenate([dx, self.shares * self._times(dx)[lp.hinges] + free])
+
+    def refine(self, rhs: Vector, steps: int, target: float) -> tuple[Vector, Vector, bool]:
+        """Solve by conjugate gradients around ``solve``: v, ``G @ v``, and whether it converged."""
+        v, image, residual = np.zeros(len(rhs)), np.zeros(len(self.row_weights)), rhs
+        direction = self.solve(residual)
+        energy = first = dot(residual, direction)
+        for _ in range(steps):
+            STATS["cg"] += 1
+            rows = self.forward(direction)
+            product = self.backward(self.row_weights * rows) + self.box_weights * direction
+            curvature = dot(direction, product)
+            if not curvature > 0:
+                break
+            step = energy / curvature
+            v, image, residual = (
+                v + step * direction,
+                image + step * rows,
+                residual - step * product,
+            )
+            smoothed = self.solve(residual)
+            energy, previous = dot(residual, smoothed), energy
+            if energy <= target**2 * first:
+                return v, image, True
+            direction = smoothed + (energy / previous) * direction
+        return v, image, first == 0
+
+    def _cholesky(self, dtype: type, regularisations: list[float]) -> bool:
+        lp, short = self.lp, dtype is np.float32
+        syrk, potrf = (blas.ssyrk, lapack.spotrf) if short else (blas.dsyrk, lapack.dpotrf)
+        if short and self._short is None:
+            self._short = lp.dense.astype(np.float32)
+        rows = self._short if short and self._short is not None else lp.dense
+        normal: Matrix = np.zeros((self.width, self.width), dtype, order="F")
+        for source, weights in [(rows, self.weights), (self.group_rows, self.group_weights)]:
+            roots = np.sqrt(weights).astype(dtype)
+            for start in range(0, len(source), _CHUNK):
+                part = slice(start, start + _CHUNK)
+                scaled: Matrix = np.multiply(source[part], roots[part, None], dtype=dtype)
+                syrk(1.0, scaled.T, beta=1.0, c=normal, lower=1, overwrite_c=1)
+        STATS["flops"] += (self.count + self.width / 3) * self.width**2 * (1 if short else 2)
+        if self.sparse_t is not None:
+            weighted = sp.diags_array(self.row_weights[self.count :]) @ lp.sparse
+            extra = (self.sparse_t @ weighted).tocoo()
+            normal[extra.row, extra.col] += extra.data
+        diagonal = normal.diagonal() + self.box_weights[: self.width]
+        if not np.isfinite(diagonal).all():
+            return False
+        for regularisation in regularisations:
+            np.fill_diagonal(normal, diagonal * (1 + regularisation))
+            self.factor, failure = potrf(normal, lower=1, clean=0)
+            if not failure:
+                return True
+        return False
+
+    def _substitute(self, rhs: Vector) -> Vector:
+        trsv = blas.strsv if self.factor.dtype == np.float32 else blas.dtrsv
+        half = trsv(self.factor, rhs.astype(self.factor.dtype), lower=1)
+        return trsv(self.factor, half, lower=1, trans=1).astype(float)
+
+    def _times(self, x: Vector) -> Vector:
+        return blas.dgemv(1.0, self.lp.dense.T, x, trans=1) if self.count else np.zeros(0)
+
+    def _transposed(self, y: Vector) -> Vector:
+        return blas.dgemv(1.0, self.lp.dense.T, y) if self.count else np.zeros(self.width)
+
+    def _per_group(self, values: Vector) -> Vector:
+        return np.bincount(self.group_of, values, len(self.groups))

@@ -1,0 +1,202 @@
+"""Solve a weighted sum on all rows, by solving on a few and checking the rest."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.errors import InputError, SolverError
+from matrad_invrob.program.cuts import Cut, Multipliers
+from matrad_invrob.program.model import Program
+from matrad_invrob.program.terms import Images
+from matrad_invrob.solvers.backends import BackendFactory, Highs
+from matrad_invrob.solvers.interior import InteriorPoint, P, V
+from matrad_invrob.solvers.linear import Backend, Status
+from matrad_invrob.solvers.normal import STATS
+from matrad_invrob.solvers.restriction import Hint, Restriction
+
+_MAX_ROUNDS = 600
+# Variables are held within a multiple of their typical size, which grows when it is in the way.
+_FIRST_REACH, _LAST_REACH = 1e2, 1e10
+
+
+class OutOfTimeError(Exception):
+    """The deadline passed in the middle of a solve."""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How near the weighted sum must be proved to be: ``absolute + relative @ abs(values)``."""
+
+    absolute: float
+    relative: Vector | float = 0.0
+
+    def at(self, values: Vector) -> float:
+        """The accuracy for a point with these objective values."""
+        return self.absolute + float(np.sum(self.relative * np.abs(values)))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A point that holds on every row, and the cut that proves how good it is."""
+
+    x: Vector
+    values: Vector
+    cut: Cut
+    multipliers: list[Multipliers]
+
+
+Solve: TypeAlias = Callable[..., Solution | None]
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A back end behind the working set, with HiGHS to fall back on."""
+
+    backend: BackendFactory = InteriorPoint
+    deadline: float = math.inf  # in seconds since the epoch, so that it holds on other machines
+
+    def solve(
+        self,
+        program: Program,
+        weights: Vector,
+        level: float,
+        accuracy: Accuracy,
+        hints: Sequence[Hint] = (),
+    ) -> Solution | None:
+        """Minimise ``weights @ f`` at a level. None if it is proved that no point is feasible."""
+        return _Rounds(self, Restriction(program, weights, level, hints), accuracy).run()
+
+    def loosen(
+        self, program: Program, level: float, hints: Sequence[Hint] = (), share: float = 0.1
+    ) -> Solution:
+        """The least uniform loosening that makes a level feasible, to that share of its size.
+
+        If its value exceeds the program's tolerance, its cut proves the level infeasible.
+        """
+        accuracy = Accuracy(program.tolerance / 2, share)
+        solution = self.solve(program.loosened(), np.ones(1), level, accuracy, hints)
+        if solution is None:
+            raise SolverError("the solver found a program with no constraints infeasible.")
+        return solution
+
+
+class _Rounds:
+    """One solve: ask the back end, check all rows, mend the working set, and again."""
+
+    def __init__(self, solver: Solver, restriction: Restriction, accuracy: Accuracy) -> None:
+        self.solver, self.restriction, self.accuracy = solver, restriction, accuracy
+        self.program, self.level = restriction.program, restriction.level
+        self.backend: Backend = solver.backend()
+        self.reach, self.resume, self.steps = _FIRST_REACH, False, int(P("STEPS0", 3))
+        self.wanted = accuracy.at(self.program.values(Images(restriction.x), self.level))
+        self.effort = 0.8  # the share of the wanted accuracy that the back end is asked for
+        self.stalls = self.refusals = 0
+
+    def run(self) -> Solution | None:
+        restriction = self.restriction
+        for _ in range(_MAX_ROUNDS):
+            if time.time() > self.solver.deadline:
+                raise OutOfTimeError
+            lp = restriction.linear_program(self.reach)
+            answer = self.backend.solve(
+                lp, self.effort * self.wanted, steps=self.steps, resume=self.resume
+            )
+            self.resume = answer.status is Status.SOLVED
+            if V:
+                print(
+                    f"round {lp.dense.shape} {answer.status.name} gap {answer.gap:.1e} want {self.wanted:.1e} its {STATS['it']} dbl {STATS['double']}"
+                )
+            if answer.status is Status.STALLED:
+                self._fall_back()
+            elif answer.status is Status.INFEASIBLE:
+                if self._is_infeasible():
+                    return None
+            else:
+                finished = answer.feasible and answer.gap <= self.effort * self.wanted
+                if solution := self._check(restriction.take(answer), answer.gap, finished):
+                    return solution
+        raise SolverError(f"the working set did not settle in {_MAX_ROUNDS} rounds.")
+
+    def _check(self, images: Images, estimate: float, finished: bool) -> Solution | None:
+        """The solution, if the point is one. Otherwise mend what keeps it from being one."""
+        restriction, program = self.restriction, self.program
+        valid_images = images
+        if program.envelope is not None:
+            valid_images = Images(program.envelope.repair(images.x))
+        values = program.values(valid_images, self.level)
+        self.wanted = self.accuracy.at(values)
+        violation = program.violation(valid_images, self.level)
+        valid = violation <= program.tolerance
+        added, gap = 0, math.inf
+        if (valid and estimate <= self.wanted) or restriction.lacks_columns:
+            cut, reduced = restriction.certificate()
+            gap = float(restriction.weights @ values) - cut.own[1]
+            if V:
+                print(f"   true gap {gap:.1e} {values}")
+            if valid and gap <= self.wanted:
+                return Solution(valid_images.x, values, cut, restriction.multipliers())
+            added = restriction.price(reduced, self.wanted)
+        added += restriction.grow(images, self.wanted)
+        self.steps = int(P("STEPS", 2)) if added else int(P("STEPS2", 3))
+        if finished and not added:
+            self._insist(violation, gap)
+        return None
+
+    def _insist(self, violation: float, gap: float) -> None:
+        """The back end is done with a complete working set, and yet the check fails."""
+        restriction = self.restriction
+        held_back = restriction.x > self.program.lower + 0.5 * self.reach * self.program.typical
+        self.effort *= 0.3
+        if violation > self.program.tolerance and restriction.may_tighten:
+            restriction.tighten(2 * violation)
+        elif np.any(held_back & (restriction.x < self.program.upper)) and gap > self.wanted:
+            self._widen()
+            self.effort = 0.8
+        elif self.effort < 1e-3 and restriction.may_tighten and restriction.is_tightened:
+            restriction.relax()
+        elif self.effort < 1e-6:
+            self.stalls += 1
+            self._fall_back()
+
+    def _widen(self) -> None:
+        self.reach, self.resume = 100 * self.reach, False
+        self.restriction.changed()
+        if self.reach > _LAST_REACH:
+            raise InputError(
+                "an objective can improve without end. Bound it, or bound the variables."
+            )
+
+    def _fall_back(self) -> None:
+        """Start the back end afresh once, and then turn to HiGHS."""
+        if isinstance(self.backend, Highs):
+            raise SolverError(
+                "HiGHS could not solve a linear program to the accuracy needed. Check the scale "
+                "of the bounds, or try a larger tolerance."
+            )
+        self.stalls += 1
+        self.resume, self.effort = False, 0.8
+        if self.stalls > 1 or not isinstance(self.backend, InteriorPoint):
+            self.backend = Highs()
+
+    def _is_infeasible(self) -> bool:
+        """Decide on all rows and columns. If there is a feasible point, make room for it."""
+        restriction, program = self.restriction, self.program
+        self.refusals += 1
+        if program.constraints and self.refusals <= 2:
+            loosest = self.solver.loosen(program, self.level, [(restriction.x, self.level)], 0.3)
+            if loosest.values[0] > program.tolerance:
+                return True
+            restriction.admit(loosest.x)
+            while np.any(loosest.x - program.lower > self.reach * program.typical):
+                self._widen()
+        if self.refusals > 1:
+            restriction.relax()
+        if self.refusals > 2:
+            self._widen()
+            self._fall_back()
+        return False
