@@ -1,0 +1,104 @@
+"""All that is known of a front: valid points from inside, and cuts from outside."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.program.cuts import Cut
+from matrad_invrob.program.model import Program
+from matrad_invrob.program.terms import Images
+
+SMALLEST_LEVEL_RANGE = 0.025  # r is scaled by its largest feasible value, but by no less than this
+_PARTNERS = 3  # of each point, on the other side of a level
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A solution that holds on every row at ``level``."""
+
+    x: Vector
+    level: float
+    profile: Matrix  # the objectives at r = 0, at its level and at r = 1
+    weights: Vector  # of the weighted sum that it solves
+
+    @classmethod
+    def of(cls, program: Program, images: Images, level: float, weights: Vector) -> "Point":
+        """The point for a solution that holds at that level."""
+        profile = np.array([program.values(images, at) for at in (0.0, level, 1.0)])
+        return cls(images.x, level, profile, weights)
+
+    @property
+    def values(self) -> Vector:
+        """The objectives at the point's own level."""
+        return self.profile[1]
+
+    def at_most(self, level: float) -> Vector:
+        """What the objectives do not exceed at another level, since they are convex in r."""
+        if level == self.level:
+            return self.values
+        end = 0 if level < self.level else 1
+        share = (level - self.level) / (end - self.level)
+        return self.values + share * (self.profile[2 * end] - self.values)
+
+
+@dataclass(eq=False)
+class Archive:
+    """The state of a search, from which it can go on."""
+
+    ratio: float | None  # Program.steepest_ratio
+    points: list[Point] = field(default_factory=list)
+    cuts: list[Cut] = field(default_factory=list)
+    top: float | None = None  # the largest level known to be feasible
+    ceiling: float = 1.0  # no level above this one is feasible
+    ranges: Vector | None = None  # of the objectives over the anchors, once those are complete
+    gap: float = np.inf
+    stopped_by: str | None = None  # "time limit", "interrupt" or "solver"
+    # Method "sdp": the relaxed front, with -r as its last objective. Its points and these
+    # correspond one to one, and it is the relaxed front's gap that is proved.
+    relaxed: "Archive | None" = None
+
+    @property
+    def level_range(self) -> float:
+        """What r is scaled by in the gap."""
+        return max(self.top or 0.0, SMALLEST_LEVEL_RANGE)
+
+    @property
+    def scales(self) -> Vector:
+        """What the objectives are scaled by: their ranges or, until those are known, a stand-in."""
+        if self.ranges is not None:
+            return self.ranges
+        values = np.array([point.values for point in self.points])
+        return np.maximum(np.ptp(values, axis=0), 0.1 * np.abs(values).max(axis=0)) + 1e-300
+
+    def height(self, level: float) -> float:
+        """A measure of the level that mixes keep: a mix has at least the mean height.
+
+        That holds where all uncertainty is relative. Each row's bound on ``A0 x`` is then
+        concave in ``r / (1 + k r)``, for the steepest ratio k.
+        """
+        return level / (1 + (self.ratio or 0.0) * level)
+
+    def inner(self, level: float) -> Matrix:
+        """Objective values (rows) that mixes of the points reach, or beat, at a level."""
+        values = np.array([point.at_most(level) for point in self.points])
+        heights = np.array([self.height(point.level) for point in self.points])
+        heights -= self.height(level)
+        high, low = np.flatnonzero(heights >= 0), np.flatnonzero(heights < 0)
+        if self.ratio is None or not len(low) or not len(high):
+            return values[high]
+        scaled = values / self.scales
+        apart = np.abs(scaled[high, None] - scaled[None, low]).sum(axis=2)
+        paired = apart.argsort(axis=0).argsort(axis=0) < _PARTNERS
+        paired |= apart.argsort(axis=1).argsort(axis=1) < _PARTNERS
+        above, below = (side[at] for side, at in zip((high, low), np.nonzero(paired), strict=True))
+        share = (heights[above] / (heights[above] - heights[below]))[:, None]
+        return np.r_[values[high], values[above] + share * (values[below] - values[above])]
+
+    def outer(self, level: float) -> tuple[Matrix, Vector]:
+        """Half-spaces around the scaled objectives at a level and above; weights sum to 1."""
+        found = [half for cut in self.cuts if (half := cut.at(level)) is not None]
+        weights = np.array([w for w, _ in found]).reshape(-1, len(self.scales)) * self.scales
+        bounds, sums = np.array([bound for _, bound in found]), weights.sum(axis=1)
+        usable = (sums > 0) & np.isfinite(bounds)
+        return weights[usable] / sums[usable, None], bounds[usable] / sums[usable]

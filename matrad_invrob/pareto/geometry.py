@@ -1,0 +1,83 @@
+"""How far an outer approximation of a convex front reaches beyond an inner one.
+
+The inner one is the convex hull of points, and the outer one an intersection of half-spaces
+``w @ f >= bound`` with w >= 0; both hold all that they dominate. Their additive distance is the
+largest difference of their support functions over weights that sum to 1. That difference is convex
+wherever the inner one is linear, so it peaks at the normal of an inner facet.
+"""
+
+import numpy as np
+from scipy.linalg import blas
+from scipy.spatial import HalfspaceIntersection
+
+from matrad_invrob.arrays import Matrix, Vector
+
+_JOGGLE_MARGIN = 1e-7  # Qhull perturbs its input, by far less than this, to escape degeneracy
+_PRODUCT_ENTRIES = 2_000_000
+
+
+def facet_normals(points: Matrix) -> Matrix:
+    """The normals, each summing to 1, of the facets of what the points (rows) dominate."""
+    count = points.shape[1]
+    if count == 1:
+        return np.ones((1, 1))
+    points = points - points.min(axis=0)
+    # Unknowns: all weights but the last, and t <= w @ point.
+    below_points = np.c_[points[:, -1:] - points[:, :-1], np.ones(len(points)), -points[:, -1]]
+    frame = np.zeros((count + 1, count + 1))
+    frame[:count, :count] = -np.eye(count)
+    frame[count - 1, count] = -2.0
+    frame[count, : count - 1], frame[count, count] = 1.0, -1.0
+    inside = np.r_[np.full(count - 1, 1 / count), -1.0]
+    corners = _corners(np.r_[below_points, frame], inside)
+    weights = corners[corners[:, -1] > -1, :-1]
+    weights = np.c_[weights, 1 - weights.sum(axis=1)]
+    weights[weights < _JOGGLE_MARGIN] = 0.0
+    weights /= weights.sum(axis=1, keepdims=True)
+    return weights[np.unique(weights.round(8), axis=0, return_index=True)[1]]
+
+
+def outer_vertices(weights: Matrix, bounds: Vector) -> Matrix | None:
+    """The vertices of ``weights @ f >= bounds``; None if some objective has no bound of its own."""
+    count = weights.shape[1]
+    alone = weights >= 1.0
+    if not alone.any(axis=0).all():
+        return None
+    ideal = np.where(alone, bounds[:, None], -np.inf).max(axis=0)
+    if count == 1:
+        return ideal[None, :]
+    heights = bounds - weights @ ideal
+    weights, heights = weights[heights > 0], heights[heights > 0]
+    # f = ideal + unit * u / (1 - sum(u)) maps the unbounded set onto part of a simplex.
+    unit = count * (heights.max(initial=0.0) or 1.0)
+    heights = heights[:, None] / unit
+    frame = np.r_[np.c_[-np.eye(count), np.zeros(count)], [np.r_[np.ones(count), -1.0]]]
+    inside = np.full(count, 2 / (3 * count))
+    corners = _corners(np.r_[np.c_[-weights - heights, heights], frame], inside)
+    rest = 1 - corners.sum(axis=1)
+    finite = rest > 1e-12
+    return ideal + unit * np.maximum(corners[finite], 0.0) / rest[finite, None]
+
+
+def support(points: Matrix, weights: Matrix) -> Vector:
+    """For each row of weights, the least weighted sum among the points."""
+    step = max(1, _PRODUCT_ENTRIES // len(points))
+    parts = (weights[start : start + step] for start in range(0, len(weights), step))
+    return np.concatenate(
+        [blas.dgemm(1.0, points.T, part.T, trans_a=1).min(axis=0) for part in parts]
+    )
+
+
+def distances(points: Matrix, weights: Matrix, bounds: Vector) -> tuple[Matrix, Vector]:
+    """The inner facets' normals, and how far the outer approximation lies beyond each facet."""
+    normals = facet_normals(points)
+    vertices = outer_vertices(weights, bounds)
+    if vertices is None:
+        return normals, np.full(len(normals), np.inf)
+    return normals, support(points, normals) - support(vertices, normals) + _JOGGLE_MARGIN
+
+
+def _corners(halfspaces: Matrix, inside: Vector) -> Matrix:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        corners = HalfspaceIntersection(halfspaces, inside, qhull_options="QJ").intersections
+    return corners[np.isfinite(corners).all(axis=1)]

@@ -1,0 +1,170 @@
+"""The three ways to a front: exact, levels and sdp."""
+
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.errors import InputError, SolverError, suggestion, warn
+from matrad_invrob.pareto.archive import Archive, Point
+from matrad_invrob.pareto.certificate import Certificate
+from matrad_invrob.pareto.search import Search
+from matrad_invrob.program.cuts import Cut
+from matrad_invrob.program.model import Program
+from matrad_invrob.program.terms import Images
+from matrad_invrob.relaxation.decomposed import Relaxation
+from matrad_invrob.solvers.backends import BackendFactory
+from matrad_invrob.solvers.interior import InteriorPoint
+from matrad_invrob.solvers.working_set import OutOfTimeError, Solver
+
+METHODS = ("exact", "levels", "sdp")
+LEVEL_STEP = 0.04
+SMALLEST_TOLERANCE = 1e-4
+_STOPS: dict[type, tuple[str, str]] = {
+    KeyboardInterrupt: ("interrupt", "Interrupted."),
+    OutOfTimeError: ("time limit", "The time limit was reached."),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """How a front is to be computed."""
+
+    method: str = "exact"
+    tolerance: float = 0.04
+    backend: BackendFactory = InteriorPoint
+    time_limit: float | None = None  # seconds; the first point is always waited for
+    executor: Executor | None = None
+    linear_cut: bool = False
+    top_only: bool = False  # the objective only breaks ties among the most robust points
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise InputError(f'no method "{self.method}". {suggestion(str(self.method), METHODS)}')
+        if not SMALLEST_TOLERANCE <= self.tolerance <= 1:
+            raise InputError(
+                f"the tolerance must be from {SMALLEST_TOLERANCE:g} to 1, got {self.tolerance}."
+            )
+        if self.time_limit is not None and not self.time_limit > 0:
+            raise InputError(f"the time limit must be above 0 seconds, got {self.time_limit}.")
+        if self.linear_cut and self.method != "sdp":
+            raise InputError('the linear cut belongs to method "sdp".')
+
+
+def trace_front(
+    program: Program,
+    options: Options,
+    archive: Archive | None = None,
+    changed: Callable[[Archive], None] = lambda archive: None,
+    diagonal: Vector | None = None,
+) -> Archive:
+    """Compute a front, or go on with ``archive``. ``diagonal`` is as in ``Relaxation``.
+
+    The time limit, Ctrl-C and a solver's failure all end the search with a warning, and leave
+    valid points and the gap that is proved for them, provided that there is a point.
+    """
+    state = archive or Archive(program.steepest_ratio)
+    deadline = time.time() + (options.time_limit or math.inf)
+
+    def grown() -> None:
+        if state.points:
+            search.solver = Solver(options.backend, deadline)
+        changed(state)
+
+    solver = Solver(options.backend, deadline if state.points else math.inf)
+    search = Search(program, state, options.tolerance, solver, options.executor, grown)
+    reason, state.stopped_by = "", None
+    try:
+        if options.top_only:
+            search.find_top()
+        elif options.method == "sdp":
+            _sdp(search, Relaxation(program, diagonal, options.linear_cut))
+        elif options.method == "levels":
+            _levels(search)
+        else:
+            _anchor(search)
+            search.close_gap()
+    except (KeyboardInterrupt, OutOfTimeError, SolverError) as stop:
+        if not state.points:
+            raise
+        state.stopped_by, reason = _STOPS.get(type(stop), ("solver", f"Stopped early: {stop}"))
+    if options.top_only:
+        state.gap = (state.ceiling - (state.top or 0.0)) / state.level_range
+    elif options.method != "sdp":
+        state.gap = min(state.gap, search.certificate.gap(options.tolerance))
+    elif state.relaxed is not None:
+        # An interruption may have come between a relaxed point and its projection.
+        del state.relaxed.points[len(state.points) :]
+        state.gap = state.relaxed.gap = Certificate(state.relaxed).gap(options.tolerance)
+    if reason:
+        proved = f"the gap is {state.gap:.3g}" if np.isfinite(state.gap) else "no gap is proved yet"
+        warn(f"{reason} All plans so far are valid, and {proved}.")
+    return state
+
+
+def _anchor(search: Search) -> float:
+    """The largest level, after the anchors at both ends have fixed the ranges."""
+    top = search.find_top()
+    if search.archive.ranges is None:
+        search.archive.ranges = search.ranges_of(search.anchors(top) + search.anchors(0.0))
+    search.bound_each(0.0)
+    return top
+
+
+def _levels(search: Search) -> None:
+    """The paper's baseline: a front of its own at each step of r."""
+    top = _anchor(search)
+    steps = np.round(LEVEL_STEP * np.arange(math.ceil(top / LEVEL_STEP - 1e-9)), 12)
+    for level in [top, *map(float, steps[::-1])]:
+        search.anchors(level)
+        search.sandwich(level)
+
+
+def _sdp(search: Search, relaxation: Relaxation) -> None:
+    """The paper's method: sandwich the relaxed front, and project each of its points."""
+    archive, lifted = search.archive, relaxation.program
+    if archive.relaxed is None:
+        archive.relaxed = _seeded(search, relaxation)
+    relaxed = archive.relaxed
+
+    def project() -> None:
+        for point in relaxed.points[len(archive.points) :]:
+            images = Images(relaxation.split(point.x)[0])
+            level = search.program.project(images)
+            if level is None:
+                raise SolverError("a relaxed point misses a constraint at r = 0.")
+            archive.points.append(Point.of(search.program, images, level, point.weights[:-1]))
+        archive.gap = relaxed.gap
+        search.changed()
+
+    outer = Search(lifted, relaxed, search.tolerance, search.solver, search.executor, project)
+    count = len(search.program.objectives)
+    if relaxed.ranges is None:
+        seeds = list(relaxed.points)
+        # At r = 1 the relaxation is exact, so the seeds include the anchor of r.
+        anchors = outer.anchors(0.0, range(count + (archive.top != 1.0)))
+        ends = [seeds[best] for best in np.argmin([seed.values[:-1] for seed in seeds], axis=0)]
+        relaxed.ranges = outer.ranges_of(anchors + ends)
+        relaxed.ranges[-1] = max(relaxed.ranges[-1], archive.level_range)
+    outer.bound_each(0.0)
+    outer.close_gap()
+
+
+def _seeded(search: Search, relaxation: Relaxation) -> Archive:
+    """A relaxed archive with the worst-case front in it."""
+    archive, top = search.archive, search.find_top()
+    if archive.ranges is None:
+        archive.ranges = search.ranges_of(search.anchors(top))
+    search.bound_each(top)
+    search.sandwich(top)
+    relaxed = Archive(0.0, top=0.0, ceiling=0.0)
+    for point in archive.points:
+        images = Images(relaxation.lift(point.x, point.level))
+        weights = np.r_[point.weights, point.weights @ archive.ranges]
+        relaxed.points.append(Point.of(relaxation.program, images, 0.0, weights))
+    relaxed.cuts.append(Cut.plain(np.eye(len(archive.ranges) + 1)[-1], -1.0))  # r <= 1
+    return relaxed

@@ -1,0 +1,309 @@
+"""Filling an archive: the largest level, the anchors, and the points between them."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.errors import InfeasibleError, SolverError
+from matrad_invrob.pareto.archive import Archive, Point
+from matrad_invrob.pareto.certificate import Cell, Certificate
+from matrad_invrob.pareto.geometry import distances
+from matrad_invrob.program.model import Program
+from matrad_invrob.program.terms import Images
+from matrad_invrob.solvers.interior import P, V
+from matrad_invrob.solvers.restriction import Hint
+from matrad_invrob.solvers.working_set import Accuracy, Solution, Solver
+
+# An anchor minimises one objective plus this much of the others. That makes it efficient, and
+# keeps the steep ends of the front, where nothing is gained, out of the ranges.
+AUGMENTATION = 0.002
+_LEAST_WEIGHT = 0.01  # of a scaled objective, when a point is wanted and not only a cut
+_LEAST_RANGE = 1e-4  # of an objective's magnitude
+_PARALLEL_SOLVES = 4
+
+
+class NoFeasibleLevelError(InfeasibleError):
+    """Not even r = 0 is feasible."""
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One weighted sum to solve."""
+
+    weights: Vector
+    level: float
+    accuracy: Accuracy
+    for_cut: bool = False  # some weights are zero, so its point may be poor in those objectives
+
+
+@dataclass(eq=False)
+class Search:
+    """A program, its archive, and the means to add to it."""
+
+    program: Program
+    archive: Archive
+    tolerance: float
+    solver: Solver = field(default_factory=Solver)
+    executor: Executor | None = None
+    changed: Callable[[], None] = lambda: None  # called whenever the archive has grown
+    hints: list[Hint] = field(default_factory=list)  # for as long as there is no point
+
+    def __post_init__(self) -> None:
+        self.certificate = Certificate(self.archive)
+        self._asked: list[tuple[Vector, float]] = []
+        typical = Images(self.program.typical)
+        self._sizes = np.array(
+            [max(term.magnitude(typical) for term in terms) for terms in self.program.objectives]
+        )
+
+    # Solving.
+
+    def _neighbours(self, request: Request) -> list[Hint]:
+        """The points that a solve should start from."""
+        if not self.archive.points:
+            return self.hints
+        scales, points = self.archive.scales, self.archive.points
+        directions = np.array([_direction(point.weights * scales) for point in points])
+        apart = np.abs(directions - _direction(request.weights * scales)).sum(axis=1)
+        slope = 0.05 if self.archive.ratio is not None else 0.5
+        apart += slope * np.abs([point.level - request.level for point in points])
+        nearest = np.argsort(apart, kind="stable")[:2]
+        if len(nearest) == 2 and apart[nearest[1]] > P("NB", 2.5) * apart[nearest[0]]:
+            nearest = nearest[:1]
+        return [(points[number].x, points[number].level) for number in nearest]
+
+    def run(self, requests: Sequence[Request]) -> None:
+        """Solve requests at feasible levels, side by side if there is an executor."""
+
+        def job(request: Request) -> tuple[Program, Vector, float, Accuracy, list[Hint]]:
+            hints = self._neighbours(request)
+            return self.program, request.weights, request.level, request.accuracy, hints
+
+        if self.executor is None or len(requests) == 1:
+            for request in requests:
+                self._record(request, _solve(self.solver, *job(request)))
+            return
+        futures = [self.executor.submit(_solve, self.solver, *job(one)) for one in requests]
+        try:
+            for request, future in zip(requests, futures, strict=True):
+                self._record(request, future.result())
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def _record(self, request: Request, solution: Solution | None) -> None:
+        if solution is None:
+            raise SolverError(f"r = {request.level:.6g} was found both feasible and infeasible.")
+        archive, level = self.archive, request.level
+        if V or P("W", 0):
+            from matrad_invrob.solvers.normal import STATS
+
+            print(
+                "solved",
+                np.round(request.weights / request.weights.max(), 4),
+                round(level, 3),
+                solution.values.round(3),
+                "cut" if request.for_cut else "",
+                STATS["it"],
+                round(STATS["flops"] / 1e9),
+                f"gap {archive.gap:.3f}",
+            )
+        archive.cuts.append(solution.cut)
+        if not request.for_cut or self._gains(request, solution):
+            point = Point.of(self.program, Images(solution.x), level, request.weights)
+            archive.points.append(point)
+        self.changed()
+
+    def _gains(self, request: Request, solution: Solution) -> bool:
+        """Whether a point that was solved for its cut is needed too."""
+        archive, weights = self.archive, request.weights
+        gain = np.min(archive.inner(request.level) @ weights) - weights @ solution.values
+        return bool(gain > 0.3 * self.tolerance * (weights @ archive.scales))
+
+    def _request(self, normal: Vector, level: float, for_cut: bool = False) -> Request:
+        accuracy = Accuracy(min(P("ACC", 0.1) * self.tolerance, 0.005))
+        return Request(normal / self.archive.scales, level, accuracy, for_cut)
+
+    # The largest level.
+
+    def find_top(self) -> float:
+        """The largest feasible level, with a first point there."""
+        archive = self.archive
+        balanced = 1 / self._sizes
+        request = Request(balanced, archive.ceiling, Accuracy(P("BAL", 3e-4)))
+        if archive.top is None:
+            solution = _solve(
+                self.solver, self.program, balanced, 1.0, request.accuracy, self.hints
+            )
+            if solution is not None:
+                archive.top = 1.0
+                self._record(request, solution)
+        if archive.top is None or archive.ceiling - archive.top > self._precision(archive.top):
+            top, archive.ceiling = self._bracket()
+            archive.top, archive.gap = top, math.inf
+            self.changed()
+            self.run([replace(request, level=top)])
+        return archive.top
+
+    def _precision(self, level: float) -> float:
+        return min(1e-3, self.tolerance / 4) * replace(self.archive, top=level).level_range
+
+    def _bracket(self) -> tuple[float, float]:
+        """A feasible level and, just above it, an infeasible one: the loosening's root."""
+        seen: list[tuple[float, float]] = []
+
+        def holds(level: float) -> bool:
+            solution = self.solver.loosen(self.program, level, self.hints)
+            self.hints = [(solution.x, level)]
+            seen.append((level, float(solution.values[0])))
+            return seen[-1][1] <= self.program.tolerance
+
+        low, high = self.archive.top or 0.0, self.archive.ceiling
+        if not holds(low):
+            raise NoFeasibleLevelError("no point keeps all constraints, even at r = 0.")
+        if holds(high):
+            return high, high
+        widths = [math.inf, math.inf]
+        while high - low > self._precision(low):
+            (before, earlier), (last, latest) = seen[-2:]
+            level = (low + high) / 2
+            if latest != earlier and high - low <= widths[-2] / 2:
+                root = last - latest * (last - before) / (latest - earlier)
+                # Stop short of the root, where the sign is hard to prove, on the wider side.
+                step = 0.45 * self._precision(min(max(root, low), high))
+                aim = root - step if root - low > high - root else root + step
+                level = aim if low < aim < high else level
+            widths.append(high - low)
+            low, high = (level, high) if holds(level) else (low, level)
+        return low, high
+
+    # Anchors.
+
+    def anchor_weights(self) -> Matrix:
+        """One row for each objective."""
+        count = len(self.program.objectives)
+        units = np.ones(count) if self.program.units is None else self.program.units
+        return np.where(np.eye(count, dtype=bool), 1.0, AUGMENTATION) / units
+
+    def anchors(self, level: float, objectives: Sequence[int] | None = None) -> list[Point]:
+        """The best efficient point of each objective at a level, solved where it is missing."""
+        table = self.anchor_weights()
+        chosen = list(range(len(table)) if objectives is None else objectives)
+
+        def stored(weights: Vector) -> Point | None:
+            same = (p for p in self.archive.points if np.array_equal(p.weights, weights))
+            return next((point for point in same if point.level == level), None)
+
+        requests = []
+        for number in chosen:
+            # The other objectives count for little, and must still be settled to a few per cent.
+            others = table[number] * (np.arange(len(table)) != number)
+            floor = 1e-6 * float(table[number] @ self._sizes)
+            accuracy = Accuracy(floor, P("AA", 0.02) * others / max(1, len(table) - 1))
+            if stored(table[number]) is None:
+                requests.append(Request(table[number], level, accuracy))
+        self.run(requests)
+        return [point for number in chosen if (point := stored(table[number]))]
+
+    def ranges_of(self, anchors: Sequence[Point]) -> Vector:
+        """What the gap is scaled by. A front that is flat in an objective must not shrink it to 0."""
+        values = np.array([point.values for point in anchors])
+        least = _LEAST_RANGE * np.maximum(np.abs(values).max(axis=0), 0.1 * self._sizes)
+        return np.maximum(np.ptp(values, axis=0), least)
+
+    def bound_each(self, level: float) -> None:
+        """Bound each objective on its own from below, which the anchors' cuts do not."""
+        bounded = (self.archive.outer(level)[0] >= 1.0).any(axis=0)
+        units = np.eye(len(bounded))[~bounded]
+        self.run([self._request(unit, level, for_cut=True) for unit in units])
+
+    # Between the anchors.
+
+    def close_gap(self) -> None:
+        """Solve where the proved gap is widest, until it is within the tolerance."""
+        certificate = self.certificate
+        while True:
+            cell = certificate.widest(self.tolerance)
+            self.archive.gap = certificate.gap_with(self.tolerance)
+            if cell.gap <= self.tolerance:
+                return
+            wishes = [(normal, self._level_for(cell, normal)) for normal in self._normals(cell)]
+            self.run([self._ask(normal, level) for normal, level in wishes if level is not None])
+
+    def sandwich(self, level: float) -> None:
+        """Solve at one level, with its own points alone, until both approximations are close."""
+        archive = self.archive
+        while True:
+            inner = np.array([p.values for p in archive.points if p.level == level])
+            cell = Cell(level, level, *distances(inner / archive.scales, *archive.outer(level)), 0)
+            if cell.gap <= self.tolerance:
+                return
+            self.run([self._ask(normal, level) for normal in self._normals(cell)])
+
+    def _normals(self, cell: Cell) -> list[Vector]:
+        """The widest direction and, where hulls are dear or solves run side by side, some more."""
+        count = max(min(1 + len(cell.normals) // 300, 16), _PARALLEL_SOLVES * bool(self.executor))
+        chosen, worth = [], cell.distances.copy()
+        while len(chosen) < count and worth.max() > self.tolerance:
+            chosen.append(cell.normals[worth.argmax()])
+            apart = np.abs(cell.normals - chosen[-1]).sum(axis=1)
+            worth = np.minimum(worth, cell.distances * np.minimum(1.0, 2 * apart))
+        return chosen
+
+    def _level_for(self, cell: Cell, normal: Vector) -> float | None:
+        """Where a solve in that direction helps most; None if a finer cell will do instead."""
+        archive, certificate = self.archive, self.certificate
+        low, high = min(cell.low, archive.top or 0.0), max(cell.low, cell.high)
+        high = min(high, archive.top or 0.0)
+        gap = float(cell.distances[np.argmax((cell.normals == normal).all(axis=1))])
+        own = {level: certificate.along(normal, level) for level in (low, high)}
+        widest = max(own, key=own.__getitem__)
+        if archive.ratio is None:
+            return widest if own[widest] > P("OWN", 0.5) * gap or low == high else (low + high) / 2
+        if low < high and own[widest] < max(0.7 * gap, 0.8 * self.tolerance):
+            certificate.splits.add((low + high + self.tolerance * archive.level_range) / 2)
+            return None
+        # Points at the two ends mix into all levels between them.
+        ends = {level: certificate.along(normal, level) for level in (0.0, archive.top or 0.0)}
+        end = max(ends, key=ends.__getitem__)
+        return end if ends[end] > 0.7 * own[widest] else widest
+
+    def _ask(self, normal: Vector, level: float) -> Request:
+        """First for an efficient point; if the direction comes up again, for its exact cut."""
+        repeats = sum(
+            at == level and np.abs(asked - normal).sum() < 4 * _LEAST_WEIGHT
+            for asked, at in self._asked
+        )
+        if sum(at == level and np.allclose(asked, normal) for asked, at in self._asked) > 3:
+            raise SolverError(f"the gap does not close at r = {level:.4g}. Try a larger tolerance.")
+        self._asked.append((normal, level))
+        anchored = normal.max() >= 1.0 and any(
+            point.level == level and np.array_equal(point.weights, weights)
+            for point in self.archive.points
+            for weights in self.anchor_weights()[normal.argmax(), None]
+        )
+        if normal.min() < _LEAST_WEIGHT and (repeats or anchored):
+            return self._request(normal, level, for_cut=repeats < 2)
+        return self._request(np.maximum(normal, _LEAST_WEIGHT), level)
+
+
+def _direction(weights: Vector) -> Vector:
+    """Weights on a scale where equal steps change the solution about equally."""
+    return np.sqrt(weights / weights.sum())
+
+
+def _solve(
+    solver: Solver,
+    program: Program,
+    weights: Vector,
+    level: float,
+    accuracy: Accuracy,
+    hints: Sequence[Hint],
+) -> Solution | None:
+    """One solve, without the multipliers, which would drag the program back from a worker."""
+    solution = solver.solve(program, weights, level, accuracy, hints)
+    return solution and replace(solution, multipliers=[])
