@@ -1,0 +1,54 @@
+"""``matrad-invrob assess``."""
+
+import click
+
+from matrad_invrob.cli import options
+from matrad_invrob.cli.output import show_goals, show_objectives, show_plan
+from matrad_invrob.errors import InputError
+from matrad_invrob.matrad.workspace import load_case, load_weights
+from matrad_invrob.planning.protocol_file import load_protocol
+from matrad_invrob.study.assessment import assess
+from matrad_invrob.study.loading import load_front
+
+
+@click.command("assess")
+@click.argument("workspace")
+@click.argument("protocol", required=False)
+@click.option("--plan", required=True, metavar="FILE", help="A file with w or resultGUI.w.")
+@click.option("--front", "front_file", metavar="FILE", help="A front to look for a better plan in.")
+@click.option("--out", metavar="FILE", help="Write the better plan, if there is one.")
+@options.also
+def command(
+    workspace: str,
+    protocol: str | None,
+    plan: str,
+    front_file: str | None,
+    out: str | None,
+    also: tuple[str, ...],
+) -> None:
+    """Say how robust a plan made elsewhere is. Without PROTOCOL, the front's or else cst's goals."""
+    if out and not front_file:
+        raise InputError("--out writes a plan from a front. Give that with --front.")
+    if out:
+        options.check_output(out, [workspace, protocol, plan, front_file, *also])
+    goals = None if protocol is None else load_protocol(protocol)
+    weights, case = load_weights(plan), load_case(workspace, *also)
+    front = None if front_file is None else load_front(front_file, case)
+    found = assess(case, goals or (front.protocol if front else None), weights, front)
+
+    show_objectives(found.objective_names, list(found.objectives))
+    show_goals(found.goals)
+    if found.r is None:
+        click.echo(f"No r: even with no error, the plan misses {found.limiting_bound}.")
+    else:
+        limit = f" Limited by {found.limiting_bound}." if found.limiting_bound else ""
+        click.echo(f"r = {found.r:.3f} ({found.robustness}).{limit}")
+    if found.better is not None:
+        title = "The valid plan that gives up least" if found.r is None else "This plan beats it"
+        click.echo(f"\n{title}:")
+        show_plan(found.better)
+        if out:
+            found.better.save(out)
+            click.echo(f"Wrote {out}.")
+    elif front is not None:
+        click.echo("No plan of the front beats it.")

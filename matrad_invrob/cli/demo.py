@@ -1,0 +1,50 @@
+"""``matrad-invrob demo``."""
+
+from importlib.resources import files
+from pathlib import Path
+
+import click
+
+from matrad_invrob.cli.output import front_progress, show_front, show_plan
+from matrad_invrob.errors import InputError
+from matrad_invrob.files import atomic_write
+from matrad_invrob.matrad.workspace import load_case
+from matrad_invrob.planning.protocol_file import load_protocol
+from matrad_invrob.study.compute import compute_front
+
+_TOLERANCE = 0.02
+
+
+@click.command("demo")
+@click.option(
+    "--out", default="invrob-demo", show_default=True, metavar="DIR", help="Where the files go."
+)
+def command(out: str) -> None:
+    """Compute the front of a built-in phantom, pick a plan and draw the front."""
+    from matrad_invrob.views.figures import front_figure, save_figure
+
+    folder = Path(out)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{out}: cannot be made a folder ({error.strerror}).") from error
+    for name in ("demo.mat", "demo.toml"):
+        if not (folder / name).exists():  # the user may have edited the protocol
+            with atomic_write(folder / name) as stream:
+                stream.write((files("matrad_invrob") / "data" / name).read_bytes())
+    case, protocol = load_case(folder / "demo.mat"), load_protocol(folder / "demo.toml")
+    with front_progress(_TOLERANCE) as progress:
+        front = compute_front(case, protocol, tolerance=_TOLERANCE, progress=progress)
+    front.save(folder / "front.mat")
+    show_front(front)
+
+    level = 0.8 * front.r.max()
+    click.echo(f"\nA balanced plan at r = {level:.3g}:")
+    plan = front.pick(robustness=level)
+    plan.save(folder / "plan.mat")
+    show_plan(plan)
+    save_figure(front_figure(front, plan), folder / "front.png")
+    click.echo(
+        f"\nWrote front.mat, plan.mat and front.png to {folder}, beside the case and its protocol."
+        f'\nTo move on the front in a browser: matrad-invrob navigate "{folder / "front.mat"}"'
+    )

@@ -1,0 +1,83 @@
+"""``matrad-invrob front``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from matrad_invrob.cli import options
+from matrad_invrob.cli.output import front_progress, show_front, show_table
+from matrad_invrob.errors import InputError
+from matrad_invrob.matrad.workspace import load_case
+from matrad_invrob.planning.protocol_file import load_protocol
+from matrad_invrob.study.compute import compute_front
+from matrad_invrob.study.unrefined import UnrefinedFront, compute_unrefined_front
+
+_EXIT_STATUS = {"interrupt": 130, "solver": 1}
+
+
+@click.command("front")
+@click.argument("workspace")
+@click.argument("protocol", required=False)
+@click.option("--out", required=True, metavar="FILE", help="The front file to write.")
+@options.method
+@options.tolerance
+@options.solver
+@options.time_limit
+@options.also
+@click.option("--refine", metavar="FRONT", help="Go on from this front, keeping its plans.")
+@click.option("--memory-limit", type=float, metavar="GB", help="[default: what is free]")
+@click.option("--linear-cut", is_flag=True, help="Tighten the relaxation of --method sdp.")
+@click.option(
+    "--unrefined", is_flag=True, help="Stop at the paper's clustered front, which is NOT valid."
+)
+def command(
+    workspace: str,
+    protocol: str | None,
+    out: str,
+    also: tuple[str, ...],
+    refine: str | None,
+    memory_limit: float | None,
+    unrefined: bool,
+    **settings: Any,
+) -> None:
+    """Compute the front of dose against robustness. Without PROTOCOL, for the goals in cst.
+
+    A run that was killed goes on from its checkpoint when the command is given again.
+    """
+    options.check_output(out, [workspace, protocol, *also])
+    goals = None if protocol is None else load_protocol(protocol)
+    case = load_case(workspace, *also)
+    if unrefined:
+        if refine:
+            raise InputError("--unrefined cannot go on from another front. Leave out --refine.")
+        _finish_unrefined(compute_unrefined_front(case, goals, **settings), out)
+        return
+    checkpoint = Path(f"{out}.checkpoint")
+    with front_progress(settings["tolerance"]) as progress:
+        front = compute_front(
+            case,
+            goals,
+            **settings,
+            memory_limit=memory_limit,
+            resume=refine,
+            checkpoint=checkpoint,
+            progress=progress,
+        )
+    front.save(out)
+    checkpoint.unlink(missing_ok=True)
+    show_front(front)
+    click.echo(f"Wrote {out}.")
+    if front.stopped_by:
+        click.echo("To go on from it, give the same command with --refine and that file.")
+        click.get_current_context().exit(_EXIT_STATUS.get(front.stopped_by, 0))
+
+
+def _finish_unrefined(front: UnrefinedFront, out: str) -> None:
+    front.save(out)
+    rows = [
+        (label, f"{missed.min():.2f}", f"{missed.max():.2f}")
+        for label, missed in zip(front.bound_labels, front.violations, strict=True)
+    ]
+    show_table(rows, ["Bound", "Least true violation (Gy)", "Largest (Gy)"], [1, 2])
+    click.echo(f"Wrote {out}: {len(front.r_clustered)} UNREFINED plans, for study only.")

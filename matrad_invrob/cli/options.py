@@ -1,0 +1,51 @@
+"""Options and checks that several commands share."""
+
+import os
+from collections.abc import Iterable
+
+import click
+
+from matrad_invrob.errors import InputError
+from matrad_invrob.files import check_writable
+
+also = click.option(
+    "--also", multiple=True, metavar="FILE", help="Another file with variables of the workspace."
+)
+moved_workspace = click.option(
+    "--workspace",
+    multiple=True,
+    metavar="FILE",
+    help="Where the workspace is, if it has moved. Once for each of its files.",
+)
+method = click.option(
+    "--method",
+    type=click.Choice(["exact", "levels", "sdp"], case_sensitive=False),
+    default="exact",
+    show_default=True,
+    help="Adaptive in r; the paper's steps of 0.04; or the paper's relaxation.",
+)
+tolerance = click.option(
+    "--tolerance",
+    type=float,
+    default=0.04,
+    show_default=True,
+    help="The gap to prove, as a share of each objective's range.",
+)
+solver = click.option(
+    "--solver",
+    type=click.Choice(["interior", "highs", "clarabel", "mosek"], case_sensitive=False),
+    default="interior",
+    show_default=True,
+    help="What solves the working set.",
+)
+time_limit = click.option(
+    "--time-limit", type=float, metavar="SECONDS", help="Stop then, with the gap proved so far."
+)
+
+
+def check_output(out: str, inputs: Iterable[str | os.PathLike[str] | None]) -> None:
+    """Refuse an output that cannot be written, or that would replace an input."""
+    check_writable(out)
+    for given in inputs:
+        if given and all(map(os.path.exists, (given, out))) and os.path.samefile(given, out):  # noqa: PTH121
+            raise InputError(f"{out}: is an input of this command. Give another name to --out.")

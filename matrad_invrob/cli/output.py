@@ -1,0 +1,148 @@
+"""Tables and progress for the commands."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import click
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from matrad_invrob.planning.evaluation import GoalStatus
+    from matrad_invrob.study.front import Front
+    from matrad_invrob.study.plan import Plan
+
+Row = Sequence[str]
+_PLANS_LISTED = 40
+
+
+def show_table(rows: Sequence[Row], heads: Row = (), right: Sequence[int] = ()) -> None:
+    """Print rows of plain text. Without ``heads`` they are pairs of a name and a value."""
+    table = Table(box=box.SIMPLE_HEAD, show_header=bool(heads), show_edge=False, pad_edge=False)
+    for k, head in enumerate(heads or ["", ""]):
+        table.add_column(_plain(head), justify="right" if k in right else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(_plain, row))
+    console = Console()
+    if not console.is_terminal:
+        console.width = 200  # a name folded in two cannot be searched for
+    console.print(table, "")
+
+
+def _plain(cell: str) -> Text:
+    """Names from a file must act neither as markup nor as terminal control codes."""
+    return Text("".join(c if c.isprintable() else "?" for c in cell))
+
+
+@contextmanager
+def front_progress(tolerance: float) -> Iterator[Callable[[int, float], None]]:
+    """A progress bar on a terminal, and a line now and then elsewhere, on standard error."""
+
+    def words(plans: int, gap: float) -> str:
+        state = f"gap {gap:.3f}, aiming at {tolerance:g}" if math.isfinite(gap) else "no gap yet"
+        return f"{plans} plan{'s' * (plans != 1)}, {state}"
+
+    if not sys.stderr.isatty():
+        due = 0.0
+
+        def line(plans: int, gap: float) -> None:
+            nonlocal due
+            if time.monotonic() >= due:
+                due = time.monotonic() + 1
+                print(f"Progress: {words(plans, gap)}", file=sys.stderr, flush=True)
+
+        yield line
+        return
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), BarColumn(), "{task.description}", TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("first plan", total=None)
+
+        def move(plans: int, gap: float) -> None:
+            total = 1 if math.isfinite(gap) else None
+            done = min(1.0, tolerance / max(gap, tolerance))
+            bar.update(task, description=words(plans, gap), total=total, completed=done)
+
+        yield move
+
+
+def show_front(front: "Front") -> None:
+    """The stored plans, what robustness costs, and the certificate."""
+    names = [f"{name} (Gy)" for name in front.objective_names]
+    levels, values, relaxed = front.r, front.objectives, front.r_relaxed
+    order = sorted(range(len(front)), key=lambda p: (levels[p], *values[:, p]))
+    if len(front) <= _PLANS_LISTED:
+        rows = [
+            [str(p + 1), f"{levels[p]:.3f}"]
+            + ([] if relaxed is None else [f"{relaxed[p]:.3f}"])
+            + [f"{value:.2f}" for value in values[:, p]]
+            for p in order
+        ]
+        heads = ["Plan", "r", *([] if relaxed is None else ["r relaxed"]), *names]
+        show_table(rows, heads, range(len(heads)))
+    if names and levels.max() > 0:
+        click.echo("What robustness costs, from a balanced plan:")
+        steps = [share * levels.max() for share in (0, 0.25, 0.5, 0.75, 1)]
+        rows = [
+            [f"{level:.3g}", *(f"{value:.2f}" for value in column), front.describe(level)]
+            for level, column in zip(steps, front.price(steps).T, strict=True)
+        ]
+        show_table(rows, ["r", *names, "Meaning"], range(len(names) + 1))
+    whose = "of the relaxed front " if front.method == "sdp" else ""
+    gap = f"{math.ceil(front.gap * 1e4 - 1e-6) / 1e4:g}" if math.isfinite(front.gap) else "none"
+    click.echo(
+        f"{len(front)} plan{'s' * (len(front) != 1)}, each checked on every voxel, with r up to "
+        f"{levels.max():.3g} ({front.describe(levels.max())}).\n"
+        f"Proved gap {whose}{gap} (tolerance {front.tolerance:g})."
+    )
+
+
+def show_objectives(names: Sequence[str], values: Sequence[float]) -> None:
+    """Objective values in Gy."""
+    if names:
+        rows = [(name, f"{value:.3f}") for name, value in zip(names, values, strict=True)]
+        show_table(rows, ["Objective", "Gy"], [1])
+
+
+def show_goals(goals: Sequence["GoalStatus"]) -> None:
+    """Each bound with its margin."""
+    rows = [
+        [
+            goal.label,
+            *(f"{round(dose, 2) + 0:.2f}" for dose in (goal.nominal, goal.worst, goal.margin)),
+            "missed" if goal.holds_up_to is None else f"{goal.holds_up_to:.3f}",
+            goal.true_value or "",
+        ]
+        for goal in goals
+    ]
+    heads = [
+        "Bound",
+        "Nominal (Gy)",
+        "Worst at r (Gy)",
+        "Margin (Gy)",
+        "Holds up to r",
+        "True value",
+    ]
+    width = len(heads) - (not any(goal.true_value for goal in goals))
+    if rows:
+        show_table([row[:width] for row in rows], heads[:width], range(1, 5))
+
+
+def show_plan(plan: "Plan") -> None:
+    """A plan's objectives, its bounds and its level."""
+    show_objectives(plan.objective_names, list(plan.objectives))
+    show_goals(plan.goals())
+    if plan.r_relaxed is not None:
+        click.echo(f"On the relaxed front r = {plan.r_relaxed:.3f}. After projection:")
+    limit = plan.limiting_bound()
+    click.echo(
+        f"r = {plan.r:.3f} ({plan.robustness}), checked on every voxel."
+        + (f" Limited by {limit}." if limit else "")
+    )

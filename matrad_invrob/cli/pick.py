@@ -1,0 +1,47 @@
+"""``matrad-invrob pick``."""
+
+import click
+
+from matrad_invrob.cli import options
+from matrad_invrob.cli.output import show_plan
+from matrad_invrob.study.loading import load_front
+
+
+@click.command("pick")
+@click.argument("front_file", metavar="FRONT")
+@click.option("--out", required=True, metavar="FILE", help="The plan file to write.")
+@click.option("--robustness", type=float, metavar="R", help="At least this level, from 0 to 1.")
+@click.option("--bound", multiple=True, help='A bound on an objective in Gy, like "Skin<=2.6".')
+@click.option("--relaxed", is_flag=True, help="Meet the wishes on an sdp front, then project.")
+@click.option("--check", is_flag=True, help="Prove how far from optimal the plan is.")
+@click.option("--reoptimize", is_flag=True, help="Improve the plan at its level, if that can be.")
+@options.solver
+@options.moved_workspace
+def command(
+    front_file: str,
+    out: str,
+    robustness: float | None,
+    bound: tuple[str, ...],
+    relaxed: bool,
+    check: bool,
+    reoptimize: bool,
+    solver: str,
+    workspace: tuple[str, ...],
+) -> None:
+    """Pick a plan from FRONT. Where the wishes leave a choice, a balanced one."""
+    options.check_output(out, [front_file])
+    front = load_front(front_file, workspace)
+    options.check_output(out, front.case.paths)
+    plan = front.pick(robustness, bound, relaxed=relaxed)
+    if reoptimize:
+        picked, plan = plan, plan.reoptimize(solver)
+        for name, old, new in zip(
+            plan.objective_names, picked.objectives, plan.objectives, strict=True
+        ):
+            click.echo(f"Re-optimised at r = {picked.r:.3f}: {name} {old:.3f} to {new:.3f} Gy.")
+    verdict = plan.check(solver) if check else None
+    plan.save(out)
+    show_plan(plan)
+    if verdict:
+        click.echo(f"Optimality: epsilon = {verdict.epsilon:.2g} Gy. {verdict.reason}")
+    click.echo(f"Wrote {out}.")

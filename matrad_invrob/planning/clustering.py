@@ -1,0 +1,107 @@
+"""The paper's voxel clustering: k-means on each row's mean and variance, within each structure.
+
+A super-voxel is a mean of rows, so its bound follows from theirs and not the other way round.
+"""
+
+import warnings
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import scipy.sparse as sp
+
+from matrad_invrob.arrays import Indices, Matrix, Vector
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.program.model import Program
+from matrad_invrob.program.operators import Operator, Stored
+from matrad_invrob.program.terms import Combination, Term
+
+_CHUNK = 20_000  # rows formed at a time
+
+
+class Clusters:
+    """The super-voxels of a problem. Each structure is clustered when it is first asked for."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._labels: dict[str, Indices] = {}
+
+    def labels(self, structure: str) -> Indices:
+        """The cluster of each voxel of ``problem.voxels(structure)``, numbered from 0."""
+        if structure not in self._labels:
+            voxels, settings = self.problem.voxels(structure), self.problem.protocol.clustering
+            moments = row_moments(self.problem.model.nominal, voxels)
+            count = settings.count_for(structure, len(voxels))
+            self._labels[structure] = k_means(moments, count, settings.seed)
+        return self._labels[structure]
+
+    def doses(self, structure: str, doses: Vector) -> Vector:
+        """A structure's voxel doses, each replaced by that of its super-voxel."""
+        labels = self.labels(structure)
+        return (np.bincount(labels, doses) / np.bincount(labels))[labels]
+
+    def _coarse(self, structure: str, term: Term) -> Term:
+        """A bound on single voxels, put on super-voxels."""
+        inside = np.isin(self.problem.voxels(structure), term.index)
+        _, labels = np.unique(self.labels(structure)[inside], return_inverse=True)
+        shape = (labels.max() + 1, self.problem.model.grid.size)
+        means = sp.csr_array((1 / np.bincount(labels)[labels], (labels, term.index)), shape=shape)
+
+        @cache
+        def merged(operator: Operator) -> Operator:
+            return Stored(operator.combine(means))
+
+        def over(combination: Combination) -> Combination:
+            return tuple((merged(operator), factor) for operator, factor in combination)
+
+        spreads = tuple(map(over, term.spreads))
+        return replace(term, nominal=over(term.nominal), spreads=spreads, index=np.arange(shape[0]))
+
+    def _terms(self) -> list[tuple[Term, bool]]:
+        """The term of each bound, and whether it is on super-voxels."""
+        return [
+            (self._coarse(bound.structure, term), True)
+            if bound.measure.kind in ("max", "min")
+            else (term, False)
+            for bound, term in zip(self.problem.bounds, self.problem.bound_terms, strict=True)
+        ]
+
+    def unrefined_program(self) -> Program:
+        """The paper's clustered program. Its solutions miss the bounds on true voxels."""
+        return replace(self.problem.program, constraints=tuple(term for term, _ in self._terms()))
+
+    def refining_program(self) -> Program:
+        """The true program, solved on super-voxels first and then on the voxels that they hide."""
+        program = self.problem.program
+        coarse = [replace(term, implied=True) for term, merged in self._terms() if merged]
+        return replace(program, constraints=(*coarse, *program.constraints))
+
+
+def row_moments(operator: Operator, index: Indices) -> Matrix:
+    """The mean and the variance of the entries of each chosen row, rows x 2."""
+    parts = []
+    for start in range(0, len(index), _CHUNK):
+        rows = operator.rows(index[start : start + _CHUNK])
+        mean = rows.sum(axis=1) / operator.shape[1]
+        parts.append(np.c_[mean, rows.power(2).sum(axis=1) / operator.shape[1] - mean**2])
+    return np.concatenate(parts)
+
+
+def k_means(features: Matrix, count: int, seed: int) -> Indices:
+    """Labels from k-means++, numbered from 0 with none unused."""
+    from sklearn.cluster import KMeans, kmeans_plusplus
+    from sklearn.exceptions import ConvergenceWarning
+
+    distinct, labels, repeats = np.unique(features, axis=0, return_inverse=True, return_counts=True)
+    if count >= len(distinct):
+        return labels.ravel()
+    # One candidate for each centre is k-means++ as published, and the only choice that is quick
+    # for the paper's tens of thousands of clusters.
+    centres, _ = kmeans_plusplus(
+        distinct, count, sample_weight=repeats, random_state=seed, n_local_trials=1
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        model = KMeans(count, init=centres, n_init=1, max_iter=30, random_state=seed)
+        found = model.fit_predict(distinct, sample_weight=repeats)
+    return np.unique(found[labels.ravel()], return_inverse=True)[1]

@@ -1,0 +1,85 @@
+"""Reading a plan: its dose at a level, and how it stands against each bound."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.planning.dvh import dose_volume_value, measure_value
+from matrad_invrob.planning.goals import Bound
+from matrad_invrob.planning.problem import TOLERANCE_GY, Problem, side
+from matrad_invrob.program.operators import Stored
+from matrad_invrob.program.terms import Images
+
+
+@dataclass(frozen=True)
+class GoalStatus:
+    """One bound under a plan. Doses are in Gy for the whole course."""
+
+    label: str  # such as "PTV min >= 40 Gy"
+    nominal: float  # the bounded figure with no error
+    worst: float  # the same under the worst error of the plan's level
+    margin: float  # what is left to the bound under that error; negative if it is missed
+    holds_up_to: float | None  # the largest r at which it holds; None if not even at r = 0
+    true_value: str | None = None  # of a dose-volume goal at that level, such as "D95 = 58.1 Gy"
+
+
+def goal_statuses(problem: Problem, images: Images, level: float) -> list[GoalStatus]:
+    """How a plan stands against each bound at a level."""
+    statuses = []
+    for bound, term in zip(problem.bounds, problem.bound_terms, strict=True):
+        sign = 1.0 if bound.upper else -1.0
+        rows = term.rows(images, level)
+        missed = max(term.reduce(variant, level) for variant in rows)
+        at_zero = term.reduce(term.product(term.nominal, images), 0.0)
+        holds = term.holds_up_to(images, 2 * TOLERANCE_GY) if at_zero <= 2 * TOLERANCE_GY else None
+        worst = bound.dose + sign * (missed - level * float(term.tightening))
+        true_value = _true_value(bound, side(bound) * rows)
+        nominal = bound.dose + sign * at_zero
+        statuses.append(GoalStatus(bound.label, nominal, worst, -missed, holds, true_value))
+    return statuses
+
+
+def _true_value(bound: Bound, doses: Matrix) -> str | None:
+    if (figure := bound.dose_volume) is None:
+        return None
+    worst = (max if bound.upper else min)(dose_volume_value(figure, dose) for dose in doses)
+    return f"{figure} = {worst:.1f} {figure.unit}"
+
+
+def limiting(statuses: list[GoalStatus]) -> GoalStatus | None:
+    """The bound that keeps r from being higher; None if all hold up to r = 1."""
+
+    def reach(status: GoalStatus) -> tuple[float, float]:
+        return (-1.0 if status.holds_up_to is None else status.holds_up_to), status.margin
+
+    first = min(statuses, key=reach, default=None)
+    return None if first is None or first.holds_up_to == 1.0 else first
+
+
+def dose_cases(problem: Problem, images: Images, structure: str, level: float) -> list[Vector]:
+    """A structure's voxel doses under each extreme error of a level, too high and too low."""
+    model, voxels = problem.model, problem.voxels(structure)
+    nominal, cases = images[model.nominal][voxels], []
+    for sign in (1, -1):
+        for spread in model.spreads(structure, sign):
+            change = sum(factor * images[operator][voxels] for operator, factor in spread)
+            cases.append(nominal + sign * level * change)
+    return cases
+
+
+def ct_grid_misses(problem: Problem, weights: Matrix) -> dict[str, float]:
+    """By how many Gy the nominal dose that matRad shows misses a bound, at worst over the plans.
+
+    ``weights`` is beamlets x plans. Bounds that hold on the CT grid are left out.
+    """
+    misses: dict[str, float] = {}
+    doses = Stored(problem.case.dose).matrix @ (problem.model.scale * weights)
+    for dose in doses.T:
+        shown = problem.model.resampler.apply(np.ascontiguousarray(dose))
+        for bound in problem.bounds:
+            value = measure_value(bound.measure, shown[problem.goal_voxels(bound, "ct")])
+            miss = value - bound.dose if bound.upper else bound.dose - value
+            if miss > misses.get(bound.label, 0.005):
+                misses[bound.label] = miss
+    return misses

@@ -1,0 +1,274 @@
+"""A case and a protocol, turned into the one robust program."""
+
+from collections import defaultdict
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from matrad_invrob.arrays import Indices, Vector
+from matrad_invrob.errors import InfeasibleError, InputError, warn
+from matrad_invrob.planning.case import Case
+from matrad_invrob.planning.goals import Aim, Bound, Measure
+from matrad_invrob.planning.grids import structure_voxels
+from matrad_invrob.planning.protocol import Protocol
+from matrad_invrob.planning.rows import along_curve
+from matrad_invrob.planning.uncertainty import DoseModel
+from matrad_invrob.program.model import Program
+from matrad_invrob.program.operators import Operator, Stored
+from matrad_invrob.program.terms import Combination, Term
+
+TOLERANCE_GY = 1e-7  # by how much a bound may be missed, for rounding
+
+
+def side(goal: Aim | Bound) -> int:
+    """+1 if a goal guards against too much dose, and -1 if against too little."""
+    keeps_down = goal.minimize if isinstance(goal, Aim) else goal.upper
+    return 1 if keeps_down and goal.measure.kind != "underdose" else -1
+
+
+class Problem:
+    """The program of a protocol on a case, and the way from its terms back to the goals."""
+
+    def __init__(self, case: Case, protocol: Protocol) -> None:
+        self.case = case
+        self.protocol = protocol.resolved(structure.name for structure in case.structures)
+        self.model = DoseModel(case, self.protocol)
+        self.aims, self.bounds = self.protocol.aims(), self.protocol.bounds()
+        self.signs = np.array([1.0 if aim.minimize else -1.0 for aim in self.aims])
+        self._regions: dict[tuple[str, str], Indices] = {}
+        self._means: dict[tuple[Operator, str], Operator] = {}
+        self._dropped = np.zeros(self.model.grid.size, bool)
+        for goal in (*self.aims, *self.bounds):
+            if not len(self.voxels(goal.structure)):
+                raise InputError(f'{goal.place}: "{goal.structure}" {self._why_empty(goal)}')
+        self._check_reach()
+
+    # Voxels.
+
+    def voxels(self, name: str, grid: str | None = None) -> Indices:
+        """The sorted voxels of a structure or region, on the protocol's grid unless told."""
+        key = (name, grid or self.protocol.grid)
+        if key not in self._regions:
+            self._regions[key] = self._collect(*key)
+        return self._regions[key]
+
+    def _collect(self, name: str, grid: str) -> Indices:
+        region = self.protocol.regions.get(name)
+        if region is None:
+            priority = self.protocol.overlap == "priority"
+            return structure_voxels(
+                self.case, name, "ct" if grid == "ct" else "dose", priority, self._with_goals
+            )
+        member = np.zeros((self.case.ct_grid if grid == "ct" else self.case.dose_grid).size, bool)
+        for names, inside in [(region.of, True), (region.without, False)]:
+            for part in names:
+                member[self.voxels(part, grid)] = inside
+        return np.flatnonzero(member)
+
+    @cached_property
+    def _with_goals(self) -> set[str]:
+        """The structures that take voxels from others under matRad's overlap rule."""
+        names = [goal.structure for goal in (*self.aims, *self.bounds)]
+        for name in names:
+            if name in self.protocol.regions:
+                names += self.protocol.regions[name].of
+        return set(names)
+
+    def _why_empty(self, goal: Aim | Bound) -> str:
+        if len(self.voxels(goal.structure, "ct")):
+            return 'has no voxel on the dose grid. Use grid = "ct", or a finer dose grid.'
+        if any(s.name == goal.structure and len(s.voxels) for s in self.case.structures):
+            return 'loses all its voxels to structures of higher priority (overlap = "priority").'
+        return "is empty."
+
+    def goal_voxels(self, goal: Aim | Bound, grid: str | None = None) -> Indices:
+        """The voxels that a goal applies to: its structure, less any that were dropped."""
+        voxels = self.voxels(goal.structure, grid)
+        if grid not in (None, self.protocol.grid) or not _needs_each_voxel(goal):
+            return voxels
+        return voxels[~self._dropped[voxels]]
+
+    def _check_reach(self) -> None:
+        """Refuse, or drop, voxels that must get dose but cannot."""
+        goals = [goal for goal in (*self.bounds, *self.aims) if _needs_each_voxel(goal)]
+        ignore = self.protocol.unreachable == "ignore"
+        if not ignore:
+            goals = [goal for goal in goals if goal.measure.kind == "min"]
+        matrices = {"": self.case.dose}
+        if self.protocol.uncertainty.scenarios:
+            matrices |= {f" in {s.name}": s.dose for s in self.case.scenarios}
+        for where, matrix in matrices.items() if goals else ():
+            dark = (self.model.reached(matrix) <= 0) & ~self._dropped
+            hit = [goal for goal in goals if dark[self.voxels(goal.structure)].any()]
+            counts = {g.structure: int(dark[self.voxels(g.structure)].sum()) for g in hit}
+            if not counts:
+                continue
+            listed = ", ".join(f"{count} in {name}" for name, count in counts.items())
+            found = f"no beamlet reaches some voxels that must get dose{where}: {listed}."
+            if ignore:
+                warn(f'{found} They are left out of those goals (unreachable = "ignore").')
+                self._dropped |= dark
+            elif not any(isinstance(goal, Bound) for goal in hit):
+                warn(f'{found} Their dose of 0 is the minimum, unless unreachable = "ignore".')
+            else:
+                cause = " matRad may have pruned them from that scenario." if where else ""
+                raise (InputError if where else InfeasibleError)(
+                    f'{found}{cause} To leave them out, put unreachable = "ignore" in the protocol.'
+                )
+        for goal in goals:
+            if not len(self.goal_voxels(goal)):
+                raise InfeasibleError(f"{goal.place}: no beamlet reaches {goal.structure} at all.")
+
+    # Terms.
+
+    def _mean(self, operator: Operator, structure: str) -> Operator:
+        if (operator, structure) not in self._means:
+            voxels = self.voxels(structure)
+            row = operator.transpose(voxels, np.full(len(voxels), 1 / len(voxels)))
+            self._means[operator, structure] = Stored(row[None, :])
+        return self._means[operator, structure]
+
+    def _mean_dose(self, structure: str) -> Vector:
+        """What a unit weight of each beamlet adds to a structure's nominal mean dose."""
+        return self._mean(self.model.nominal, structure).transpose(np.zeros(1, int), np.ones(1))
+
+    def _term(self, goal: Aim | Bound) -> Term:
+        """A goal's term, with its voxels in their natural order."""
+        sign, measure = side(goal), goal.measure
+        certain = goal.nominal if isinstance(goal, Bound) else measure.kind == "mean"
+        spreads = ((),) if certain else self.model.spreads(goal.structure, sign)
+        term = Term(((self.model.nominal, sign),), self.goal_voxels(goal), spreads)
+        if isinstance(goal, Bound):
+            bound = goal.dose if goal.upper else -goal.dose
+            term = replace(term, bound=bound, tightening=0.0 if certain else goal.delta)
+        if measure.kind == "mean":
+
+            def means(combination: Combination) -> Combination:
+                return tuple((self._mean(op, goal.structure), f) for op, f in combination)
+
+            spreads, index = tuple(map(means, spreads)), np.zeros(1, int)
+            return replace(term, nominal=means(term.nominal), spreads=spreads, index=index)
+        if measure.kind in ("hottest", "coldest"):
+            return replace(term, reduction="tail", parameter=measure.parameter)
+        if measure.kind in ("overdose", "underdose"):
+            return replace(term, reduction="excess", parameter=sign * measure.parameter)
+        return term
+
+    def _ordered(self, term: Term) -> Term:
+        return replace(term, index=along_curve(term.index, self.model.grid))
+
+    @cached_property
+    def bound_terms(self) -> tuple[Term, ...]:
+        """One term for each bound. Its value is by how many Gy the bound is missed."""
+        return tuple(self._term(bound) for bound in self.bounds)
+
+    @cached_property
+    def aim_terms(self) -> tuple[Term, ...]:
+        """One term for each objective, negated where that is maximised."""
+        return tuple(self._ordered(self._term(aim)) for aim in self.aims)
+
+    @cached_property
+    def separate_program(self) -> Program:
+        """The program with a constraint for each bound, for telling the user about them."""
+        return replace(self.program, constraints=tuple(map(self._ordered, self.bound_terms)))
+
+    @cached_property
+    def program(self) -> Program:
+        """The program to solve. Where structures overlap, a voxel keeps its tightest bound only."""
+        constraints, alike = [], defaultdict(list)
+        for bound, term in zip(self.bounds, self.bound_terms, strict=True):
+            if _is_void(bound):
+                continue
+            if bound.measure.kind in ("max", "min"):
+                alike[term.nominal, term.spreads, term.tightening].append(term)
+            else:
+                constraints.append(self._ordered(term))
+        constraints += filter(len, map(self._merged, alike.values()))
+        lower, upper = self._box()
+        objectives = [(term,) for term in self.aim_terms]
+        if not objectives:
+            # Of the most robust plans, take one with little fluence.
+            total = Stored(np.full((1, len(lower)), 1 / len(lower)))
+            objectives = [(Term(((total, 1.0),), np.zeros(1, int)),)]
+        typical = np.minimum(self._typical_weight(), np.where(upper > 0, upper, np.inf))
+        return Program(tuple(objectives), tuple(constraints), lower, upper, typical, TOLERANCE_GY)
+
+    def _merged(self, terms: list[Term]) -> Term:
+        tightest = np.full(self.model.grid.size, np.inf)
+        for term in terms:
+            tightest[term.index] = np.minimum(tightest[term.index], term.bound)
+        can_fail = (self._lit > 0) | (tightest < terms[0].tightening)
+        index = along_curve(np.flatnonzero(np.isfinite(tightest) & can_fail), self.model.grid)
+        return replace(terms[0], index=index, bound=tightest[index])
+
+    @cached_property
+    def _lit(self) -> Vector:
+        """Positive for the voxels that get dose in any of the matrices."""
+        if len(extremes := self.model.extremes[1]) == 1 and self.model.nominal in extremes.values():
+            return self.model.reached(self.case.dose)
+        ones = np.ones(self.case.dose.shape[1])
+        return sum((operator.apply(ones) for operator in extremes.values()), np.zeros(1))
+
+    # The weights.
+
+    def _box(self) -> tuple[Vector, Vector]:
+        """Bounds on the weights: stated ones, and finite ones that the dose bounds imply."""
+        case, count = self.case, self.case.dose.shape[1]
+        lower = np.zeros(count) if case.min_weight is None else case.min_weight
+        upper = np.full(count, self.protocol.beamlets.max_weight or np.inf)
+        if case.max_weight is not None:
+            upper = np.minimum(upper, case.max_weight)
+        if np.any(lower > upper):
+            raise InfeasibleError(
+                f"the weight bound lies below dij.minMU for {np.sum(lower > upper)} beamlets."
+            )
+        # More than any loosening can amount to, so that these bounds never enter a conflict.
+        room = 1 + max(
+            (abs(b.dose) + b.delta + _threshold(b.measure) for b in self.bounds), default=0
+        )
+        for bound in self.bounds if np.isinf(upper).any() else ():
+            if side(bound) > 0:
+                mean = self._mean_dose(bound.structure)
+                most = max(bound.dose + _threshold(bound.measure), 0.0) + room
+                upper[mean > 0] = np.minimum(upper[mean > 0], most / mean[mean > 0])
+        useful = np.ones(case.dose.shape[0]) @ case.dose > 0
+        upper = np.where(useful, np.maximum(upper, lower), lower)
+        for aim in self.aims:
+            if not aim.minimize and aim.measure.kind == "mean":
+                free = np.isinf(upper) & (self._mean_dose(aim.structure) > 0)
+                if free.any():
+                    raise InputError(
+                        f"{aim.place}: {aim.name} can grow without end, as no bound limits "
+                        f"{free.sum()} of the beamlets. Add a max to {aim.structure}, or a "
+                        "max_weight under [beamlets]."
+                    )
+        return lower, upper
+
+    def _typical_weight(self) -> float:
+        """The uniform weight that gives the target about its dose."""
+        wanted = [
+            (max(bound.dose, _threshold(bound.measure)), bound.structure)
+            for bound in self.bounds
+            if side(bound) < 0
+        ]
+        uniform = self.model.nominal.apply(np.ones(self.case.dose.shape[1]))
+        for dose, structure in sorted(wanted, reverse=True):
+            if dose > 0 and (mean := uniform[self.voxels(structure)].mean()) > 0:
+                return float(dose / mean)
+        highest = max((bound.dose for bound in self.bounds), default=0.0)
+        return float((highest if highest > 0 else 2 * self.case.fractions) / (uniform.max() or 1.0))
+
+
+def _threshold(measure: Measure) -> float:
+    return measure.parameter if measure.kind in ("overdose", "underdose") else 0.0
+
+
+def _is_void(bound: Bound) -> bool:
+    """A lower bound that no dose can miss, such as the paper's "at least 0 Gy"."""
+    return not bound.upper and bound.dose + bound.delta <= 0
+
+
+def _needs_each_voxel(goal: Aim | Bound) -> bool:
+    void = isinstance(goal, Bound) and _is_void(goal)
+    return goal.measure.kind in ("min", "coldest", "underdose") and not void

@@ -1,0 +1,51 @@
+"""Dose matrices as operators on the grid where the bounds hold."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from matrad_invrob.arrays import Indices, Matrix, Sparse, Vector
+from matrad_invrob.planning.case import Grid
+from matrad_invrob.planning.grids import Resampler
+from matrad_invrob.program.operators import Operator, Stored
+
+
+class Resampled(Operator):
+    """``P @ D``: dose on the CT grid. The product is never formed whole."""
+
+    def __init__(self, dose: Stored, resampler: Resampler, voxel_count: int) -> None:
+        self.dose, self.resampler = dose, resampler
+        self.shape = (voxel_count, dose.shape[1])
+
+    def apply(self, x: Vector) -> Vector:
+        return self.resampler.apply(self.dose.apply(x))
+
+    def combine(self, weights: Sparse) -> Sparse:
+        used, renumbered = np.unique(weights.indices, return_inverse=True)
+        shape = (weights.shape[0], len(used))
+        narrow = sp.csr_array((weights.data, renumbered, weights.indptr), shape=shape)
+        return self.dose.combine(narrow @ self.resampler.rows(used))
+
+    def transpose(self, index: Indices, weights: Vector) -> Vector:
+        if 32 * len(index) < self.shape[0]:
+            on_dose_grid = weights @ self.resampler.rows(index)
+        else:
+            on_dose_grid = self.resampler.transpose(np.bincount(index, weights, self.shape[0]))
+        used = np.flatnonzero(on_dose_grid)
+        return self.dose.transpose(used, on_dose_grid[used])
+
+    def dense(self, index: Indices, columns: Indices) -> Matrix:
+        corners = self.resampler.rows(index)
+        used, renumbered = np.unique(corners.indices, return_inverse=True)
+        shape = (len(index), len(used))
+        narrow = sp.csr_array((corners.data, renumbered, corners.indptr), shape=shape)
+        return narrow @ self.dose.dense(used, columns)
+
+
+def along_curve(voxels: Indices, grid: Grid) -> Indices:
+    """The voxels in Morton order, in which those that follow each other lie close together."""
+    key = np.zeros(len(voxels), np.int64)
+    for axis, position in enumerate(np.unravel_index(voxels, grid.shape, order="F")):
+        steps = np.arange(grid.shape[axis])
+        spaced = sum(((steps >> bit) & 1) << (3 * bit + axis) for bit in range(16))
+        key |= np.asarray(spaced)[position]
+    return voxels[np.argsort(key)]

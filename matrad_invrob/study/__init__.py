@@ -1,0 +1,1 @@
+"""The job as users see it: compute a front, pick and assess plans, store them."""

@@ -1,0 +1,87 @@
+"""How robust is a plan that was made elsewhere, and does the front have a better one?"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.errors import InputError, warn
+from matrad_invrob.planning.case import Case
+from matrad_invrob.planning.evaluation import GoalStatus, goal_statuses, limiting
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.protocol import Protocol
+from matrad_invrob.program.terms import Images
+from matrad_invrob.study.compute import problem_for
+from matrad_invrob.study.front import Front
+from matrad_invrob.study.plan import Plan, checked_plan
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """What a set of weights is worth under a protocol. Doses are in Gy for the whole course."""
+
+    r: float | None  # the largest level at which all bounds hold; None if not even at r = 0
+    robustness: str  # the same in words
+    limiting_bound: str | None  # the bound that keeps r from being higher
+    objective_names: tuple[str, ...]
+    objectives: Vector
+    goals: list[GoalStatus]
+    # With a front: a plan that is no worse in any objective nor in r, and better in one, if there
+    # is one. For weights that miss a bound at r = 0, the valid plan that gives up least.
+    better: Plan | None
+
+
+def assess(
+    case: Case, protocol: Protocol | None, weights: ArrayLike, front: Front | None = None
+) -> Assessment:
+    """Assess weights per fraction, such as matRad's ``resultGUI.w``, on every voxel."""
+    problem = problem_for(case, protocol)
+    if front is not None and front.case.checksum != case.checksum:
+        raise InputError("the front belongs to another workspace.")
+    if front is not None and front.protocol.to_toml() != problem.protocol.to_toml():
+        raise InputError("the front was computed with another protocol.")
+    program, images = problem.program, Images(_checked(weights, problem))
+    level = program.project(images)
+    goals = goal_statuses(problem, images, level or 0.0)
+    values, limit = program.values(images, level or 0.0), limiting(goals)
+    return Assessment(
+        r=level,
+        robustness="misses a bound with no error"
+        if level is None
+        else problem.model.describe(level),
+        limiting_bound=None if limit is None else limit.label,
+        objective_names=tuple(aim.name for aim in problem.aims),
+        objectives=problem.signs * values[: len(problem.aims)] + 0.0,
+        goals=goals,
+        better=None if front is None else _better(front, images.x, level, values),
+    )
+
+
+def _checked(weights: ArrayLike, problem: Problem) -> Vector:
+    w, count = np.asarray(weights, dtype=float).ravel(), problem.case.dose.shape[1]
+    if len(w) != count:
+        raise InputError(f"the plan has {len(w)} weights, and dij has {count} beamlets.")
+    if not np.isfinite(w).all() or w.min() < -1e-6 * w.max():
+        raise InputError("the plan has a weight that is negative, NaN or infinite.")
+    most = problem.protocol.beamlets.max_weight or np.inf
+    if above := int(np.sum(w > most * (1 + 1e-6))):
+        warn(f"{above} weights exceed the protocol's max_weight of {most:g}, up to {w.max():.3g}.")
+    return np.maximum(w, 0.0)
+
+
+def _better(front: Front, w: Vector, level: float | None, values: Vector) -> Plan | None:
+    problem, mixer = front._problem, front._mixer
+    limits = np.full(len(values), np.inf) if level is None else values
+    shares = mixer.nearest(level or 0.0, limits, values)
+    if shares is not None:
+        plan = checked_plan(problem, mixer.x(shares), level or 0.0, mixer.scales, limits)
+    elif level is not None and problem.program.admits(w, level):
+        # The weights are within the front's gap, so only a solve can tell.
+        plan = checked_plan(problem, w, level, mixer.scales, values).reoptimize()
+    else:
+        return None
+    if level is None:
+        return plan
+    gains = (values[: len(problem.aims)] - problem.signs * plan.objectives) / mixer.scales
+    return plan if max([plan.r - level, *gains]) > 1e-3 else None

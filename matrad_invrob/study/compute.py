@@ -1,0 +1,162 @@
+"""The main job: a case and a protocol go in, and a certified front comes out."""
+
+import copy
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeAlias
+
+from matrad_invrob.errors import InfeasibleError, InputError, SolverError, warn
+from matrad_invrob.files import PathLike, check_writable
+from matrad_invrob.matrad.goals import protocol_from_cst
+from matrad_invrob.pareto.archive import Archive
+from matrad_invrob.pareto.methods import Options, trace_front
+from matrad_invrob.pareto.search import NoFeasibleLevelError
+from matrad_invrob.planning.case import Case
+from matrad_invrob.planning.clustering import Clusters
+from matrad_invrob.planning.diagnosis import explain_infeasible, explain_top
+from matrad_invrob.planning.evaluation import ct_grid_misses
+from matrad_invrob.planning.memory import check_memory
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.protocol import Protocol
+from matrad_invrob.solvers.backends import backend_named
+from matrad_invrob.solvers.working_set import Solver
+from matrad_invrob.study.front import Front
+from matrad_invrob.study.loading import front_from
+from matrad_invrob.study.storage import StoredFile, header
+
+Progress: TypeAlias = Callable[[int, float], None]
+
+_CHECKPOINT_SHARE = 0.05  # of the run time, at most, goes into writing checkpoints
+
+
+def compute_front(
+    case: Case,
+    protocol: Protocol | None = None,
+    *,
+    method: str = "exact",
+    tolerance: float = 0.04,
+    solver: str = "interior",
+    linear_cut: bool = False,
+    time_limit: float | None = None,
+    memory_limit: float | None = None,
+    resume: Front | PathLike | None = None,
+    checkpoint: PathLike | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Front:
+    """The Pareto front of the protocol's objectives and the robustness level r.
+
+    protocol: without one, or with one that has settings only, the goals come from ``cst``.
+    method: "exact", "levels" or "sdp". ``linear_cut`` tightens the relaxation of "sdp".
+    tolerance: the gap to prove, as a share of each objective's range.
+    solver: "interior", "highs", "clarabel" or "mosek".
+    time_limit: seconds after which, as after Ctrl-C, the front so far is returned with its gap.
+    memory_limit: GB that the work may take beyond the case; by default what is free.
+    resume: a front, or a front file, of the same case, protocol and method to go on from.
+    checkpoint: a file that is kept up to date with the front so far, and resumed from if it
+        exists. Remove it once the result is saved.
+    executor: spreads the solves; each is sent with the dose matrices.
+    progress: called with the number of plans and the gap so far.
+    """
+    options = Options(method, tolerance, backend_named(solver), time_limit, executor, linear_cut)
+    problem = problem_for(case, protocol)
+    options = replace(options, top_only=not problem.aims)
+    check_memory(problem, method, memory_limit)
+    watcher = _Watcher(problem, options, checkpoint, progress)
+    archive = watcher.resumed() or (None if resume is None else _resumed(resume, problem, options))
+    program = problem.program
+    if problem.protocol.clustering.enabled:
+        program = Clusters(problem).refining_program()
+    try:
+        archive = trace_front(program, options, archive, watcher.changed)
+    except NoFeasibleLevelError:
+        raise InfeasibleError(explain_infeasible(problem, Solver(options.backend))) from None
+    front = Front(problem, archive, options)
+    if problem.protocol.grid == "dose":
+        warn_of_ct_grid(ct_grid_misses(problem, front.w))
+    return front
+
+
+def problem_for(case: Case, protocol: Protocol | None) -> Problem:
+    """The problem of a protocol, with the goals in ``cst`` if it has none."""
+    if not isinstance(case, Case) or not isinstance(protocol, Protocol | None):
+        raise InputError("expected a Case and a Protocol, as load_case and load_protocol return.")
+    return Problem(case, protocol_from_cst(case.structures, protocol))
+
+
+def warn_of_ct_grid(misses: dict[str, float]) -> None:
+    """Tell the user what matRad's own DVH will show of bounds that hold on the dose grid."""
+    listed = "; ".join(f"{label} by up to {miss:.2f} Gy" for label, miss in misses.items())
+    found = f"misses {listed}" if misses else "keeps them too"
+    warn(
+        'The bounds hold on the dose grid (grid = "dose"). On the CT grid, which matRad\'s DVH '
+        f"shows, the nominal dose {found}."
+    )
+
+
+def _resumed(source: Front | PathLike, problem: Problem, options: Options) -> Archive:
+    """A copy of the archive of an earlier front, which must be of the same problem."""
+    ours = header("front", problem)
+    if isinstance(source, Front):
+        name, theirs = "the front to resume", header("front", source._problem)
+    else:
+        stored = StoredFile(source)
+        name, theirs = (
+            str(source),
+            {key: stored.text(key) for key in ("checksum", "protocol", "format")},
+        )
+    for key, what in [("format", "kind"), ("checksum", "workspace"), ("protocol", "protocol")]:
+        if theirs[key] != ours[key]:
+            raise InputError(f"{name}: is of another {what}, so it cannot be continued.")
+    front = source if isinstance(source, Front) else front_from(stored, problem)
+    if (front.method, front._options.linear_cut) != (options.method, options.linear_cut):
+        cut = " with the linear cut" * front._options.linear_cut
+        raise InputError(f'{name}: was computed by method "{front.method}"{cut}. Ask for the same.')
+    archive = copy.deepcopy(front._archive)
+    for point in archive.points:
+        if not problem.program.admits(point.x, point.level):
+            raise InputError(f"{name}: holds a plan that misses its bounds. The file was changed.")
+    return archive
+
+
+class _Watcher:
+    """What happens each time the archive grows: notes, progress and the checkpoint."""
+
+    def __init__(
+        self, problem: Problem, options: Options, path: PathLike | None, progress: Progress | None
+    ) -> None:
+        self.problem, self.options, self.path, self.progress = problem, options, path, progress
+        self.explained, self.next_write = False, 0.0
+        if path is not None:
+            check_writable(path)
+
+    def resumed(self) -> Archive | None:
+        if self.path is None or not Path(self.path).exists():
+            return None
+        try:
+            archive = _resumed(self.path, self.problem, self.options)
+        except InputError as error:
+            warn(f"Starting afresh, without the checkpoint. {error}")
+            return None
+        warn(f"Resuming from the checkpoint {self.path}, which has {len(archive.points)} plans.")
+        return archive
+
+    def changed(self, archive: Archive) -> None:
+        if not self.explained and archive.top is not None and archive.top < 1:
+            self.explained = True
+            try:
+                solver = Solver(self.options.backend)
+                warn(explain_top(self.problem, archive.top, archive.ceiling, solver))
+            except SolverError:
+                warn(f"The largest feasible r is {archive.top:.3g}.")
+        if self.path is not None and archive.points and time.monotonic() >= self.next_write:
+            _ = self.problem.case.checksum  # computed once, and no part of the cost of a write
+            start = time.monotonic()
+            Front(self.problem, archive, self.options).save(self.path)
+            self.next_write = start + (time.monotonic() - start) / _CHECKPOINT_SHARE
+        if self.progress is not None:
+            self.progress(len(archive.points), archive.gap if archive.points else math.inf)

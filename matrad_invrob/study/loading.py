@@ -1,0 +1,98 @@
+"""Opening front and plan files, each with the case that it belongs to."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path, PureWindowsPath
+from typing import TypeAlias
+
+from matrad_invrob.errors import InputError, InvRobWarning
+from matrad_invrob.files import PathLike
+from matrad_invrob.matrad.workspace import load_case
+from matrad_invrob.pareto.methods import Options
+from matrad_invrob.planning.case import Case
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.protocol_file import parse_protocol
+from matrad_invrob.study.front import Front
+from matrad_invrob.study.plan import Plan, checked_plan
+from matrad_invrob.study.storage import StoredFile
+
+Source: TypeAlias = Case | PathLike | Sequence[PathLike] | None
+
+
+def load_front(path: PathLike, workspace: Source = None) -> Front:
+    """Open a front file. ``workspace`` is its case, or the file or files that it has moved to."""
+    stored = _opened(path, "front")
+    return front_from(stored, _problem(stored, workspace))
+
+
+def load_plan(path: PathLike, workspace: Source = None) -> Plan:
+    """Open a plan file, and check the plan again. ``workspace`` is as in ``load_front``."""
+    stored = _opened(path, "plan")
+    problem = _problem(stored, workspace)
+    program, level = problem.program, stored.number("r")
+    if not 0 <= level <= 1:
+        raise stored.damaged("r")
+    scales = stored.vector("scales", len(program.objectives))
+    limits = (
+        problem.signs * stored.vector("objectives", len(problem.aims)) if problem.aims else None
+    )
+    relaxed = stored.number("rRelaxed") if "rRelaxed" in stored else None
+    return checked_plan(problem, stored.vector("w", program.size), level, scales, limits, relaxed)
+
+
+def front_from(stored: StoredFile, problem: Problem) -> Front:
+    """The front in a file that is known to belong to this problem."""
+    options = Options(
+        stored.text("method"),
+        stored.number("tolerance"),
+        linear_cut=bool(stored.number("linearCut")),
+    )
+    archive = stored.archive(problem.case.dose.shape[1], max(1, len(problem.aims)))
+    return Front(problem, archive, options)
+
+
+def _opened(path: PathLike, kind: str) -> StoredFile:
+    stored = StoredFile(path)
+    if stored.kind == "unrefined front":
+        raise InputError(
+            f"{path}: is an unrefined clustered front, whose plans miss the bounds on true voxels. "
+            "Compute the front without --unrefined."
+        )
+    if stored.kind != kind:
+        raise InputError(f"{path}: is a {stored.kind} file, and a {kind} file is needed.")
+    return stored
+
+
+def _problem(stored: StoredFile, workspace: Source) -> Problem:
+    protocol = parse_protocol(stored.text("protocol"), f"the protocol in {stored.path.name}")
+    if isinstance(workspace, Case):
+        case = workspace
+    elif isinstance(workspace, str | os.PathLike):
+        case = load_case(workspace)
+    else:
+        case = load_case(*(workspace or _recorded_files(stored)))
+    if case.checksum != stored.text("checksum"):
+        name = ", ".join(map(str, case.paths)) or "this case"
+        raise InputError(
+            f"{name}: is not the workspace that {stored.path} was computed for (the checksum "
+            "differs). Point to the original with --workspace, or compute the front again."
+        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InvRobWarning)  # given when the front was computed
+        return Problem(case, protocol)
+
+
+def _recorded_files(stored: StoredFile) -> list[Path]:
+    """The workspace where it was, or else beside the file, as after moving a whole folder."""
+    files = []
+    for recorded in stored.texts("workspace") or ["that was not read from a file"]:
+        places = [Path(recorded), stored.path.parent / PureWindowsPath(recorded).name]
+        found = next(filter(os.path.isfile, places), None)
+        if found is None:
+            raise InputError(
+                f"{stored.path}: its workspace {recorded} is not there. Point to it with "
+                "--workspace."
+            )
+        files.append(found)
+    return files

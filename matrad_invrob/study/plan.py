@@ -1,0 +1,131 @@
+"""One plan: its weights, the level it holds at, and what can be said and done about it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.errors import InputError, SolverError
+from matrad_invrob.files import PathLike
+from matrad_invrob.pareto.optimality import Verdict, check_optimality, reoptimize
+from matrad_invrob.planning.dvh import cumulative_dvh, indicators
+from matrad_invrob.planning.evaluation import GoalStatus, dose_cases, goal_statuses, limiting
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.program.terms import Images
+from matrad_invrob.solvers.backends import backend_named
+from matrad_invrob.solvers.working_set import Solver
+from matrad_invrob.study import storage
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Weights that were checked to keep every bound on every voxel at level ``r``.
+
+    ``w`` is per fraction, in the column order of ``dij``. ``objectives`` are in the protocol's
+    order, in Gy for the whole course, and never negated. ``r_relaxed`` is the level that the plan
+    had on the relaxed front, if it was picked there. Plans come from ``Front.pick``.
+    """
+
+    w: Vector = field(repr=False)
+    r: float
+    objectives: Vector
+    r_relaxed: float | None
+    _problem: Problem = field(repr=False)
+    _scales: Vector = field(repr=False)
+
+    @property
+    def objective_names(self) -> tuple[str, ...]:
+        """A name for each objective, such as "PTV mean"."""
+        return tuple(aim.name for aim in self._problem.aims)
+
+    @property
+    def robustness(self) -> str:
+        """What ``r`` means, such as "covers a 1.6 % dose error"."""
+        return self._problem.model.describe(self.r)
+
+    def goals(self) -> list[GoalStatus]:
+        """How the plan stands against each bound at its level."""
+        return goal_statuses(self._problem, Images(self.w), self.r)
+
+    def limiting_bound(self) -> str | None:
+        """The bound that keeps r from being higher; None if all hold up to r = 1."""
+        status = limiting(self.goals())
+        return None if status is None else status.label
+
+    def dose(self, structure: str | None = None) -> Any:
+        """Nominal Gy for the whole course on the protocol's grid.
+
+        The voxel doses of a structure or region, or else the cube, indexed [y, x, z].
+        """
+        dose = self._problem.model.nominal.apply(self.w)
+        if structure is None:
+            return dose.reshape(self._problem.model.grid.shape, order="F")
+        return dose[self._problem.voxels(structure)]
+
+    def dvh(self, structure: str, levels: Vector) -> tuple[Vector, Vector, Vector]:
+        """Per cent of the volume at or above each dose level: nominal, least and most at ``r``."""
+        images, problem = Images(self.w), self._problem
+        doses = [images[problem.model.nominal][problem.voxels(structure)]]
+        doses += dose_cases(problem, images, structure, self.r)
+        curves = np.array([cumulative_dvh(dose, levels) for dose in doses])
+        return curves[0], curves.min(axis=0), curves.max(axis=0)
+
+    def indicators(self, structure: str, levels: tuple[float, ...] = ()) -> dict[str, float]:
+        """Nominal Dmean, Dmin, Dmax, D2, D50, D95 and D98, and a Vx for each of ``levels``."""
+        return indicators(self.dose(structure), levels=levels)
+
+    def check(self, solver: str = "interior") -> Verdict:
+        """Prove how far from optimal the plan is; the verdict's epsilon is in Gy."""
+        chosen = Solver(backend_named(solver))
+        return check_optimality(self._problem.program, self.w, self.r, chosen, self.r_relaxed)
+
+    def reoptimize(self, solver: str = "interior") -> "Plan":
+        """An efficient plan of the same level that is no worse in any objective."""
+        program, chosen = self._problem.program, Solver(backend_named(solver))
+        w = reoptimize(program, self.w, self.r, self._scales, chosen)
+        limits = program.values(Images(self.w), self.r)
+        return checked_plan(self._problem, w, self.r, self._scales, limits)
+
+    def save(self, path: PathLike) -> None:
+        """Write a MAT file that MATLAB, Octave and SciPy load."""
+        variables = storage.header("plan", self._problem) | {
+            "w": self.w[:, None],
+            "r": self.r,
+            "objectives": self.objectives.reshape(-1, 1),
+            "robustness": self.robustness,
+            "scales": self._scales,
+        }
+        if self.r_relaxed is not None:
+            variables["rRelaxed"] = self.r_relaxed
+        storage.write(path, variables)
+
+
+def checked_plan(
+    problem: Problem,
+    w: Vector,
+    least: float,
+    scales: Vector,
+    limits: Vector | None = None,
+    r_relaxed: float | None = None,
+) -> Plan:
+    """The plan for weights that should hold at level ``least``, with its true r.
+
+    Objectives that worsen with r are stated at that r, which is raised only as far as they keep
+    their (minimised) ``limits``.
+    """
+    program = problem.program
+    images = Images(np.clip(w, program.lower, program.upper))
+    if limits is not None and not program.has_certain_objectives:
+        program = program.bounded(np.maximum(limits, program.values(images, least)))
+    level = program.project(images, least)
+    if level is None or level < least - 1e-4:
+        miss = problem.program.violation(images, least)
+        raise InputError(
+            f"these weights miss a bound by {miss:.3g} Gy at r = {least:g}, where they were stored "
+            "as valid. The file was changed, or does not belong to this case."
+        )
+    values = problem.signs * program.values(images, level)[: len(problem.aims)]
+    if not np.isfinite(values).all():
+        raise SolverError("a plan's objectives are not finite.")
+    return Plan(images.x, level, values + 0.0, r_relaxed, problem, scales)

@@ -1,0 +1,156 @@
+"""The variables of front and plan files. docs/files.md describes them."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.errors import InputError
+from matrad_invrob.files import PathLike, atomic_write
+from matrad_invrob.matrad.variables import read_variables
+from matrad_invrob.pareto.archive import Archive, Point
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.program.cuts import Cut
+
+FORMAT_VERSION = 1
+
+
+def header(kind: str, problem: Problem) -> dict[str, Any]:
+    """What a file says of itself and of where it came from."""
+    # MATLAB and Octave count characters beyond ASCII differently; TOML can escape them.
+    protocol = re.sub(r"[^\0-\x7f]", lambda c: f"\\U{ord(c[0]):08x}", problem.protocol.to_toml())
+    return {
+        "format": f"matrad-invrob {kind}",
+        "formatVersion": float(FORMAT_VERSION),
+        "protocol": protocol,
+        "workspace": _cell([str(path) for path in problem.case.paths]),
+        "checksum": problem.case.checksum,
+        "objectiveNames": _cell([aim.name for aim in problem.aims]),
+    }
+
+
+def _cell(texts: list[str]) -> Any:
+    return np.array(texts, dtype=object).reshape(-1, 1)
+
+
+def write(path: PathLike, variables: Mapping[str, Any]) -> None:
+    """Write a MAT file of version 5, whole or not at all."""
+    with atomic_write(path) as stream:
+        scipy.io.savemat(stream, variables)
+
+
+def archive_variables(archive: Archive, prefix: str = "search") -> dict[str, Any]:
+    """What a search needs to go on, beyond ``w``, ``r`` and ``gap``."""
+    count = len(archive.points[0].weights)
+    limits = [archive.ratio, archive.top, archive.ceiling]
+    terms = [
+        np.c_[
+            np.full(len(cut.ratios), number), cut.ratios, cut.bounds, cut.tightenings, cut.weights
+        ]
+        for number, cut in enumerate(archive.cuts)
+    ]
+    variables = {
+        "Limits": np.array(limits, dtype=float),
+        "Ranges": np.full(count, np.nan) if archive.ranges is None else archive.ranges,
+        "Profiles": np.column_stack([point.profile.ravel() for point in archive.points]),
+        "Weights": np.column_stack([point.weights for point in archive.points]),
+        "Cuts": np.array([[c.level, c.constant, c.portable] for c in archive.cuts]).reshape(-1, 3),
+        "CutTerms": np.concatenate([np.zeros((0, 4 + count)), *terms]),
+    }
+    named = {prefix + name: value for name, value in variables.items()}
+    if archive.relaxed is not None:
+        named["relaxedPoints"] = np.column_stack([point.x for point in archive.relaxed.points])
+        named |= archive_variables(archive.relaxed, "relaxed")
+    return named
+
+
+class StoredFile:
+    """A front or plan file, whose variables are checked as they are taken."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path, self._variables = Path(path), read_variables(path)
+        marker = self._variables.get("format")
+        if not isinstance(marker, str) or not marker.startswith("matrad-invrob "):
+            raise InputError(f"{path}: is no front or plan file of matrad-invrob.")
+        self.kind = marker.removeprefix("matrad-invrob ")
+        if (version := self.number("formatVersion")) > FORMAT_VERSION:
+            raise InputError(
+                f"{path}: has format version {version:g}, and this program reads up to "
+                f"{FORMAT_VERSION}. Update matrad-invrob."
+            )
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._variables
+
+    def damaged(self, name: str) -> InputError:
+        """The error for a variable that is not as it was written."""
+        return InputError(f'{self.path}: is damaged; "{name}" is missing or not as written.')
+
+    def text(self, name: str) -> str:
+        """A character row."""
+        if not isinstance(value := self._variables.get(name), str):
+            raise self.damaged(name)
+        return value
+
+    def texts(self, name: str) -> list[str]:
+        """A cell array of character rows."""
+        values = list(np.ravel(np.array(self._variables.get(name), dtype=object)))
+        if not all(isinstance(value, str) for value in values):
+            raise self.damaged(name)
+        return values
+
+    def matrix(self, name: str, rows: int, columns: int, finite: bool = True) -> Matrix:
+        """A numeric array of that shape, in which -1 stands for any length."""
+        try:
+            values = np.array(self._variables[name], dtype=float).reshape(rows, columns, order="F")
+        except (KeyError, TypeError, ValueError):
+            raise self.damaged(name) from None
+        if finite and not np.isfinite(values).all():
+            raise self.damaged(name)
+        return values
+
+    def vector(self, name: str, length: int, finite: bool = True) -> Vector:
+        """A numeric row or column."""
+        return self.matrix(name, 1, length, finite)[0]
+
+    def number(self, name: str) -> float:
+        """A scalar, which may be infinite."""
+        if np.isnan(value := self.vector(name, 1, finite=False)[0]):
+            raise self.damaged(name)
+        return float(value)
+
+    def archive(self, size: int, count: int) -> Archive:
+        """The archive of a front with that many beamlets and objectives."""
+        levels = self.vector("r", -1)
+        if not len(levels) or levels.min() < 0 or levels.max() > 1:
+            raise self.damaged("r")
+        archive = self._archive("search", self.matrix("w", size, len(levels)), levels, count)
+        if "relaxedPoints" in self:
+            points = self.matrix("relaxedPoints", 2 * size + 1, len(levels))
+            archive.relaxed = self._archive("relaxed", points, 0 * levels, count + 1)
+        return archive
+
+    def _archive(self, prefix: str, x: Matrix, levels: Vector, count: int) -> Archive:
+        ratio, top, ceiling = map(float, self.vector(f"{prefix}Limits", 3, finite=False))
+        ranges = self.vector(f"{prefix}Ranges", count, finite=False)
+        profiles = self.matrix(f"{prefix}Profiles", 3 * count, len(levels))
+        weights = self.matrix(f"{prefix}Weights", count, len(levels))
+        terms = self.matrix(f"{prefix}CutTerms", -1, 4 + count)
+        if not 0 <= top <= ceiling <= 1:
+            raise self.damaged(f"{prefix}Limits")
+        if np.any(ranges <= 0):
+            raise self.damaged(f"{prefix}Ranges")
+        archive = Archive(None if np.isnan(ratio) else ratio, top=top, ceiling=ceiling)
+        archive.ranges, archive.gap = None if np.isnan(ranges).any() else ranges, self.number("gap")
+        for p, level in enumerate(levels):
+            profile = profiles[:, p].reshape(3, count)
+            archive.points.append(Point(x[:, p].copy(), float(level), profile, weights[:, p]))
+        for number, row in enumerate(self.matrix(f"{prefix}Cuts", -1, 3, finite=False)):
+            own = terms[terms[:, 0] == number]
+            parts = own[:, 1], own[:, 2], own[:, 3], own[:, 4:]
+            archive.cuts.append(Cut(float(row[0]), float(row[1]), *parts, bool(row[2])))
+        return archive

@@ -1,0 +1,80 @@
+"""The paper's clustered front before refinement. Its plans are NOT valid on the true voxels."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.errors import InfeasibleError, warn
+from matrad_invrob.files import PathLike
+from matrad_invrob.pareto.methods import Options, trace_front
+from matrad_invrob.pareto.search import NoFeasibleLevelError
+from matrad_invrob.planning.case import Case
+from matrad_invrob.planning.clustering import Clusters
+from matrad_invrob.planning.diagnosis import explain_infeasible
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.protocol import Protocol
+from matrad_invrob.program.terms import Images
+from matrad_invrob.solvers.backends import backend_named
+from matrad_invrob.solvers.working_set import Solver
+from matrad_invrob.study import storage
+from matrad_invrob.study.compute import problem_for
+from matrad_invrob.study.front import Front
+
+_WARNING = "UNREFINED: these plans keep the bounds on super-voxels only, not on the true voxels."
+
+
+@dataclass(frozen=True, eq=False)
+class UnrefinedFront:
+    """For study only. Plans cannot be picked from it."""
+
+    w: Matrix = field(repr=False)  # beamlets x plans
+    r_clustered: Vector  # the level at which each plan holds on the super-voxels
+    objectives: Matrix
+    gap_clustered: float
+    bound_labels: tuple[str, ...]
+    violations: Matrix  # bounds x plans: Gy by which true voxels miss each bound at that level
+    _problem: Problem = field(repr=False)
+
+    def save(self, path: PathLike) -> None:
+        """Write a MAT file that has no ``r`` and no ``gap``, since neither is true of it."""
+        variables = {
+            "warning": _WARNING,
+            "w": self.w,
+            "rClustered": self.r_clustered,
+            "objectives": self.objectives,
+            "gapClustered": self.gap_clustered,
+            "boundNames": np.array(self.bound_labels, dtype=object).reshape(-1, 1),
+            "violations": self.violations,
+        }
+        storage.write(path, storage.header("unrefined front", self._problem) | variables)
+
+
+def compute_unrefined_front(
+    case: Case,
+    protocol: Protocol | None = None,
+    *,
+    method: str = "exact",
+    tolerance: float = 0.04,
+    solver: str = "interior",
+    linear_cut: bool = False,
+    time_limit: float | None = None,
+) -> UnrefinedFront:
+    """The front on super-voxels alone, with its true violations; see ``compute_front``."""
+    options = Options(method, tolerance, backend_named(solver), time_limit, None, linear_cut)
+    problem = problem_for(case, protocol)
+    try:
+        archive = trace_front(Clusters(problem).unrefined_program(), options)
+    except NoFeasibleLevelError:
+        raise InfeasibleError(explain_infeasible(problem, Solver(options.backend))) from None
+    front = Front(problem, archive, options)
+    violations = np.zeros((len(problem.bounds), len(front)))
+    for number, point in enumerate(archive.points):
+        images = Images(point.x)
+        missed = [term.value(images, point.level) for term in problem.bound_terms]
+        violations[:, number] = np.maximum(missed, 0.0)
+    warn(f"{_WARNING} They miss a bound by up to {violations.max(initial=0.0):.3g} Gy.")
+    labels = tuple(bound.label for bound in problem.bounds)
+    return UnrefinedFront(
+        front.w, front.r, front.objectives, front.gap, labels, violations, problem
+    )
