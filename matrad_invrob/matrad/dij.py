@@ -31,7 +31,7 @@ def read_grid(stored: Any, name: str) -> Grid:
 def _implied_axes(stored: Any, name: str) -> list[Vector]:
     """What matRad_getWorldAxes makes of a size and a resolution."""
     sizes = [fields.lookup(stored, key) for key in ("cubeDim", "dimensions")]
-    size = next((s.ravel().tolist() for s in sizes if fields.is_numeric(s)), [])
+    size: list[float] = next((s.ravel().tolist() for s in sizes if fields.is_numeric(s)), [])
     if len(size) not in (2, 3) or not all(1 <= count < np.inf for count in size):
         raise InputError(f"{name} has neither the coordinates x, y and z nor a size.")
     counts = [int(size[1]), int(size[0]), int(size[2]) if len(size) > 2 else 1]

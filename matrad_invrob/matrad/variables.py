@@ -19,6 +19,8 @@ from matrad_invrob.matrad.formats.octave_text import TextReader
 from matrad_invrob.matrad.formats.values import SKIPPED, Place, Selector, Stream
 
 _BUFFER = 2**16
+_INFLATE_ERRORS: Any = (zlib_ng.error, gzip.BadGzipFile)  # zlib-ng mistypes its own
+_STARTS_AS_TEXT = re.compile(rb"(\xef\xbb\xbf)?\s*#.*\n")
 _HOW_TO_SAVE = "Save it with save('-v7', ...) or, in MATLAB, save('-v7.3', ...)."
 
 
@@ -51,7 +53,7 @@ def read_selected(path: PathLike, selector: Selector) -> dict[str, Any]:
         raise InputError(f"{path}: {error}") from error
     except EOFError as error:
         raise InputError(f"{path}: {values.truncated()}") from error
-    except (zlib_ng.error, gzip.BadGzipFile) as error:
+    except _INFLATE_ERRORS as error:
         raise InputError(f"{path}: {values.damaged('it cannot be decompressed')}") from error
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror or error}).") from error
@@ -76,29 +78,29 @@ def _read(path: Path, top: Place) -> dict[str, Any]:
             return BinaryReader(stream).variables(top)
         if head[124:128] in (b"\0\1IM", b"\1\0MI"):
             return mat5.read(partial(_open, path), top)
-        if re.match(rb"(\xef\xbb\xbf)?\s*#", head) and (found := TextReader(stream).variables(top)):
+        if _STARTS_AS_TEXT.match(head) and (found := TextReader(stream).variables(top)):
             return found
     if head[124:128] in (b"\0\2IM", b"\2\0MI"):
         if _is_gzipped(path):
             raise InputError("is a gzipped MAT file of version 7.3. Unpack it first.")
         from matrad_invrob.matrad.formats import mat73
 
-        return mat73.read(path, top) if size > 1024 else _refuse(head[:6])
-    return _refuse(head)
+        return mat73.read(path, top)
+    raise _refusal(head)
 
 
-def _refuse(head: bytes) -> dict[str, Any]:
+def _refusal(head: bytes) -> InputError:
     if not head:
-        raise InputError("is empty. Copy or save it again.")
+        return InputError("is empty. Copy or save it again.")
     if head.startswith(b"MATLAB") and len(head) < 128:
-        raise values.truncated()
+        return values.truncated()
     if head.startswith(b"\x89HDF"):
-        raise InputError(f"is an HDF5 file, but not a MAT file of version 7.3. {_HOW_TO_SAVE}")
+        return InputError(f"is an HDF5 file, but not a MAT file of version 7.3. {_HOW_TO_SAVE}")
     if head.startswith(b"version https://git-lfs"):
-        raise InputError('is a Git LFS pointer, not the data. Run "git lfs pull".')
+        return InputError('is a Git LFS pointer, not the data. Run "git lfs pull".')
     if head.startswith((b"\xff\xfe", b"\xfe\xff")):
-        raise InputError(f"is UTF-16 text, which Octave does not write. {_HOW_TO_SAVE}")
-    raise InputError(f"is neither a MAT file nor a workspace saved by Octave. {_HOW_TO_SAVE}")
+        return InputError(f"is UTF-16 text, which Octave does not write. {_HOW_TO_SAVE}")
+    return InputError(f"is neither a MAT file nor a workspace saved by Octave. {_HOW_TO_SAVE}")
 
 
 def _is_gzipped(path: Path) -> bool:

@@ -78,15 +78,16 @@ class Resampler:
             _from_stencil(columns, weights, size)
             for (columns, weights), size in zip(self._stencils, self._source, strict=True)
         )
-        # Within a slice x and y are one small operator, so only the small cube is transposed
-        # on the way in, and the step along z writes the large one in its final order.
         self._in_slice, self._across = sparse.kron(x, y, format="csr"), z
         self._in_slice_t, self._across_t = self._in_slice.T.tocsr(), z.T.tocsr()
 
     def apply(self, dose: Vector) -> Vector:
         """``P @ dose``: a flat dose-grid cube to a flat CT-grid cube."""
-        slices = self._in_slice @ dose.reshape(self._source[0], -1).T
-        return (self._across @ slices.T).ravel()
+        cube = np.empty((self._target[0], self._in_slice.shape[0]))
+        # Slice by slice, because large temporaries cost more in page faults than the arithmetic.
+        for k, coarse in enumerate(self._across @ dose.reshape(self._source[0], -1)):
+            cube[k] = self._in_slice @ coarse
+        return cube.ravel()
 
     def transpose(self, values: Vector) -> Vector:
         """``P.T @ values``: a flat CT-grid cube to a flat dose-grid cube."""

@@ -24,9 +24,10 @@ def read(path: Path, top: Place) -> dict[str, Any]:
             names = [name for name in file if not name.startswith("#")]
             return {name: reader.member(file, name, top) for name in names}
     except (OSError, RuntimeError) as error:
-        raise (
-            values.truncated() if "truncated" in str(error) else values.damaged(f"HDF5: {error}")
-        ) from error
+        # A file cut just after MATLAB's header does not look like HDF5 at all.
+        if "truncated" in str(error) or path.stat().st_size < 1024:
+            raise values.truncated() from error
+        raise values.damaged(f"HDF5: {error}") from error
 
 
 class _Reader:
