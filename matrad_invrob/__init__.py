@@ -31,6 +31,11 @@ _MODULES = {
     "study.loading": ["load_front", "load_plan"],
     "study.plan": ["Plan"],
     "study.unrefined": ["UnrefinedFront", "compute_unrefined_front"],
+    "views.dose_figure": ["dose_figure"],
+    "views.dvh_figure": ["dvh_figure"],
+    "views.figures": ["front_figure", "price_figure", "save_figure"],
+    "views.report": ["save_report"],
+    "views.tables": ["save_dvh_csv", "save_front_csv", "save_indicators_csv"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 

@@ -1,13 +1,12 @@
 """``matrad-invrob demo``."""
 
 from importlib.resources import files
-from pathlib import Path
 
 import click
 
 from matrad_invrob.cli.output import front_progress, show_front, show_plan
-from matrad_invrob.errors import InputError
 from matrad_invrob.files import atomic_write
+from matrad_invrob.folders import make_folder
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.planning.protocol_file import load_protocol
 from matrad_invrob.study.compute import compute_front
@@ -23,11 +22,7 @@ def command(out: str) -> None:
     """Compute the front of a built-in phantom, pick a plan and draw the front."""
     from matrad_invrob.views.figures import front_figure, save_figure
 
-    folder = Path(out)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{out}: cannot be made a folder ({error.strerror}).") from error
+    folder = make_folder(out)
     for name in ("demo.mat", "demo.toml"):
         if not (folder / name).exists():  # the user may have edited the protocol
             with atomic_write(folder / name) as stream:

@@ -1,0 +1,30 @@
+"""``matrad-invrob report``."""
+
+import click
+
+from matrad_invrob.cli import options
+from matrad_invrob.folders import make_folder
+from matrad_invrob.study.loading import load_front, load_plan
+from matrad_invrob.study.storage import StoredFile
+
+
+@click.command("report")
+@click.argument("file")
+@click.option("--out", required=True, metavar="FILE", help="The HTML page to write.")
+@click.option(
+    "--figures", metavar="DIR", help="Also write the figures (PNG, PDF, SVG) and CSV files there."
+)
+@options.moved_workspace
+def command(file: str, out: str, figures: str | None, workspace: tuple[str, ...]) -> None:
+    """Write one self-contained page about a front or a plan FILE."""
+    from matrad_invrob.views.report import save_report
+
+    if figures is not None:
+        make_folder(figures)
+    options.check_output(out, [file])
+    subject = (load_plan if StoredFile(file).kind == "plan" else load_front)(file, workspace)
+    options.check_output(out, subject._problem.case.paths)
+    save_report(subject, out, figures)
+    click.echo(
+        f"Wrote {out}" + (f", and the figures and CSV files to {figures}." if figures else ".")
+    )

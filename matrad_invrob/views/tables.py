@@ -1,0 +1,99 @@
+"""The numbers behind the figures, and their CSV files."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.errors import InputError
+from matrad_invrob.files import PathLike
+from matrad_invrob.planning.dvh import cumulative_dvh, dose_levels, indicators
+from matrad_invrob.planning.evaluation import dose_cases
+from matrad_invrob.program.terms import Images
+from matrad_invrob.spreadsheet import Cell, write_csv
+from matrad_invrob.study.front import Front
+from matrad_invrob.study.plan import Plan
+from matrad_invrob.views.anatomy import shown_structures
+
+_BAND = ("nominal", "least", "most")
+
+
+def _doses(plan: Plan) -> Iterator[tuple[str, list[Vector]]]:
+    """For each structure shown, its nominal doses and then those under each extreme error."""
+    problem, images = plan._problem, Images(plan.w)
+    for name, _ in shown_structures(problem):
+        nominal = images[problem.model.nominal][problem.voxels(name)]
+        yield name, [nominal, *dose_cases(problem, images, name, plan.r)]
+
+
+def _band(values: Matrix) -> Matrix:
+    return np.array([values[0], values.min(axis=0), values.max(axis=0)])
+
+
+def _highest_dose(plan: Plan) -> float:
+    return max(float(dose.max()) for _, doses in _doses(plan) for dose in doses) or 1.0
+
+
+def dvh_bands(plan: Plan) -> tuple[Vector, dict[str, Matrix]]:
+    """Dose levels in Gy and, by structure, the nominal, least and most per cent, 3 x levels."""
+    levels = dose_levels(_highest_dose(plan))
+    return levels, {
+        name: _band(np.array([cumulative_dvh(dose, levels) for dose in doses]))
+        for name, doses in _doses(plan)
+    }
+
+
+def indicator_bands(
+    plan: Plan, levels: Sequence[float] | None = None
+) -> dict[str, dict[str, Vector]]:
+    """By structure and indicator, the nominal, least and most value at the plan's level."""
+    goals = [goal.dose_volume for goal in (*plan._problem.aims, *plan._problem.bounds)]
+    volumes = sorted({2, 50, 95, 98, *(g.at for g in goals if g and g.letter == "D")})
+    if levels is None:
+        round_levels = _round_levels(_highest_dose(plan))
+        levels = sorted({*round_levels, *(g.at for g in goals if g and g.letter == "V")})
+    elif not all(0 <= level < math.inf for level in levels):
+        raise InputError(f"the dose of a Vx must be finite and at least 0 Gy, got {list(levels)}.")
+    bands = {}
+    for name, doses in _doses(plan):
+        cases = [indicators(dose, volumes, levels) for dose in doses]
+        bands[name] = {key: _band(np.array([case[key] for case in cases])) for key in cases[0]}
+    return bands
+
+
+def _round_levels(highest: float) -> list[float]:
+    """At most six evenly spaced round doses below the highest."""
+    decade = 10.0 ** math.floor(math.log10(highest / 7))
+    step = next(decade * factor for factor in (1, 2, 5, 10) if 7 * decade * factor >= highest)
+    return [round(k * step, 12) for k in range(1, 7) if k * step < highest]
+
+
+def save_front_csv(front: Front, path: PathLike) -> None:
+    """Write a row for each stored plan: its number in ``front.w`` from 1, r and the objectives."""
+    columns = {"r": front.r} | ({} if front.r_relaxed is None else {"r relaxed": front.r_relaxed})
+    columns |= zip((f"{n} (Gy)" for n in front.objective_names), front.objectives, strict=True)
+    rows = [
+        [number, *values, front.describe(values[0])]
+        for number, values in enumerate(np.transpose(list(columns.values())).tolist(), 1)
+    ]
+    write_csv(path, [["plan", *columns, "meaning of r"], *rows])
+
+
+def save_dvh_csv(plan: Plan, path: PathLike) -> None:
+    """Write a row for each dose level, with each structure's nominal DVH and its band at r."""
+    levels, bands = dvh_bands(plan)
+    heads = [f"{name} {part} (%)" for name in bands for part in _BAND]
+    write_csv(path, [["dose (Gy)", *heads], *np.vstack([levels, *bands.values()]).T.tolist()])
+
+
+def save_indicators_csv(plan: Plan, path: PathLike, levels: Sequence[float] | None = None) -> None:
+    """Write Dmean, Dmin, Dmax, D2, D50, D95, D98 and Vx by structure: nominal, and the band at r.
+
+    ``levels`` are the x of Vx in Gy; by default, round doses and those of the protocol's goals.
+    """
+    rows: list[list[Cell]] = [["structure", "indicator", "unit", *_BAND, "r"]]
+    for name, bands in indicator_bands(plan, levels).items():
+        for key, band in bands.items():
+            rows.append([name, key, "%" if key[0] == "V" else "Gy", *band.tolist(), plan.r])
+    write_csv(path, rows)
