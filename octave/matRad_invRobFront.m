@@ -31,6 +31,10 @@ function front = matRad_invRobFront(dij,cst,pln)
 narginchk(3,3);
 engine = matRad_invRobSetup();
 [options,flags] = matRad_invRobOptions(pln);
+if ~isfield(dij,'physicalDose') || ~iscell(cst)
+    matRad_cfg = MatRad_Config.instance();
+    matRad_cfg.dispError('Expected dij with a physicalDose, and cst as a cell array. Check the order of the arguments.');
+end
 
 [folder,removeFolder] = matRad_invRobTempFolder(); %#ok<ASGLU>
 
@@ -43,7 +47,7 @@ else
     matRad_invRobSaveJson(protocol{1},options.protocol);
 end
 
-[workspace,saved] = matRad_invRobSaveWorkspace(folder,dij,cst,pln);
+[workspace,saved] = matRad_invRobSaveWorkspace(folder,struct('dij',dij,'cst',{cst},'pln',pln));
 frontFile = fullfile(folder,'front.mat');
 matRad_invRobCall(engine,[{'front',workspace} protocol flags.front {'--out',frontFile}],folder);
 

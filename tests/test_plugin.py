@@ -1,4 +1,7 @@
-"""The plugin in real Octave, between a stand-in for matRad and a mock of the engine."""
+"""The plugin in real Octave, between a stand-in for matRad and a mock of the engine.
+
+The last tests use the engine itself.
+"""
 
 import json
 import re
@@ -16,8 +19,9 @@ import scipy.io
 from matrad_invrob.matrad.plugin import plugin_folder
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.planning.case import ErrorSizes
+from matrad_invrob.planning.grids import Resampler
 from matrad_invrob.planning.protocol_file import load_protocol
-from tests.octave_support import AWKWARD, quoted, read_until, run_octave, start_octave
+from tests.octave_support import AWKWARD, DEMO, quoted, read_until, run_octave, start_octave
 
 CASE = f"""
 grid = struct('x',0:0.1:0.2,'y',[0 1],'z',0,'dimensions',[2 3 1]);
@@ -138,7 +142,7 @@ def test_a_front_may_be_a_file(bench):
         matRad_invRobNavigate('kept.mat',dij);
     """)
     given = [str(bench.folder / "answer.mat"), f"--workspace={bench.folder / 'script.m'}"]
-    assert bench.words("pick")[:2] == given
+    assert bench.words("pick")[:3] == [*given, "--workspace=workspace.mat"]
     assert bench.words("navigate")[:3] == ["front.mat", "--once", "--workspace=workspace.mat"]
 
 
@@ -151,7 +155,7 @@ def test_a_front_may_be_a_file(bench):
     ],
 )
 def test_a_failure_of_the_engine_comes_through_matrad_config(bench, behaviour, message):
-    code = "matRad_invRobNavigate(load('answer.mat'),dij);"
+    code = "matRad_invRobNavigate(load('answer.mat'),dij,'workspace','script.m');"
     assert message in bench(code, fails=True, MOCK_BEHAVIOUR=behaviour)
 
 
@@ -165,6 +169,7 @@ def test_mistakes_are_named_before_the_engine_runs(bench):
         "matRad_invRobFront(cst,dij,struct())": "order of the arguments",
         "matRad_invRobPlan('answer.mat',dij,0.8)": "pairs of a name and a value",
         "matRad_invRobPlan('absent.mat',dij)": "absent.mat cannot be read",
+        "matRad_invRobPlan('answer.mat',dij)": "Name it with the option 'workspace'",
         "matRad_invRobPlan(dij,'answer.mat')": "Expected a front",
         "matRad_invRobPlan(struct('w',ones(3,1)),dij)": "3 beamlets, but dij has 2",
     }
@@ -223,3 +228,53 @@ def test_the_plugin_uses_no_syntax_that_only_octave_has(bench):
         text = file.read_text(encoding="ascii")
         bare = re.sub(r"(?<![\w)\]}.'])'(?:[^'\n]|'')*'|%.*", "", text)
         assert not re.findall(unnoticed, bare), file.name
+
+
+@pytest.fixture(scope="module")
+def planned(octave, tmp_path_factory):
+    """What the real engine and the plugin make of the demo case, with an awkward name in it."""
+    folder = tmp_path_factory.mktemp("planned")
+    name = quoted(AWKWARD)
+    output = run_octave(
+        octave,
+        folder,
+        f"""
+        load({quoted(DEMO)}); cst{{3,2}} = {name};
+        protocol.uncertainty.relative = 0.03;
+        protocol.objective = struct('structure',{name},'minimize','mean');
+        protocol.constraint = struct('structure','PTV','min',45,'max',56);
+        pln.propOpt.invRob = struct('protocol',protocol,'tolerance',0.2,'robustness',0.5, ...
+            'bounds',[{name} '<=20']);
+        [resultGUI,front] = matRad_invRobOptimization(dij,cst,pln);
+        w = resultGUI.w; r = resultGUI.r; save -v6 plan.mat w r
+
+        save -binary 'case.mat' dij cst pln
+        bare = rmfield(front,{{'cst','pln'}}); bare.workspace = {{'/moved/away/case.mat'}};
+        save -v7 bare.mat -struct bare
+        again = matRad_invRobPlan('bare.mat',dij,'robustness',0.5,'bounds',[{name} '<=20']);
+        assert(again.w,w,1e-9);
+
+        try, matRad_invRobPlan(front,dij,'bounds',[{name} '<=0']); catch e, disp(e.message); end
+        dij.physicalDose{{1}} = 1.01 * dij.physicalDose{{1}};
+        try, matRad_invRobPlan(front,dij); catch e, disp(e.message); end
+        try, matRad_invRobPlan('bare.mat',dij); catch e, disp(e.message); end
+        """,
+    )
+    return scipy.io.loadmat(folder / "plan.mat", squeeze_me=True), output
+
+
+def test_the_real_engines_plan_keeps_its_bounds_at_its_level(planned):
+    plan, output = planned
+    case = load_case(DEMO)
+    cube = Resampler(case.dose_grid, case.ct_grid).apply(case.dose @ plan["w"]) * case.fractions
+    target = cube[case.structures[0].voxels]
+    assert plan["r"] >= 0.5 - 1e-9
+    assert target.min() * (1 - 0.03 * plan["r"]) >= 45 - 1e-6
+    assert target.max() * (1 + 0.03 * plan["r"]) <= 56 + 1e-6
+    assert "Proved gap" in output and "Wrote" not in output and "is taken from" not in output
+
+
+def test_the_real_engine_refuses_an_unmeetable_wish_and_another_dij(planned):
+    wish, *others = planned[1].split("[error]")[1:]
+    assert "What can be had" in wish and AWKWARD in wish
+    assert len(others) == 2 and all("checksum differs" in error for error in others)

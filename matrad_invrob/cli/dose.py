@@ -1,16 +1,13 @@
 """``matrad-invrob dose``."""
 
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import click
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
+from matrad_invrob.cli.options import check_output
+from matrad_invrob.cli.output import show_table
 from matrad_invrob.cli.session_options import Numbers, with_session
-from matrad_invrob.errors import InputError
 
 _COLUMNS = ("mean", "min", "D_98", "D_95", "D_50", "D_2", "max")
 
@@ -39,24 +36,20 @@ def command(
     from matrad_invrob.matrad.workspace import load_weights
 
     w = load_weights(plan)
-    if out and Path(out).exists() and Path(out).samefile(plan):
-        raise InputError(f"{out}: is also the plan. Give another name for the output.")
+    if out:
+        check_output(out, [plan])
     errors = {name: size for name, size in errors.items() if size is not None}
     with start() as matrad:
         if forward or errors:
             dose = matrad.calc_dose_forward(workspace, w, out=out, **errors)
         else:
             dose = matrad.calc_cubes(workspace, w, out=out)
-    Console().print(_table(dose.quantity, dose.indicators))
+    rows = [
+        [name, *(f"{values[key]:.2f}" if key in values else "-" for key in _COLUMNS)]
+        for name, values in dose.indicators.items()
+    ]
+    heads = ["Structure", *(key.replace("_", "") for key in _COLUMNS)]
+    click.echo(f"matRad's {dose.quantity}, in Gy for the whole course:")
+    show_table(rows, heads, range(1, len(heads)))
     if out:
         click.echo(f"Wrote {out}.")
-
-
-def _table(quantity: str, indicators: Mapping[str, Mapping[str, float]]) -> Table:
-    table = Table(title=f"matRad's {quantity}, in Gy for the whole course")
-    table.add_column("Structure", overflow="fold")
-    for key in _COLUMNS:
-        table.add_column(key.replace("_", ""), justify="right")
-    for name, values in indicators.items():
-        table.add_row(Text(name), *(f"{values[k]:.2f}" if k in values else "-" for k in _COLUMNS))
-    return table

@@ -4,12 +4,14 @@ function matRad_invRobCall(engine,words,folder)
 %
 % input:
 %   engine:     from matRad_invRobSetup
-%   words:      cell array of the command and its arguments
+%   words:      cell array of the command and its arguments, the last
+%               of which is the file that it writes
 %   folder:     the temporary folder of the files that it reads and writes
 
 [status,~,errors] = matRad_invRobRun([engine.command words],folder, ...
     @(stream,text) show(stream,withoutFolder(text,folder)));
-if status == 0
+% A search that had to stop early says so, and still writes a valid front.
+if status == 0 || isfile(words{end})
     return;
 end
 
@@ -30,7 +32,11 @@ end
 
 function show(stream,text)
 matRad_cfg = MatRad_Config.instance();
-if stream == 1
+% What the engine says of temporary files means nothing to the user.
+text = regexprep(text,'^(Wrote |To go on from it|Note: (dij|ct) is taken from workspace)[^\n]*\n','','lineanchors');
+if isempty(text)
+    return;
+elseif stream == 1
     matRad_cfg.dispInfo('%s',text);
 else
     [kinds,messages] = splitMessages(text);

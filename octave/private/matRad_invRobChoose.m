@@ -26,14 +26,23 @@ elseif size(front.w,1) ~= size(dij.physicalDose{1},2)
         size(front.w,1),size(dij.physicalDose{1},2));
 end
 
-pln = struct();
-if isfield(options,'workspace')
-    flags{end + 1} = ['--workspace=' matRad_invRobFullPath(options.workspace)];
-elseif all(isfield(front,{'cst','pln'}))
-    [workspace,saved] = matRad_invRobSaveWorkspace(folder,dij,front.cst,front.pln,ct);
-    flags{end + 1} = ['--workspace=' workspace];
-    pln = saved.pln;
+% The engine checks the front against this dij, whatever file the rest comes from.
+saved.dij = dij;
+if ~isempty(ct)
+    saved.ct = ct;
 end
+if isfield(options,'workspace')
+    files = {matRad_invRobFullPath(options.workspace)};
+elseif all(isfield(front,{'cst','pln'}))
+    files = {};
+    saved.cst = front.cst;
+    saved.pln = front.pln;
+else
+    files = recordedWorkspace(front,frontFile);
+end
+[files{end + 1},saved] = matRad_invRobSaveWorkspace(folder,saved);
+flags = [flags cellfun(@(file) ['--workspace=' file],files,'UniformOutput',false)];
+
 if isempty(frontFile)
     frontFile = fullfile(folder,'front.mat');
     front = rmfield(front,intersect(fieldnames(front),{'cst','pln'})); %#ok<NASGU>
@@ -54,7 +63,7 @@ for name = {'r','robustness','objectives','objectiveNames'}
 end
 
 % matRad_planAnalysis draws these as the DVH's band.
-slots = scenarioSlots(dij,pln);
+slots = scenarioSlots(saved);
 if numel(slots) > 1
     for i = 1:numel(slots)
         resultGUI = matRad_appendResultGUI(resultGUI,matRad_calcCubes(plan.w,dij,slots(i)),false,sprintf('scen%d',i));
@@ -79,12 +88,31 @@ if isfield(front,'cst')
 end
 end
 
-function slots = scenarioSlots(dij,pln)
+function files = recordedWorkspace(front,frontFile)
+% Where it was, or else beside the front, as after moving a whole folder.
+files = {};
+if isfield(front,'workspace')
+    files = front.workspace(:)';
+end
+for i = 1:numel(files)
+    if ~isfile(files{i})
+        files{i} = fullfile(fileparts(frontFile),regexprep(files{i},'.*[\\/]',''));
+    end
+end
+if isempty(files) || ~all(isfile(files))
+    matRad_cfg = MatRad_Config.instance();
+    matRad_cfg.dispError('The workspace file of this front is not there. Name it with the option ''workspace''.');
+end
+end
+
+function slots = scenarioSlots(saved)
 % In the order in which matRad numbers its scenarios.
-slots = find(~cellfun(@isempty,dij.physicalDose));
-if isfield(pln,'multScen') && isfield(pln.multScen,'linearMask') && size(pln.multScen.linearMask,1) == numel(slots)
-    mask = pln.multScen.linearMask;
-    [phases,shifts,~] = size(dij.physicalDose);
-    slots = (mask - 1) * [1; phases; phases * shifts] + 1;
+slots = find(~cellfun(@isempty,saved.dij.physicalDose));
+if isfield(saved,'pln') && isfield(saved.pln,'multScen') && isfield(saved.pln.multScen,'linearMask')
+    [phases,shifts,~] = size(saved.dij.physicalDose);
+    numbered = (saved.pln.multScen.linearMask - 1) * [1; phases; phases * shifts] + 1;
+    if isequal(sort(numbered),slots(:))
+        slots = numbered;
+    end
 end
 end

@@ -1,29 +1,22 @@
-function [fileName,saved] = matRad_invRobSaveWorkspace(folder,dij,cst,pln,ct)
-% Saves what the engine reads into a temporary folder, without compression
+function [fileName,saved] = matRad_invRobSaveWorkspace(folder,saved)
+% Saves variables for the engine into a temporary folder, without compression
 %
 % input:
-%   folder:         the folder
-%   dij, cst, pln:  as in matRad, with or without objects
-%   ct:             (optional) matRad ct struct
+%   folder:     the folder
+%   saved:      struct of dij and any of cst, pln and ct, objects and all
 %
 % output:
-%   fileName:       the file
-%   saved:          struct of the variables in it
+%   fileName:   the file
+%   saved:      the variables as they are in it
 
 matRad_cfg = MatRad_Config.instance();
-if ~isfield(dij,'physicalDose') || ~iscell(cst)
-    matRad_cfg.dispError('Expected dij with a physicalDose, and cst as a cell array. Check the order of the arguments.');
-end
 
-% These can hold whole dose engines, and have no bearing on the optimisation.
-pln = rmfield(pln,intersect(fieldnames(pln),{'propStf','propDoseCalc','propSeq'}));
-if isfield(pln,'propOpt') && isstruct(pln.propOpt)
-    pln.propOpt = rmfield(pln.propOpt,intersect(fieldnames(pln.propOpt),{'invRob','optimizer'}));
-end
-
-saved = struct('dij',dij,'cst',{cst},'pln',pln);
-if nargin > 4 && ~isempty(ct)
-    saved.ct = ct;
+% These can hold whole engines and optimisers, and have no bearing on the front.
+if isfield(saved,'pln')
+    saved.pln = without(saved.pln,{'propStf','propDoseCalc','propSeq'});
+    if isfield(saved.pln,'propOpt') && isstruct(saved.pln.propOpt)
+        saved.pln.propOpt = without(saved.pln.propOpt,{'invRob','optimizer'});
+    end
 end
 saved = matRad_invRobPlainData(saved);
 
@@ -36,4 +29,8 @@ else
     save(fileName,'-struct','saved',formats{1 + (sizes.bytes > 2e9)},'-nocompression');
 end
 
+end
+
+function s = without(s,names)
+s = rmfield(s,names(isfield(s,names)));
 end
