@@ -1,5 +1,7 @@
 """MatRadSession and its commands with real Octave and a stand-in for matRad."""
 
+import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,8 +13,10 @@ import pytest
 import scipy.io
 from click.testing import CliRunner
 
+import matrad_invrob
 from matrad_invrob.cli import main
 from matrad_invrob.errors import InputError, InvRobError, InvRobWarning
+from matrad_invrob.matrad.plugin import plugin_folder
 from matrad_invrob.matrad.session import MatRadSession
 from matrad_invrob.matrad.session_setup import beam_setup
 from matrad_invrob.matrad.variables import read_variables
@@ -211,6 +215,19 @@ def test_a_stopped_command_leaves_no_octave(octave, patient, tmp_path, monkeypat
         assert "Traceback" not in command.communicate(timeout=60)[0]
     assert len(started) >= 2 and not survivors(started, patience=20)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_folder_with_accents_may_hold_the_package_matrad_and_temporary_files(
+    octave, patient, tmp_path
+):
+    home = tmp_path / "Zoë's $HOME %d"
+    shutil.copytree(STAND_IN, home / "matRad")
+    shutil.copytree(Path(matrad_invrob.__file__).parent, home / "matrad_invrob")
+    shutil.copytree(plugin_folder(), home / "matrad_invrob/octave", dirs_exist_ok=True)
+    words = ["dij", patient, "--out", "o.mat", "--gantry-angles", "0", "--matrad-root", "matRad"]
+    environment = os.environ | {"TMPDIR": str(home)}
+    subprocess.run([sys.executable, "-m", "matrad_invrob", *words], cwd=home, env=environment)
+    assert {path.name for path in home.iterdir()} == {"matRad", "matrad_invrob", "o.mat"}
 
 
 def test_the_commands_go_from_a_patient_to_a_table(octave, patient, tmp_path, monkeypatch):

@@ -21,7 +21,6 @@ from matrad_invrob.matrad.session_setup import beam_setup, numbers
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.planning.case import Case
 
-_ENTRY = Path(__file__).with_name("session_m") / "invRobSession.m"
 _START_SECONDS = 120.0
 _PROGRESS = re.compile(r"(Beam|Shift scenario) \d+ of \d+")
 # Those left out come with every calculation that keeps matRad's defaults.
@@ -63,7 +62,7 @@ class MatRadSession:
         root = _find_matrad(matrad_root)
         self._timeout = timeout
         self._progress = progress or (lambda _: None)
-        self._octave = OctaveProcess(find_octave(octave))
+        self._octave = OctaveProcess(find_octave(octave), Path(__file__).with_name("session_m"))
         try:
             self._call(
                 "start",
@@ -220,7 +219,7 @@ class MatRadSession:
 
         self._progress(doing)
         reply = self._octave.call(
-            str(_ENTRY), step, encoded(request), doing=doing, timeout=timeout, on_line=on_line
+            "invRobSession", step, encoded(request), doing=doing, timeout=timeout, on_line=on_line
         )
         for note in notes:
             warn(f"matRad: {note}")

@@ -40,9 +40,9 @@ def find_octave(octave: PathLike | None) -> Path:
 
 
 class OctaveProcess:
-    """Calls Octave functions. Any failure closes it; ``folder`` goes away with it."""
+    """Calls the .m files in ``functions``. Any failure closes it, which removes ``folder``."""
 
-    def __init__(self, octave: Path) -> None:
+    def __init__(self, octave: Path, functions: Path) -> None:
         self.octave = octave
         self.folder = Path(tempfile.mkdtemp(prefix="invrob-session-"))
         self._log = self.folder / "oct2py.log"
@@ -52,7 +52,9 @@ class OctaveProcess:
             # oct2py splits the program's path at spaces, differently on each system.
             "PATH": f"{octave.parent}{os.pathsep}{os.environ.get('PATH', '')}",
             "OCTAVE_EXECUTABLE": shlex.quote(octave.name),
-            "OCT2PY_TEMP_DIR": str(self.folder),
+            # Paths that pass through oct2py must have neither quotes nor accents.
+            "OCTAVE_PATH": os.pathsep.join([str(functions), os.environ.get("OCTAVE_PATH", "")]),
+            "OCT2PY_TEMP_DIR": ".",
             "TMPDIR": str(self.folder),
             "OCT2PY_BACKEND": "disable",
             "OCT2PY_KEEP_MATLAB_SHAPES": "true",

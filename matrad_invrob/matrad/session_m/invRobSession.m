@@ -2,6 +2,7 @@ function reply = invRobSession(step,request)
 % The Octave half of MatRadSession. An error comes back as reply.error, so
 % that whatever oct2py raises means that Octave itself has failed.
 
+folder = pwd();
 try
     request = decode(request);
     switch step
@@ -19,6 +20,8 @@ catch failure
     end
     reply = struct('error',uint8(message));
 end
+% oct2py exchanges its files here, and a dose engine that fails may leave us elsewhere.
+cd(folder);
 fprintf('\n');
 end
 
