@@ -12,7 +12,7 @@ Colour: TypeAlias = tuple[float, float, float]
 
 # Okabe and Ito's palette, which readers with a colour deficiency can tell apart.
 _PALETTE = ("d55e00", "0072b2", "009e73", "cc79a7", "e69f00", "56b4e9")
-_APART = 0.25  # in RGB, between a fallback colour and any other
+_APART = 0.35  # in RGB, between a fallback colour and any other
 
 
 def shown_structures(problem: Problem) -> list[tuple[str, Colour]]:
@@ -22,7 +22,7 @@ def shown_structures(problem: Problem) -> list[tuple[str, Colour]]:
     earlier one, gets a colour that differs from all the others.
     """
     structures = problem.case.structures
-    names = [goal.structure for goal in (*problem.aims, *problem.bounds)]
+    names = [aim.structure for aim in problem.aims] + [bound.structure for bound in problem.bounds]
     names += [s.name for s in structures if s.kind == "TARGET" and len(problem.voxels(s.name))]
     stored = {structure.name: structure.colour for structure in structures}
     colours: dict[str, Colour] = {}

@@ -42,7 +42,7 @@ _PLANES = (
 _WINDOW_HU = (-400, 500)
 _AIR_HU = -500
 _MARGIN_MM = 15.0
-_HALO: Any = [withStroke(linewidth=1.9, foreground="black")]
+_HALO: Any = [withStroke(linewidth=1.8, foreground="black")]
 
 
 def dose_figure(plan: Plan, at: Sequence[float] | None = None) -> Figure:
@@ -60,7 +60,7 @@ def dose_figure(plan: Plan, at: Sequence[float] | None = None) -> Figure:
     edges = [_edges(axis) for axis in centres]
     extents = _extents(edges, (dose > 0) if ct is None else (dose > 0) | (ct > _AIR_HU))
     steps = MaxNLocator(12, steps=[1, 2, 5, 10]).tick_values(0, dose.max() or 1.0)[1:]
-    wash = ScalarMappable(BoundaryNorm(steps, 256), "viridis")
+    wash: Any = ScalarMappable(BoundaryNorm(steps, 256), "viridis")
 
     def cut(cube: Any, plane: _Plane) -> Matrix:
         image = cube[(slice(None),) * plane.through + (voxel[plane.through],)]
@@ -89,7 +89,7 @@ def dose_figure(plan: Plan, at: Sequence[float] | None = None) -> Figure:
             for plane, axes in panels.items():
                 mask = cut(member.reshape(grid.shape, order="F"), plane)
                 _outline(axes, edges[plane.across], edges[plane.up], mask, look)
-            entries.append((Line2D([], [], lw=1, **look), textwrap.fill(name, 22, max_lines=2)))
+            entries.append((Line2D([], [], lw=1.2, **look), textwrap.fill(name, 22, max_lines=2)))
         figure.colorbar(wash, ax=figure.axes, label="Nominal dose (Gy)", shrink=0.8, aspect=25)
         figure.set_figheight(figure.get_figheight() + 0.2 * math.ceil(len(entries) / 4))
         add_legend(figure, entries, loc="outside lower center", ncols=4, handlelength=3.5)
@@ -158,6 +158,6 @@ def _outline(axes: Axes, across: Vector, up: Vector, mask: Matrix, look: dict[st
     if mask.any():
         # A rim of empty voxels closes the outline of a structure that touches the edge.
         x, y = (np.r_[e[0], (e[1:] + e[:-1]) / 2, e[-1]] for e in (across, up))
-        axes.contour(x, y, np.pad(mask, 1).astype(float), [0.5], linewidths=1).set(
+        axes.contour(x, y, np.pad(mask, 1).astype(float), [0.5], linewidths=1.2).set(
             edgecolor=look["color"], linestyle=look["ls"], path_effects=look["path_effects"]
         )

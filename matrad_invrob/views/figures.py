@@ -23,7 +23,7 @@ from matrad_invrob.views.drawing import FORMATS, WIDTH, add_legend, rendered, st
 _BLUE, _RED = "#0b5fa5", "#c8281e"
 _PLAN: dict[str, Any] = {"marker": "*", "ms": 12, "mfc": "#ffb000", "mec": "k", "mew": 0.7}
 _RELAXED: dict[str, Any] = {"marker": "^", "ms": 4, "mfc": "none", "mec": _RED, "mew": 0.7}
-_PRICE_STEPS = 41
+_STEPS = 41
 
 
 def front_figure(front: Front, plan: Plan | None = None) -> Figure:
@@ -47,6 +47,8 @@ def front_figure(front: Front, plan: Plan | None = None) -> Figure:
             if count > 2:
                 axes.label_outer()
         entries = _front_legend(front) + _plan_legend(plan)
+        if count == 2:
+            entries += _draw_trade_offs(panels[0, 1], front)
         if count > 2:
             title = textwrap.fill(_meaning(front), 40)
             add_legend(figure, entries, loc="upper right", title=title, alignment="left")
@@ -67,7 +69,7 @@ def _pair_panels(count: int) -> tuple[Figure, dict[tuple[int, int | None], Axes]
     layouts: list[tuple[tuple[float, float], list[tuple[int, int | None]]]] = [
         ((4.5, 1.6), [(0, None)]),
         ((4.5, 3.4), [(1, 0)]),
-        ((WIDTH, 3.0), [(0, 1), (2, 0), (2, 1)]),
+        ((WIDTH, 3.2), [(0, 1), (2, 0), (2, 1)]),
     ]
     size, pairs = layouts[count]
     figure = Figure(size)
@@ -87,12 +89,26 @@ def _draw_pair(axes: Axes, front: Front, points: Matrix, across: int, up: int | 
     axes.margins(0.08)
     axes.grid(True)
     for number, axis in [(across, axes.xaxis), (up, axes.yaxis)]:
-        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_major_locator(MaxNLocator(6 if last <= 2 else 4, steps=[1, 2, 5, 10]))
         if number == last:
             axes.set(**{"xlim" if axis is axes.xaxis else "ylim": _level_limits(front)})
     if up is None:
         axes.set_yticks([])
         axes.spines["left"].set_visible(False)
+
+
+def _draw_trade_offs(axes: Axes, front: Front) -> list[tuple[Artist, str]]:
+    """What mixes of the plans reach in two objectives, at both ends of r and half-way."""
+    mixer, free, top = front._mixer, np.full(2, np.inf), front.r.max()
+    entries: list[tuple[Artist, str]] = []
+    for level, dashes in {0.0: "dotted", top / 2: "dashed", top: "solid"}.items():
+        table = mixer.table(level)
+        ends = [table @ s for k in (0, 1) if (s := mixer.best(k, level, free)) is not None]
+        mixes = [mixer.nearest(level, free, at) for at in np.linspace(ends[0], ends[-1], _STEPS)]
+        curve = front._problem.signs * [table @ shares for shares in mixes if shares is not None]
+        (line,) = axes.plot(*curve.T, color=_BLUE, linestyle=dashes, linewidth=0.9)
+        entries.append((line, f"Best mixes, r = {level:.3g}"))
+    return entries
 
 
 def _dot_size(front: Front, share: Any) -> Any:
@@ -133,7 +149,7 @@ def price_figure(front: Front, plan: Plan | None = None) -> Figure:
     count = len(front.objective_names)
     if not count:
         raise InputError("this front has no objectives, so robustness has no price on it.")
-    levels = np.unique(np.r_[np.linspace(0, front.r.max(), _PRICE_STEPS), plan.r if plan else 0])
+    levels = np.unique(np.r_[np.linspace(0, front.r.max(), _STEPS), plan.r if plan else 0])
     curves = front.price(levels, plan)
     rows = math.ceil(count / 3)
     columns = math.ceil(count / rows)
