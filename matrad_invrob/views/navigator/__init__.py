@@ -1,0 +1,1 @@
+"""The browser navigator: a local server, and the page in ``static``."""

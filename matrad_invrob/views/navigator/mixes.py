@@ -1,0 +1,88 @@
+"""The plan under the sliders, read fast: a mix's dose is the mix of its plans' doses."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.errors import InputError
+from matrad_invrob.pareto.sliders import Setting
+from matrad_invrob.planning.clustering import Clusters
+from matrad_invrob.planning.dvh import cumulative_dvh
+from matrad_invrob.planning.evaluation import dose_cases
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.program.operators import Operator
+from matrad_invrob.program.terms import Images
+from matrad_invrob.study.plan import Plan, checked_plan
+
+_CACHE_BYTES = 400e6
+
+
+class Library:
+    """The weights that mixes are made of, and the doses of those that were used last."""
+
+    def __init__(self, problem: Problem, weights: Matrix) -> None:
+        self.problem, self.weights = problem, list(weights.T)
+        self.dose = lru_cache(int(_CACHE_BYTES / 8 / problem.model.grid.size))(self._dose)
+
+    def _dose(self, plan: int, operator: Operator) -> Vector:
+        return operator.apply(self.weights[plan])
+
+
+class _MixedImages(Images):
+    def __init__(self, library: Library, shares: Vector) -> None:
+        self._library = library
+        self._shares = {int(plan): shares[plan] for plan in np.flatnonzero(shares)}
+        super().__init__(np.sum([s * library.weights[p] for p, s in self._shares.items()], axis=0))
+
+    def __missing__(self, operator: Operator) -> Vector:
+        if operator.shape[0] == 1:
+            return super().__missing__(operator)
+        parts = (share * self._library.dose(plan, operator) for plan, share in self._shares.items())
+        dose = next(parts)
+        for part in parts:
+            dose += part
+        self[operator] = dose
+        return dose
+
+
+class Mix:
+    """A setting's plan, with the r at which it holds on every voxel and its objectives there."""
+
+    def __init__(self, library: Library, setting: Setting, r_relaxed: float | None) -> None:
+        self.problem, self.r_relaxed = library.problem, r_relaxed
+        self.images: Images = _MixedImages(library, setting.shares)
+        program, least = self.problem.program, setting.level if r_relaxed is None else 0.0
+        self._limits = setting.values[:-1]
+        if not program.has_certain_objectives:
+            # As in checked_plan: r is not raised at the cost of an objective.
+            program = program.bounded(np.maximum(self._limits, program.values(self.images, least)))
+        level = program.project(self.images, least)
+        if level is None or level < least - 1e-4:
+            raise InputError(
+                f"the front's plans miss a bound at r = {least:g}, where they were stored as "
+                "valid. The file was changed, or does not belong to this case."
+            )
+        self.r = level
+        values = program.values(self.images, level)[: len(self.problem.aims)]
+        self.objectives = self.problem.signs * values + 0.0
+
+    def checked(self, scales: Vector) -> Plan:
+        """The plan, checked afresh from its weights and the dose matrices."""
+        w = self.images.x
+        return checked_plan(self.problem, w, self.r, scales, self._limits, self.r_relaxed)
+
+    def dose(self, structure: str | None = None) -> Vector:
+        """Nominal Gy in a structure's voxels, or else in all of the protocol's grid."""
+        dose = self.images[self.problem.model.nominal]
+        return dose if structure is None else dose[self.problem.voxels(structure)]
+
+    def dvh(self, structure: str, levels: Vector) -> Matrix:
+        """Rows as in ``Plan.dvh``: nominal, least and most at ``r``."""
+        doses = [self.dose(structure), *dose_cases(self.problem, self.images, structure, self.r)]
+        curves = np.array([cumulative_dvh(dose, levels) for dose in doses])
+        return np.array([curves[0], curves.min(axis=0), curves.max(axis=0)])
+
+    def clustered_dvh(self, clusters: Clusters, structure: str, levels: Vector) -> Vector:
+        """The nominal DVH with each voxel at the dose of its super-voxel."""
+        return cumulative_dvh(clusters.doses(structure, self.dose(structure)), levels)

@@ -1,0 +1,216 @@
+"""What the user has done on a front: the sliders, their history, the pins and the solves."""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from matrad_invrob.errors import InfeasibleError, InputError
+from matrad_invrob.pareto.archive import Point
+from matrad_invrob.pareto.optimality import Verdict, check_optimality, reoptimize
+from matrad_invrob.pareto.sliders import Setting, Sliders
+from matrad_invrob.program.terms import Images
+from matrad_invrob.solvers.working_set import Solver
+from matrad_invrob.study.front import Front
+from matrad_invrob.study.plan import Plan
+from matrad_invrob.views.navigator.jobs import Job
+from matrad_invrob.views.navigator.mixes import Library, Mix
+
+_HISTORY = 200
+_PIN_NAMES = "ABCDEF"
+_NO_GAIN = 1e-4  # of an objective's range
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """One step of the history."""
+
+    setting: Setting
+    relaxed: bool  # whether the sliders move on the relaxed front
+    # Moves of one slider in a row all start from the same setting, so that going back undoes them.
+    moved: int | None = None
+    origin: Setting | None = None
+
+
+class Session:
+    """Sliders are numbered as the objectives, then r; values are in Gy and never negated.
+
+    Hold ``guard`` around each use.
+    """
+
+    def __init__(self, front: Front) -> None:
+        self.front, self.problem, self.guard = front, front._problem, threading.RLock()
+        archive = front._archive
+        self.fronts = {False: Sliders(archive)}
+        if archive.relaxed is not None:
+            self.fronts[True] = Sliders.relaxed(archive, archive.relaxed)
+        # Without objectives, the program has one of its own that the user is not to see.
+        self.shown = [*range(len(self.problem.aims)), self.fronts[False].count - 1]
+        self.signs = np.append(self.problem.signs, -1.0)
+        self.library = Library(self.problem, front.w)
+        self.pins: dict[str, tuple[State, Mix]] = {}
+        self.history: deque[State] = deque(maxlen=_HISTORY)
+        self.job: Job | None = None
+        self.serial = 0  # counts the plans shown
+        self.revision = 0  # counts the changes to the stored plans and the pins
+        self._verdict: tuple[Mix, Verdict] | None = None
+        self._gesture: object = None
+        relaxed = True in self.fronts
+        self.state = State(self.fronts[relaxed].start(), relaxed)
+        self.mix = self._mix_of(self.state)
+
+    @property
+    def sliders(self) -> Sliders:
+        """The sliders of the front that the user moves on."""
+        return self.fronts[self.state.relaxed]
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """What was proved of the current plan."""
+        return self._verdict[1] if self._verdict and self._verdict[0] is self.mix else None
+
+    def move(self, slider: int, value: float, gesture: object = None) -> None:
+        """Move a slider. Moves in a row that name the same gesture are undone as one."""
+        state = self.state
+        origin = state.origin if state.moved == slider and state.origin else state.setting
+        setting = self.sliders.move(origin, self.shown[slider], self.signs[slider] * value)
+        goes_on = gesture is not None and gesture == self._gesture and state.moved == slider
+        self._go(State(setting, state.relaxed, slider, origin), remember=not goes_on)
+        self._gesture = gesture
+
+    def lock(self, slider: int, locked: bool) -> None:
+        """Hold a slider where it is, or let it go."""
+        self._set(self.sliders.lock(self.state.setting, self.shown[slider], locked))
+
+    def bound(self, slider: int, value: float | None) -> None:
+        """Let a slider be no worse than a value; None takes the bound away."""
+        setting, number, sign = self.state.setting, self.shown[slider], self.signs[slider]
+        bounded = self.sliders.bound(setting, number, np.inf if value is None else sign * value)
+        if bounded is None:
+            name = [*self.front.objective_names, "r"][slider]
+            best = sign * self.sliders.reach(setting, number)[0] + 0.0
+            hint = "Unlock it first." if setting.locked[number] else f"It can reach {best:.5g}."
+            raise InfeasibleError(f"{name} cannot be bounded at {value:g}. {hint}")
+        self._set(bounded)
+
+    def switch(self, relaxed: bool) -> None:
+        """Go on from the same plan on the relaxed front, or among the projected plans."""
+        setting = self.state.setting
+        self._go(State(self.fronts[relaxed].at_mix(setting, setting.shares), relaxed))
+
+    def visit(self, plan: int) -> None:
+        """Go to a stored plan."""
+        self._set(self.sliders.at_mix(self.state.setting, 1.0 * (np.arange(plan + 1) == plan)))
+
+    def undo(self) -> None:
+        """Take the last step back, if there is one."""
+        if self.history:
+            self._go(self.history.pop(), remember=False)
+
+    def pin(self) -> None:
+        """Keep the current plan to compare with."""
+        if self._pin(self.state, self.mix) is None:
+            raise InputError(f"At most {len(_PIN_NAMES)} plans can be pinned. Remove one first.")
+
+    def unpin(self, name: str) -> None:
+        """Forget a pinned plan."""
+        del self.pins[name]
+        self.revision += 1
+
+    def recall(self, name: str) -> None:
+        """Go to a pinned plan."""
+        pinned = self.pins[name][0]
+        setting = self.fronts[pinned.relaxed].jump(self.state.setting, pinned.setting)
+        self._go(State(setting, pinned.relaxed))
+
+    def plan(self) -> Plan:
+        """The current plan, checked on every voxel."""
+        return self.mix.checked(self.front._mixer.scales)
+
+    def check(self) -> None:
+        """Start to prove how far from optimal the current plan is."""
+        mix, program = self.mix, self.problem.program
+
+        def work(solver: Solver) -> str:
+            verdict = check_optimality(program, mix.images.x, mix.r, solver, mix.r_relaxed)
+            with self.guard:
+                self._verdict = mix, verdict
+                whose = "this plan" if mix is self.mix else f"the earlier plan at r = {mix.r:.3f}"
+            return f"Checked {whose}. {in_words(verdict)}"
+
+        self._start("Checking optimality", work)
+
+    def reoptimize(self) -> None:
+        """Start to improve the current plan at its r. The result joins the stored plans."""
+        state, mix, program = self.state, self.mix, self.problem.program
+        scales = self.front._mixer.scales
+
+        def work(solver: Solver) -> str:
+            x = reoptimize(program, mix.images.x, mix.r, scales, solver)
+            images = Images(np.clip(x, program.lower, program.upper))
+            point = Point.of(program, images, mix.r, 1 / scales)
+            gains = program.values(mix.images, mix.r) - point.values
+            if np.all(gains <= _NO_GAIN * scales):
+                return f"Re-optimised at r = {mix.r:.3f}: there was nothing to gain."
+            with self.guard:
+                where = self._adopt(point, state, mix)
+            parts = zip(self.front.objective_names, gains, strict=False)
+            listed = ", ".join(f"{name} by {max(gain, 0):.3f} Gy" for name, gain in parts)
+            return f"Re-optimised at r = {mix.r:.3f}: improved {listed or 'the fluence'}.{where}"
+
+        self._start("Re-optimising", work)
+
+    def _adopt(self, point: Point, state: State, mix: Mix) -> str:
+        """Store a plan that improves on a mix, and go to it unless the user has moved on."""
+        self.library.weights.append(point.x)
+        self.fronts = {kind: sliders.with_point(point) for kind, sliders in self.fronts.items()}
+        self.revision += 1
+        shares = 1.0 * (np.arange(len(self.library.weights)) == len(self.library.weights) - 1)
+        state = self.state if mix is self.mix else state
+        setting = self.fronts[state.relaxed].at_mix(state.setting, shares)
+        # Locked sliders have only gained, and stay locked.
+        state = State(replace(setting, locked=state.setting.locked), state.relaxed)
+        if mix is self.mix:
+            self._go(state)
+            return ""
+        name = self._pin(state, self._mix_of(state))
+        return f" You had moved on, so it is {f'pinned as {name}' if name else 'a stored plan'}."
+
+    def _start(self, title: str, work: Callable[[Solver], str]) -> None:
+        if self.job is not None and self.job.running:
+            raise InputError("The solver is busy. Wait for it, or stop it.")
+        self.job = Job(title, work)
+
+    def _pin(self, state: State, mix: Mix) -> str | None:
+        name = next((name for name in _PIN_NAMES if name not in self.pins), None)
+        if name is not None:
+            self.pins[name] = state, mix
+            self.revision += 1
+        return name
+
+    def _set(self, setting: Setting) -> None:
+        self._go(State(setting, self.state.relaxed))
+
+    def _go(self, state: State, remember: bool = True) -> None:
+        if state.setting.shares is not self.state.setting.shares:
+            self.mix = self._mix_of(state)
+            self.serial += 1
+        if remember:
+            self.history.append(self.state)
+        self.state, self._gesture = state, None
+
+    def _mix_of(self, state: State) -> Mix:
+        level = self.fronts[True].mixer.level_of(state.setting.shares) if state.relaxed else None
+        return Mix(self.library, state.setting, level)
+
+
+def in_words(verdict: Verdict) -> str:
+    """A verdict for those who have not read the paper, and then in its terms."""
+    if verdict.efficient:
+        return f"No plan is better in one respect without being worse in another. {verdict.reason}"
+    return (
+        f"No plan this robust is better by more than {verdict.epsilon:.2g} Gy in all objectives "
+        f"at once. {verdict.reason}"
+    )

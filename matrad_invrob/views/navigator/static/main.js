@@ -1,0 +1,180 @@
+// Sends what the user does to the server, one thing at a time, and shows each answer.
+
+import { byId, fixed, html, svg } from "./dom.js";
+import { Histograms } from "./dvh.js";
+import { Slider } from "./sliders.js";
+import { Pins, showFigures, showGoals } from "./tables.js";
+import { Matrix, Price } from "./tradeoffs.js";
+import { Viewer } from "./viewer.js";
+
+const REST_MS = 150; // of stillness, before the slower parts are brought up to date
+const POLL_MS = 300;
+const WELCOME = "Move a slider. Every plan shown keeps all its bounds, on every voxel, up to its r.";
+
+// What all parts read: the server's three messages, and what the user chose to see.
+const page = { front: null, frame: null, details: null, hidden: new Set(), compared: new Set() };
+const queue = [];
+let parts, viewer, restTimer, pollTimer, ended = false, working = false;
+
+class Refusal extends Error {}
+
+async function ask(path, body) {
+  const post = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
+  const response = await fetch(`api/${path}`, body && post).catch(() => {
+    throw new Refusal("The navigator does not answer. If it was ended, start it again and open its new address.");
+  });
+  if (response.ok) return response;
+  const { error } = await response.json().catch(() => ({}));
+  throw new Refusal(error ?? `The navigator could not do that (status ${response.status}). See its terminal.`);
+}
+
+const json = async (path, body) => (await ask(path, body)).json();
+
+function say(text, isError = false) {
+  if (byId("status").textContent !== text) byId("status").textContent = text;
+  byId("status").parentElement.classList.toggle("error", isError);
+}
+
+function report(error) {
+  if (!ended) say(error.message, true);
+  if (!(error instanceof Refusal)) reportError(error);
+}
+
+// A task replaces a waiting one of the same key, so that a quick drag never builds a backlog.
+async function enqueue(task, key) {
+  if (key && queue.at(-1)?.key === key) queue.pop();
+  queue.push({ task, key });
+  if (working) return;
+  working = true;
+  while (queue.length && !ended) await queue.shift().task().catch(report);
+  working = false;
+  if (!page.resting && !ended) {
+    clearTimeout(restTimer);
+    restTimer = setTimeout(() => rest().catch(report), REST_MS);
+  } else {
+    document.body.dataset.busy = false;
+  }
+}
+
+function act(action, details = {}) {
+  document.body.dataset.busy = true;
+  if (action !== "look") {
+    Object.assign(page, { resting: false, inHand: action === "move" ? details.slider : null, stamp: {} });
+    clearTimeout(restTimer);
+  }
+  const key = action === "look" ? action : action === "move" && `move ${details.gesture}`;
+  enqueue(() => send(action, details), key);
+}
+
+async function send(action, details) {
+  const { view } = viewer, before = page.frame, { anatomy } = viewer;
+  let frame, refusal;
+  try {
+    frame = await json("act", { action, ...details, ...view });
+  } catch (error) {
+    refusal = error;
+    frame = await json("act", { action: "look", ...view });
+  }
+  if (view.plane !== anatomy?.plane || view.index !== anatomy?.index) {
+    viewer.setAnatomy(view, await json(`anatomy?${new URLSearchParams(view)}`));
+  }
+  const revised = frame.revision !== page.front.revision;
+  if (revised) page.front = await json("front");
+  if (action === "look" && frame.serial !== before?.serial) Object.assign(page, { resting: false, inHand: null });
+  Object.assign(page, { frame, refused: Boolean(refusal) });
+  parts ??= build();
+  if (revised || !before) for (const part of [...parts.sliders, parts.dvh, parts.matrix, parts.pins]) part.draw();
+  show(action, before);
+  if (refusal) throw refusal;
+}
+
+function show(action, before) {
+  const { frame } = page, running = Boolean(frame.job?.running);
+  for (const part of [...parts.sliders, parts.dvh, parts.pins, viewer]) part.update();
+  parts.matrix.paint();
+  showGoals(page);
+  byId("undo").disabled = !frame.canUndo;
+  byId(frame.rRelaxed === null ? "on-projected" : "on-relaxed").checked = true;
+  for (const id of ["check", "reoptimize"]) byId(id).ariaDisabled = running;
+  byId("progress").hidden = byId("stop").hidden = !running;
+  if (running || before?.job?.running || action === "check" || action === "reoptimize") say(frame.job.text);
+  else if (action !== "look" || !before) say(frame.verdict ?? WELCOME);
+  if (running) pollTimer ??= setTimeout(() => ((pollTimer = null), act("look")), POLL_MS);
+  document.body.dataset.serial = frame.serial;
+}
+
+async function rest() {
+  const { stamp } = page, details = await json("details");
+  if (stamp !== page.stamp) return;
+  Object.assign(page, { details, resting: true });
+  for (const slider of parts.sliders) slider.rest();
+  parts.price.draw();
+  showFigures(page);
+  document.body.dataset.busy = working;
+}
+
+function build() {
+  return {
+    sliders: page.front.sliders.map((_, number) => new Slider(page, number, act)),
+    dvh: new Histograms(page, () => viewer.paint()),
+    matrix: new Matrix(page, (plan) => act("visit", { plan })),
+    price: new Price(page),
+    pins: new Pins(page, act, () => parts.dvh.update()),
+  };
+}
+
+const planInWords = () => `r = ${fixed(page.frame.values.at(-1), 3)} (${page.frame.words})`;
+
+async function exportPlan() {
+  const file = await (await ask("export", { serial: page.frame.serial })).blob();
+  const link = html("a", { href: URL.createObjectURL(file), download: "plan.mat" });
+  link.click();
+  setTimeout(() => URL.revokeObjectURL(link.href), 60000);
+  const where = page.front.out ? `, and written to ${page.front.out}` : "";
+  say(`The plan with ${planInWords()} was checked on every voxel, downloaded as plan.mat${where}.`);
+}
+
+async function end(accept) {
+  await ask("end", { accept, serial: page.frame.serial });
+  ended = true;
+  const dialog = byId("ended"), [title, words] = dialog.children;
+  title.textContent = accept ? "Plan accepted" : "Cancelled";
+  words.textContent = `${accept ? `It has ${planInWords()}.` : "No plan was accepted."} You can close this tab.`;
+  dialog.showModal();
+}
+
+function addEnlarger(panel) {
+  const icon = svg("svg", { viewBox: "0 0 16 16" }, svg("path", { d: "M2 6V2h4M10 2h4v4M14 10v4h-4M6 14H2v-4" }));
+  const title = `Enlarge: ${panel.querySelector("h2").firstChild.textContent.trim()}`;
+  const click = () => (button.ariaPressed = panel.classList.toggle("large"));
+  const button = html("button", { class: "enlarge", title, "aria-label": title, "aria-pressed": "false", click }, icon);
+  panel.querySelector("h2").after(button);
+}
+
+function connect() {
+  const { front } = page, on = (id, handler) => byId(id).addEventListener("click", handler);
+  byId("summary").textContent = [front.case, front.summary].filter(Boolean).join(" · ");
+  byId("fronts").hidden = !front.relaxedPlans;
+  byId("accept").textContent = front.accept;
+  byId("accept").hidden = byId("cancel").hidden = !front.accept;
+  byId("export").classList.toggle("primary", !front.accept);
+  for (const action of ["undo", "pin", "check", "reoptimize", "stop"]) on(action, () => act(action));
+  on("on-relaxed", () => act("switch", { relaxed: true }));
+  on("on-projected", () => act("switch", { relaxed: false }));
+  on("export", () => enqueue(exportPlan));
+  on("accept", () => enqueue(() => end(true)));
+  on("cancel", () => enqueue(() => end(false)));
+  for (const panel of byId("panels").children) addEnlarger(panel);
+  addEventListener("keydown", (event) => {
+    if (event.key === "Escape") document.querySelector(".large .enlarge")?.click();
+    const isUndo = event.key === "z" && (event.ctrlKey || event.metaKey) && !event.shiftKey;
+    if (isUndo && event.target.type !== "number") act("undo");
+  });
+}
+
+enqueue(async () => {
+  page.front = await json("front");
+  viewer = new Viewer(page, () => act("look"));
+  connect();
+  await send("look");
+});
