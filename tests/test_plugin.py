@@ -9,6 +9,7 @@ import shlex
 import shutil
 import signal
 import sys
+import urllib.request
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,8 @@ import pytest
 import scipy.io
 
 from matrad_invrob.matrad.plugin import plugin_folder
-from matrad_invrob.matrad.workspace import load_case
+from matrad_invrob.matrad.variables import read_variables
+from matrad_invrob.matrad.workspace import load_case, load_weights
 from matrad_invrob.planning.case import ErrorSizes
 from matrad_invrob.planning.grids import Resampler
 from matrad_invrob.planning.protocol_file import load_protocol
@@ -247,6 +249,7 @@ def planned(octave, tmp_path_factory):
             'bounds',[{name} '<=20']);
         [resultGUI,front] = matRad_invRobOptimization(dij,cst,pln);
         w = resultGUI.w; r = resultGUI.r; save -v6 plan.mat w r
+        save -v7 kept.mat front
 
         save -binary 'case.mat' dij cst pln
         bare = rmfield(front,{{'cst','pln'}}); bare.workspace = {{'/moved/away/case.mat'}};
@@ -260,11 +263,11 @@ def planned(octave, tmp_path_factory):
         try, matRad_invRobPlan('bare.mat',dij); catch e, disp(e.message); end
         """,
     )
-    return scipy.io.loadmat(folder / "plan.mat", squeeze_me=True), output
+    return scipy.io.loadmat(folder / "plan.mat", squeeze_me=True), output, folder
 
 
 def test_the_real_engines_plan_keeps_its_bounds_at_its_level(planned):
-    plan, output = planned
+    plan, output, _ = planned
     case = load_case(DEMO)
     cube = Resampler(case.dose_grid, case.ct_grid).apply(case.dose @ plan["w"]) * case.fractions
     target = cube[case.structures[0].voxels]
@@ -278,3 +281,32 @@ def test_the_real_engine_refuses_an_unmeetable_wish_and_another_dij(planned):
     wish, *others = planned[1].split("[error]")[1:]
     assert "What can be had" in wish and AWKWARD in wish
     assert len(others) == 2 and all("checksum differs" in error for error in others)
+
+
+def test_the_plan_accepted_in_the_real_navigator_comes_back(octave, planned, tmp_path):
+    kept = planned[2] / "kept.mat"
+    code = f"""
+        load({quoted(DEMO)});
+        resultGUI = matRad_invRobNavigate({quoted(kept)},dij,ct,'browser',false);
+        w = resultGUI.w; save -v6 accepted.mat w
+    """
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with start_octave(octave, tmp_path, code) as process:
+        try:
+            address = re.search(r"http://127\.0\.0\.1\S+", read_until(process, "http://"))[0]
+
+            def post(route, **message):
+                body, kind = json.dumps(message).encode(), {"Content-Type": "application/json"}
+                request = urllib.request.Request(f"{address}api/{route}", body, kind)
+                with direct.open(request, timeout=60) as answer:
+                    return json.load(answer)
+
+            frame = post("act", action="visit", plan=1, plane="axial", index=6)
+            post("end", accept=True, serial=frame["serial"])
+            output, _ = process.communicate(timeout=60)
+        finally:
+            process.send_signal(signal.SIGINT)
+    assert process.returncode == 0, output
+    stored = read_variables(kept)["front"]["w"][:, 1]
+    assert load_weights(tmp_path / "accepted.mat") == pytest.approx(stored, abs=1e-9)
+    assert not list((tmp_path / "tmp").iterdir())
