@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.arrays import Mask, Matrix, Vector
 from matrad_invrob.program.cuts import Cut
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
@@ -94,6 +94,10 @@ class Archive:
         above, below = (side[at] for side, at in zip((high, low), np.nonzero(paired), strict=True))
         share = (heights[above] / (heights[above] - heights[below]))[:, None]
         return np.r_[values[high], values[above] + share * (values[below] - values[above])]
+
+    def is_bounded(self, level: float) -> Mask:
+        """For each objective, whether some cut bounds it alone at a level."""
+        return np.asarray((self.outer(level)[0] >= 1.0).any(axis=0))
 
     def outer(self, level: float) -> tuple[Matrix, Vector]:
         """Half-spaces around the scaled objectives at a level and above; weights sum to 1."""

@@ -13,6 +13,7 @@ from scipy.spatial import HalfspaceIntersection
 from matrad_invrob.arrays import Matrix, Vector
 
 _JOGGLE_MARGIN = 1e-7  # Qhull perturbs its input, by far less than this, to escape degeneracy
+SMALLEST_WEIGHT = 1e-4
 _PRODUCT_ENTRIES = 2_000_000
 
 
@@ -48,6 +49,9 @@ def outer_vertices(weights: Matrix, bounds: Vector) -> Matrix | None:
         return ideal[None, :]
     heights = bounds - weights @ ideal
     weights, heights = weights[heights > 0], heights[heights > 0]
+    # Raising a weight only weakens its cut, and it keeps all true vertices within a known
+    # distance. Any beyond that are the rays, which the perturbation has split.
+    weights = np.where(weights > 0, np.maximum(weights, SMALLEST_WEIGHT), 0.0)
     # f = ideal + unit * u / (1 - sum(u)) maps the unbounded set onto part of a simplex.
     unit = count * (heights.max(initial=0.0) or 1.0)
     heights = heights[:, None] / unit
@@ -55,7 +59,7 @@ def outer_vertices(weights: Matrix, bounds: Vector) -> Matrix | None:
     inside = np.full(count, 2 / (3 * count))
     corners = _corners(np.r_[np.c_[-weights - heights, heights], frame], inside)
     rest = 1 - corners.sum(axis=1)
-    finite = rest > 1e-12
+    finite = rest > SMALLEST_WEIGHT / 2
     return ideal + unit * np.maximum(corners[finite], 0.0) / rest[finite, None]
 
 

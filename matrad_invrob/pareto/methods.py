@@ -150,6 +150,7 @@ def _sdp(search: Search, relaxation: Relaxation) -> None:
         ends = [seeds[best] for best in np.argmin([seed.values[:-1] for seed in seeds], axis=0)]
         relaxed.ranges = outer.ranges_of(anchors + ends)
         relaxed.ranges[-1] = max(relaxed.ranges[-1], archive.level_range)
+        archive.ranges = relaxed.ranges[:-1]
     outer.bound_each(0.0)
     outer.close_gap()
 
@@ -159,8 +160,9 @@ def _seeded(search: Search, relaxation: Relaxation) -> Archive:
     archive, top = search.archive, search.find_top()
     if archive.ranges is None:
         archive.ranges = search.ranges_of(search.anchors(top))
-    search.bound_each(top)
-    search.sandwich(top)
+    if top == 1:  # at a lower top the front shrinks to a point
+        search.bound_each(top)
+        search.sandwich(top)
     relaxed = Archive(0.0, top=0.0, ceiling=0.0)
     for point in archive.points:
         images = Images(relaxation.lift(point.x, point.level))

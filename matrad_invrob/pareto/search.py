@@ -11,7 +11,8 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InfeasibleError, SolverError
 from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.pareto.certificate import Cell, Certificate
-from matrad_invrob.pareto.geometry import distances
+from matrad_invrob.pareto.geometry import SMALLEST_WEIGHT, distances
+from matrad_invrob.program.cuts import Cut
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.interior import P, V
@@ -22,6 +23,7 @@ from matrad_invrob.solvers.working_set import Accuracy, Solution, Solver
 # keeps the steep ends of the front, where nothing is gained, out of the ranges.
 AUGMENTATION = 0.002
 _LEAST_WEIGHT = 0.01  # of a scaled objective, when a point is wanted and not only a cut
+_SLIGHT = 0.05  # of the largest scaled weight
 _LEAST_RANGE = 1e-4  # of an objective's magnitude
 _PARALLEL_SOLVES = 4
 
@@ -113,10 +115,24 @@ class Search:
                 f"gap {archive.gap:.3f}",
             )
         archive.cuts.append(solution.cut)
-        if not request.for_cut or self._gains(request, solution):
+        if archive.ranges is not None:
+            self._cut_to_the_edge(solution.cut)
+        known = any(p.level >= level and np.array_equal(p.x, solution.x) for p in archive.points)
+        if not request.for_cut or (not known and self._gains(request, solution)):
             point = Point.of(self.program, Images(solution.x), level, request.weights)
             archive.points.append(point)
         self.changed()
+
+    def _cut_to_the_edge(self, cut: Cut) -> None:
+        """Add the cut without the objectives that it hardly weighs, where they are capped.
+
+        Otherwise the outer approximation could trade any amount of them for the others.
+        """
+        weights, caps = cut.own[0] * self.archive.scales, self.program.caps
+        if caps is not None:
+            slight = (weights > 0) & (weights < _SLIGHT * weights.max()) & np.isfinite(caps)
+            if slight.any():
+                self.archive.cuts.append(cut.without(slight, caps))
 
     def _gains(self, request: Request, solution: Solution) -> bool:
         """Whether a point that was solved for its cut is needed too."""
@@ -125,7 +141,7 @@ class Search:
         return bool(gain > 0.3 * self.tolerance * (weights @ archive.scales))
 
     def _request(self, normal: Vector, level: float, for_cut: bool = False) -> Request:
-        accuracy = Accuracy(min(P("ACC", 0.1) * self.tolerance, 0.005))
+        accuracy = Accuracy(min(P("ACC", 0.1) * self.tolerance, 0.005) * (2 if for_cut else 1), 0.0, for_cut)
         return Request(normal / self.archive.scales, level, accuracy, for_cut)
 
     # The largest level.
@@ -150,14 +166,15 @@ class Search:
         return archive.top
 
     def _precision(self, level: float) -> float:
-        return min(1e-3, self.tolerance / 4) * replace(self.archive, top=level).level_range
+        allowed = self.tolerance / 4 * replace(self.archive, top=level).level_range
+        return min(max(1e-3 * level, 2.5e-4), allowed)
 
     def _bracket(self) -> tuple[float, float]:
         """A feasible level and, just above it, an infeasible one: the loosening's root."""
         seen: list[tuple[float, float]] = []
 
         def holds(level: float) -> bool:
-            solution = self.solver.loosen(self.program, level, self.hints)
+            solution = self.solver.loosen(self.program, level, self.hints, 0.3)
             self.hints = [(solution.x, level)]
             seen.append((level, float(solution.values[0])))
             return seen[-1][1] <= self.program.tolerance
@@ -217,7 +234,9 @@ class Search:
 
     def bound_each(self, level: float) -> None:
         """Bound each objective on its own from below, which the anchors' cuts do not."""
-        bounded = (self.archive.outer(level)[0] >= 1.0).any(axis=0)
+        for cut in list(self.archive.cuts) if not self.archive.is_bounded(level).all() else ():
+            self._cut_to_the_edge(cut)
+        bounded = self.archive.is_bounded(level)
         units = np.eye(len(bounded))[~bounded]
         self.run([self._request(unit, level, for_cut=True) for unit in units])
 
@@ -273,22 +292,18 @@ class Search:
         return end if ends[end] > 0.7 * own[widest] else widest
 
     def _ask(self, normal: Vector, level: float) -> Request:
-        """First for an efficient point; if the direction comes up again, for its exact cut."""
-        repeats = sum(
-            at == level and np.abs(asked - normal).sum() < 4 * _LEAST_WEIGHT
-            for asked, at in self._asked
-        )
-        if sum(at == level and np.allclose(asked, normal) for asked, at in self._asked) > 3:
+        """For an efficient point; or, where only zero weights can close the gap, for their cut."""
+        repeats = sum(at == level and np.allclose(asked, normal) for asked, at in self._asked)
+        if repeats > 3:
             raise SolverError(f"the gap does not close at r = {level:.4g}. Try a larger tolerance.")
         self._asked.append((normal, level))
-        anchored = normal.max() >= 1.0 and any(
-            point.level == level and np.array_equal(point.weights, weights)
-            for point in self.archive.points
-            for weights in self.anchor_weights()[normal.argmax(), None]
-        )
-        if normal.min() < _LEAST_WEIGHT and (repeats or anchored):
-            return self._request(normal, level, for_cut=repeats < 2)
-        return self._request(np.maximum(normal, _LEAST_WEIGHT), level)
+        inside = np.maximum(normal, _LEAST_WEIGHT)
+        if normal.min() < _LEAST_WEIGHT:
+            along = self.certificate.along
+            if repeats or along(inside / inside.sum(), level) < 0.6 * along(normal, level):
+                edge = np.where(normal < 2 * SMALLEST_WEIGHT, 0.0, normal)
+                return self._request(edge, level, for_cut=repeats < 2)
+        return self._request(inside, level)
 
 
 def _direction(weights: Vector) -> Vector:

@@ -192,7 +192,25 @@ class Problem:
             total = Stored(np.full((1, len(lower)), 1 / len(lower)))
             objectives = [(Term(((total, 1.0),), np.zeros(1, int)),)]
         typical = np.minimum(self._typical_weight(), np.where(upper > 0, upper, np.inf))
-        return Program(tuple(objectives), tuple(constraints), lower, upper, typical, TOLERANCE_GY)
+        caps = np.array([self._cap(aim) for aim in self.aims] or [np.inf])
+        return Program(
+            tuple(objectives), tuple(constraints), lower, upper, typical, TOLERANCE_GY, caps=caps
+        )
+
+    def _cap(self, aim: Aim) -> float:
+        """What a mean objective, as it is minimised, cannot exceed while the bounds hold."""
+        if aim.measure.kind != "mean":
+            return np.inf
+        sign, cap = side(aim), np.inf
+        each = np.where(self._lit > 0, np.inf, 0.0) if aim.minimize else np.zeros(len(self._lit))
+        for bound, term in zip(self.bounds, self.bound_terms, strict=True):
+            if side(bound) == sign and bound.measure.kind in ("max", "min"):
+                each[term.index] = np.minimum(each[term.index], term.bound)
+            elif side(bound) == sign and bound.structure == aim.structure:
+                whole = len(self.goal_voxels(bound)) == len(self.voxels(aim.structure))
+                if whole:  # a tail, or a threshold with its excess, lies beyond the mean
+                    cap = min(cap, float(term.bound) + sign * _threshold(bound.measure))
+        return min(cap, float(each[self.voxels(aim.structure)].mean())) + TOLERANCE_GY
 
     def _merged(self, terms: list[Term]) -> Term:
         tightest = np.full(self.model.grid.size, np.inf)

@@ -5,11 +5,11 @@ least of the right side over the box of x is known in closed form.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from matrad_invrob.arrays import Indices, Matrix, Vector
+from matrad_invrob.arrays import Indices, Mask, Matrix, Vector
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Term, pick
 
@@ -60,6 +60,11 @@ class Cut:
         scale = (1 + self.ratios * self.level) / (1 + self.ratios * level)
         bound = self.constant - scale @ (self.bounds - level * self.tightenings)
         return scale @ self.weights, float(bound)
+
+    def without(self, dropped: Mask, caps: Vector) -> "Cut":
+        """The cut on the other objectives alone, given that these never exceed their caps."""
+        bounds = self.bounds + self.weights[:, dropped] @ caps[dropped]
+        return replace(self, bounds=bounds, weights=self.weights * ~dropped)
 
     @property
     def own(self) -> tuple[Vector, float]:

@@ -36,6 +36,7 @@ class Program:
     typical: Vector  # a point of the right order of magnitude, to start from
     tolerance: float = 1e-6  # by how much a constraint may be missed, in its own units
     envelope: Envelope | None = None
+    caps: Vector | None = None  # what each objective cannot exceed at a feasible point, or inf
     units: Vector | None = None  # amounts of the objectives that count alike; by default ones
 
     @property
@@ -112,4 +113,4 @@ class Program:
 
     def minimising(self, *terms: Term) -> "Program":
         """The same constraints with one objective, the largest of the terms."""
-        return replace(self, objectives=(terms,), units=None)
+        return replace(self, objectives=(terms,), caps=None, units=None)

@@ -1,5 +1,6 @@
 """Terms: convex, piecewise linear functions of uncertain rows ``(A0 + r A1) x``."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
@@ -17,6 +18,7 @@ class Images(dict[Operator, Vector]):
     def __init__(self, x: Vector) -> None:
         super().__init__()
         self.x = x
+        self.rows: dict[Term, tuple[float, Matrix]] = {}  # at the level last asked for
 
     def __missing__(self, operator: Operator) -> Vector:
         self[operator] = operator.apply(self.x)
@@ -80,19 +82,19 @@ class Term:
 
     def limit(self, level: float) -> Vector | float:
         """The right-hand side at a level."""
-        return self.bound - level * self.tightening
+        return self.bound - level * self.tightening if np.any(self.tightening) else self.bound
 
     def product(self, combination: Combination, images: Images) -> Vector:
         """The term's rows of a combination, times the point."""
-        total = np.zeros(len(self))
-        for operator, factor in combination:
-            total += factor * images[operator][self.index]
-        return total
+        parts = (factor * images[operator].take(self.index) for operator, factor in combination)
+        return functools.reduce(np.add, parts) if combination else np.zeros(len(self))
 
     def rows(self, images: Images, level: float) -> Matrix:
         """``(A0 + r A1) x``, spreads x rows."""
-        variants = range(len(self.spreads))
-        return np.stack([self.product(self.at(level, variant), images) for variant in variants])
+        if self not in images.rows or images.rows[self][0] != level:
+            variants = [self.product(self.at(level, v), images) for v in range(len(self.spreads))]
+            images.rows[self] = level, np.stack(variants) if variants[1:] else variants[0][None]
+        return images.rows[self][1]
 
     def reduce(self, rows: Vector, level: float) -> float:
         """The term's value for one spread, from its rows at that level."""

@@ -1,7 +1,8 @@
-"""A primal-dual interior-point method that can stop early and go on after rows were added.
+"""A primal-dual interior-point method that can pause, and go on after the program has changed.
 
 Mehrotra's predictor and corrector with Gondzio's centrality correctors. Slacks and multipliers are
 kept in one order throughout: rows, then lower bounds (of x, then of the hinges), then upper bounds.
+Every choice is relative to the sizes of rows and variables, so scaling the program changes nothing.
 """
 
 import os
@@ -13,9 +14,14 @@ from matrad_invrob.arrays import Vector
 from matrad_invrob.solvers.linear import Answer, LinearProgram, Status, matching
 from matrad_invrob.solvers.normal import NormalEquations, dot
 
-_MAX_ITERATIONS = 120
 P = lambda name, default: float(os.environ.get(name, default))
 V = P("V", 0)
+
+_MAX_ITERATIONS = 100  # on one program
+_MAX_IDLE = 5  # tiny or inexact steps in a row
+_STIFFEST = P("STIFF", 1e14)  # of a row, relative to its size and the barrier parameter
+_CORRECTORS = int(P("GC", 3))
+_TO_BOUNDARY = P("FR", 0.97)
 
 
 @dataclass
@@ -31,18 +37,14 @@ class InteriorPoint:
     """The tuned back end."""
 
     def __init__(self) -> None:
-        self._last: _Run | None = None
+        self._run: _Run | None = None
 
     def solve(self, lp: LinearProgram, accuracy: float, *, steps: int, resume: bool) -> Answer:
-        last, self._last = self._last if resume else None, None
         # Overflow ends in a failed factorisation, which is reported as a stall.
         with np.errstate(all="ignore"):
-            run = _Run(lp, last)
-            del last
-            answer = run.iterate(accuracy, steps)
-        if answer.status is Status.SOLVED:
-            self._last = run
-        return answer
+            if not resume or self._run is None or self._run.lp is not lp:
+                self._run = _Run(lp, self._run if resume else None)
+            return self._run.iterate(accuracy, steps)
 
 
 class _Run:
@@ -52,102 +54,107 @@ class _Run:
         self.lp = lp
         self.rows, self.width = len(lp.bounds), len(lp.cost)
         self.floors = slice(self.rows, self.rows + self.width + len(lp.hinges))
-        self.ceilings = slice(self.floors.stop, None)
-        if last is not None and last.lp is lp:
-            self.system, self.point = last.system, last.point
-            self.idle, self.age = last.idle, last.age
-            self.cost, self.lower, self.scale = last.cost, last.lower, last.scale
-            return
-        self.idle = self.age = 0
-        self.system = NormalEquations(lp, single=last is None or last.system.single)
+        self.ceilings = slice(self.floors.stop, self.floors.stop + self.width)
+        self.idle = self.inexact = self.age = 0
+        self.system = NormalEquations(lp)
         padding = np.zeros(len(lp.hinges))
         self.cost, self.lower = np.r_[lp.cost, padding], np.r_[lp.lower, padding]
-        self.point = self._start(last)
+        self.room = np.minimum(lp.scale, lp.upper - lp.lower)
+        self.sizes = np.maximum(self.system.magnitudes(self.room), np.abs(lp.bounds))
+        self.sizes[self.sizes == 0] = 1.0
+        self.scale = np.r_[lp.scale, self.sizes[lp.hinges]]
+        self.point = self._cold() if last is None else self._warm(last)
 
-    def _start(self, last: "_Run | None") -> _Point:
-        """A centred point: near the last iterate if there is one, else near the guess."""
-        lp = self.lp
-        room = np.minimum(lp.scale, lp.upper - lp.lower)
-        x = np.clip(lp.guess, lp.lower + P("X0", 0.1) * room, lp.upper - P("X0", 0.1) * room)
-        sizes = np.r_[np.einsum("ij,j->i", np.abs(lp.dense), room), abs(lp.sparse) @ room]
-        sizes = np.maximum(sizes, np.abs(lp.bounds))
-        sizes[sizes == 0] = 1.0
-        self.scale = np.r_[lp.scale, sizes[lp.hinges]]
-        total = self.ceilings.start + self.width
-        dual, known = np.zeros(total), np.zeros(total, bool)
-        slack = np.zeros(total)
-        if last is None:
-            mu = P("MU0", 0.1) * max(dot(np.abs(lp.cost), room), 1e-12) / total
-            floor = P("S0", 0.03) * sizes
-        else:
-            old, new = matching(last.lp.row_ids, lp.row_ids)
-            was, now = matching(last.lp.column_ids, lp.column_ids)
-            ho, hn = matching(last.lp.row_ids[last.lp.hinges], lp.row_ids[lp.hinges])
-            mu = dot(last.point.slack, last.point.dual) / len(last.point.slack)
-            x = lp.lower + P("XN", 0.01) * room
-            x[now] = last.point.v[was]
-            inside = (x > lp.lower) & (x < lp.upper)
-            x = np.where(inside, x, np.clip(x, lp.lower + 0.01 * room, lp.upper - 0.01 * room))
-            source = np.r_[
-                old, last.rows + was, last.rows + last.width + ho, last.ceilings.start + was
-            ]
-            target = np.r_[
-                new, self.rows + now, self.rows + self.width + hn, self.ceilings.start + now
-            ]
-            slack[target], dual[target] = last.point.slack[source], last.point.dual[source]
-            known[target] = True
-            floor = P("S1", 0.003) * sizes
-        v = np.r_[x, np.zeros(len(lp.hinges))]
-        over = (self.system.forward(v) - lp.bounds)[lp.hinges]
-        hinge_slots = slice(self.rows + self.width, self.floors.stop)
-        v[self.width :] = np.where(
-            known[hinge_slots], slack[hinge_slots], np.maximum(over, 0) + floor[lp.hinges]
+    def _inside(self, x: Vector, share: float) -> Vector:
+        return np.clip(x, self.lp.lower + share * self.room, self.lp.upper - share * self.room)
+
+    def _over(self, x: Vector) -> Vector:
+        """By how much each row exceeds its bound, with all hinges at zero."""
+        return self.system.forward(np.r_[x, np.zeros(len(self.lp.hinges))]) - self.lp.bounds
+
+    def _slacks(self, v: Vector, rows: Vector) -> Vector:
+        return np.concatenate([rows, v - self.lower, self.lp.upper - v[: self.width]])
+
+    def _cold(self) -> _Point:
+        """A perfectly centred point near the guess."""
+        lp, floor = self.lp, P("S0", 0.03) * self.sizes
+        x = self._inside(lp.guess, P("X0", 0.1))
+        v = np.r_[x, (np.maximum(self._over(x), 0) + floor)[lp.hinges]]
+        slack = self._slacks(v, np.maximum(np.abs(lp.bounds - self.system.forward(v)), floor))
+        gap = P("MU0", 0.1) * (dot(np.abs(lp.cost), self.room) or 1.0)
+        return _Point(v, slack, gap / len(slack) / slack)
+
+    def _warm(self, last: "_Run") -> _Point:
+        """The last iterate, with as much room as the changes to the program will need."""
+        lp, old = self.lp, last.point
+        rows = matching(last.lp.row_ids, lp.row_ids)
+        columns = matching(last.lp.column_ids, lp.column_ids)
+        source, target = (
+            np.r_[rows[side], run.rows + columns[side], run.ceilings.start + columns[side]]
+            for side, run in enumerate([last, self])
         )
-        actual = lp.bounds - self.system.forward(v)
-        fresh = np.maximum(np.abs(actual) * np.where(actual < 0, P("VI", 1), 1), floor)
-        slack[: self.rows] = np.where(known[: self.rows], slack[: self.rows], fresh)
-        if last is not None:
-            # New rows that are missed will move the point; it needs room in proportion.
-            missed = np.maximum(-actual, 0)[~known[: self.rows]] / sizes[~known[: self.rows]]
-            old_dual = dual[: self.rows] * sizes
-            typical = dot(old_dual, old_dual) / max(old_dual.sum(), 1e-300)
-            need = P("NEED", 1) * typical * missed.sum() / total
-            if V:
-                print(f"   mu {mu:.1e} need {need:.1e}")
-            if need > mu:
-                mu = need
-                lift = min(0.03, P("LIFT", 1) * mu / typical)
-                slack[: self.rows] = np.maximum(slack[: self.rows], lift * sizes)
-                pad = np.minimum(P("PAD", 3) * lift, 0.1) * room
-                v[: self.width] = x = np.clip(x, lp.lower + pad, lp.upper - pad)
-        slack[self.floors], slack[self.ceilings] = v - self.lower, lp.upper - x
-        dual = np.where(known, np.clip(dual, P("DL", 0.1) * mu / slack, None), mu / slack)
-        return _Point(v, slack, dual)
+        slack, dual = np.zeros((2, self.ceilings.stop))
+        slack[target], dual[target] = old.slack[source], old.dual[source]
+        x = lp.lower + P("XN", 0.01) * self.room
+        x[columns[1]] = old.v[columns[0]]
+        mu = dot(old.slack, old.dual) / len(old.slack)
+
+        # What the changes will cost, if new rows are as dear as those that are there.
+        over, y = self._over(x), dual[: self.rows]
+        y[lp.hinges] = 0.0
+        worth = lp.hinge_weights * y[lp.parents]
+        np.add.at(over, lp.parents, lp.hinge_weights * np.maximum(over[lp.hinges], 0))
+        price = P("PR", 1) * np.sort(np.r_[0.0, y * self.sizes])[::-1][: max(1, self.width // 4)][-1]
+        prices = np.where(y > 0, P("OLD", 1) * y, P("NEED", 1) * price / self.sizes)
+        prices[lp.hinges] = 0.0
+        reduced = self.cost + self.system.backward(y + self._on_hinges(worth, over))
+        gains = (np.maximum(-reduced[: self.width], 0) * self.room)[dual[self.ceilings] == 0]
+        need = (dot(prices, np.maximum(over, 0)) + P("CNEED", 1) * gains.sum()) / len(slack)
+        self.system.single = self.system.single and (last.system.single or need > 10 * mu)
+        lift = 0.0
+        if need > mu:
+            mu, lift = need, min(0.03, P("LIFT", 1) * need / (price or need))
+            x = self._inside(x, min(P("PAD", 3) * lift, 0.1))
+
+        # A hinge is centred for the multiplier of its sum, which its own two must add up to.
+        over = self._over(x)[lp.hinges] / 2
+        soft = np.minimum(mu / worth, 0.03 * self.sizes[lp.hinges])
+        hinges = soft + np.hypot(soft, over)
+        v = np.r_[x, hinges + over]
+        fresh = np.maximum(np.abs(lp.bounds - self.system.forward(v)), P("S1", 0.003) * self.sizes)
+        row_slack = np.maximum(np.where(y > 0, slack[: self.rows], fresh), lift * self.sizes)
+        row_slack[lp.hinges] = hinges - over
+        slack = self._slacks(v, row_slack)
+        return _Point(v, slack, np.where(dual > 0, np.maximum(dual, P("DL", 0.1) * mu / slack), mu / slack))
+
+    def _on_hinges(self, worth: Vector, over: Vector) -> Vector:
+        """Multipliers of all rows: its worth for a hinge that is above its bound, else 0."""
+        y = np.zeros(self.rows)
+        y[self.lp.hinges] = worth * (over[self.lp.hinges] > 0)
+        return y
 
     def iterate(self, accuracy: float, steps: int) -> Answer:
+        """Take up to that many steps."""
         lp, system, point = self.lp, self.system, self.point
-        for iteration in range(steps + 1):
+        for taken in range(steps + 1):
             y = point.dual[: self.rows]
             excess = system.forward(point.v) - lp.bounds
             pressure = system.backward(y)
             reduced = self.cost + pressure
             gap = self._gap(y, excess, reduced)
-            feasible = excess.max(initial=0.0) <= lp.tolerance / 4
+            feasible = bool(excess.max(initial=0.0) <= lp.tolerance / 4)
             if V > 1:
-                print(
-                    f"      it {iteration} gap {gap:.2e} viol {excess.max():.1e} comp {dot(point.slack, point.dual):.1e} single {system.single}"
-                )
-            if (gap <= accuracy and feasible) or iteration == steps:
-                return Answer(Status.SOLVED, point.v[: self.width].copy(), y.copy(), gap, feasible)
+                print(f"      it {taken} gap {gap:.2e} viol {excess.max():.1e} comp {dot(point.slack, point.dual):.1e} single {system.single}")
             if not feasible and self._proves_infeasible(y, pressure):
                 return Answer.failed(Status.INFEASIBLE)
+            if (gap <= accuracy and feasible) or taken == steps:
+                return Answer(Status.SOLVED, point.v[: self.width].copy(), y.copy(), gap, feasible)
             self.primal_residual = excess + point.slack[: self.rows]
             self.dual_residual = reduced - point.dual[self.floors]
             self.dual_residual[: self.width] += point.dual[self.ceilings]
-            progress = self._advance()
-            self.idle = self.idle + 1 if progress < 0.02 else 0
-            self.age += 1
-            if self.idle > 5 or self.age > _MAX_ITERATIONS or not np.isfinite(progress):
+            length = self._advance(P("FLOOR", 0.2) * accuracy)
+            self.idle, self.age = (self.idle + 1) * (length < 0.02), self.age + 1
+            if max(self.idle, self.inexact) > _MAX_IDLE or self.age > _MAX_ITERATIONS or not np.isfinite(length):
                 break
         return Answer.failed(Status.STALLED)
 
@@ -160,71 +167,91 @@ class _Run:
         return dot(y, np.abs(excess)) + dot(np.abs(reduced), np.where(reduced > 0, down, up))
 
     def _proves_infeasible(self, y: Vector, pressure: Vector) -> bool:
-        """Whether the multipliers are, but for rounding, a Farkas ray."""
+        """Whether the multipliers look like a Farkas ray. The working set checks the claim."""
         lp = self.lp
         upper = np.r_[lp.upper, 10 * self.scale[self.width :]]
         least = dot(pressure, np.where(pressure > 0, self.lower, upper))
-        return least - dot(y, lp.bounds) > lp.tolerance * y.sum()
+        return bool(least - dot(y, lp.bounds) > lp.tolerance * y.sum())
 
-    def _advance(self) -> float:
-        """Take one step, and return its length."""
-        point = self.point
+    def _advance(self, least_gap: float) -> float:
+        """Take one step, and return its length.
+
+        It never aims below ``least_gap``: that would only spoil the conditioning, and the chance
+        to go on after more rows have come.
+        """
+        point, system = self.point, self.system
         weights = point.dual / point.slack
         box = weights[self.floors].copy()
         box[: self.width] += weights[self.ceilings]
         products = point.slack * point.dual
-        mu = products.mean()
+        mu = float(products.mean())
+        # Rows that leave no interior, such as equal bounds, would get weights without end.
+        self.softness = self.sizes**2 / (_STIFFEST * mu)
+        weights[: self.rows] = 1 / (1 / weights[: self.rows] + self.softness)
+        # An error in the Newton system disturbs each bound's product by this much of itself.
+        self.leverage = np.minimum(point.slack[self.floors], self.scale + np.abs(point.v))
+        np.minimum(self.leverage[: self.width], point.slack[self.ceilings], out=self.leverage[: self.width])
         while True:
-            if not self.system.factorise(weights[: self.rows], box):
+            if not system.factorise(weights[: self.rows], box):
                 return np.nan
-            step, converged = self._direction(-products, 1.0, P("T1", 0.03))
-            if converged or not self.system.single:
+            step, _ = self._direction(-products, 1.0, P("T1", 3) * mu, 2)
+            primal, dual = self._lengths(step)
+            ahead = dot(point.slack + primal * step.slack, point.dual + dual * step.dual)
+            target = mu * max(ahead / products.sum(), P("SMIN", 0.1)) ** P("EXP", 2)
+            target = max(target, min(mu, least_gap / len(products)))
+            second_order = min(1.0, P("DAMP", 2) * min(primal, dual)) * step.slack * step.dual
+            error = P("T2", 0.3) * np.sqrt(target * mu)
+            step, converged = self._direction(target - products - second_order, 1.0, error, int(P("CG", 8)))
+            if converged or not system.single:
                 break
-            self.system.single = False
-        primal, dual = self._lengths(step)
-        ahead = dot(point.slack + primal * step.slack, point.dual + dual * step.dual)
-        target = mu * max(ahead / products.sum(), 0.03) ** P("EXP", 2)
-        damping = min(1.0, P("DAMP", 2) * min(primal, dual))
-        step, converged = self._direction(
-            target - products - damping * step.slack * step.dual, 1.0, P("T2", 0.001)
-        )
-        primal, dual = self._lengths(step)
-        for _ in range(int(P("GC", 3))):
-            if min(primal, dual) > 0.9:
-                break
-            far_primal, far_dual = min(1.0, 1.3 * primal + 0.2), min(1.0, 1.3 * dual + 0.2)
-            trial = (point.slack + far_primal * step.slack) * (point.dual + far_dual * step.dual)
-            push = np.maximum(np.clip(trial, 0.1 * target, 10 * target) - trial, -10 * target)
-            extra, _ = self._direction(push, 0.0, P("T3", 0.01))
-            better = _Point(step.v + extra.v, step.slack + extra.slack, step.dual + extra.dual)
-            lengths = self._lengths(better)
-            if sum(lengths) < 1.01 * (primal + dual):
-                break
-            step, (primal, dual) = better, lengths
+            system.single = False
+        self.inexact = 0 if converged else self.inexact + 1
+        step = self._centred(step, target, error)
+        primal, dual = (size if size == 1 else _TO_BOUNDARY * size for size in self._lengths(step))
         if V > 1:
             print(f"         steps {primal:.2f} {dual:.2f} sigma {target / mu:.2f}")
-        primal, dual = (
-            length if length == 1 else P("FR", 0.97) * length for length in (primal, dual)
-        )
         point.v += primal * step.v
         point.slack += primal * step.slack
         point.dual += dual * step.dual
         return max(primal, dual)
 
-    def _direction(self, change: Vector, mend: float, target: float) -> tuple[_Point, bool]:
+    def _centred(self, step: _Point, target: float, error: float) -> _Point:
+        """Gondzio's correctors: lengthen a step by pushing the products that block it back."""
+        point, lengths = self.point, self._lengths(step)
+        for _ in range(_CORRECTORS):
+            if min(lengths) > 0.9:
+                break
+            primal, dual = (min(1.0, 1.3 * length + 0.2) for length in lengths)
+            trial = (point.slack + primal * step.slack) * (point.dual + dual * step.dual)
+            push = np.maximum(np.clip(trial, 0.1 * target, 10 * target) - trial, -10 * target)
+            extra, converged = self._direction(push, 0.0, error, 4)
+            better = _Point(step.v + extra.v, step.slack + extra.slack, step.dual + extra.dual)
+            longer = self._lengths(better)
+            if not converged or sum(longer) < 1.01 * sum(lengths):
+                break
+            step, lengths = better, longer
+        return step
+
+    def _direction(
+        self, change: Vector, mend: float, error: float, steps: int
+    ) -> tuple[_Point, bool]:
         """The Newton step that changes the products as asked and mends that share of residuals."""
         point = self.point
         push = change / point.slack
-        on_rows = push[: self.rows] + mend * self.system.row_weights * self.primal_residual
+        shift = change[: self.rows] / point.dual[: self.rows] + mend * self.primal_residual
+        on_rows = self.system.row_weights * shift
         rhs = push[self.floors] - self.system.backward(on_rows) - mend * self.dual_residual
         rhs[: self.width] -= push[self.ceilings]
-        v, image, converged = self.system.refine(rhs, int(P("CG", 6)), target)
-        slack = np.concatenate([-mend * self.primal_residual - image, v, -v[: self.width]])
+        v, image, converged = self.system.refine(rhs, steps, self.leverage / error)
+        give = self.softness * self.system.row_weights * (shift + image)
+        slack = np.concatenate([give - mend * self.primal_residual - image, v, -v[: self.width]])
         return _Point(v, slack, push - point.dual * slack / point.slack), converged
 
     def _lengths(self, step: _Point) -> tuple[float, float]:
         """The longest primal and dual steps that stay inside; 1 only if that leaves room."""
-        point = self.point
-        primal = float(np.max(-step.slack / point.slack))
-        dual = float(np.max(-step.dual / point.dual))
-        return tuple(1.0 if worst <= 0.97 else min(1 / worst, 0.9999) for worst in (primal, dual))
+
+        def longest(change: Vector, values: Vector) -> float:
+            worst = float(np.max(-change / values))
+            return 1.0 if worst <= _TO_BOUNDARY else min(1 / worst, 0.9999)
+
+        return longest(step.slack, self.point.slack), longest(step.dual, self.point.dual)

@@ -28,14 +28,20 @@ class NormalEquations:
     that is factorised has a row and a column for each x only.
     """
 
-    def __init__(self, lp: LinearProgram, single: bool) -> None:
+    def __init__(self, lp: LinearProgram) -> None:
         self.lp = lp
         self.count, self.width = lp.dense.shape
-        self.single = single and self.width >= _SINGLE_FROM
+        self.single = self.width >= _SINGLE_FROM
         self.groups, self.group_of = np.unique(lp.parents, return_inverse=True)
         self.has_sparse = lp.sparse.shape[0] > 0
         self.sparse_t = lp.sparse.T.tocsr() if self.has_sparse else None
         self._short: Matrix | None = None
+
+    def magnitudes(self, scale: Vector) -> Vector:
+        """``abs(G) @ scale`` over x, in pieces that stay in the cache."""
+        pieces = (self.lp.dense[start : start + 64] for start in range(0, self.count, 64))
+        dense = [np.einsum("ij,j->i", np.abs(piece), scale) for piece in pieces]
+        return np.concatenate([*dense, abs(self.lp.sparse) @ scale])
 
     def forward(self, v: Vector) -> Vector:
         """``G @ v``."""
@@ -95,30 +101,29 @@ class NormalEquations:
         free = (for_excess - lp.hinge_weights * pull[self.group_of]) / self.pivots
         return np.concatenate([dx, self.shares * self._times(dx)[lp.hinges] + free])
 
-    def refine(self, rhs: Vector, steps: int, target: float) -> tuple[Vector, Vector, bool]:
-        """Solve by conjugate gradients around ``solve``: v, ``G @ v``, and whether it converged."""
+    def refine(self, rhs: Vector, steps: int, scale: Vector) -> tuple[Vector, Vector, bool]:
+        """Solve by conjugate gradients around ``solve``, until ``scale * residual`` is about 1.
+
+        Returns v, ``G @ v``, and whether that took no more than ``steps``.
+        """
         v, image, residual = np.zeros(len(rhs)), np.zeros(len(self.row_weights)), rhs
-        direction = self.solve(residual)
-        energy = first = dot(residual, direction)
+        direction, energy = np.zeros(len(rhs)), np.inf
         for _ in range(steps):
             STATS["cg"] += 1
+            smoothed = self.solve(residual)
+            energy, previous = dot(residual, smoothed), energy
+            direction = smoothed + (energy / previous) * direction
             rows = self.forward(direction)
             product = self.backward(self.row_weights * rows) + self.box_weights * direction
             curvature = dot(direction, product)
-            if not curvature > 0:
-                break
+            if not (curvature > 0 and energy > 0):
+                return v, image, not residual.any()
             step = energy / curvature
-            v, image, residual = (
-                v + step * direction,
-                image + step * rows,
-                residual - step * product,
-            )
-            smoothed = self.solve(residual)
-            energy, previous = dot(residual, smoothed), energy
-            if energy <= target**2 * first:
+            v, image = v + step * direction, image + step * rows
+            residual = residual - step * product
+            if np.mean((scale * residual) ** 2) <= 1:
                 return v, image, True
-            direction = smoothed + (energy / previous) * direction
-        return v, image, first == 0
+        return v, image, False
 
     def _cholesky(self, dtype: type, regularisations: list[float]) -> bool:
         lp, short = self.lp, dtype is np.float32

@@ -40,7 +40,6 @@ class Restriction:
         self.extras: dict[int | Block, tuple[float, float]] = {}
         self.terms: list[tuple[Term, int | None]] = []
         self._dropped: dict[Block, Indices] = {}
-        self._priced_in = np.zeros(program.size, bool)
         self._lp: LinearProgram | None = None
 
         images, typical = Images(self.x), Images(program.typical)
@@ -51,7 +50,7 @@ class Restriction:
                 self._add_objective(term, number, images, typical)
         for term, number in self.terms:
             if term.reduction != "max":
-                self._grow_cells(term, number, images, np.inf, force=True)
+                self._grow_cells(term, number, images, 0.0, 0.0, force=True)
         for x, own_level in hints:
             self._inherit(images if len(hints) == 1 else Images(x), own_level)
         self._grow_rows(images, seed=P("SEED", 0.3) if hints else P("SEED0", 1.0))
@@ -171,12 +170,12 @@ class Restriction:
 
     # Growing and shrinking.
 
-    def grow(self, images: Images, accuracy: float) -> int:
+    def grow(self, images: Images, accuracy: float, gap: float) -> int:
         """Add what the last answer misses. Returns how many rows came in."""
         added = self._grow_rows(images)
         for term, number in self.terms:
             if term.reduction != "max":
-                added += self._grow_cells(term, number, images, accuracy)
+                added += self._grow_cells(term, number, images, accuracy, gap)
         if self.program.envelope is not None:
             planes, bounds = self.program.envelope.planes(self.x)
             self.planes = sp.vstack([self.planes, planes], format="csr")
@@ -256,7 +255,7 @@ class Restriction:
         return added
 
     def _grow_cells(
-        self, term: Term, number: int | None, images: Images, accuracy: float, force: bool = False
+        self, term: Term, number: int | None, images: Images, accuracy: float, gap: float, force: bool = False
     ) -> int:
         """Bring in the worst spread of a tail or an excess if it is missed, and split cells."""
         rows = term.rows(images, self.level)
@@ -266,13 +265,16 @@ class Restriction:
         for variant, block in blocks.items():
             price = self.duals[block][-1] + 1e-300
             threshold = self.extras[block][0] if block in self.extras else term.parameter
-            # What the cells may hide at a small cost in the objective.
-            harmless = min(0.1 * accuracy / price, 1e-3 * np.abs(rows).max())
-            if missed[variant] > (0 if number is None else harmless):
-                if block.hidden(rows[variant], threshold).sum() > 0.2 * missed[variant]:
-                    added += block.split(rows[variant], threshold)
-                if number is None and self.may_tighten:
-                    block.margin = harmless
+            hidden = block.hidden(rows[variant], threshold).sum()
+            if number is None and self.may_tighten:
+                # The cells may hide this much, at a small cost in the objective.
+                margin = min(0.1 * accuracy / price, 1e-3 * np.abs(rows).max())
+                if not 0.5 * margin < block.margin < 2 * margin and (added or missed[variant] > 0):
+                    block.margin = margin
+                    self.changed()
+            spoils = number is None and hidden > max(0.3 * missed[variant], 0) and missed[variant] > 0
+            if spoils or price * hidden > P("HID", 0.05) * max(gap, accuracy):
+                added += block.split(rows[variant], threshold)
         if worst not in blocks and (force or missed[worst] > 0):
             self.blocks.append(block := CellBlock(term, number, worst, self.level))
             block.start(rows[worst])
@@ -280,6 +282,25 @@ class Restriction:
                 self.extras[block] = (term.threshold(rows[worst]), term.magnitude(images))
             added += len(block.ids)
         return added
+
+    def shed(self, images: Images) -> None:
+        """Drop rows with much room. Each row goes at most once, so the rounds cannot cycle."""
+        room = {}
+        for block in self.blocks:
+            if isinstance(block, RowBlock):
+                rows = block.term.rows(images, self.level)[block.variant, block.ids]
+                room[block] = self._allowed(block.objective) + block.bounds() - rows
+        ranked = np.sort(np.concatenate([np.zeros(0), *room.values()]))
+        used = np.sum(self.x > P("USED", 0.003) * self.program.typical)
+        enough = int(P("SHED", 1.5) * used) + 100
+        if len(ranked) < 1.1 * enough:
+            return
+        limit = max(ranked[enough], P("SHEDV", 1.0) * -ranked[0])
+        for block, slack in room.items():
+            gone = self._dropped.get(block, block.ids[:0])
+            kept = (slack <= limit) | np.isin(block.ids, gone)
+            self._dropped[block] = np.r_[gone, block.ids[~kept]]
+            block.keep(kept)
 
     def tighten(self, margin: float) -> None:
         """Tighten all constraints further, for a back end that misses its own rows."""
@@ -295,7 +316,7 @@ class Restriction:
             block.margin = -self.program.tolerance / 2 if block.objective is None else 0.0
         self.changed()
 
-    def price(self, reduced: Vector, accuracy: float) -> int:
+    def price(self, reduced: Vector) -> int:
         """Add the columns whose absence costs most. Returns how many came in."""
         program = self.program
         gain = -reduced * program.typical * (program.upper > program.lower)
@@ -304,7 +325,6 @@ class Restriction:
         if not len(wanted):
             return 0
         best = spread_out(-gain, wanted, max(50, int(P("CADD", 0.3) * len(self.columns))))
-        self._priced_in[best] = True
         return self._add_columns(best)
 
     def admit(self, x: Vector) -> None:

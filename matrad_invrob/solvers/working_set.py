@@ -34,10 +34,19 @@ class Accuracy:
 
     absolute: float
     relative: Vector | float = 0.0
+    hint_will_do: bool = False  # end as soon as a hint is proved to be that good
 
     def at(self, values: Vector) -> float:
         """The accuracy for a point with these objective values."""
         return self.absolute + float(np.sum(self.relative * np.abs(values)))
+
+
+@dataclass(frozen=True)
+class _SignAccuracy(Accuracy):
+    """For a loosening. One that is within the tolerance needs no fine proof that it is least."""
+
+    def at(self, values: Vector) -> float:
+        return super().at(values) + (1e5 * self.absolute if values[0] <= 2 * self.absolute else 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +78,7 @@ class Solver:
         hints: Sequence[Hint] = (),
     ) -> Solution | None:
         """Minimise ``weights @ f`` at a level. None if it is proved that no point is feasible."""
-        return _Rounds(self, Restriction(program, weights, level, hints), accuracy).run()
+        return _Rounds(self, Restriction(program, weights, level, hints), accuracy, hints).run()
 
     def loosen(
         self, program: Program, level: float, hints: Sequence[Hint] = (), share: float = 0.1
@@ -78,7 +87,7 @@ class Solver:
 
         If its value exceeds the program's tolerance, its cut proves the level infeasible.
         """
-        accuracy = Accuracy(program.tolerance / 2, share)
+        accuracy = _SignAccuracy(program.tolerance / 2, share, hint_will_do=True)
         solution = self.solve(program.loosened(), np.ones(1), level, accuracy, hints)
         if solution is None:
             raise SolverError("the solver found a program with no constraints infeasible.")
@@ -88,7 +97,7 @@ class Solver:
 class _Rounds:
     """One solve: ask the back end, check all rows, mend the working set, and again."""
 
-    def __init__(self, solver: Solver, restriction: Restriction, accuracy: Accuracy) -> None:
+    def __init__(self, solver: Solver, restriction: Restriction, accuracy: Accuracy, hints: Sequence[Hint]) -> None:
         self.solver, self.restriction, self.accuracy = solver, restriction, accuracy
         self.program, self.level = restriction.program, restriction.level
         self.backend: Backend = solver.backend()
@@ -96,6 +105,19 @@ class _Rounds:
         self.wanted = accuracy.at(self.program.values(Images(restriction.x), self.level))
         self.effort = 0.8  # the share of the wanted accuracy that the back end is asked for
         self.stalls = self.refusals = 0
+        self.best: tuple[Vector, Vector] | None = None  # a valid point, and its objectives
+        for x, _ in hints if accuracy.hint_will_do else ():
+            self._consider(Images(x))
+
+    def _consider(self, images: Images) -> tuple[Vector, float]:
+        """Remember a point if it is the best valid one. Returns its objectives and violation."""
+        values = self.program.values(images, self.level)
+        violation, weights = self.program.violation(images, self.level), self.restriction.weights
+        if violation <= self.program.tolerance and (
+            self.best is None or weights @ values < weights @ self.best[1]
+        ):
+            self.best = images.x, values
+        return values, violation
 
     def run(self) -> Solution | None:
         restriction = self.restriction
@@ -125,23 +147,21 @@ class _Rounds:
     def _check(self, images: Images, estimate: float, finished: bool) -> Solution | None:
         """The solution, if the point is one. Otherwise mend what keeps it from being one."""
         restriction, program = self.restriction, self.program
-        valid_images = images
-        if program.envelope is not None:
-            valid_images = Images(program.envelope.repair(images.x))
-        values = program.values(valid_images, self.level)
-        self.wanted = self.accuracy.at(values)
-        violation = program.violation(valid_images, self.level)
-        valid = violation <= program.tolerance
+        envelope = program.envelope
+        values, violation = self._consider(Images(envelope.repair(images.x)) if envelope else images)
+        self.wanted = self.accuracy.at(self.best[1] if self.best else values)
         added, gap = 0, math.inf
-        if (valid and estimate <= self.wanted) or restriction.lacks_columns:
+        if restriction.lacks_columns or (self.best and estimate <= 10 * self.wanted):
             cut, reduced = restriction.certificate()
-            gap = float(restriction.weights @ values) - cut.own[1]
+            gap = float(restriction.weights @ (self.best[1] if self.best else values)) - cut.own[1]
             if V:
                 print(f"   true gap {gap:.1e} {values}")
-            if valid and gap <= self.wanted:
-                return Solution(valid_images.x, values, cut, restriction.multipliers())
-            added = restriction.price(reduced, self.wanted)
-        added += restriction.grow(images, self.wanted)
+            if self.best and gap <= self.wanted:
+                return Solution(*self.best, cut, restriction.multipliers())
+            added = restriction.price(reduced)
+        added += restriction.grow(images, self.wanted, estimate)
+        if added:
+            restriction.shed(images)
         self.steps = int(P("STEPS", 2)) if added else int(P("STEPS2", 3))
         if finished and not added:
             self._insist(violation, gap)
