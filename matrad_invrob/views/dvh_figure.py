@@ -48,8 +48,8 @@ def dvh_figure(plan: Plan) -> Figure:
         marks = _mark_bounds(axes, plan, levels, curves, colours)
         for mark in filter(marks.__contains__, _MARKS):
             entries.append((Line2D([], [], marker=mark, mfc="white", **_MARK), _MARKS[mark]))
+        axes.margins(x=0.02)
         axes.set_xlim(left=0)
-        axes.margins(x=0.01)
         axes.grid(True)
         axes.set_title(textwrap.fill(f"r = {plan.r:.3g}: {plan.robustness}", 80), loc="left")
         columns = math.ceil(len(entries) / 20)
@@ -70,11 +70,13 @@ def _number_curves(axes: Axes, levels: Vector, curves: list[Vector]) -> None:
     places = [
         np.c_[np.interp(-heights, -curve, levels) / levels[-1], heights / 150] for curve in curves
     ]
+    edge, taken = np.c_[0 * heights, heights / 150], [np.full(2, np.inf)]
     for number, own in enumerate(places):
-        others = np.vstack([np.c_[0 * heights, heights / 150], *places[:number]])
-        others = np.vstack([others, *places[number + 1 :]])
+        others = np.vstack([edge, *places[:number], *places[number + 1 :]])
         room = np.linalg.norm(own[:, None] - others, axis=2).min(axis=1)
-        best = np.argmax(np.minimum(room, 0.06) - 1e-4 * np.abs(heights - 50))
+        covers = np.linalg.norm(own[:, None] - taken, axis=2).min(axis=1) < 0.035
+        best = np.argmax(np.minimum(room, 0.06) - 1e-4 * np.abs(heights - 50) - covers)
+        taken.append(own[best])
         circle = {"boxstyle": "circle,pad=0.15", "fc": "white", "ec": "0.4", "lw": 0.5}
         at = max(own[best, 0], 0.012) * levels[-1], heights[best]
         axes.text(*at, str(number + 1), size=7, ha="center", va="center", bbox=circle)

@@ -149,7 +149,10 @@ def price_figure(front: Front, plan: Plan | None = None) -> Figure:
     count = len(front.objective_names)
     if not count:
         raise InputError("this front has no objectives, so robustness has no price on it.")
-    levels = np.unique(np.r_[np.linspace(0, front.r.max(), _STEPS), plan.r if plan else 0])
+    top = front.r.max()
+    # Where plans of different levels do not mix, the price jumps just above each stored level.
+    steps = np.minimum(np.r_[front.r, front.r + 1e-6], top) if front._archive.ratio is None else []
+    levels = np.unique(np.r_[np.linspace(0, top, _STEPS), steps, plan.r if plan else 0])
     curves = front.price(levels, plan)
     rows = math.ceil(count / 3)
     columns = math.ceil(count / rows)
@@ -211,8 +214,9 @@ def _plan_legend(plan: Plan | None) -> list[tuple[Artist, str]]:
 
 def _legend_below(figure: Figure, front: Front, entries: list[tuple[Artist, str]]) -> None:
     wide = figure.get_figwidth() >= WIDTH
+    columns = math.ceil(len(entries) / math.ceil(len(entries) / (4 if wide else 2)))
     title = textwrap.fill(_meaning(front), 110 if wide else 65)
-    add_legend(figure, entries, loc="outside lower center", ncols=4 if wide else 2, title=title)
+    add_legend(figure, entries, loc="outside lower center", ncols=columns, title=title)
 
 
 def _meaning(front: Front) -> str:
