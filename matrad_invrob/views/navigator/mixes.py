@@ -1,15 +1,15 @@
 """The plan under the sliders, read fast: a mix's dose is the mix of its plans' doses."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.pareto.sliders import Setting
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.dvh import cumulative_dvh
-from matrad_invrob.planning.evaluation import dose_cases
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.terms import Images
@@ -79,10 +79,30 @@ class Mix:
 
     def dvh(self, structure: str, levels: Vector) -> Matrix:
         """Rows as in ``Plan.dvh``: nominal, least and most at ``r``."""
-        doses = [self.dose(structure), *dose_cases(self.problem, self.images, structure, self.r)]
-        curves = np.array([cumulative_dvh(dose, levels) for dose in doses])
-        return np.array([curves[0], curves.min(axis=0), curves.max(axis=0)])
+        # This takes most of a slider move. Hence single precision, each error case only once, and
+        # no new sort for one that is a multiple of the nominal dose.
+        model, voxels = self.problem.model, self.problem.voxels(structure)
+        rows = cache(lambda operator: self.images[operator].take(voxels).astype(np.float32))
+        errors = {
+            tuple((operator, float(sign * self.r * factor)) for operator, factor in spread)
+            for sign in (1, -1)
+            for spread in model.spreads(structure, sign)
+        }
+        nominal = np.sort(rows(model.nominal))
+        curves = [_volumes(nominal, levels)]
+        for error in errors:
+            scale = 1 + sum(factor for _, factor in error)
+            if scale > 0 and all(operator is model.nominal for operator, _ in error):
+                curves.append(_volumes(nominal, levels / scale))
+            else:
+                dose = sum((factor * rows(op) for op, factor in error), rows(model.nominal))
+                curves.append(_volumes(np.sort(dose), levels))
+        return np.array([curves[0], np.min(curves, axis=0), np.max(curves, axis=0)])
 
     def clustered_dvh(self, clusters: Clusters, structure: str, levels: Vector) -> Vector:
         """The nominal DVH with each voxel at the dose of its super-voxel."""
         return cumulative_dvh(clusters.doses(structure, self.dose(structure)), levels)
+
+
+def _volumes(ascending: NDArray[np.float32], levels: Vector) -> Vector:
+    return 100 - 100 * np.searchsorted(ascending, levels.astype(np.float32)) / len(ascending)

@@ -13,7 +13,7 @@ export const rem = () => parseFloat(getComputedStyle(document.documentElement).f
 
 export function axis(range, title, more = {}) {
   return {
-    range, title: { text: plain(title), standoff: 4 }, automargin: false, zeroline: false,
+    range, title: { text: plain(title), standoff: 4, font: { size: 0.92 * rem() } }, automargin: false, zeroline: false,
     gridcolor: "#e9edf1", showline: true, linecolor: "#b4bec9", ...more,
   };
 }
@@ -21,6 +21,18 @@ export function axis(range, title, more = {}) {
 export function padded(low, high, share = 0.07) {
   const room = share * (high - low) || Math.max(0.01, 0.01 * Math.abs(high));
   return [low - room, high + room];
+}
+
+// Make a node's children like the fresh ones. Those that can be kept need no new style and layout.
+function adopt(node, fresh) {
+  const kept = [...node.childNodes];
+  const alike = (old, k) => old.nodeName === fresh[k].nodeName && old.attributes?.length === fresh[k].attributes?.length
+    && (old.getAttribute ? old.getAttribute("class") === fresh[k].getAttribute("class") : old.data === fresh[k].data);
+  if (kept.length !== fresh.length || !kept.every(alike)) return node.replaceChildren(...fresh);
+  kept.forEach((old, k) => {
+    for (const { name, value } of fresh[k].attributes ?? []) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+    if (old.firstChild || fresh[k].firstChild) adopt(old, [...fresh[k].childNodes]);
+  });
 }
 
 export class Chart {
@@ -60,7 +72,7 @@ export class Chart {
   }
 
   paint() {
-    this.overlay.replaceChildren(...(this.ready ? this.live() : []));
+    adopt(this.overlay, this.ready ? this.live() : []);
   }
 
   // A function from values to pixels, with the pixels at the ends of the axis, and its inverse.

@@ -20,6 +20,12 @@ export const html = (tag, attributes = {}, ...children) =>
 export const svg = (tag, attributes = {}, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
+// Far less work for the browser than a new text node, when it happens on every move.
+export function write(node, text) {
+  if (!node.firstChild) node.append(text);
+  else if (node.firstChild.data !== text) node.firstChild.data = text;
+}
+
 // A line pattern for each of a list, so that colour is not the only way to tell them apart.
 export const dashes = (number) => DASHES[number % DASHES.length];
 

@@ -1,7 +1,7 @@
 // The DVH with its band, the bounds and the pinned plans; and beside it the clustered one.
 
 import { Chart, axis, plain, rem } from "./chart.js";
-import { byId, dashes, fixed, html, lineSwatch, svg, unpacked, INK, GREY } from "./dom.js";
+import { byId, dashes, fixed, html, lineSwatch, svg, unpacked, write, INK, GREY } from "./dom.js";
 
 const SYMBOLS = { upper: "triangle-left", lower: "triangle-right", mean: "diamond-open" };
 const PERCENT = 100 / 65535;
@@ -44,7 +44,7 @@ export class Histograms {
 
   update() {
     const { dvh, values } = this.page.frame;
-    byId("dvh-note").textContent = `band: errors up to r = ${fixed(values.at(-1), 3)} · bounds: ◂ ▸, ◇ on a mean`;
+    write(byId("dvh-note"), `shaded: errors at r = ${fixed(values.at(-1), 3)} · ◀ ▶ bound · ◇ bound on a mean`);
     if (dvh.top !== this.top) this.draw();
     else for (const chart of this.charts) chart.paint();
   }
@@ -83,11 +83,13 @@ export class Histograms {
   figure(clustered) {
     const { front, hidden } = this.page;
     if (!front.structures.length) return "The protocol names no structure.";
-    const marks = front.marks.filter((mark) => !hidden.has(mark.structure));
+    const marks = front.marks.filter((mark) => !hidden.has(mark.structure)).reverse();
+    const labelsAt = ({ dose, volume }) =>
+      marks.filter((mark) => mark.dose === dose && mark.volume === volume).map(({ label }) => plain(label)).join("<br>");
     const colours = marks.map((mark) => front.structures[mark.structure].colour);
     const bounds = {
       x: marks.map((mark) => mark.dose), y: marks.map((mark) => mark.volume),
-      mode: "markers", hoverinfo: "text", hovertext: marks.map((mark) => plain(mark.label)),
+      mode: "markers", hoverinfo: "text", hovertext: marks.map(labelsAt),
       marker: {
         symbol: marks.map((mark) => SYMBOLS[mark.kind]), size: rem(), color: colours,
         line: { color: INK, width: 1 },

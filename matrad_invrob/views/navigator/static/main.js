@@ -1,6 +1,6 @@
 // Sends what the user does to the server, one thing at a time, and shows each answer.
 
-import { byId, fixed, html, svg } from "./dom.js";
+import { byId, fixed, html, svg, write } from "./dom.js";
 import { Histograms } from "./dvh.js";
 import { Slider } from "./sliders.js";
 import { Pins, showFigures, showGoals } from "./tables.js";
@@ -31,7 +31,7 @@ async function ask(path, body) {
 const json = async (path, body) => (await ask(path, body)).json();
 
 function say(text, isError = false) {
-  if (byId("status").textContent !== text) byId("status").textContent = text;
+  write(byId("status"), text);
   byId("status").parentElement.classList.toggle("error", isError);
 }
 
@@ -146,7 +146,9 @@ async function end(accept) {
 function addEnlarger(panel) {
   const icon = svg("svg", { viewBox: "0 0 16 16" }, svg("path", { d: "M2 6V2h4M10 2h4v4M14 10v4h-4M6 14H2v-4" }));
   const title = `Enlarge: ${panel.querySelector("h2").firstChild.textContent.trim()}`;
-  const click = () => (button.ariaPressed = panel.classList.toggle("large"));
+  const click = () => {
+    button.ariaPressed = byId("panels").classList.toggle("enlarged", panel.classList.toggle("large"));
+  };
   const button = html("button", { class: "enlarge", title, "aria-label": title, "aria-pressed": "false", click }, icon);
   panel.querySelector("h2").after(button);
 }
@@ -154,6 +156,7 @@ function addEnlarger(panel) {
 function connect() {
   const { front } = page, on = (id, handler) => byId(id).addEventListener("click", handler);
   byId("summary").textContent = [front.case, front.summary].filter(Boolean).join(" · ");
+  byId("sliders").classList.toggle("many", front.sliders.length > 4);
   byId("fronts").hidden = !front.relaxedPlans;
   byId("accept").textContent = front.accept;
   byId("accept").hidden = byId("cancel").hidden = !front.accept;

@@ -1,6 +1,6 @@
 // A slider for each objective and for r. The thumb is the wish; the pointer below it is the plan.
 
-import { byId, clamp, decimals, fixed, html, sliderText } from "./dom.js";
+import { byId, clamp, decimals, fixed, html, sliderText, write } from "./dom.js";
 
 const KEY_STEPS = { ArrowLeft: -1, ArrowDown: -1, ArrowRight: 1, ArrowUp: 1, PageDown: -10, PageUp: 10 };
 const PAUSE_MS = 800; // between two key presses that are undone one by one
@@ -40,9 +40,9 @@ export class Slider {
       html("div", { class: "row" },
         html("label", { class: "name", for: this.input.id, title: name }, name),
         html("small", { class: "sense" }, minimize ? "◂ better" : "better ▸"), value),
-      ...(this.isLevel ? [words, relaxed] : []),
       html("div", { class: "track" }, part("rail"), reach, barred, actual, pins, this.input),
-      html("div", { class: "row wishes" }, range, html("label", {}, side, this.bound), html("label", {}, this.lock, "lock")));
+      html("div", { class: "row wishes" }, range, html("label", {}, side, this.bound), html("label", {}, this.lock, "lock")),
+      ...(this.isLevel ? [words, relaxed] : [])); // last, so that a longer text cannot shift the track
     byId("sliders").append(this.box);
   }
 
@@ -92,13 +92,13 @@ export class Slider {
     if (document.activeElement !== this.bound || this.shownBound !== bound || this.page.refused) this.bound.value = bound ?? "";
     this.shownBound = bound;
     this.box.classList.toggle("relaxed", frame.rRelaxed !== null);
-    parts.value.textContent = text;
+    write(parts.value, text);
     parts.value.dataset.value = value;
     parts.actual.style.left = `${this.percent(value)}%`;
     parts.barred.hidden = bound === null;
     this.cover(parts.barred, ...(own.minimize ? [bound, own.high] : [own.low, bound]));
-    parts.words.textContent = frame.words;
-    parts.relaxed.textContent = frame.rRelaxed === null ? "" : `◆ projected from a relaxed r of ${fixed(frame.rRelaxed, 3)}`;
+    write(parts.words, frame.words.replace(/ (?=%|mm)/g, "\u00a0"));
+    write(parts.relaxed, frame.rRelaxed === null ? "" : `◆ projected from a relaxed r of ${fixed(frame.rRelaxed, 3)}`);
   }
 
   // Once all is still, show what is in reach, and bring the thumb back into that.

@@ -1,26 +1,30 @@
 // The goals, the dose figures and the pinned plans.
 
-import { byId, decimals, fixed, html } from "./dom.js";
+import { byId, decimals, fixed, html, write } from "./dom.js";
 
 const head = (cells) => html("thead", {}, html("tr", {}, ...cells.map((cell) => html("th", { scope: "col" }, cell))));
 
-const row = ([first, ...cells], attributes = {}) =>
-  html("tr", attributes, html("th", { scope: "row" }, first), ...cells.map((cell) => html("td", {}, cell)));
+const row = ([first, ...cells]) =>
+  html("tr", {}, html("th", { scope: "row" }, first), ...cells.map((cell) => html("td", {}, cell)));
 
 export function showGoals({ frame: { goals, values } }) {
   const limit = goals.find((goal) => goal.limiting);
-  const stopsHere = limit && limit.holds_up_to - values.at(-1) < 1e-3;
-  byId("limit").textContent = !limit ? "Every bound holds up to r = 1."
-    : stopsHere ? `▸ ${limit.label} limits r.`
+  const tight = goals.filter((goal) => goal.holds_up_to < Math.min(1, values.at(-1) + 5e-4)).length;
+  const words = !limit ? "Every bound holds up to r = 1."
+    : tight ? `▸ ${limit.label} limits r${tight > 1 ? `, with ${tight - 1} more` : ""}.`
     : `▸ ${limit.label} would limit r first; a higher r costs an objective.`;
-  byId("goals").hidden = !goals.length;
-  byId("goals").replaceChildren(
-    head(["Bound", "Nominal", "Worst", "Margin", "Up to r"]),
-    html("tbody", {}, ...goals.map((goal) => row([
+  write(byId("limit"), words);
+  const table = byId("goals"), heads = ["Bound", "Nominal", "Worst", "Margin", "Up to r"];
+  if (goals.length && !table.tHead) table.append(head(heads), html("tbody", {}, ...goals.map(() => row(heads))));
+  goals.forEach((goal, number) => {
+    const line = table.rows[number + 1];
+    line.classList.toggle("limiting", goal.limiting);
+    [
       `${goal.limiting ? "▸ " : ""}${goal.label}${goal.true_value ? ` (${goal.true_value})` : ""}`,
       fixed(goal.nominal), fixed(goal.worst), fixed(goal.margin),
       goal.holds_up_to === null ? "missed" : fixed(goal.holds_up_to, 3),
-    ], { class: goal.limiting && "limiting" }))));
+    ].forEach((text, column) => write(line.cells[column], text));
+  });
 }
 
 export function showFigures({ front, details: { indicators } }) {
@@ -58,7 +62,7 @@ export class Pins {
   }
 
   update() {
-    this.rows.forEach(({ cells }, number) => (cells[1].textContent = this.text(number, this.page.frame.values)));
+    this.rows.forEach(({ cells }, number) => write(cells[1], this.text(number, this.page.frame.values)));
   }
 
   text(number, values) {

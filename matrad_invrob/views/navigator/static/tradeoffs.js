@@ -61,7 +61,7 @@ export class Matrix extends Chart {
       }
     }
     for (let number = 0; number < count && !roomy; number++) {
-      const letters = Math.floor((width - margin.l) * (1 - number / count) / (0.5 * unit)) - 3;
+      const letters = Math.floor((width - margin.l) * (1 - number / count) / (0.48 * unit));
       layout.annotations.push({
         text: plain(shortened(front.sliders[number].name, Math.max(letters, 4))), showarrow: false, font: { size: 0.8 * unit },
         xref: "paper", yref: "paper", x: number / count, y: 1 - number / count - 0.02, xanchor: "left", yanchor: "bottom",

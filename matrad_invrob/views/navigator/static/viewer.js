@@ -17,8 +17,10 @@ const palette = (colourOf) =>
   new Uint32Array(Uint8ClampedArray.from({ length: 1024 }, (_, k) => colourOf((k >> 2) / 255)[k & 3]).buffer);
 const WASH = palette(washColour), GREYS = palette((share) => [220 * share, 220 * share, 220 * share, 255]);
 
-function picture(rows, colours) {
-  const width = rows[0].length, canvas = html("canvas", { width, height: rows.length });
+// Fill a canvas with one pixel for each value; the browser stretches it.
+function picture(canvas, rows, colours) {
+  const width = rows[0].length;
+  if (canvas.width !== width || canvas.height !== rows.length) Object.assign(canvas, { width, height: rows.length });
   const image = new ImageData(width, rows.length), pixels = new Uint32Array(image.data.buffer);
   rows.forEach((row, j) => row.forEach((code, i) => (pixels[j * width + i] = colours[code >> 8])));
   canvas.getContext("2d").putImageData(image, 0, 0);
@@ -28,7 +30,7 @@ function picture(rows, colours) {
 export class Viewer {
   // look() asks for a frame in the slice that `view` names.
   constructor(page, look) {
-    Object.assign(this, { page, canvas: byId("slice") });
+    Object.assign(this, { page, canvas: byId("outlines") });
     const { planes } = page.front, select = byId("plane"), slider = byId("index");
     const indices = Object.fromEntries(Object.entries(planes).map(([name, { start }]) => [name, start]));
     const show = () => {
@@ -48,7 +50,7 @@ export class Viewer {
     show();
     select.addEventListener("change", () => go(indices[select.value]));
     slider.addEventListener("input", () => go(slider.valueAsNumber));
-    byId("wash").addEventListener("change", () => this.paint());
+    byId("wash").addEventListener("change", ({ target }) => (byId("dose").hidden = !target.checked));
     this.canvas.addEventListener("wheel", (event) => {
       event.preventDefault();
       go(this.view.index - Math.sign(event.deltaY));
@@ -62,11 +64,17 @@ export class Viewer {
   }
 
   setAnatomy(view, { ct, contours }) {
-    this.anatomy = { ...view, contours, ct: ct && picture(unpacked(ct), GREYS) };
+    this.anatomy = { ...view, contours };
+    if (ct) picture(byId("ct"), unpacked(ct), GREYS);
+    this.top = null;
   }
 
   update() {
-    this.dose = unpacked(this.page.frame.dose);
+    const { dose, dvh: { top } } = this.page.frame;
+    this.dose = unpacked(dose);
+    picture(byId("dose"), this.dose, WASH);
+    if (top === this.top) return;
+    this.top = top;
     this.paint();
   }
 
@@ -75,22 +83,24 @@ export class Viewer {
     const [left, top, width, height] = this.area;
     const row = this.dose[Math.floor(((offsetY - top) / height) * this.dose.length)];
     const code = row?.[Math.floor(((offsetX - left) / width) * row.length)];
-    byId("dose-readout").textContent = code === undefined ? "" : `${fixed((code / 65535) * this.page.frame.dvh.top, 1)} Gy at the pointer`;
+    byId("dose-readout").textContent = code === undefined ? "" : `${fixed((code / 65535) * this.top, 1)} Gy at the pointer`;
   }
 
+  // All that does not change with the plan.
   paint() {
     if (!this.dose || !this.size?.[0]) return;
     const [width, height] = this.size, { canvas, anatomy } = this, unit = rem();
     Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
     const pen = canvas.getContext("2d"), { size, sides } = this.page.front.planes[anatomy.plane];
     pen.scale(devicePixelRatio, devicePixelRatio);
-    const room = width - 3.4 * unit, zoom = Math.min(room / size[0], height / size[1]);
+    const room = width - 3.2 * unit, zoom = Math.min((room - 1.6 * unit) / size[0], height / size[1]);
     this.area = [(room - zoom * size[0]) / 2, (height - zoom * size[1]) / 2, zoom * size[0], zoom * size[1]];
-    if (anatomy.ct) pen.drawImage(anatomy.ct, ...this.area);
-    if (byId("wash").checked) pen.drawImage(picture(this.dose, WASH), ...this.area);
+    for (const { style } of [byId("ct"), byId("dose")]) {
+      [style.left, style.top, style.width, style.height] = this.area.map((pixels) => `${pixels}px`);
+    }
     this.outline(pen);
     Object.assign(pen, { font: `${0.87 * unit}px system-ui, sans-serif`, fillStyle: "#fff", textAlign: "center", textBaseline: "middle" });
-    const edge = 0.8 * unit, places = [[edge, height / 2], [room - edge, height / 2], [room / 2, edge], [room / 2, height - edge]];
+    const edge = 0.6 * unit, places = [[edge, height / 2], [room - edge, height / 2], [room / 2, edge], [room / 2, height - edge]];
     places.forEach((place, k) => pen.fillText(sides[k], ...place));
     this.colourBar(pen, room + 0.2 * unit, 2 * unit, height - edge, 0.7 * unit);
   }
@@ -111,7 +121,7 @@ export class Viewer {
   }
 
   colourBar(pen, left, top, bottom, width) {
-    const most = this.page.frame.dvh.top, decade = 10 ** Math.floor(Math.log10(most / 2));
+    const most = this.top, decade = 10 ** Math.floor(Math.log10(most / 2));
     const step = decade * [1, 2, 5].find((factor) => most / (factor * decade) <= 8);
     pen.textAlign = "left";
     pen.fillText("Gy", left, top / 2);
@@ -119,6 +129,6 @@ export class Viewer {
       pen.fillText(Number((k * step).toPrecision(3)), left + 1.4 * width, bottom - ((bottom - top) * k * step) / most);
     }
     const shades = Array.from({ length: 64 }, (_, k) => [65535 - 1024 * k]);
-    pen.drawImage(picture(shades, WASH), left, top, width, bottom - top);
+    pen.drawImage(picture(html("canvas"), shades, WASH), left, top, width, bottom - top);
   }
 }
