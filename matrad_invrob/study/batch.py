@@ -55,7 +55,10 @@ def compute_cohort(
     }
     folder = make_folder(out).absolute()
     check_writable(folder / SUMMARY)
-    jobs = [Job(*files, protocol, settings) for files in front_files(workspaces, folder).items()]
+    jobs = [
+        Job(workspace, front, protocol, settings, front.exists())
+        for workspace, front in front_files(workspaces, folder).items()
+    ]
     results = {job.workspace: job.result("interrupted") for job in jobs}
     arrivals = _in_turn(jobs) if executor is None else _spread(jobs, executor)
     with contextlib.suppress(KeyboardInterrupt), contextlib.closing(arrivals):

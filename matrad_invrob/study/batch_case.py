@@ -61,6 +61,7 @@ class Job:
     front: Path
     protocol: Protocol | None
     settings: dict[str, Any]  # for compute_front
+    had_front: bool  # before this run
     # Dask answers a call that it has seen before from its memory, though the files have changed.
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -90,7 +91,8 @@ def _update(job: Job) -> CaseResult:
     problem = problem_for(case, job.protocol)
     earlier = _earlier_front(job, problem)
     if earlier is not None and earlier.gap <= job.settings["tolerance"]:
-        return _described(job, earlier, "skipped")
+        # A worker of this run may have saved it, and died before its result arrived.
+        return _described(job, earlier, "skipped" if job.had_front else "computed")
     try:
         check_memory(problem, job.settings["method"])
     except InputError as error:

@@ -67,7 +67,10 @@ def dose_figure(plan: Plan, at: Sequence[float] | None = None) -> Figure:
         return image if plane.up < plane.across else image.T
 
     with style():
-        figure, panels = _panels([high - low for low, high in extents])
+        structures = shown_structures(problem)
+        names = [textwrap.fill(name, 22, max_lines=2) for name, _ in structures]
+        rows = math.ceil(len(names) / 4) + min(2, "".join(names).count("\n"))
+        figure, panels, bar = _panels([high - low for low, high in extents], rows)
         for plane, axes in panels.items():
             mesh = edges[plane.across], edges[plane.up]
             if ct is not None:
@@ -82,17 +85,16 @@ def dose_figure(plan: Plan, at: Sequence[float] | None = None) -> Figure:
             )
             _frame(axes, plane, extents, centres[plane.through][voxel[plane.through]])
         entries: list[tuple[Artist, str]] = []
-        for number, (name, colour) in enumerate(shown_structures(problem)):
+        for number, (name, colour) in enumerate(structures):
             member = np.zeros(grid.size, bool)
             member[problem.voxels(name, "ct")] = True
             look = {"color": colour, "ls": DASHES[number % len(DASHES)], "path_effects": _HALO}
             for plane, axes in panels.items():
                 mask = cut(member.reshape(grid.shape, order="F"), plane)
                 _outline(axes, edges[plane.across], edges[plane.up], mask, look)
-            entries.append((Line2D([], [], lw=1.2, **look), textwrap.fill(name, 22, max_lines=2)))
-        figure.colorbar(wash, ax=figure.axes, label="Nominal dose (Gy)", shrink=0.8, aspect=25)
-        figure.set_figheight(figure.get_figheight() + 0.2 * math.ceil(len(entries) / 4))
-        add_legend(figure, entries, loc="outside lower center", ncols=4, handlelength=3.5)
+            entries.append((Line2D([], [], lw=1.2, **look), names[number]))
+        figure.colorbar(wash, bar, label="Nominal dose (Gy)")
+        add_legend(figure, entries, loc="lower center", ncols=4, handlelength=3.5)
     return figure
 
 
@@ -133,14 +135,27 @@ def _extents(edges: list[Vector], wanted: Any) -> list[tuple[float, float]]:
     return extents
 
 
-def _panels(lengths: list[float]) -> tuple[Figure, dict[_Plane, Axes]]:
-    """The axial view at the left, and the other two above each other at the right."""
+def _panels(lengths: list[float], legend_rows: int) -> tuple[Figure, dict[_Plane, Axes], Axes]:
+    """Axes for the three views, all to one scale, and for the colour bar.
+
+    They are placed by hand, in inches: matplotlib's layouts let panels of a fixed aspect overlap.
+    """
     y, x, z = lengths
-    width = (WIDTH - 2.0) / 2
-    height = max(width * y / x + 0.6, width * (z / x + z / max(x, y)) + 1.3)
-    figure = Figure((WIDTH, min(height, WIDTH)))
-    named = figure.subplot_mosaic([["Axial", "Coronal"], ["Axial", "Sagittal"]])
-    return figure, {plane: named[plane.name] for plane in _PLANES}
+    room, between = 0.65, 0.65  # for an axis's labels; for those and a title
+    scale = min((WIDTH - 2 * room - 0.8) / (x + max(x, y)), 5.0 / max(y, 2 * z))
+    y, x, z = (scale * length for length in lengths)
+    tall, bottom = max(y, 2 * z + between), 0.55 + 0.18 * legend_rows
+    figure = Figure((WIDTH, bottom + tall + 0.25))
+    left, middle = (WIDTH - 0.8 - x - max(x, y)) / 2, bottom + tall / 2
+    boxes = [
+        (left, middle - y / 2, x, y),
+        (left + x + room, middle + between / 2, x, z),
+        (left + x + room, middle - between / 2 - z, y, z),
+        (left + x + room + max(x, y) + 0.2, bottom, 0.1, tall),
+    ]
+    inches = np.tile(figure.get_size_inches(), 2)
+    *views, bar = (figure.add_axes(tuple(box / inches)) for box in boxes)
+    return figure, dict(zip(_PLANES, views, strict=True)), bar
 
 
 def _frame(axes: Axes, plane: _Plane, extents: list[tuple[float, float]], depth: float) -> None:
@@ -157,7 +172,8 @@ def _frame(axes: Axes, plane: _Plane, extents: list[tuple[float, float]], depth:
 def _outline(axes: Axes, across: Vector, up: Vector, mask: Matrix, look: dict[str, Any]) -> None:
     if mask.any():
         # A rim of empty voxels closes the outline of a structure that touches the edge.
-        x, y = (np.r_[e[0], (e[1:] + e[:-1]) / 2, e[-1]] for e in (across, up))
+        rimmed = (np.pad(edges, 1, "reflect", reflect_type="odd") for edges in (across, up))
+        x, y = ((edges[1:] + edges[:-1]) / 2 for edges in rimmed)
         axes.contour(x, y, np.pad(mask, 1).astype(float), [0.5], linewidths=1.2).set(
             edgecolor=look["color"], linestyle=look["ls"], path_effects=look["path_effects"]
         )

@@ -32,7 +32,8 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.axisbelow": True,
     "axes.titlesize": "medium",
-    "figure.constrained_layout.use": True,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,  # each figure says how it is laid out
     "figure.labelsize": "medium",
     "figure.titlesize": "medium",
     "font.size": 8,

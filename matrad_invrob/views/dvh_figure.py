@@ -34,7 +34,7 @@ def dvh_figure(plan: Plan) -> Figure:
     levels, bands = dvh_bands(plan)
     colours = {name: _on_white(colour) for name, colour in shown_structures(plan._problem)}
     with style():
-        figure = Figure((WIDTH, 4.0))
+        figure = Figure((WIDTH, 4.0), layout="constrained")
         axes = figure.add_subplot(xlabel="Dose (Gy)", ylabel="Volume (%)", ylim=(-3, 107))
         entries: list[tuple[Artist, str]] = []
         for number, (name, (nominal, least, most)) in enumerate(bands.items()):

@@ -41,7 +41,9 @@ def front_figure(front: Front, plan: Plan | None = None) -> Figure:
             _draw_pair(axes, front, points, across, up)
             if plan is not None:
                 own = np.r_[plan.objectives, plan.r]
-                axes.plot(own[across], 0 if up is None else own[up], zorder=5, **_PLAN)
+                axes.plot(
+                    own[across], 0 if up is None else own[up], zorder=5, clip_on=False, **_PLAN
+                )
             axes.set_xlabel(labels[across])
             axes.set_ylabel("" if up is None else labels[up])
             if count > 2:
@@ -61,7 +63,7 @@ def _pair_panels(count: int) -> tuple[Figure, dict[tuple[int, int | None], Axes]
     """Axes by what runs across and up in them. Number ``count`` is r."""
     if count > 2:
         side = max(WIDTH, 1.3 * count)
-        figure = Figure((side, 0.95 * side))
+        figure = Figure((side, 0.95 * side), layout="constrained")
         grid = figure.subplots(count, count, sharex="col", sharey="row")
         for axes in grid[np.triu_indices(count, 1)]:
             axes.remove()
@@ -72,7 +74,7 @@ def _pair_panels(count: int) -> tuple[Figure, dict[tuple[int, int | None], Axes]
         ((WIDTH, 3.2), [(0, 1), (2, 0), (2, 1)]),
     ]
     size, pairs = layouts[count]
-    figure = Figure(size)
+    figure = Figure(size, layout="constrained")
     return figure, dict(zip(pairs, figure.subplots(1, len(pairs), squeeze=False)[0], strict=True))
 
 
@@ -157,7 +159,7 @@ def price_figure(front: Front, plan: Plan | None = None) -> Figure:
     rows = math.ceil(count / 3)
     columns = math.ceil(count / rows)
     with style():
-        figure = Figure((WIDTH if count > 1 else 4.5, 0.6 + 2.3 * rows))
+        figure = Figure((WIDTH if count > 1 else 4.5, 0.6 + 2.3 * rows), layout="constrained")
         for number, label in enumerate(_objective_labels(front, 28)):
             axes = figure.add_subplot(rows, columns, number + 1)
             (line,) = axes.plot(levels, curves[number], "o-", color=_BLUE, ms=3, markevery=[0, -1])
