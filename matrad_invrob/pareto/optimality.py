@@ -1,18 +1,25 @@
 """The paper's last steps: is a point optimal, and if not, which one is at least as good?"""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from matrad_invrob.arrays import Vector
+from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.errors import SolverError
+from matrad_invrob.program.checks import number_of, vector_of
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.terms import Images, Term
-from matrad_invrob.solvers.working_set import Accuracy, Solver
+from matrad_invrob.solvers.working_set import Accuracy, Solution, Solver
 
-_NEGLIGIBLE = 1e-6  # of the objectives' magnitude
+_NEGLIGIBLE = 1e-5  # of the objectives' magnitude
 _SAME_POINT = 1e-3  # of the variables' typical size
+_SAME_LEVEL = 2e-5  # levels are rounded to five decimals
+_NEXT_LEVEL = 1e-3  # the least gain in r that is searched for
+_NEWTON_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -21,12 +28,107 @@ class Verdict:
 
     No point of its level, or of a higher one, is better by more than ``epsilon`` in every
     objective at once: it is weakly epsilon-efficient. ``efficient`` says that no point is as good
-    in all objectives and r, and better in one, up to rounding. ``reason`` says why, in words.
+    in all objectives and r, and better in one, up to rounding; False means only that this is not
+    proved. ``reason`` says why, in words.
     """
 
     efficient: bool
     epsilon: float
     reason: str
+
+
+def dominates(
+    first: ArrayLike, second: ArrayLike, *, strictly: bool = False, epsilon: float = 0.0
+) -> bool:
+    """Whether ``first <= second - epsilon`` in all objectives, which are minimised, and ``<`` in
+    one or, if ``strictly``, in all. What nothing dominates strictly is weakly efficient."""
+    ours = vector_of(first, "the first point")
+    theirs = vector_of(second, "the second point", len(ours)) - number_of(epsilon, "epsilon")
+    better = ours < theirs
+    return bool(better.all() if strictly else better.any() and np.all(ours <= theirs))
+
+
+class Candidate:
+    """A point that holds at a level, against the other points of that level's LP.
+
+    A ``shift`` is taken off its objectives first, which gives the epsilon form of each test.
+    """
+
+    def __init__(self, program: Program, x: Vector, level: float, solver: Solver) -> None:
+        self.program, self.x, self.level, self.solver = program, x, level, solver
+        self.values = program.values(Images(x), level)
+        typical = Images(program.typical)
+        size = max(term.magnitude(typical) for terms in program.objectives for term in terms)
+        self.negligible = _NEGLIGIBLE * max(float(np.abs(self.values).max()), 0.1 * size)
+
+    def solve(self, program: Program, weights: Vector, accuracy: Accuracy) -> Solution | None:
+        """A weighted sum at the point's level, started from the point."""
+        return self.solver.solve(program, weights, self.level, accuracy, [(self.x, self.level)])
+
+    def _margin(self, shift: Vector | float) -> tuple[float, Vector]:
+        """The most by which a point is better in all objectives, and the weights that prove it."""
+        program = self.program.towards(self.values - shift, np.ones(len(self.values)))
+        nearest = self.solve(program, np.ones(1), Accuracy(self.negligible / 10, 0.002))
+        if nearest is None:
+            raise SolverError(f"the point does not hold at r = {self.level:g}.")
+        owners = [number for _, number in self.program.terms() if number is not None]
+        weights = np.zeros(len(self.values))
+        for term, number in zip(program.objectives[0], owners, strict=True):
+            weights[number] += sum(part.total for part in nearest.multipliers if part.term is term)
+        return -nearest.cut.own[1], weights
+
+    def epsilon(self, steps: Vector) -> float:
+        """A proved, nearly least e such that no point is better by ``e * steps`` everywhere."""
+        if np.ptp(steps) == 0:
+            return max(0.0, self._margin(0.0)[0] / float(steps[0]))
+        # One LP in the direction of the steps would be as badly scaled as they are. The margin
+        # is concave in e, so each of Newton's iterates is a bound.
+        epsilon, best = 0.0, np.inf
+        for _ in range(_NEWTON_STEPS):
+            margin, weights = self._margin(epsilon * steps)
+            epsilon = max(0.0, epsilon + margin / float(weights @ steps))
+            if epsilon == 0 or epsilon > 0.99 * best:
+                break
+            best = epsilon
+        return min(best, epsilon)
+
+    def is_weakly_efficient(self, shift: Vector | float = 0.0) -> bool:
+        """Whether no point is better in all objectives."""
+        return self._margin(shift)[0] <= self.negligible
+
+    def is_efficient(self, shift: Vector | float = 0.0) -> bool:
+        """Whether no objective can improve with none getting worse."""
+        values, accuracy = self.values - shift, Accuracy(self.negligible / 2, 0.0)
+        best = self.solve(self.program.bounded(values), np.ones(len(values)), accuracy)
+        gain = 0.0 if best is None else float(values.sum()) - best.cut.own[1]
+        return gain <= 2 * len(values) * self.negligible
+
+    def is_alone(self, coordinates: Sparse | None = None) -> bool:
+        """Whether no other point is as good. Another would differ along a random direction.
+
+        Points count as the same where their images under ``coordinates`` are.
+        """
+        if coordinates is None:
+            coordinates = sp.eye_array(len(self.x))
+        sizes = abs(coordinates) @ np.maximum(self.program.typical, self.x)
+        random = np.random.default_rng(0).normal(size=len(sizes))
+        direction = (random / sizes / np.sqrt(len(sizes))) @ coordinates
+        bounded = self.program.bounded(self.values)
+        for row in (direction, -direction):
+            # The second term stops the search once another point is found, however far they go.
+            along = Term(((Stored(row[None, :]), 1.0),), np.zeros(1, int), bound=row @ self.x)
+            probe = bounded.minimising(along, along.moved(0.0, 0.0).moved(1.0))
+            far = self.solve(probe, np.ones(1), Accuracy(_SAME_POINT / 4))
+            if far is not None and far.cut.own[1] < -_SAME_POINT:
+                return False
+        return True
+
+    def is_most_robust(self) -> bool:
+        """Whether no point of a noticeably higher level is as good."""
+        program = self.program.towards(self.values, np.ones(len(self.values)))
+        level, accuracy = min(1.0, self.level + _NEXT_LEVEL), Accuracy(self.negligible / 10, 0.1)
+        nearest = self.solver.solve(program, np.ones(1), level, accuracy, [(self.x, self.level)])
+        return nearest is None or nearest.cut.own[1] > 0
 
 
 def check_optimality(
@@ -35,29 +137,35 @@ def check_optimality(
     level: float,
     solver: Solver,
     relaxed_level: float | None = None,
+    steps: Vector | None = None,
+    coordinates: Sparse | None = None,
 ) -> Verdict:
     """Apply the paper's theorems to a point and the level that it was projected to.
 
-    ``relaxed_level`` is its r on the relaxed front, if it came from there.
+    ``relaxed_level`` is its r on the relaxed front, if it came from there. ``steps`` is what an
+    epsilon of 1 is in each objective, by default 1. ``coordinates`` is as in ``is_alone``.
     """
-    images = Images(x)
-    values, hints = program.values(images, level), [(x, level)]
-    negligible = _NEGLIGIBLE * max(float(np.abs(values).max()), program.tolerance)
-    everywhere = program.towards(values, np.ones(len(values)))
-    nearest = solver.solve(everywhere, np.ones(1), level, Accuracy(negligible / 2, 0.01), hints)
-    if nearest is None:
-        raise SolverError(f"the point does not hold at r = {level:g}.")
-    epsilon = max(0.0, -nearest.cut.own[1])
-
-    if epsilon <= negligible and _cannot_gain(program, x, level, solver, negligible):
+    candidate = Candidate(program, x, level, solver)
+    steps = np.ones(len(candidate.values)) if steps is None else steps
+    epsilon = candidate.epsilon(steps)
+    reason = f"It is weakly {epsilon:.2g}-efficient at its level, and so with r as well."
+    if epsilon * steps.min() <= candidate.negligible and candidate.is_efficient():
+        highest = program.project(Images(x), level) or 0.0
         if level >= 1:
             reason = "It is efficient at r = 1, where no point can be more robust."
             return Verdict(True, epsilon, reason)
-        highest = program.project(images, level) or 0.0
-        if highest <= level + 1e-5 and _is_alone(program, x, level, solver):
+        if highest > level + _SAME_LEVEL:
+            reason += f" It is efficient at its level, but holds up to r = {highest:g}."
+        elif candidate.is_alone(coordinates):
             reason = "It is strictly efficient at its level, and so efficient with r as well."
             return Verdict(True, epsilon, reason)
-    reason = f"It is weakly {epsilon:.2g}-efficient at its level, and so with r as well."
+        elif candidate.is_most_robust():
+            reason = (
+                f"It is efficient at its level, and none that is as good gains {_NEXT_LEVEL} in r."
+            )
+            return Verdict(True, epsilon, reason)
+        else:
+            reason += " It is efficient at its level, but one that is as good may be more robust."
     if level >= 1:
         reason += " At r = 1 it is also weakly efficient outright, as r cannot grow."
     elif relaxed_level is not None and relaxed_level <= 1e-9:
@@ -65,30 +173,17 @@ def check_optimality(
     return Verdict(False, epsilon, reason)
 
 
-def _cannot_gain(program: Program, x: Vector, level: float, solver: Solver, small: float) -> bool:
-    """Whether no objective can improve by more than a little with none getting worse."""
-    values = program.values(Images(x), level)
-    ones = np.ones(len(values))
-    best = solver.solve(program.bounded(values), ones, level, Accuracy(small), [(x, level)])
-    return best is None or values.sum() - best.cut.own[1] <= 10 * len(values) * small
-
-
-def _is_alone(program: Program, x: Vector, level: float, solver: Solver) -> bool:
-    """Whether no other point is as good. Another would differ along a random direction."""
-    bounded = program.bounded(program.values(Images(x), level))
-    direction = np.random.default_rng(0).normal(size=len(x)) / program.typical / np.sqrt(len(x))
-    for row in (direction, -direction):
-        probe = bounded.minimising(Term(((Stored(row[None, :]), 1.0),), np.zeros(1, int)))
-        far = solver.solve(probe, np.ones(1), level, Accuracy(_SAME_POINT / 4), [(x, level)])
-        if far is not None and row @ x - far.cut.own[1] > _SAME_POINT:
-            return False
-    return True
-
-
 def reoptimize(program: Program, x: Vector, level: float, scales: Vector, solver: Solver) -> Vector:
     """An efficient point of that level that is no worse than ``x`` in any objective."""
-    values = program.values(Images(x), level)
+    start = Candidate(program, x, level, solver)
+    weights = scales.min() / scales
+    accuracy = Accuracy(start.negligible * max(float(weights.min()), 0.1) / 4)
+    best = None
     # Asking for a hair more keeps "no worse" true although rows may be missed by the tolerance.
-    bounded = program.bounded(values - program.tolerance)
-    best = solver.solve(bounded, 1 / scales, level, Accuracy(2e-5), [(x, level)])
-    return x if best is None else best.x
+    with contextlib.suppress(SolverError):
+        best = start.solve(program.bounded(start.values - program.tolerance), weights, accuracy)
+    # There is no such hair where x is weakly efficient, and yet some objectives may gain.
+    best = best or start.solve(program.bounded(start.values), weights, accuracy)
+    if best is None or weights @ (start.values - best.values) <= accuracy.absolute:
+        return x
+    return best.x

@@ -68,7 +68,9 @@ class Clusters:
 
     def unrefined_program(self) -> Program:
         """The paper's clustered program. Its solutions miss the bounds on true voxels."""
-        return replace(self.problem.program, constraints=tuple(term for term, _ in self._terms()))
+        constraints = tuple(term for term, _ in self._terms())
+        # The caps follow from the bounds on true voxels, which these solutions do not keep.
+        return replace(self.problem.program, constraints=constraints, caps=None)
 
     def refining_program(self) -> Program:
         """The true program, solved on super-voxels first and then on the voxels that they hide."""
@@ -88,7 +90,7 @@ def row_moments(operator: Operator, index: Indices) -> Matrix:
 
 
 def k_means(features: Matrix, count: int, seed: int) -> Indices:
-    """Labels from k-means++, numbered from 0 with none unused."""
+    """Labels from k-means++, numbered from 0 in the order of the first feature, none unused."""
     from sklearn.cluster import KMeans, kmeans_plusplus
     from sklearn.exceptions import ConvergenceWarning
 
@@ -104,4 +106,5 @@ def k_means(features: Matrix, count: int, seed: int) -> Indices:
         warnings.simplefilter("ignore", ConvergenceWarning)
         model = KMeans(count, init=centres, n_init=1, max_iter=30, random_state=seed)
         found = model.fit_predict(distinct, sample_weight=repeats)
-    return np.unique(found[labels.ravel()], return_inverse=True)[1]
+    rank = np.argsort(np.argsort(model.cluster_centers_[:, 0], kind="stable"))
+    return np.unique(rank[found][labels.ravel()], return_inverse=True)[1]

@@ -74,6 +74,7 @@ class Relaxation:
             typical=np.r_[original.typical, original.typical, 1.0],
             tolerance=original.tolerance,
             envelope=Envelope(self._planes, self._repair),
+            caps=None if original.caps is None else np.r_[original.caps, 0.0],
             units=None if original.units is None else np.r_[original.units, 1.0],
         )
 

@@ -1,6 +1,6 @@
 """The paper's clustered front before refinement. Its plans are NOT valid on the true voxels."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class UnrefinedFront:
 
     w: Matrix = field(repr=False)  # beamlets x plans
     r_clustered: Vector  # the level at which each plan holds on the super-voxels
+    r_relaxed: Vector | None  # for method "sdp", that level before the projection
     objectives: Matrix
     gap_clustered: float
     bound_labels: tuple[str, ...]
@@ -47,6 +48,8 @@ class UnrefinedFront:
             "boundNames": np.array(self.bound_labels, dtype=object).reshape(-1, 1),
             "violations": self.violations,
         }
+        if self.r_relaxed is not None:
+            variables["rRelaxed"] = self.r_relaxed
         storage.write(path, storage.header("unrefined front", self._problem) | variables)
 
 
@@ -63,6 +66,7 @@ def compute_unrefined_front(
     """The front on super-voxels alone, with its true violations; see ``compute_front``."""
     options = Options(method, tolerance, backend_named(solver), time_limit, None, linear_cut)
     problem = problem_for(case, protocol)
+    options = replace(options, top_only=not problem.aims)
     try:
         archive = trace_front(Clusters(problem).unrefined_program(), options)
     except NoFeasibleLevelError:
@@ -76,5 +80,5 @@ def compute_unrefined_front(
     warn(f"{_WARNING} They miss a bound by up to {violations.max(initial=0.0):.3g} Gy.")
     labels = tuple(bound.label for bound in problem.bounds)
     return UnrefinedFront(
-        front.w, front.r, front.objectives, front.gap, labels, violations, problem
+        front.w, front.r, front.r_relaxed, front.objectives, front.gap, labels, violations, problem
     )
