@@ -74,7 +74,7 @@ class Mixer:
     def _mix(
         self, level: float, limits: Vector, floors: Vector | None, cost: Vector, reference: Vector
     ) -> _Mix | None:
-        """As ``solve``, with t added to the cost and ``f <= reference + t`` where that is finite."""
+        """As ``solve``, with t added to the cost and ``f <= reference + t`` where finite."""
         if level > self.top:
             return None
 

@@ -181,7 +181,10 @@ class Sliders:
     def _level_reach(self, setting: Setting) -> tuple[float, float]:
         limits, floors = self._box(setting)
         high = self.mixer.highest(limits, setting.level, floors) or setting.level
-        return setting.level if setting.locked[:-1].all() else self._lowest_level(setting), high
+        low = self._lowest_level(setting)
+        if self.mixer.certain.all():  # then nothing is gained below the least robust point
+            low = max(low, min(float(self.mixer.levels.min()), setting.level))
+        return setting.level if setting.locked[:-1].all() else low, high
 
     def _best(self, setting: Setting, slider: int) -> float:
         level, (limits, floors) = self._lowest_level(setting), self._box(setting)

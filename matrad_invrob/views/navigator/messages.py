@@ -20,7 +20,7 @@ from matrad_invrob.views.navigator.slices import Plane, Slices
 
 Message: TypeAlias = dict[str, Any]
 
-_DVH_LEVELS = 401
+_DVH_LEVELS = 1000
 _PRICE_STEPS = 21
 
 
@@ -34,7 +34,7 @@ class Messages:
         self.planes = self._slices.planes(session.mix.dose())
         clustered = self._problem.protocol.clustering.enabled
         self._clusters = Clusters(self._problem) if clustered else None
-        self._marks = [
+        self._marks: list[Message] = [
             {"structure": list(self._colours).index(bound.structure), "label": bound.label} | mark
             for bound in self._problem.bounds
             if (mark := _mark(bound))
@@ -57,7 +57,9 @@ class Messages:
             "revision": session.revision,
             "case": ", ".join(path.name for path in front.case.paths),
             "summary": f"{len(front)} plan{'s' * (len(front) != 1)} · {front.method} · "
-            + (f"{'relaxed' if True in stored else 'proved'} gap {gap}" if gap else "no gap proved"),
+            + (
+                f"{'relaxed' if True in stored else 'proved'} gap {gap}" if gap else "no gap proved"
+            ),
             "sliders": [
                 {"name": name, "minimize": bool(sign > 0), "low": row.min(), "high": row.max()}
                 for name, sign, row in zip(names, session.signs, ends, strict=True)
@@ -139,7 +141,9 @@ class Messages:
     def _dvh(self, mix: Mix) -> Message:
         while True:
             levels = np.linspace(0, self._top, _DVH_LEVELS)
-            curves = np.reshape([mix.dvh(name, levels) for name in self._colours], (-1, len(levels)))
+            curves = np.reshape(
+                [mix.dvh(name, levels) for name in self._colours], (-1, len(levels))
+            )
             if not curves[:, -1].any():
                 break
             self._top *= 1.1

@@ -53,7 +53,7 @@ class Mix:
         self.problem, self.r_relaxed = library.problem, r_relaxed
         self.images: Images = _MixedImages(library, setting.shares)
         program, least = self.problem.program, setting.level if r_relaxed is None else 0.0
-        self._limits = setting.values[:-1]
+        self._least, self._limits = least, setting.values[:-1]
         if not program.has_certain_objectives:
             # As in checked_plan: r is not raised at the cost of an objective.
             program = program.bounded(np.maximum(self._limits, program.values(self.images, least)))
@@ -70,7 +70,7 @@ class Mix:
     def checked(self, scales: Vector) -> Plan:
         """The plan, checked afresh from its weights and the dose matrices."""
         w = self.images.x
-        return checked_plan(self.problem, w, self.r, scales, self._limits, self.r_relaxed)
+        return checked_plan(self.problem, w, self._least, scales, self._limits, self.r_relaxed)
 
     def dose(self, structure: str | None = None) -> Vector:
         """Nominal Gy in a structure's voxels, or else in all of the protocol's grid."""

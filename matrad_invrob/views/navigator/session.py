@@ -152,12 +152,13 @@ class Session:
             images = Images(np.clip(x, program.lower, program.upper))
             point = Point.of(program, images, mix.r, 1 / scales)
             gains = program.values(mix.images, mix.r) - point.values
-            if np.all(gains <= _NO_GAIN * scales):
+            gained = gains > _NO_GAIN * scales
+            if not gained.any():
                 return f"Re-optimised at r = {mix.r:.3f}: there was nothing to gain."
             with self.guard:
                 where = self._adopt(point, state, mix)
-            parts = zip(self.front.objective_names, gains, strict=False)
-            listed = ", ".join(f"{name} by {max(gain, 0):.3f} Gy" for name, gain in parts)
+            names = enumerate(self.front.objective_names)
+            listed = ", ".join(f"{name} by {gains[k]:.2g} Gy" for k, name in names if gained[k])
             return f"Re-optimised at r = {mix.r:.3f}: improved {listed or 'the fluence'}.{where}"
 
         self._start("Re-optimising", work)

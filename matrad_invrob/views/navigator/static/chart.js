@@ -23,18 +23,6 @@ export function padded(low, high, share = 0.07) {
   return [low - room, high + room];
 }
 
-// Make a node's children like the fresh ones. Those that can be kept need no new style and layout.
-function adopt(node, fresh) {
-  const kept = [...node.childNodes];
-  const alike = (old, k) => old.nodeName === fresh[k].nodeName && old.attributes?.length === fresh[k].attributes?.length
-    && (old.getAttribute ? old.getAttribute("class") === fresh[k].getAttribute("class") : old.data === fresh[k].data);
-  if (kept.length !== fresh.length || !kept.every(alike)) return node.replaceChildren(...fresh);
-  kept.forEach((old, k) => {
-    for (const { name, value } of fresh[k].attributes ?? []) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
-    if (old.firstChild || fresh[k].firstChild) adopt(old, [...fresh[k].childNodes]);
-  });
-}
-
 export class Chart {
   // figure(width, height) gives { data, layout }, or a sentence that says why there is none.
   // live() gives the SVG elements above it.
@@ -72,7 +60,7 @@ export class Chart {
   }
 
   paint() {
-    adopt(this.overlay, this.ready ? this.live() : []);
+    this.overlay.replaceChildren(...(this.ready ? this.live() : []));
   }
 
   // A function from values to pixels, with the pixels at the ends of the axis, and its inverse.

@@ -6,12 +6,17 @@ import { byId, dashes, fixed, html, lineSwatch, svg, unpacked, write, INK, GREY 
 const SYMBOLS = { upper: "triangle-left", lower: "triangle-right", mean: "diamond-open" };
 const PERCENT = 100 / 65535;
 
-// The points of a curve for an SVG path, without those inside its flat stretches.
+// The points of a curve for an SVG path: few, but never more than a pixel or two off.
 function points(curve, top, x, y) {
   const found = [], last = curve.length - 1;
+  let left = Infinity, high = Infinity;
   for (let k = 0; k <= last; k++) {
-    if (curve[k] !== curve[k - 1] || curve[k] !== curve[k + 1]) {
-      found.push(`${Math.round(10 * x((top * k) / last)) / 10} ${Math.round(10 * y(PERCENT * curve[k])) / 10}`);
+    if (curve[k] === curve[k - 1] && curve[k] === curve[k + 1]) continue;
+    const across = x((top * k) / last), down = y(PERCENT * curve[k]);
+    const turnsFlat = curve[k] === curve[k + 1] && down - high > 0.5, beforeDrop = y(PERCENT * curve[k + 1]) - down > 1;
+    if (turnsFlat || beforeDrop || curve[k] === 0 || Math.abs(across - left) + Math.abs(down - high) > 3) {
+      [left, high] = [across, down];
+      found.push(`${Math.round(10 * across) / 10} ${Math.round(10 * down) / 10}`);
     }
     if (curve[k] === 0) break;
   }
@@ -44,7 +49,7 @@ export class Histograms {
 
   update() {
     const { dvh, values } = this.page.frame;
-    write(byId("dvh-note"), `shaded: errors at r = ${fixed(values.at(-1), 3)} · ◀ ▶ bound · ◇ bound on a mean`);
+    write(byId("dvh-note"), `shaded: errors at r = ${fixed(values.at(-1), 3)} · ◄ ► bound · ◇ bound on a mean`);
     if (dvh.top !== this.top) this.draw();
     else for (const chart of this.charts) chart.paint();
   }

@@ -9,12 +9,13 @@ import { Viewer } from "./viewer.js";
 
 const REST_MS = 150; // of stillness, before the slower parts are brought up to date
 const POLL_MS = 300;
+const READING_MS = 6000; // for a solver's answer that comes in the middle of a drag
 const WELCOME = "Move a slider. Every plan shown keeps all its bounds, on every voxel, up to its r.";
 
 // What all parts read: the server's three messages, and what the user chose to see.
 const page = { front: null, frame: null, details: null, hidden: new Set(), compared: new Set() };
 const queue = [];
-let parts, viewer, restTimer, pollTimer, ended = false, working = false;
+let parts, viewer, restTimer, pollTimer, keptUntil = 0, ended = false, working = false;
 
 class Refusal extends Error {}
 
@@ -96,9 +97,14 @@ function show(action, before) {
   byId("undo").disabled = !frame.canUndo;
   byId(frame.rRelaxed === null ? "on-projected" : "on-relaxed").checked = true;
   for (const id of ["check", "reoptimize"]) byId(id).ariaDisabled = running;
-  byId("progress").hidden = byId("stop").hidden = !running;
-  if (running || before?.job?.running || action === "check" || action === "reoptimize") say(frame.job.text);
-  else if (action !== "look" || !before) say(frame.verdict ?? WELCOME);
+  byId("job").hidden = !running;
+  if (running) write(byId("progress"), frame.job.text);
+  if (!running && (before?.job?.running || action === "check" || action === "reoptimize")) {
+    say(frame.job.text);
+    keptUntil = page.inHand === null || page.resting ? 0 : performance.now() + READING_MS;
+  } else if (!before || (action !== "look" && performance.now() > keptUntil)) {
+    say(frame.verdict ?? WELCOME);
+  }
   if (running) pollTimer ??= setTimeout(() => ((pollTimer = null), act("look")), POLL_MS);
   document.body.dataset.serial = frame.serial;
 }

@@ -51,7 +51,7 @@ export class Slider {
   get step() { return 10 ** Math.floor(Math.log10(this.span / 30)); }
 
   percent(value) {
-    return this.span > 0 ? clamp((100 * (value - this.own.low)) / this.span, 0, 100) : 50;
+    return this.span > 0 ? clamp((100 * (value - this.own.low)) / this.span, 0, 100) : 0;
   }
 
   cover(part, from, to) {

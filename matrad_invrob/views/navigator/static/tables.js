@@ -10,7 +10,7 @@ const row = ([first, ...cells]) =>
 export function showGoals({ frame: { goals, values } }) {
   const limit = goals.find((goal) => goal.limiting);
   const tight = goals.filter((goal) => goal.holds_up_to < Math.min(1, values.at(-1) + 5e-4)).length;
-  const words = !limit ? "Every bound holds up to r = 1."
+  const words = !limit ? `Every bound holds up to r = 1${values.at(-1) < 1 ? ", but a higher r costs an objective" : ""}.`
     : tight ? `▸ ${limit.label} limits r${tight > 1 ? `, with ${tight - 1} more` : ""}.`
     : `▸ ${limit.label} would limit r first; a higher r costs an objective.`;
   write(byId("limit"), words);

@@ -38,7 +38,7 @@ export class Matrix extends Chart {
     const scale = (number, outer, pixels, more) => {
       const { low, high } = front.sliders[number], letters = Math.floor(pixels / (0.55 * unit)) - 5;
       return axis(padded(low, high, 0.1), roomy && outer ? label(number, letters) : "", {
-        showticklabels: outer && pixels > 2.5 * unit, nticks: Math.max(2, Math.floor(pixels / (2.2 * unit))), tickangle: 0,
+        showticklabels: outer && pixels > 3.5 * unit, nticks: Math.max(2, Math.floor(pixels / (2.2 * unit))), tickangle: 0,
         tickfont: { size: (roomy ? 0.87 : 0.72) * unit }, mirror: true, fixedrange: true, ...more,
       });
     };

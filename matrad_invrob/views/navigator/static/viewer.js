@@ -106,7 +106,7 @@ export class Viewer {
   }
 
   outline(pen) {
-    const [left, top, width, height] = this.area;
+    const [left, top, width, height] = this.area, weight = Math.max(1.6, width / 450);
     // The first structures matter most, so they are drawn last.
     for (const [number, lines] of [...this.anatomy.contours.entries()].reverse()) {
       if (this.page.hidden.has(number)) continue;
@@ -114,9 +114,9 @@ export class Viewer {
       for (const line of lines) {
         for (let k = 0; k < line.length; k += 2) path[k ? "lineTo" : "moveTo"](left + width * line[k], top + height * line[k + 1]);
       }
-      pen.setLineDash(dashes(number));
-      Object.assign(pen, { strokeStyle: "#0007", lineWidth: 3, lineJoin: "bevel" }).stroke(path);
-      Object.assign(pen, { strokeStyle: this.page.front.structures[number].colour, lineWidth: 1.6 }).stroke(path);
+      pen.setLineDash(dashes(number).map((length) => (length * weight) / 1.6));
+      Object.assign(pen, { strokeStyle: "#0007", lineWidth: weight + 1.4, lineJoin: "bevel" }).stroke(path);
+      Object.assign(pen, { strokeStyle: this.page.front.structures[number].colour, lineWidth: weight }).stroke(path);
     }
   }
 
