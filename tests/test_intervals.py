@@ -175,6 +175,7 @@ def test_dominance(first, settings, wanted):
         (lambda: IntervalProblem([1, 2], [[1, 1]], [1], None), "lower must be real numbers"),
         (lambda: IntervalProblem([1, 2], [[1, 1]], [1], solver="high"), 'mean "highs"'),
         (lambda: IntervalProblem([1, 2], [[1, 1]], [1]).front("sdp"), r"x\[0\] lacks one"),
+        (lambda: IntervalProblem([1], [[1]], [1], 0, 1e9).relax([1, 1], "literal"), "Tighten"),
         (lambda: SQUARE.lp(1.5), "r must be a number from 0 to 1"),
         (lambda: SQUARE.weighted_sum([1, -1], 0), "at least 0"),
         (lambda: SQUARE.relax([1, 1]), "then one for r"),

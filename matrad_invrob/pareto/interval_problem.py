@@ -32,6 +32,7 @@ from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set import Accuracy, Solver
 
 _ACCURACY = 2e-7  # of the objectives' size
+_LOOSEST_LITERAL = 1e4  # a bound over its variable's size, beyond which SDP solvers lose the rows
 
 
 class IntervalProblem:
@@ -161,6 +162,11 @@ class IntervalProblem:
         diagonal, scale = self._diagonal(), np.r_[1.0, split.scale, 1.0]
         if literal := choice_of(form, "form", ("decomposed", "literal")) == "literal":
             solvers_for(len(scale), 2 * (split.centre.nnz + split.offset.nnz), solver)
+            if diagonal.max() > _LOOSEST_LITERAL:
+                raise InputError(
+                    f"the literal SDP scales x by its bounds, and some are {diagonal.max():.0e} "
+                    'times what the rows suggest. Tighten them, or use form = "decomposed".'
+                )
             found = self._qcqp(checked, linear_cut).relax(solver)
             x, level = split.join @ found.x[:-1], float(np.clip(found.x[-1], 0.0, 1.0))
         else:
