@@ -39,3 +39,12 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         raise InputError(f"{target}: cannot be written ({error.strerror}).") from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def make_folder(path: PathLike) -> Path:
+    """The folder, made along with its parents if it is not there."""
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be made a folder ({error.strerror}).") from error
+    return Path(path)

@@ -248,11 +248,12 @@ def planned(octave, tmp_path_factory):
         pln.propOpt.invRob = struct('protocol',protocol,'tolerance',0.2,'robustness',0.5, ...
             'bounds',[{name} '<=20']);
         [resultGUI,front] = matRad_invRobOptimization(dij,cst,pln);
+        assert(resultGUI.objectiveNames{{1}},[{name} ' mean']);
         w = resultGUI.w; r = resultGUI.r; save -v6 plan.mat w r
         save -v7 kept.mat front
 
-        save -binary 'case.mat' dij cst pln
-        bare = rmfield(front,{{'cst','pln'}}); bare.workspace = {{'/moved/away/case.mat'}};
+        save -binary 'Zoë.mat' dij cst pln
+        bare = rmfield(front,{{'cst','pln'}}); bare.workspace = {{'/moved/away/Zoë.mat'}};
         save -v7 bare.mat -struct bare
         again = matRad_invRobPlan('bare.mat',dij,'robustness',0.5,'bounds',[{name} '<=20']);
         assert(again.w,w,1e-9);

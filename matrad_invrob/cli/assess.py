@@ -26,7 +26,7 @@ def command(
     out: str | None,
     also: tuple[str, ...],
 ) -> None:
-    """Say how robust a plan made elsewhere is. Without PROTOCOL, the front's or else cst's goals."""
+    """Say how robust a plan made elsewhere is. PROTOCOL defaults to the front's, or to cst."""
     if out and not front_file:
         raise InputError("--out writes a plan from a front. Give that with --front.")
     if out:

@@ -5,8 +5,7 @@ from importlib.resources import files
 import click
 
 from matrad_invrob.cli.output import front_progress, show_front, show_plan
-from matrad_invrob.files import atomic_write
-from matrad_invrob.folders import make_folder
+from matrad_invrob.files import atomic_write, make_folder
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.planning.protocol_file import load_protocol
 from matrad_invrob.study.compute import compute_front

@@ -5,23 +5,19 @@ from pathlib import Path
 
 import click
 import numpy as np
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
+from matrad_invrob.cli import options
+from matrad_invrob.cli.output import Row, show_table
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import atomic_write, check_writable
 from matrad_invrob.matrad.workspace import Workspace
 from matrad_invrob.planning.case import Case, Grid, StoredGoal, Structure
 from matrad_invrob.planning.grids import Resampler, structure_voxels
 
-_Row = Sequence[str]
-
 
 @click.command("inspect")
 @click.argument("workspace")
-@click.option("--also", multiple=True, metavar="FILE", help="Another file with variables of it.")
+@options.also
 @click.option("--draft", metavar="FILE", help="Write a protocol to edit, from the goals in cst.")
 def command(workspace: str, also: tuple[str, ...], draft: str | None) -> None:
     """Show the grids, beamlets, scenarios, structures and goals of WORKSPACE."""
@@ -38,17 +34,19 @@ def command(workspace: str, also: tuple[str, ...], draft: str | None) -> None:
     facts.append(("Variables", ", ".join(found.names) or "none"))
     if ct_grid:
         facts.append(("CT grid", _grid(ct_grid)))
-    _show([*facts, *(_facts(case) if case else [])])
+    show_table([*facts, *(_facts(case) if case else [])])
     if case and case.scenarios:
         matrices = [
             ("scenario 1 (nominal)", case.dose),
             *((s.name, s.dose) for s in case.scenarios),
         ]
-        _show([(name, f"{m.nnz:,}") for name, m in matrices], ["Scenario", "Entries"], right=[1])
+        show_table(
+            [(name, f"{m.nnz:,}") for name, m in matrices], ["Scenario", "Entries"], right=[1]
+        )
     if structures:
         _show_structures(structures, case)
     if goals := [(s.name, *_goal(goal)) for s in structures for goal in s.goals]:
-        _show(goals, ["Structure", "Stored goal", "Penalty", "Robustness"], right=[2])
+        show_table(goals, ["Structure", "Stored goal", "Penalty", "Robustness"], right=[2])
     elif structures:
         click.echo("cst holds no goals.")
     for sentence in found.lacks():
@@ -75,7 +73,7 @@ def _grid(grid: Grid) -> str:
     return f"{counts} voxels of {steps} mm (x, y, z)"
 
 
-def _facts(case: Case) -> list[_Row]:
+def _facts(case: Case) -> list[Row]:
     beamlets, entries = case.dose.shape[1], case.dose.nnz
     used = np.zeros(beamlets, dtype=bool)
     used[case.dose.indices] = True
@@ -84,7 +82,7 @@ def _facts(case: Case) -> list[_Row]:
         quantity = f'{case.nonlinear_model}, which is not linear: needs quantity = "physical"'
     else:
         quantity = "physical dose" if case.rbe == 1 else f"constant RBE of {case.rbe:g}"
-    facts: list[_Row] = [
+    facts: list[Row] = [
         ("Dose grid", _grid(case.dose_grid)),
         ("Modality", case.modality),
         ("Fractions", f"{case.fractions:g}"),
@@ -115,26 +113,13 @@ def _show_structures(structures: Sequence[Structure], case: Case | None) -> None
         for row, structure in zip(rows, structures, strict=True):
             on_dose_grid = structure_voxels(case, structure.name, "dose")
             row += [f"{unreached[structure.voxels].sum():,}", f"{on_dose_grid.size:,}"]
-    _show(rows, heads, right=range(2, 6))
+    show_table(rows, heads, right=range(2, 6))
 
 
-def _goal(goal: StoredGoal) -> _Row:
+def _goal(goal: StoredGoal) -> Row:
     if goal.undecoded:
         return f"unreadable. {goal.undecoded}", "", ""
     name = goal.class_name.rpartition(".")[2].removeprefix("matRad_")
     values = ", ".join(f"{p:g}" if isinstance(p, float) else str(p) for p in goal.parameters)
     penalty = "constraint" if goal.penalty is None else f"{goal.penalty:g}"
     return f"{name}({values})", penalty, goal.robustness
-
-
-def _show(rows: Sequence[_Row], heads: _Row = (), right: Sequence[int] = ()) -> None:
-    table = Table(box=box.SIMPLE_HEAD, show_header=bool(heads), show_edge=False, pad_edge=False)
-    for k, head in enumerate(heads or ["", ""]):
-        table.add_column(head, justify="right" if k in right else "left", overflow="fold")
-    for row in rows:
-        # Names from a file must act neither as markup nor as terminal control codes.
-        table.add_row(*(Text("".join(c if c.isprintable() else "?" for c in cell)) for cell in row))
-    console = Console()
-    if not console.is_terminal:
-        console.width = 200  # a name folded in two cannot be searched for
-    console.print(table, "")

@@ -3,7 +3,7 @@
 import click
 
 from matrad_invrob.cli import options
-from matrad_invrob.folders import make_folder
+from matrad_invrob.files import make_folder
 from matrad_invrob.study.loading import load_front, load_plan
 from matrad_invrob.study.storage import StoredFile
 

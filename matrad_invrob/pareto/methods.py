@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -100,10 +100,18 @@ def trace_front(
         # An interruption may have come between a relaxed point and its projection.
         del state.relaxed.points[len(state.points) :]
         state.gap = state.relaxed.gap = Certificate(state.relaxed).gap(options.tolerance)
+    if options.method == "exact" and program.has_certain_objectives:
+        state.points = [_at_true_level(program, point) for point in state.points]
     if reason:
         proved = f"the gap is {state.gap:.3g}" if np.isfinite(state.gap) else "no gap is proved yet"
         warn(f"{reason} All plans so far are valid, and {proved}.")
     return state
+
+
+def _at_true_level(program: Program, point: Point) -> Point:
+    """A point may hold far above the level it was solved for, if no uncertain row binds."""
+    level = program.project(Images(point.x), point.level) if point.level < 1 else None
+    return replace(point, level=level) if level and level > point.level + 0.01 else point
 
 
 def _anchor(search: Search) -> float:

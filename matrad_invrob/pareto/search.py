@@ -15,8 +15,7 @@ from matrad_invrob.pareto.geometry import SMALLEST_WEIGHT, distances
 from matrad_invrob.program.cuts import Cut
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
-from matrad_invrob.solvers.interior import P, V
-from matrad_invrob.solvers.restriction import Hint
+from matrad_invrob.solvers.selection import Hint
 from matrad_invrob.solvers.working_set import Accuracy, Solution, Solver
 
 # An anchor minimises one objective plus this much of the others. That makes it efficient, and
@@ -74,7 +73,7 @@ class Search:
         slope = 0.05 if self.archive.ratio is not None else 0.5
         apart += slope * np.abs([point.level - request.level for point in points])
         nearest = np.argsort(apart, kind="stable")[:2]
-        if len(nearest) == 2 and apart[nearest[1]] > P("NB", 2.5) * apart[nearest[0]]:
+        if len(nearest) == 2 and apart[nearest[1]] > 2.5 * apart[nearest[0]]:
             nearest = nearest[:1]
         return [(points[number].x, points[number].level) for number in nearest]
 
@@ -101,19 +100,6 @@ class Search:
         if solution is None:
             raise SolverError(f"r = {request.level:.6g} was found both feasible and infeasible.")
         archive, level = self.archive, request.level
-        if V or P("W", 0):
-            from matrad_invrob.solvers.normal import STATS
-
-            print(
-                "solved",
-                np.round(request.weights / request.weights.max(), 4),
-                round(level, 3),
-                solution.values.round(3),
-                "cut" if request.for_cut else "",
-                STATS["it"],
-                round(STATS["flops"] / 1e9),
-                f"gap {archive.gap:.3f}",
-            )
         archive.cuts.append(solution.cut)
         if archive.ranges is not None:
             self._cut_to_the_edge(solution.cut)
@@ -141,7 +127,9 @@ class Search:
         return bool(gain > 0.3 * self.tolerance * (weights @ archive.scales))
 
     def _request(self, normal: Vector, level: float, for_cut: bool = False) -> Request:
-        accuracy = Accuracy(min(P("ACC", 0.1) * self.tolerance, 0.005) * (2 if for_cut else 1), 0.0, for_cut)
+        # The gap has room for rough solves, and for a cut a point that is known will do.
+        rough = min(0.1 * self.tolerance, 0.005)
+        accuracy = Accuracy(2 * rough, hint_will_do=True) if for_cut else Accuracy(rough)
         return Request(normal / self.archive.scales, level, accuracy, for_cut)
 
     # The largest level.
@@ -150,7 +138,7 @@ class Search:
         """The largest feasible level, with a first point there."""
         archive = self.archive
         balanced = 1 / self._sizes
-        request = Request(balanced, archive.ceiling, Accuracy(P("BAL", 3e-4)))
+        request = Request(balanced, archive.ceiling, Accuracy(3e-4))
         if archive.top is None:
             solution = _solve(
                 self.solver, self.program, balanced, 1.0, request.accuracy, self.hints
@@ -220,14 +208,14 @@ class Search:
             # The other objectives count for little, and must still be settled to a few per cent.
             others = table[number] * (np.arange(len(table)) != number)
             floor = 1e-6 * float(table[number] @ self._sizes)
-            accuracy = Accuracy(floor, P("AA", 0.02) * others / max(1, len(table) - 1))
+            accuracy = Accuracy(floor, 0.02 * others / max(1, len(table) - 1))
             if stored(table[number]) is None:
                 requests.append(Request(table[number], level, accuracy))
         self.run(requests)
         return [point for number in chosen if (point := stored(table[number]))]
 
     def ranges_of(self, anchors: Sequence[Point]) -> Vector:
-        """What the gap is scaled by. A front that is flat in an objective must not shrink it to 0."""
+        """What the gap is scaled by; never 0, even where the front is flat in an objective."""
         values = np.array([point.values for point in anchors])
         least = _LEAST_RANGE * np.maximum(np.abs(values).max(axis=0), 0.1 * self._sizes)
         return np.maximum(np.ptp(values, axis=0), least)
@@ -266,7 +254,8 @@ class Search:
     def _normals(self, cell: Cell) -> list[Vector]:
         """The widest direction and, where hulls are dear or solves run side by side, some more."""
         count = max(min(1 + len(cell.normals) // 300, 16), _PARALLEL_SOLVES * bool(self.executor))
-        chosen, worth = [], cell.distances.copy()
+        chosen: list[Vector] = []
+        worth = cell.distances
         while len(chosen) < count and worth.max() > self.tolerance:
             chosen.append(cell.normals[worth.argmax()])
             apart = np.abs(cell.normals - chosen[-1]).sum(axis=1)
@@ -282,7 +271,7 @@ class Search:
         own = {level: certificate.along(normal, level) for level in (low, high)}
         widest = max(own, key=own.__getitem__)
         if archive.ratio is None:
-            return widest if own[widest] > P("OWN", 0.5) * gap or low == high else (low + high) / 2
+            return widest if own[widest] > 0.5 * gap or low == high else (low + high) / 2
         if low < high and own[widest] < max(0.7 * gap, 0.8 * self.tolerance):
             certificate.splits.add((low + high + self.tolerance * archive.level_range) / 2)
             return None

@@ -96,6 +96,10 @@ class Case:
     ct: NDArray[Any] | None = None  # Hounsfield units, shaped like ct_grid
     paths: tuple[Path, ...] = ()  # the files it was read from, absolute
 
+    def matrix_named(self, name: str) -> Sparse | None:
+        """One of ``matrices``: a variable of that name, or else a field of ``dij``."""
+        return self.matrices.get(name, self.matrices.get(f"dij.{name}"))
+
     @cached_property
     def checksum(self) -> str:
         """SHA-256 of all that decides a plan's dose. Saving the same case again keeps it."""

@@ -20,7 +20,7 @@ def needed_bytes(problem: Problem, method: str) -> tuple[float, float]:
     rows = sum(len(term) * len(term.spreads) for term, _ in program.terms())
     working = min(rows, _ROWS_PER_COLUMN * columns)
     columns *= 2 if method == "sdp" else 1
-    matrices = {op for extremes in problem.model.extremes.values() for op in extremes.values()}
+    matrices = {op for extremes in problem.model.extremes.values() for op in extremes}
     doses = 8 * (3 * len(matrices) * problem.model.grid.size + 4 * rows)
     return _BYTES_PER_ENTRY * working * columns + 24 * columns**2, doses
 

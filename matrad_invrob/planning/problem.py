@@ -1,8 +1,10 @@
 """A case and a protocol, turned into the one robust program."""
 
+import hashlib
 from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +29,22 @@ def side(goal: Aim | Bound) -> int:
     return 1 if keeps_down and goal.measure.kind != "underdose" else -1
 
 
+def checksum(case: Case, protocol: Protocol) -> str:
+    """SHA-256 of all in a case that a front of this protocol depends on."""
+    parts: list[Any] = [case.min_weight, case.max_weight]
+    if protocol.overlap == "priority":
+        parts.append([structure.priority for structure in case.structures])
+    for name in filter(None, (protocol.uncertainty.lower, protocol.uncertainty.upper)):
+        if (matrix := case.matrix_named(name)) is not None:
+            parts += [matrix.indptr, matrix.indices, matrix.data]
+    digest = hashlib.sha256(case.checksum.encode())
+    for part in parts:
+        values = np.ascontiguousarray([] if part is None else part, dtype="<f8")
+        digest.update(f"{values.size}:".encode())
+        digest.update(values.data)
+    return digest.hexdigest()
+
+
 class Problem:
     """The program of a protocol on a case, and the way from its terms back to the goals."""
 
@@ -36,13 +54,19 @@ class Problem:
         self.model = DoseModel(case, self.protocol)
         self.aims, self.bounds = self.protocol.aims(), self.protocol.bounds()
         self.signs = np.array([1.0 if aim.minimize else -1.0 for aim in self.aims])
+        self._goals: list[Aim | Bound] = [*self.bounds, *self.aims]
         self._regions: dict[tuple[str, str], Indices] = {}
         self._means: dict[tuple[Operator, str], Operator] = {}
         self._dropped = np.zeros(self.model.grid.size, bool)
-        for goal in (*self.aims, *self.bounds):
+        for goal in self._goals:
             if not len(self.voxels(goal.structure)):
                 raise InputError(f'{goal.place}: "{goal.structure}" {self._why_empty(goal)}')
         self._check_reach()
+
+    @cached_property
+    def checksum(self) -> str:
+        """What front and plan files know their case by."""
+        return checksum(self.case, self.protocol)
 
     # Voxels.
 
@@ -69,7 +93,7 @@ class Problem:
     @cached_property
     def _with_goals(self) -> set[str]:
         """The structures that take voxels from others under matRad's overlap rule."""
-        names = [goal.structure for goal in (*self.aims, *self.bounds)]
+        names = [goal.structure for goal in self._goals]
         for name in names:
             if name in self.protocol.regions:
                 names += self.protocol.regions[name].of
@@ -91,7 +115,7 @@ class Problem:
 
     def _check_reach(self) -> None:
         """Refuse, or drop, voxels that must get dose but cannot."""
-        goals = [goal for goal in (*self.bounds, *self.aims) if _needs_each_voxel(goal)]
+        goals = [goal for goal in self._goals if _needs_each_voxel(goal)]
         ignore = self.protocol.unreachable == "ignore"
         if not ignore:
             goals = [goal for goal in goals if goal.measure.kind == "min"]
@@ -223,10 +247,10 @@ class Problem:
     @cached_property
     def _lit(self) -> Vector:
         """Positive for the voxels that get dose in any of the matrices."""
-        if len(extremes := self.model.extremes[1]) == 1 and self.model.nominal in extremes.values():
+        if (extremes := self.model.extremes[1]) == [self.model.nominal]:
             return self.model.reached(self.case.dose)
         ones = np.ones(self.case.dose.shape[1])
-        return sum((operator.apply(ones) for operator in extremes.values()), np.zeros(1))
+        return sum((operator.apply(ones) for operator in extremes), np.zeros(1))
 
     # The weights.
 

@@ -29,7 +29,8 @@ class Resampled(Operator):
         if 32 * len(index) < self.shape[0]:
             on_dose_grid = weights @ self.resampler.rows(index)
         else:
-            on_dose_grid = self.resampler.transpose(np.bincount(index, weights, self.shape[0]))
+            everywhere = np.bincount(index, weights, self.shape[0]).astype(float, copy=False)
+            on_dose_grid = self.resampler.transpose(everywhere)
         used = np.flatnonzero(on_dose_grid)
         return self.dose.transpose(used, on_dose_grid[used])
 

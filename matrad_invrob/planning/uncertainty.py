@@ -30,27 +30,25 @@ class DoseModel:
         self.grid = case.ct_grid if protocol.grid == "ct" else case.dose_grid
         self._resampled = protocol.grid == "ct"
         self.nominal = self._operator(case.dose)
-        # By name: the matrices that upper bounds (+1) and lower bounds (-1) must hold for.
-        self.extremes: dict[int, dict[str, Operator]] = {}
+        # The matrices that upper bounds (+1) and lower bounds (-1) must hold for.
+        self.extremes: dict[int, list[Operator]] = {1: [self.nominal], -1: [self.nominal]}
         if self._uncertainty.scenarios and not case.scenarios:
             raise InputError(
                 f"{protocol.source} asks for scenarios, but dij has only the nominal one. Compute "
                 "it with a scenario model, such as pln.multScen = 'wcScen'."
             )
         if self._uncertainty.scenarios == "each":
-            each = {scenario.name: self._operator(scenario.dose) for scenario in case.scenarios}
-            self.extremes = dict.fromkeys((1, -1), {"nominal": self.nominal, **each})
+            each = [self.nominal, *(self._operator(scenario.dose) for scenario in case.scenarios)]
+            self.extremes = {1: each, -1: each}
         elif self._uncertainty.scenarios == "hull":
             high = low = case.dose
             for scenario in case.scenarios:
                 high, low = high.maximum(scenario.dose), low.minimum(scenario.dose)
-            self.extremes = {1: {"hull": self._operator(high)}, -1: {"hull": self._operator(low)}}
+            self.extremes = {1: [self._operator(high)], -1: [self._operator(low)]}
         elif self._uncertainty.lower and self._uncertainty.upper:
             for sign, name in [(1, self._uncertainty.upper), (-1, self._uncertainty.lower)]:
                 limit = self._limit_matrix(name, sign, protocol.source)
-                self.extremes[sign] = {name: self._operator(limit)}
-        else:
-            self.extremes = dict.fromkeys((1, -1), {"nominal": self.nominal})
+                self.extremes[sign] = [self._operator(limit)]
 
     @functools.cached_property
     def resampler(self) -> Resampler:
@@ -63,7 +61,7 @@ class DoseModel:
 
     def _limit_matrix(self, name: str, sign: int, source: str) -> Sparse:
         matrices, dose = self._case.matrices, self._case.dose
-        matrix = matrices.get(name, matrices.get(f"dij.{name}"))
+        matrix = self._case.matrix_named(name)
         if matrix is None:
             raise InputError(
                 f'{source}, uncertainty: the workspace has no sparse matrix "{name}" of the dose '
@@ -86,8 +84,8 @@ class DoseModel:
     def spreads(self, structure: str, sign: int) -> tuple[Combination, ...]:
         """Each A1 for the rows ``sign * dose``, so that r = 1 reaches that extreme."""
         relative = self._uncertainty.relative_for(structure)
-        spreads = []
-        for extreme in self.extremes[sign].values():
+        spreads: list[Combination] = []
+        for extreme in self.extremes[sign]:
             if extreme is self.nominal:
                 spreads.append(((extreme, relative),) if relative else ())
             else:

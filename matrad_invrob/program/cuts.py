@@ -102,8 +102,8 @@ def prove(
             tightening = np.sum(values * pick(term.tightening, positions))
         else:
             threshold = term.parameter if term.reduction == "excess" else 0.0
-            bound = total * term.bound + threshold * values.sum()
-            tightening = total * term.tightening
+            bound = np.sum(total * term.bound) + threshold * values.sum()
+            tightening = np.sum(total * term.tightening)
         weights = [total * (number == part.objective) for number in range(len(program.objectives))]
         entries.append([term.ratio or 0.0, bound, tightening, *weights])
     table = np.array(entries, dtype=float).reshape(-1, 3 + len(program.objectives))

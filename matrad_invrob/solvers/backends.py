@@ -43,7 +43,7 @@ def highs_answer(model: Any) -> Answer:
     return Answer(Status.SOLVED, np.array(solution.col_value), -np.array(solution.row_dual))
 
 
-class _Scaled:
+class Scaled:
     """A program with variables, rows and cost of order one, for solvers with fixed tolerances."""
 
     def __init__(self, lp: LinearProgram) -> None:
@@ -73,7 +73,7 @@ class Highs:
         self._basis: tuple[Indices, Indices, Any] | None = None
 
     def solve(self, lp: LinearProgram, accuracy: float, *, steps: int, resume: bool) -> Answer:
-        scaled = _Scaled(lp)
+        scaled = Scaled(lp)
         column_ids = np.r_[lp.column_ids, -1 - lp.row_ids[lp.hinges]]
         for method in ("simplex", "ipm"):
             model = highs_model(scaled.cost, scaled.rows, scaled.bounds, scaled.lower, scaled.upper)
@@ -116,7 +116,7 @@ class Conic:
     def solve(self, lp: LinearProgram, accuracy: float, *, steps: int, resume: bool) -> Answer:
         import cvxpy as cp
 
-        scaled = _Scaled(lp)
+        scaled = Scaled(lp)
         x = cp.Variable(len(scaled.cost), bounds=[scaled.lower, scaled.upper])
         rows = [scaled.rows @ x <= scaled.bounds] if len(scaled.bounds) else []
         problem = cp.Problem(cp.Minimize(scaled.cost @ x), rows)

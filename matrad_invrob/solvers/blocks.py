@@ -1,5 +1,6 @@
 """The rows that stand for one term in the restricted program, and how they grow."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -14,21 +15,7 @@ _FIRST_CELLS = 150
 _SPLITS_PER_ROUND = 120
 
 
-def spread_out(slack: Vector, candidates: Indices, count: int) -> Indices:
-    """The tightest of each of ``count`` runs of candidates.
-
-    Neighbouring rows are near twins, so the tightest rows overall would all mend one hot spot.
-    """
-    if len(candidates) <= count:
-        return candidates
-    runs = np.arange(len(candidates)) * count // len(candidates)
-    starts = np.searchsorted(runs, np.arange(count))
-    values = slack[candidates]
-    tightest = np.flatnonzero(values == np.minimum.reduceat(values, starts)[runs])
-    return candidates[tightest[np.searchsorted(runs[tightest], np.arange(count))]]
-
-
-class Block:
+class Block(ABC):
     """Dense rows for one spread of one term, at one level, in the columns now in use."""
 
     def __init__(self, term: Term, objective: int | None, variant: int, level: float) -> None:
@@ -54,6 +41,8 @@ class Block:
 
     def keep(self, kept: Mask) -> None:
         """Drop the other rows."""
+        if kept.all():
+            return
         ends = np.cumsum([len(part) for part in self._parts], dtype=int)
         self._parts = [
             part[kept[end - len(part) : end]] for part, end in zip(self._parts, ends, strict=True)
@@ -68,8 +57,12 @@ class Block:
             total = rows if total is None else np.add(total, rows, out=total)
         return np.zeros(shape) if total is None else total
 
-    def _fetch(self, ids: Indices, columns: Indices) -> Matrix:
-        raise NotImplementedError
+    @abstractmethod
+    def multipliers(self, duals: Vector) -> Multipliers:
+        """The duals of the block's rows, as multipliers of the term's own."""
+
+    @abstractmethod
+    def _fetch(self, ids: Indices, columns: Indices) -> Matrix: ...
 
 
 class RowBlock(Block):
@@ -84,7 +77,6 @@ class RowBlock(Block):
         return pick(self.term.limit(self.level), self.ids) - self.margin
 
     def multipliers(self, duals: Vector) -> Multipliers:
-        """The duals of the block's rows, in the term's own numbering."""
         return Multipliers(self.term, self.objective, self.variant, self.ids, duals, duals.sum())
 
     def _fetch(self, ids: Indices, columns: Indices) -> Matrix:

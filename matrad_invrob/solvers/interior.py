@@ -5,7 +5,6 @@ kept in one order throughout: rows, then lower bounds (of x, then of the hinges)
 Every choice is relative to the sizes of rows and variables, so scaling the program changes nothing.
 """
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,14 +13,11 @@ from matrad_invrob.arrays import Vector
 from matrad_invrob.solvers.linear import Answer, LinearProgram, Status, matching
 from matrad_invrob.solvers.normal import NormalEquations, dot
 
-P = lambda name, default: float(os.environ.get(name, default))
-V = P("V", 0)
-
 _MAX_ITERATIONS = 100  # on one program
 _MAX_IDLE = 5  # tiny or inexact steps in a row
-_STIFFEST = P("STIFF", 1e14)  # of a row, relative to its size and the barrier parameter
-_CORRECTORS = int(P("GC", 3))
-_TO_BOUNDARY = P("FR", 0.97)
+_STIFFEST = 1e14  # of a row, relative to its size and the barrier parameter
+_CORRECTORS = 3
+_TO_BOUNDARY = 0.97
 
 
 @dataclass
@@ -58,7 +54,8 @@ class _Run:
         self.idle = self.inexact = self.age = 0
         self.system = NormalEquations(lp)
         padding = np.zeros(len(lp.hinges))
-        self.cost, self.lower = np.r_[lp.cost, padding], np.r_[lp.lower, padding]
+        self.cost = np.concatenate([lp.cost, padding])
+        self.lower = np.concatenate([lp.lower, padding])
         self.room = np.minimum(lp.scale, lp.upper - lp.lower)
         self.sizes = np.maximum(self.system.magnitudes(self.room), np.abs(lp.bounds))
         self.sizes[self.sizes == 0] = 1.0
@@ -77,11 +74,11 @@ class _Run:
 
     def _cold(self) -> _Point:
         """A perfectly centred point near the guess."""
-        lp, floor = self.lp, P("S0", 0.03) * self.sizes
-        x = self._inside(lp.guess, P("X0", 0.1))
+        lp, floor = self.lp, 0.03 * self.sizes
+        x = self._inside(lp.guess, 0.1)
         v = np.r_[x, (np.maximum(self._over(x), 0) + floor)[lp.hinges]]
         slack = self._slacks(v, np.maximum(np.abs(lp.bounds - self.system.forward(v)), floor))
-        gap = P("MU0", 0.1) * (dot(np.abs(lp.cost), self.room) or 1.0)
+        gap = 0.05 * (dot(np.abs(lp.cost), self.room) or 1.0)
         return _Point(v, slack, gap / len(slack) / slack)
 
     def _warm(self, last: "_Run") -> _Point:
@@ -95,7 +92,7 @@ class _Run:
         )
         slack, dual = np.zeros((2, self.ceilings.stop))
         slack[target], dual[target] = old.slack[source], old.dual[source]
-        x = lp.lower + P("XN", 0.01) * self.room
+        x = self._inside(lp.guess, 0.01)
         x[columns[1]] = old.v[columns[0]]
         mu = dot(old.slack, old.dual) / len(old.slack)
 
@@ -104,28 +101,28 @@ class _Run:
         y[lp.hinges] = 0.0
         worth = lp.hinge_weights * y[lp.parents]
         np.add.at(over, lp.parents, lp.hinge_weights * np.maximum(over[lp.hinges], 0))
-        price = P("PR", 1) * np.sort(np.r_[0.0, y * self.sizes])[::-1][: max(1, self.width // 4)][-1]
-        prices = np.where(y > 0, P("OLD", 1) * y, P("NEED", 1) * price / self.sizes)
+        price = np.sort(np.r_[0.0, y * self.sizes])[-max(1, self.width // 4) :][0]
+        prices = np.where(y > 0, y, price / self.sizes)
         prices[lp.hinges] = 0.0
         reduced = self.cost + self.system.backward(y + self._on_hinges(worth, over))
         gains = (np.maximum(-reduced[: self.width], 0) * self.room)[dual[self.ceilings] == 0]
-        need = (dot(prices, np.maximum(over, 0)) + P("CNEED", 1) * gains.sum()) / len(slack)
+        need = (dot(prices, np.maximum(over, 0)) + gains.sum()) / len(slack)
         self.system.single = self.system.single and (last.system.single or need > 10 * mu)
         lift = 0.0
         if need > mu:
-            mu, lift = need, min(0.03, P("LIFT", 1) * need / (price or need))
-            x = self._inside(x, min(P("PAD", 3) * lift, 0.1))
+            mu, lift = need, min(0.03, need / (price or need))
+            x = self._inside(x, min(3 * lift, 0.1))
 
         # A hinge is centred for the multiplier of its sum, which its own two must add up to.
         over = self._over(x)[lp.hinges] / 2
         soft = np.minimum(mu / worth, 0.03 * self.sizes[lp.hinges])
         hinges = soft + np.hypot(soft, over)
         v = np.r_[x, hinges + over]
-        fresh = np.maximum(np.abs(lp.bounds - self.system.forward(v)), P("S1", 0.003) * self.sizes)
+        fresh = np.maximum(np.abs(lp.bounds - self.system.forward(v)), 0.003 * self.sizes)
         row_slack = np.maximum(np.where(y > 0, slack[: self.rows], fresh), lift * self.sizes)
         row_slack[lp.hinges] = hinges - over
         slack = self._slacks(v, row_slack)
-        return _Point(v, slack, np.where(dual > 0, np.maximum(dual, P("DL", 0.1) * mu / slack), mu / slack))
+        return _Point(v, slack, np.where(dual > 0, np.maximum(dual, 0.1 * mu / slack), mu / slack))
 
     def _on_hinges(self, worth: Vector, over: Vector) -> Vector:
         """Multipliers of all rows: its worth for a hinge that is above its bound, else 0."""
@@ -143,8 +140,6 @@ class _Run:
             reduced = self.cost + pressure
             gap = self._gap(y, excess, reduced)
             feasible = bool(excess.max(initial=0.0) <= lp.tolerance / 4)
-            if V > 1:
-                print(f"      it {taken} gap {gap:.2e} viol {excess.max():.1e} comp {dot(point.slack, point.dual):.1e} single {system.single}")
             if not feasible and self._proves_infeasible(y, pressure):
                 return Answer.failed(Status.INFEASIBLE)
             if (gap <= accuracy and feasible) or taken == steps:
@@ -152,9 +147,13 @@ class _Run:
             self.primal_residual = excess + point.slack[: self.rows]
             self.dual_residual = reduced - point.dual[self.floors]
             self.dual_residual[: self.width] += point.dual[self.ceilings]
-            length = self._advance(P("FLOOR", 0.2) * accuracy)
+            length = self._advance(0.2 * accuracy)
             self.idle, self.age = (self.idle + 1) * (length < 0.02), self.age + 1
-            if max(self.idle, self.inexact) > _MAX_IDLE or self.age > _MAX_ITERATIONS or not np.isfinite(length):
+            if (
+                max(self.idle, self.inexact) > _MAX_IDLE
+                or self.age > _MAX_ITERATIONS
+                or not np.isfinite(length)
+            ):
                 break
         return Answer.failed(Status.STALLED)
 
@@ -169,7 +168,7 @@ class _Run:
     def _proves_infeasible(self, y: Vector, pressure: Vector) -> bool:
         """Whether the multipliers look like a Farkas ray. The working set checks the claim."""
         lp = self.lp
-        upper = np.r_[lp.upper, 10 * self.scale[self.width :]]
+        upper = np.concatenate([lp.upper, 10 * self.scale[self.width :]])
         least = dot(pressure, np.where(pressure > 0, self.lower, upper))
         return bool(least - dot(y, lp.bounds) > lp.tolerance * y.sum())
 
@@ -190,26 +189,27 @@ class _Run:
         weights[: self.rows] = 1 / (1 / weights[: self.rows] + self.softness)
         # An error in the Newton system disturbs each bound's product by this much of itself.
         self.leverage = np.minimum(point.slack[self.floors], self.scale + np.abs(point.v))
-        np.minimum(self.leverage[: self.width], point.slack[self.ceilings], out=self.leverage[: self.width])
+        np.minimum(
+            self.leverage[: self.width], point.slack[self.ceilings], out=self.leverage[: self.width]
+        )
         while True:
             if not system.factorise(weights[: self.rows], box):
                 return np.nan
-            step, _ = self._direction(-products, 1.0, P("T1", 3) * mu, 2)
+            step, _ = self._direction(-products, 1.0, 3 * mu, 2)
             primal, dual = self._lengths(step)
             ahead = dot(point.slack + primal * step.slack, point.dual + dual * step.dual)
-            target = mu * max(ahead / products.sum(), P("SMIN", 0.1)) ** P("EXP", 2)
+            target = mu * max(ahead / products.sum(), 0.1) ** 2
             target = max(target, min(mu, least_gap / len(products)))
-            second_order = min(1.0, P("DAMP", 2) * min(primal, dual)) * step.slack * step.dual
-            error = P("T2", 0.3) * np.sqrt(target * mu)
-            step, converged = self._direction(target - products - second_order, 1.0, error, int(P("CG", 8)))
-            if converged or not system.single:
+            second_order = min(1.0, 2 * min(primal, dual)) * step.slack * step.dual
+            error = 0.3 * np.sqrt(target * mu)
+            step, converged = self._direction(target - products - second_order, 1.0, error, 8)
+            if converged or not (system.single or system.is_wide):
                 break
-            system.single = False
+            # Next try: double precision, and after that the better conditioned of the two forms.
+            system.single, system.is_wide = False, system.is_wide and system.single
         self.inexact = 0 if converged else self.inexact + 1
         step = self._centred(step, target, error)
         primal, dual = (size if size == 1 else _TO_BOUNDARY * size for size in self._lengths(step))
-        if V > 1:
-            print(f"         steps {primal:.2f} {dual:.2f} sigma {target / mu:.2f}")
         point.v += primal * step.v
         point.slack += primal * step.slack
         point.dual += dual * step.dual

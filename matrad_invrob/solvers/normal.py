@@ -13,7 +13,7 @@ from matrad_invrob.solvers.linear import LinearProgram
 
 _CHUNK = 4096  # rows scaled at a time, which bounds the scratch memory
 _SINGLE_FROM = 150  # variables; below this, single precision gains nothing
-STATS = {"flops": 0.0, "it": 0, "double": 0, "cg": 0}
+_WIDE_FROM = 1000  # variables
 
 
 def dot(a: Vector, b: Vector) -> float:
@@ -35,6 +35,9 @@ class NormalEquations:
         self.groups, self.group_of = np.unique(lp.parents, return_inverse=True)
         self.has_sparse = lp.sparse.shape[0] > 0
         self.sparse_t = lp.sparse.T.tocsr() if self.has_sparse else None
+        # Where beamlets far outnumber the rows, the matrix of the rows is the smaller one.
+        plain = not (self.has_sparse or len(lp.hinges))
+        self.is_wide = plain and _WIDE_FROM <= 1.3 * self.count <= self.width
         self._short: Matrix | None = None
 
     def magnitudes(self, scale: Vector) -> Vector:
@@ -79,11 +82,9 @@ class NormalEquations:
             mix[parent] = 1.0
             self.group_rows[number] = self._transposed(mix)
         self.weights = weights
-        STATS["it"] += 1
         if self.single and self._cholesky(np.float32, [1e-6, 1e-5]):
             return True
         self.single = False
-        STATS["double"] += 1
         return self._cholesky(np.float64, [1e-15, 1e-12, 1e-9, 1e-6])
 
     def solve(self, rhs: Vector) -> Vector:
@@ -109,7 +110,6 @@ class NormalEquations:
         v, image, residual = np.zeros(len(rhs)), np.zeros(len(self.row_weights)), rhs
         direction, energy = np.zeros(len(rhs)), np.inf
         for _ in range(steps):
-            STATS["cg"] += 1
             smoothed = self.solve(residual)
             energy, previous = dot(residual, smoothed), energy
             direction = smoothed + (energy / previous) * direction
@@ -126,26 +126,14 @@ class NormalEquations:
         return v, image, False
 
     def _cholesky(self, dtype: type, regularisations: list[float]) -> bool:
-        lp, short = self.lp, dtype is np.float32
-        syrk, potrf = (blas.ssyrk, lapack.spotrf) if short else (blas.dsyrk, lapack.dpotrf)
-        if short and self._short is None:
-            self._short = lp.dense.astype(np.float32)
-        rows = self._short if short and self._short is not None else lp.dense
-        normal: Matrix = np.zeros((self.width, self.width), dtype, order="F")
-        for source, weights in [(rows, self.weights), (self.group_rows, self.group_weights)]:
-            roots = np.sqrt(weights).astype(dtype)
-            for start in range(0, len(source), _CHUNK):
-                part = slice(start, start + _CHUNK)
-                scaled: Matrix = np.multiply(source[part], roots[part, None], dtype=dtype)
-                syrk(1.0, scaled.T, beta=1.0, c=normal, lower=1, overwrite_c=1)
-        STATS["flops"] += (self.count + self.width / 3) * self.width**2 * (1 if short else 2)
-        if self.sparse_t is not None:
-            weighted = sp.diags_array(self.row_weights[self.count :]) @ lp.sparse
-            extra = (self.sparse_t @ weighted).tocoo()
-            normal[extra.row, extra.col] += extra.data
-        diagonal = normal.diagonal() + self.box_weights[: self.width]
+        if dtype is np.float32 and self._short is None:
+            self._short = self.lp.dense.astype(np.float32)
+        rows = self._short if dtype is np.float32 and self._short is not None else self.lp.dense
+        normal, diagonal = self._by_rows(rows) if self.is_wide else self._by_columns(rows)
+        diagonal = diagonal + normal.diagonal()
         if not np.isfinite(diagonal).all():
             return False
+        potrf = lapack.spotrf if dtype is np.float32 else lapack.dpotrf
         for regularisation in regularisations:
             np.fill_diagonal(normal, diagonal * (1 + regularisation))
             self.factor, failure = potrf(normal, lower=1, clean=0)
@@ -153,7 +141,35 @@ class NormalEquations:
                 return True
         return False
 
+    def _by_columns(self, rows: Matrix) -> tuple[Matrix, Vector]:
+        """The lower triangle of ``G' D G``, and E."""
+        syrk = blas.ssyrk if rows.dtype == np.float32 else blas.dsyrk
+        normal = np.zeros((self.width, self.width), rows.dtype, order="F")
+        for source, weights in [(rows, self.weights), (self.group_rows, self.group_weights)]:
+            roots = np.sqrt(weights).astype(rows.dtype)
+            for start in range(0, len(source), _CHUNK):
+                part = slice(start, start + _CHUNK)
+                scaled = np.multiply(source[part], roots[part, None], dtype=rows.dtype)
+                syrk(1.0, scaled.T, beta=1.0, c=normal, lower=1, overwrite_c=1)
+        if self.sparse_t is not None:
+            weighted = sp.diags_array(self.row_weights[self.count :]) @ self.lp.sparse
+            extra = (self.sparse_t @ weighted).tocoo()
+            normal[extra.row, extra.col] += extra.data
+        return normal, self.box_weights[: self.width]
+
+    def _by_rows(self, rows: Matrix) -> tuple[Matrix, Vector]:
+        """The lower triangle of ``G inv(E) G'``, and ``inv(D)``, for Woodbury's identity."""
+        syrk = blas.ssyrk if rows.dtype == np.float32 else blas.dsyrk
+        scaled = rows * (self.box_weights**-0.5).astype(rows.dtype)
+        return syrk(1.0, scaled.T, trans=1, lower=1), 1 / self.weights
+
     def _substitute(self, rhs: Vector) -> Vector:
+        if self.is_wide:
+            loose = rhs / self.box_weights
+            return loose - self._transposed(self._triangular(self._times(loose))) / self.box_weights
+        return self._triangular(rhs)
+
+    def _triangular(self, rhs: Vector) -> Vector:
         trsv = blas.strsv if self.factor.dtype == np.float32 else blas.dtrsv
         half = trsv(self.factor, rhs.astype(self.factor.dtype), lower=1)
         return trsv(self.factor, half, lower=1, trans=1).astype(float)
@@ -165,4 +181,4 @@ class NormalEquations:
         return blas.dgemv(1.0, self.lp.dense.T, y) if self.count else np.zeros(self.width)
 
     def _per_group(self, values: Vector) -> Vector:
-        return np.bincount(self.group_of, values, len(self.groups))
+        return np.bincount(self.group_of, values, len(self.groups)).astype(float, copy=False)

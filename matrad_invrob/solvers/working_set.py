@@ -2,9 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -14,12 +13,13 @@ from matrad_invrob.program.cuts import Cut, Multipliers
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.backends import BackendFactory, Highs
-from matrad_invrob.solvers.interior import InteriorPoint, P, V
+from matrad_invrob.solvers.interior import InteriorPoint
 from matrad_invrob.solvers.linear import Backend, Status
-from matrad_invrob.solvers.normal import STATS
-from matrad_invrob.solvers.restriction import Hint, Restriction
+from matrad_invrob.solvers.selection import Hint, Selection
 
 _MAX_ROUNDS = 600
+# All rows are checked after this many steps, before the iterate can run far past the missing ones.
+_STEPS = 2
 # Variables are held within a multiple of their typical size, which grows when it is in the way.
 _FIRST_REACH, _LAST_REACH = 1e2, 1e10
 
@@ -59,9 +59,6 @@ class Solution:
     multipliers: list[Multipliers]
 
 
-Solve: TypeAlias = Callable[..., Solution | None]
-
-
 @dataclass(frozen=True)
 class Solver:
     """A back end behind the working set, with HiGHS to fall back on."""
@@ -78,7 +75,7 @@ class Solver:
         hints: Sequence[Hint] = (),
     ) -> Solution | None:
         """Minimise ``weights @ f`` at a level. None if it is proved that no point is feasible."""
-        return _Rounds(self, Restriction(program, weights, level, hints), accuracy, hints).run()
+        return _Rounds(self, Selection(program, weights, level, hints), accuracy, hints).run()
 
     def loosen(
         self, program: Program, level: float, hints: Sequence[Hint] = (), share: float = 0.1
@@ -97,11 +94,14 @@ class Solver:
 class _Rounds:
     """One solve: ask the back end, check all rows, mend the working set, and again."""
 
-    def __init__(self, solver: Solver, restriction: Restriction, accuracy: Accuracy, hints: Sequence[Hint]) -> None:
-        self.solver, self.restriction, self.accuracy = solver, restriction, accuracy
+    def __init__(
+        self, solver: Solver, selection: Selection, accuracy: Accuracy, hints: Sequence[Hint]
+    ) -> None:
+        self.solver, self.selection, self.accuracy = solver, selection, accuracy
+        self.restriction = restriction = selection.restriction
         self.program, self.level = restriction.program, restriction.level
         self.backend: Backend = solver.backend()
-        self.reach, self.resume, self.steps = _FIRST_REACH, False, int(P("STEPS0", 3))
+        self.reach, self.resume, self.steps = _FIRST_REACH, False, _STEPS
         self.wanted = accuracy.at(self.program.values(Images(restriction.x), self.level))
         self.effort = 0.8  # the share of the wanted accuracy that the back end is asked for
         self.stalls = self.refusals = 0
@@ -129,10 +129,6 @@ class _Rounds:
                 lp, self.effort * self.wanted, steps=self.steps, resume=self.resume
             )
             self.resume = answer.status is Status.SOLVED
-            if V:
-                print(
-                    f"round {lp.dense.shape} {answer.status.name} gap {answer.gap:.1e} want {self.wanted:.1e} its {STATS['it']} dbl {STATS['double']}"
-                )
             if answer.status is Status.STALLED:
                 self._fall_back()
             elif answer.status is Status.INFEASIBLE:
@@ -148,21 +144,21 @@ class _Rounds:
         """The solution, if the point is one. Otherwise mend what keeps it from being one."""
         restriction, program = self.restriction, self.program
         envelope = program.envelope
-        values, violation = self._consider(Images(envelope.repair(images.x)) if envelope else images)
+        values, violation = self._consider(
+            Images(envelope.repair(images.x)) if envelope else images
+        )
         self.wanted = self.accuracy.at(self.best[1] if self.best else values)
-        added, gap = 0, math.inf
+        added, gap, reduced = 0, math.inf, None
         if restriction.lacks_columns or (self.best and estimate <= 10 * self.wanted):
             cut, reduced = restriction.certificate()
             gap = float(restriction.weights @ (self.best[1] if self.best else values)) - cut.own[1]
-            if V:
-                print(f"   true gap {gap:.1e} {values}")
             if self.best and gap <= self.wanted:
                 return Solution(*self.best, cut, restriction.multipliers())
-            added = restriction.price(reduced)
-        added += restriction.grow(images, self.wanted, estimate)
+            added = self.selection.price(reduced)
+        added += self.selection.grow(images, self.wanted, estimate)
         if added:
-            restriction.shed(images)
-        self.steps = int(P("STEPS", 2)) if added else int(P("STEPS2", 3))
+            self.selection.shed(images, reduced)
+        self.steps = _STEPS if added else _STEPS + 1
         if finished and not added:
             self._insist(violation, gap)
         return None
@@ -170,7 +166,7 @@ class _Rounds:
     def _insist(self, violation: float, gap: float) -> None:
         """The back end is done with a complete working set, and yet the check fails."""
         restriction = self.restriction
-        held_back = restriction.x > self.program.lower + 0.5 * self.reach * self.program.typical
+        held_back = restriction.x > self.program.lower + 0.5 * self.reach * restriction.scale
         self.effort *= 0.3
         if violation > self.program.tolerance and restriction.may_tighten:
             restriction.tighten(2 * violation)
@@ -211,8 +207,10 @@ class _Rounds:
             loosest = self.solver.loosen(program, self.level, [(restriction.x, self.level)], 0.3)
             if loosest.values[0] > program.tolerance:
                 return True
-            restriction.admit(loosest.x)
-            while np.any(loosest.x - program.lower > self.reach * program.typical):
+            restriction.x = loosest.x
+            restriction.add_columns(np.flatnonzero(loosest.x))
+            restriction.changed()
+            while np.any(loosest.x - program.lower > self.reach * restriction.scale):
                 self._widen()
         if self.refusals > 1:
             restriction.relax()

@@ -9,7 +9,7 @@ from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.evaluation import GoalStatus, goal_statuses, limiting
-from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.problem import Problem, checksum
 from matrad_invrob.planning.protocol import Protocol
 from matrad_invrob.program.terms import Images
 from matrad_invrob.study.compute import problem_for
@@ -37,7 +37,7 @@ def assess(
 ) -> Assessment:
     """Assess weights per fraction, such as matRad's ``resultGUI.w``, on every voxel."""
     problem = problem_for(case, protocol)
-    if front is not None and front.case.checksum != case.checksum:
+    if front is not None and front._problem.checksum != checksum(case, front.protocol):
         raise InputError("the front belongs to another workspace.")
     if front is not None and front.protocol.to_toml() != problem.protocol.to_toml():
         raise InputError("the front was computed with another protocol.")

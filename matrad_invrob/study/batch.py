@@ -9,8 +9,7 @@ from pathlib import Path
 from uuid import uuid4
 
 from matrad_invrob.errors import InputError
-from matrad_invrob.files import PathLike, check_writable
-from matrad_invrob.folders import make_folder
+from matrad_invrob.files import PathLike, check_writable, make_folder
 from matrad_invrob.pareto.methods import Options
 from matrad_invrob.planning.protocol import Protocol
 from matrad_invrob.solvers.backends import backend_named

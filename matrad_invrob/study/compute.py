@@ -154,7 +154,7 @@ class _Watcher:
             except SolverError:
                 warn(f"The largest feasible r is {archive.top:.3g}.")
         if self.path is not None and archive.points and time.monotonic() >= self.next_write:
-            _ = self.problem.case.checksum  # computed once, and no part of the cost of a write
+            _ = self.problem.checksum  # computed once, and no part of the cost of a write
             start = time.monotonic()
             Front(self.problem, archive, self.options).save(self.path)
             self.next_write = start + (time.monotonic() - start) / _CHECKPOINT_SHARE

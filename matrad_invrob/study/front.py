@@ -111,7 +111,7 @@ class Front:
         mixer, signs = self._mixer, self._problem.signs
         free = np.full(len(mixer.scales), np.inf)
         shares = mixer.balanced(0.0, free)
-        reference = mixer.table(0.0) @ shares
+        reference = mixer.ideal if shares is None else mixer.table(0.0) @ shares
         if start is not None and len(signs):
             reference = signs * start.objectives
         columns = []

@@ -11,7 +11,7 @@ from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.pareto.methods import Options
 from matrad_invrob.planning.case import Case
-from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.problem import Problem, checksum
 from matrad_invrob.planning.protocol_file import parse_protocol
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.plan import Plan, checked_plan
@@ -72,7 +72,7 @@ def _problem(stored: StoredFile, workspace: Source) -> Problem:
         case = load_case(workspace)
     else:
         case = load_case(*(workspace or _recorded_files(stored)))
-    if case.checksum != stored.text("checksum"):
+    if checksum(case, protocol) != stored.text("checksum"):
         name = ", ".join(map(str, case.paths)) or "this case"
         raise InputError(
             f"{name}: is not the workspace that {stored.path} was computed for (the checksum "

@@ -85,7 +85,7 @@ class Plan:
         program, chosen = self._problem.program, Solver(backend_named(solver))
         w = reoptimize(program, self.w, self.r, self._scales, chosen)
         limits = program.values(Images(self.w), self.r)
-        return checked_plan(self._problem, w, self.r, self._scales, limits)
+        return checked_plan(self._problem, w, self.r, self._scales, limits, self.r_relaxed)
 
     def save(self, path: PathLike) -> None:
         """Write a MAT file that MATLAB, Octave and SciPy load."""

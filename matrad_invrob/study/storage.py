@@ -1,6 +1,7 @@
 """The variables of front and plan files. docs/files.md describes them."""
 
 import re
+import struct
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ def header(kind: str, problem: Problem) -> dict[str, Any]:
         "formatVersion": float(FORMAT_VERSION),
         "protocol": protocol,
         "workspace": _cell([str(path) for path in problem.case.paths]),
-        "checksum": problem.case.checksum,
+        "checksum": problem.checksum,
         "objectiveNames": _cell([aim.name for aim in problem.aims]),
     }
 
@@ -39,8 +40,30 @@ def _cell(texts: list[str]) -> Any:
 
 def write(path: PathLike, variables: Mapping[str, Any]) -> None:
     """Write a MAT file of version 5, whole or not at all."""
+    texts = {
+        name: value
+        for name, value in variables.items()
+        if isinstance(value, str) or getattr(value, "dtype", None) == np.dtype(object)
+    }
     with atomic_write(path) as stream:
-        scipy.io.savemat(stream, variables)
+        scipy.io.savemat(stream, {k: v for k, v in variables.items() if k not in texts})
+        for name, value in texts.items():
+            stream.write(_text_array(value, name))
+
+
+def _text_array(value: Any, name: str = "") -> bytes:
+    """Text, or a cell of it, in UTF-16. Octave cuts SciPy's UTF-8 short at each accent."""
+
+    def element(kind: int, data: bytes) -> bytes:
+        return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    if isinstance(value, str):
+        units = value.encode("utf-16", "replace")[2:]  # in the machine's order, like the file
+        kind, shape, body = 4, (1, len(units) // 2), element(17, units)
+    else:
+        kind, shape, body = 1, value.shape, b"".join(map(_text_array, value.ravel("F")))
+    head = element(6, struct.pack("=II", kind, 0)) + element(5, struct.pack("=2i", *shape))
+    return element(14, head + element(1, name.encode()) + body)
 
 
 def archive_variables(archive: Archive, prefix: str = "search") -> dict[str, Any]:

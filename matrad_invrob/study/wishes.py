@@ -20,6 +20,7 @@ _BOUND = re.compile(r"(.+?)\s*(<=|>=|≤|≥|<|>)\s*([^\s<>=]+?)\s*(?:gy)?\s*", 
 def objective_limits(aims: tuple[Aim, ...], bounds: Bounds | None) -> Vector:
     """Upper limits on the minimised objectives, from {"Skin": 2.6} or from ["Skin<=2.6"]."""
     limits = np.full(max(1, len(aims)), np.inf)
+    wishes: list[tuple[str, bool | None, float | str]]
     if isinstance(bounds, Mapping):
         wishes = [(name, None, value) for name, value in bounds.items()]
     else:

@@ -12,8 +12,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from matrad_invrob.errors import InputError
-from matrad_invrob.files import PathLike, atomic_write, check_writable
-from matrad_invrob.folders import make_folder
+from matrad_invrob.files import PathLike, atomic_write, check_writable, make_folder
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.plan import Plan
@@ -106,7 +105,7 @@ def _case_facts(problem: Problem) -> dict[str, str]:
     return {
         # Folder names often tell who the patient is.
         "Workspace": ", ".join(path.name for path in case.paths) or "not read from a file",
-        "Checksum (SHA-256)": case.checksum,
+        "Checksum (SHA-256)": problem.checksum,
         "Radiation": f"{case.modality}, {case.dose.shape[1]:,} beamlets",
         "Doses": f"Gy for the whole course of {case.fractions:g} fractions, "
         + ("physical" if math.isclose(rbe, 1) else f"times a constant RBE of {rbe:g}"),

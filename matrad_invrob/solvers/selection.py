@@ -1,0 +1,209 @@
+"""Which rows and columns enter and leave the working set.
+
+These choices decide the speed only. Each row and column leaves at most once, so the rounds end.
+The shares below were tuned on photon and proton cases; the time is flat around each of them.
+"""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from matrad_invrob.arrays import Indices, Vector
+from matrad_invrob.program.model import Program
+from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.solvers.blocks import Block, CellBlock, RowBlock
+from matrad_invrob.solvers.restriction import Restriction
+
+Hint: TypeAlias = tuple[Vector, float]  # a solution of a like program, and its level
+
+_FIRST_COLUMNS = 1500  # without hints, every second or third or ... column is taken beyond this
+_ALL_COLUMNS = 300  # so few are never held back
+_IN_USE = 0.003  # of its scale: the least value of a variable that counts as above zero
+_INHERITED = 1.3  # rows from each hint, for each variable that it uses
+_KEPT = 1.5  # rows that stay, for each variable in use
+_NEW_ROWS, _NEW_COLUMNS = 0.5, 0.4  # in a round, as a share of the set
+_NEAR = 0.7  # rows this near to their bound, as a share of the worst miss, would be next
+
+
+class Selection:
+    """Fills a restriction, and mends it after each answer."""
+
+    def __init__(
+        self, program: Program, weights: Vector, level: float, hints: Sequence[Hint]
+    ) -> None:
+        self.program, self.level = program, level
+        usable = np.flatnonzero(program.upper > 0)
+        stride = max(1, len(usable) // _FIRST_COLUMNS)
+        # Among very many variables few are used, and those are the larger for it.
+        scale = np.minimum(stride * program.typical, np.maximum(program.upper, program.typical))
+        if hints:
+            x = np.mean([x for x, _ in hints], axis=0)
+            wanted = np.any([x > _IN_USE * scale for x, _ in hints], axis=0)
+        else:
+            wanted = np.isin(np.arange(program.size), usable[::stride])
+            x = scale * wanted
+        images = Images(x)
+        self.restriction = restriction = Restriction(program, weights, level, images, scale)
+        wanted |= (program.lower > 0) | (len(usable) <= _ALL_COLUMNS)
+        if not restriction.add_columns(np.flatnonzero(wanted)):
+            restriction.columns = np.zeros(1, np.int64)
+        self._gone_rows: dict[Block, Indices] = {}
+        self._gone_columns = np.zeros(program.size, bool)
+
+        for term, number in restriction.terms:
+            if term.reduction != "max":
+                self._grow_cells(term, number, images, 0.0, 0.0)
+        for hint, own_level in hints:
+            self._inherit(images if len(hints) == 1 else Images(hint), own_level)
+        self._grow_rows(images, seed=0.3 if hints else 1.0)
+
+    def _used(self, x: Vector) -> int:
+        return int(np.sum(x > _IN_USE * self.restriction.scale))
+
+    def _plain_terms(self) -> list[tuple[Term, int | None]]:
+        return [entry for entry in self.restriction.terms if entry[0].reduction == "max"]
+
+    def _inherit(self, images: Images, level: float) -> None:
+        """Add the rows that are tightest at another solution."""
+        values = self.program.values(images, level)
+        loosening = max(0.0, self.program.violation(images, level))
+        count, found = int(_INHERITED * self._used(images.x)) + 20, []
+        for term, number in self._plain_terms():
+            allowed = loosening if number is None else values[number]
+            slack = allowed + term.limit(level) - term.rows(images, level)
+            # At level 0 all spreads give the same row.
+            slack = (slack[:1] if level == 0 or self.level == 0 else slack).ravel()
+            rows = _tightest(slack, count)
+            found.append((term, number, rows, slack[rows]))
+        limit = np.sort(np.concatenate([[np.inf], *(slack for *_, slack in found)]))[:count][-1]
+        for term, number, rows, slack in found:
+            self.restriction.add_rows(term, number, *np.divmod(rows[slack <= limit], len(term)))
+
+    def grow(self, images: Images, accuracy: float, gap: float) -> int:
+        """Add what the last answer, of that gap, misses. Returns how many rows came in."""
+        added = self._grow_rows(images) + self.restriction.add_planes()
+        for term, number in self.restriction.terms:
+            if term.reduction != "max":
+                added += self._grow_cells(term, number, images, accuracy, gap)
+        return added
+
+    def _grow_rows(self, images: Images, seed: float = 0.0) -> int:
+        """Add missed rows or, to ``seed`` the set, that many per column of the tightest."""
+        restriction, found = self.restriction, []
+        for term, number in self._plain_terms():
+            limit = restriction.allowed(number) + term.limit(self.level)
+            slack = limit - term.rows(images, self.level)
+            for block in restriction.blocks:
+                if block.term is term:
+                    slack[block.variant, block.ids] = np.inf
+            slack = slack[:1] if self.level == 0 else slack
+            found.append((term, number, slack, slack.min(axis=0)))
+        if any(term.implied and (seed or least.min() < 0) for term, _, _, least in found):
+            found = [entry for entry in found if entry[0].implied or len(entry[0]) == 1]
+        budget = max(50, int((seed or _NEW_ROWS) * len(restriction.columns)))
+        wanted = [
+            _tightest(least, max(np.sum(least < 0), 3 * budget // len(found) + 1))
+            if seed
+            else np.flatnonzero(least < _NEAR * max(0, -least.min()))
+            for *_, least in found
+        ]
+        shares, added = np.sqrt([len(rows) for rows in wanted]), 0
+        for (term, number, slack, least), rows, share in zip(found, wanted, shares, strict=True):
+            if len(rows):
+                count = min(int(np.ceil(budget * share / shares.sum())), 20 + len(rows) // 3)
+                chosen = spread_out(least, rows, count)
+                restriction.add_rows(term, number, slack[:, chosen].argmin(axis=0), chosen)
+                added += len(chosen)
+        return added
+
+    def _grow_cells(
+        self, term: Term, number: int | None, images: Images, accuracy: float, gap: float
+    ) -> int:
+        """Split the cells of a tail or an excess, and bring in its worst spread if it is missed."""
+        restriction, added = self.restriction, 0
+        rows = term.rows(images, self.level)
+        missed = np.array([term.reduce(each, self.level) for each in rows])
+        missed -= restriction.allowed(number)
+        small = 0.05 * max(gap, accuracy)
+        harmless = 0.0 if number is None else 2 * small / restriction.weights[number]
+        own = {
+            b.variant: b for b in restriction.blocks if isinstance(b, CellBlock) and b.term is term
+        }
+        for variant, block in own.items():
+            price = restriction.duals[block][-1] + 1e-300
+            threshold = restriction.extras.get(block, (term.parameter,))[0]
+            hidden = block.hidden(rows[variant], threshold).sum()
+            if missed[variant] > 0 and number is None and restriction.may_tighten:
+                # Cells may then hide this much, at a small cost in the objective.
+                margin = min(0.1 * accuracy / price, 1e-3 * np.abs(rows).max())
+                if not 0.5 * margin < block.margin < 2 * margin:
+                    block.margin = margin
+                    restriction.changed()
+            spoils = missed[variant] > harmless and hidden > 0.3 * missed[variant]
+            if spoils or price * hidden > small:
+                added += block.split(rows[variant], threshold)
+        worst = int(missed.argmax())
+        if worst not in own and (not own or missed[worst] > harmless):
+            restriction.blocks.append(block := CellBlock(term, number, worst, self.level))
+            block.start(rows[worst])
+            if term.reduction == "tail":
+                restriction.extras[block] = term.threshold(rows[worst]), term.magnitude(images)
+            added += len(block.ids)
+        if added:
+            restriction.changed()
+        return added
+
+    def price(self, reduced: Vector) -> int:
+        """Add the columns whose absence costs most. Returns how many came in."""
+        restriction = self.restriction
+        loss = reduced * restriction.scale * (self.program.upper > 0)
+        loss[restriction.columns] = 0.0
+        size = min(len(restriction.columns), restriction.row_count)
+        chosen = spread_out(loss, np.flatnonzero(loss < 0), max(50, int(_NEW_COLUMNS * size)))
+        return restriction.add_columns(chosen)
+
+    def shed(self, images: Images, reduced: Vector | None) -> None:
+        """Drop the rows with most room, and the dearest of the columns that outnumber the rows."""
+        restriction, room = self.restriction, {}
+        for block in restriction.blocks:
+            if isinstance(block, RowBlock):
+                rows = block.term.rows(images, self.level)[block.variant, block.ids]
+                room[block] = restriction.allowed(block.objective) + block.bounds() - rows
+        ranked = np.sort(np.concatenate([np.zeros(0), *room.values()]))
+        enough = int(_KEPT * self._used(images.x)) + 100
+        if len(ranked) > 1.1 * enough:
+            limit = max(ranked[enough], -2 * ranked[0])
+            for block, slack in room.items():
+                gone = self._gone_rows.get(block, block.ids[:0])
+                kept = (slack <= limit) | np.isin(block.ids, gone)
+                self._gone_rows[block] = np.r_[gone, block.ids[~kept]]
+                block.keep(kept)
+
+        # A vertex uses no more variables than it has rows.
+        columns = restriction.columns
+        surplus = len(columns) - max(_FIRST_COLUMNS, 2 * restriction.row_count)
+        if reduced is not None and surplus > 0 and self.program.envelope is None:
+            free = (self.program.lower == 0) & ~self._gone_columns & (images.x > 0) & (reduced > 0)
+            dearest = np.argsort(np.where(free, images.x / restriction.scale, np.inf))[:surplus]
+            self._gone_columns[dearest[free[dearest]]] = True
+            restriction.columns = np.setdiff1d(columns, dearest[free[dearest]])
+
+
+def spread_out(values: Vector, candidates: Indices, count: int) -> Indices:
+    """The least of each of ``count`` runs of candidates.
+
+    Neighbouring rows are near twins, so the tightest rows overall would all mend one hot spot.
+    """
+    if len(candidates) <= count:
+        return candidates
+    runs = np.arange(len(candidates)) * count // len(candidates)
+    own = values[candidates]
+    least = np.minimum.reduceat(own, np.searchsorted(runs, np.arange(count)))
+    best = np.flatnonzero(own == least[runs])
+    return candidates[best[np.searchsorted(runs[best], np.arange(count))]]
+
+
+def _tightest(slack: Vector, count: int) -> Indices:
+    chosen = np.argpartition(slack, min(count, len(slack)) - 1)[:count]
+    return np.sort(chosen[np.isfinite(slack[chosen])])
