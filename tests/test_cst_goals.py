@@ -176,7 +176,7 @@ def test_the_sixteen_objectives_of_the_liver_become_three(shared):
     protocol, told = converted(*load_case(shared / "cases" / "liver.mat").structures)
     assert [aim.structure for aim in protocol.aims()] == ["Targets", "Organs", "Skin"]
     assert protocol.regions["Targets"].of == ("GTV", "CTV", "PTV")
-    assert "at most eight objectives" in told
+    assert "many objectives takes long" in told
 
 
 @pytest.mark.parametrize("seed", range(25))

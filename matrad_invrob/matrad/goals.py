@@ -33,6 +33,7 @@ DEFAULT_RELATIVE = 0.02
 # Shares of the prescription. Tail means at these are about as wide as the paper's 40 to 50 Gy
 # round 45 Gy, and unlike a minimum and a maximum they do not hang on a few voxels at the edge.
 _COVERAGE, _CEILING = 0.9, 1.1
+_FEW = 4  # objectives; a front of more takes many minutes on a clinical case
 _NEAR = 1.25  # under a looser upper bound, a maximised mean would stray far from the prescription
 
 
@@ -190,9 +191,9 @@ def _holds_boost(target: Structure, doses: dict[Structure, float], by_priority: 
 
 
 def _at_most_eight(wishes: list[Wish], notes: Notes) -> list[Wish]:
-    """Joins structures, the most alike first, until a front can have that many objectives."""
+    """Joins structures, the most alike first, while there are many objectives."""
     wishes = _joined(wishes, [(wish.structures, wish.keys) for wish in wishes])
-    if len(wishes) > MAX_OBJECTIVES:
+    if len(wishes) > _FEW:
         # Priority keeps the body apart from the organs, whose dose its volume would drown.
         ranks = [None if wish.on_target else wish.structures[0].priority for wish in wishes]
         wishes = _joined(wishes, [(r, w.keys) for r, w in zip(ranks, wishes, strict=True)])
@@ -227,7 +228,7 @@ def _objective(wish: Wish, taken: set[str], result: Translation) -> Objective:
         name = next(option for option in options if option not in taken)
         taken.add(name)
         result.regions[name] = Region(of=tuple(structure.name for structure in wish.structures))
-        note = f'a front has at most eight objectives, so these share one, as the region "{name}".'
+        note = f'a front of many objectives takes long, so these share one, as the region "{name}".'
         for structure in wish.structures:
             result.notes.add(structure, note)
     return Objective(structure=name, **dict(wish.keys))

@@ -138,7 +138,9 @@ class Search:
         """The largest feasible level, with a first point there."""
         archive = self.archive
         balanced = 1 / self._sizes
-        request = Request(balanced, archive.ceiling, Accuracy(3e-4))
+        request = Request(
+            balanced, archive.ceiling, Accuracy(4e-3 * self.tolerance * len(balanced))
+        )
         if archive.top is None:
             solution = _solve(
                 self.solver, self.program, balanced, 1.0, request.accuracy, self.hints

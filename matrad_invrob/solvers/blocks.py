@@ -93,13 +93,15 @@ class CellBlock(Block):
 
     def start(self, rows: Vector) -> None:
         """Cut the term into cells, the smaller the nearer their rows are to the threshold."""
+        # A bound must hold exactly, so the optimum would exploit its cells more than an objective's.
+        count = _FIRST_CELLS * (2 if self.objective is None else 1)
         distance = rows - self.term.threshold(rows)
         nearness = 1 / (np.abs(distance) + 0.1 * np.std(rows) + 1e-300)
-        runs = np.cumsum(nearness / nearness.sum()) * _FIRST_CELLS
-        if len(rows) <= 2 * _FIRST_CELLS:
+        runs = np.cumsum(nearness / nearness.sum()) * count
+        if len(rows) <= 2 * count:
             runs = np.arange(len(rows))
         ids, self.labels = np.unique(2 * runs.astype(int) + (distance > 0), return_inverse=True)
-        self.ids = np.arange(len(ids))
+        self.ids = self.origins = np.arange(len(ids))  # origins: by id, the cell split from
 
     def sizes(self) -> Vector:
         """How many rows each cell has."""
@@ -114,7 +116,7 @@ class CellBlock(Block):
     def split(self, rows: Vector, threshold: float) -> int:
         """Split the cells that hide most, by the side of the threshold. Returns how many."""
         hidden = self.hidden(rows, threshold)
-        order = np.argsort(-hidden)[:_SPLITS_PER_ROUND]
+        order = np.argsort(-hidden)[: max(_SPLITS_PER_ROUND, len(hidden) // 2)]
         order = order[: np.searchsorted(np.cumsum(hidden[order]), 0.9 * hidden.sum()) + 1]
         order = order[hidden[order] > 0]
         first = int(self.ids.max()) + 1
@@ -122,6 +124,7 @@ class CellBlock(Block):
         successor[self.ids[order]] = first + 2 * np.arange(len(order))
         renamed = successor[self.labels]
         self.labels = np.where(renamed >= 0, renamed + (rows > threshold), self.labels)
+        self.origins = np.r_[self.origins, np.repeat(self.ids[order], 2)]
         self.keep(successor[self.ids] < 0)
         self.ids = np.concatenate([self.ids, first + np.arange(2 * len(order))])
         return len(order)

@@ -59,7 +59,9 @@ class _Run:
         self.room = np.minimum(lp.scale, lp.upper - lp.lower)
         self.sizes = np.maximum(self.system.magnitudes(self.room), np.abs(lp.bounds))
         self.sizes[self.sizes == 0] = 1.0
-        self.scale = np.r_[lp.scale, self.sizes[lp.hinges]]
+        self.scale = np.r_[lp.scale, 0.01 * self.sizes[lp.hinges]]
+        # A sum of hinges needs room in proportion to their number, or it blocks every step.
+        self.share = 1 + 0.3 * np.bincount(lp.parents, minlength=self.ceilings.stop)
         self.point = self._cold() if last is None else self._warm(last)
 
     def _inside(self, x: Vector, share: float) -> Vector:
@@ -76,10 +78,15 @@ class _Run:
         """A perfectly centred point near the guess."""
         lp, floor = self.lp, 0.03 * self.sizes
         x = self._inside(lp.guess, 0.1)
-        v = np.r_[x, (np.maximum(self._over(x), 0) + floor)[lp.hinges]]
-        slack = self._slacks(v, np.maximum(np.abs(lp.bounds - self.system.forward(v)), floor))
-        gap = 0.05 * (dot(np.abs(lp.cost), self.room) or 1.0)
-        return _Point(v, slack, gap / len(slack) / slack)
+        # Each hinge is centred for the multiplier that its sum will get.
+        over, least = self._over(x)[lp.hinges] / 2, (floor / self.share[: self.rows])[lp.parents]
+        hinges = least / lp.hinge_weights + np.hypot(least / lp.hinge_weights, over)
+        v = np.r_[x, hinges + over]
+        rows = np.maximum(np.abs(lp.bounds - self.system.forward(v)), floor)
+        rows[lp.hinges] = hinges - over
+        slack = self._slacks(v, rows)
+        gap = (0.2 if len(lp.hinges) else 0.05) * (dot(np.abs(lp.cost), self.room) or 1.0)
+        return _Point(v, slack, gap / self.share.sum() * self.share / slack)
 
     def _warm(self, last: "_Run") -> _Point:
         """The last iterate, with as much room as the changes to the program will need."""
@@ -94,41 +101,58 @@ class _Run:
         slack[target], dual[target] = old.slack[source], old.dual[source]
         x = self._inside(lp.guess, 0.01)
         x[columns[1]] = old.v[columns[0]]
-        mu = dot(old.slack, old.dual) / len(old.slack)
+        mu = dot(old.slack, old.dual) / last.share.sum()
 
         # What the changes will cost, if new rows are as dear as those that are there.
         over, y = self._over(x), dual[: self.rows]
+        worths = np.sort((y * self.sizes)[y > 0])
+        price = float(worths[-max(1, self.width // 4) :][0]) if len(worths) else 0.0
         y[lp.hinges] = 0.0
         worth = lp.hinge_weights * y[lp.parents]
         np.add.at(over, lp.parents, lp.hinge_weights * np.maximum(over[lp.hinges], 0))
-        price = np.sort(np.r_[0.0, y * self.sizes])[-max(1, self.width // 4) :][0]
         prices = np.where(y > 0, y, price / self.sizes)
         prices[lp.hinges] = 0.0
-        reduced = self.cost + self.system.backward(y + self._on_hinges(worth, over))
+        counted = self._counted(last, over[lp.hinges])
+        y[lp.hinges] = worth * counted
+        reduced = self.cost + self.system.backward(y)
         gains = (np.maximum(-reduced[: self.width], 0) * self.room)[dual[self.ceilings] == 0]
-        need = (dot(prices, np.maximum(over, 0)) + gains.sum()) / len(slack)
+        need = (dot(prices, np.maximum(over, 0)) + gains.sum()) / self.share.sum()
         self.system.single = self.system.single and (last.system.single or need > 10 * mu)
         lift = 0.0
         if need > mu:
             mu, lift = need, min(0.03, need / (price or need))
             x = self._inside(x, min(3 * lift, 0.1))
 
-        # A hinge is centred for the multiplier of its sum, which its own two must add up to.
-        over = self._over(x)[lp.hinges] / 2
-        soft = np.minimum(mu / worth, 0.03 * self.sizes[lp.hinges])
-        hinges = soft + np.hypot(soft, over)
-        v = np.r_[x, hinges + over]
+        # A hinge's two multipliers add up to its worth, and its two slacks differ by its excess.
+        over = self._over(x)[lp.hinges]
+        least = np.minimum(mu / worth, 0.03 * self.sizes[lp.hinges])
+        margin = 0.5 * least / (np.abs(over) + 2 * least)
+        counted = np.clip(counted, margin, 1 - margin)
+        y[lp.hinges] = worth * counted
+        hinges = np.maximum(least / (1 - counted), least / counted + over)
+        v = np.r_[x, hinges]
+        dual[self.rows + self.width : self.floors.stop] = worth * (1 - counted)
         fresh = np.maximum(np.abs(lp.bounds - self.system.forward(v)), 0.003 * self.sizes)
         row_slack = np.maximum(np.where(y > 0, slack[: self.rows], fresh), lift * self.sizes)
         row_slack[lp.hinges] = hinges - over
         slack = self._slacks(v, row_slack)
-        return _Point(v, slack, np.where(dual > 0, np.maximum(dual, 0.1 * mu / slack), mu / slack))
+        centred = mu * self.share / slack
+        return _Point(v, slack, np.where(dual > 0, np.maximum(dual, 0.1 * centred), centred))
 
-    def _on_hinges(self, worth: Vector, over: Vector) -> Vector:
-        """Multipliers of all rows: its worth for a hinge that is above its bound, else 0."""
-        y = np.zeros(self.rows)
-        y[self.lp.hinges] = worth * (over[self.lp.hinges] > 0)
-        return y
+    def _counted(self, last: "_Run", over: Vector) -> Vector:
+        """The share of its worth with which each hinge counted, or the one it was split from.
+
+        Keeping it leaves the reduced costs as they were.
+        """
+        own = last.point.dual[last.lp.hinges]
+        shares = own / (own + last.point.dual[last.rows + last.width : last.floors.stop])
+        known = dict(zip(last.lp.row_ids[last.lp.hinges].tolist(), shares, strict=True))
+        lp = self.lp
+        families = zip(lp.row_ids[lp.hinges].tolist(), lp.origins.tolist(), over, strict=True)
+        found = [
+            known.get(own, known.get(origin, 0.5 + 0.4 * np.sign(o))) for own, origin, o in families
+        ]
+        return np.array(found, dtype=float)
 
     def iterate(self, accuracy: float, steps: int) -> Answer:
         """Take up to that many steps."""
@@ -143,7 +167,8 @@ class _Run:
             if not feasible and self._proves_infeasible(y, pressure):
                 return Answer.failed(Status.INFEASIBLE)
             if (gap <= accuracy and feasible) or taken == steps:
-                return Answer(Status.SOLVED, point.v[: self.width].copy(), y.copy(), gap, feasible)
+                x, barrier = point.v[: self.width].copy(), dot(point.slack, point.dual)
+                return Answer(Status.SOLVED, x, y.copy(), gap, barrier, feasible)
             self.primal_residual = excess + point.slack[: self.rows]
             self.dual_residual = reduced - point.dual[self.floors]
             self.dual_residual[: self.width] += point.dual[self.ceilings]
@@ -168,7 +193,7 @@ class _Run:
     def _proves_infeasible(self, y: Vector, pressure: Vector) -> bool:
         """Whether the multipliers look like a Farkas ray. The working set checks the claim."""
         lp = self.lp
-        upper = np.concatenate([lp.upper, 10 * self.scale[self.width :]])
+        upper = np.concatenate([lp.upper, 10 * self.sizes[lp.hinges]])
         least = dot(pressure, np.where(pressure > 0, self.lower, upper))
         return bool(least - dot(y, lp.bounds) > lp.tolerance * y.sum())
 
@@ -183,7 +208,7 @@ class _Run:
         box = weights[self.floors].copy()
         box[: self.width] += weights[self.ceilings]
         products = point.slack * point.dual
-        mu = float(products.mean())
+        mu = float(products.sum() / self.share.sum())
         # Rows that leave no interior, such as equal bounds, would get weights without end.
         self.softness = self.sizes**2 / (_STIFFEST * mu)
         weights[: self.rows] = 1 / (1 / weights[: self.rows] + self.softness)
@@ -199,23 +224,24 @@ class _Run:
             primal, dual = self._lengths(step)
             ahead = dot(point.slack + primal * step.slack, point.dual + dual * step.dual)
             target = mu * max(ahead / products.sum(), 0.1) ** 2
-            target = max(target, min(mu, least_gap / len(products)))
+            target = max(target, min(mu, least_gap / self.share.sum()))
             second_order = min(1.0, 2 * min(primal, dual)) * step.slack * step.dual
             error = 0.3 * np.sqrt(target * mu)
-            step, converged = self._direction(target - products - second_order, 1.0, error, 8)
+            change = target * self.share - products - second_order
+            step, converged = self._direction(change, 1.0, error, 8)
             if converged or not (system.single or system.is_wide):
                 break
             # Next try: double precision, and after that the better conditioned of the two forms.
             system.single, system.is_wide = False, system.is_wide and system.single
         self.inexact = 0 if converged else self.inexact + 1
-        step = self._centred(step, target, error)
+        step = self._centred(step, target * self.share, error)
         primal, dual = (size if size == 1 else _TO_BOUNDARY * size for size in self._lengths(step))
         point.v += primal * step.v
         point.slack += primal * step.slack
         point.dual += dual * step.dual
         return max(primal, dual)
 
-    def _centred(self, step: _Point, target: float, error: float) -> _Point:
+    def _centred(self, step: _Point, target: Vector, error: float) -> _Point:
         """Gondzio's correctors: lengthen a step by pushing the products that block it back."""
         point, lengths = self.point, self._lengths(step)
         for _ in range(_CORRECTORS):

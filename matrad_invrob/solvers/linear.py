@@ -33,6 +33,7 @@ class LinearProgram:
     # Rows and columns keep their numbers from one program to the next, for warm starts.
     row_ids: Indices
     column_ids: Indices
+    origins: Indices  # for each hinge, the row that it was split from
 
     def flat(self) -> tuple[Vector, Sparse, Vector, Vector]:
         """Cost, rows and box of the same program with one more variable for each hinge."""
@@ -71,6 +72,7 @@ class Answer:
     x: Vector
     duals: Vector
     gap: float = 0.0  # roughly how far from the optimum the back end stopped
+    barrier: float = 0.0  # the part of that which it left on purpose, by staying inside
     feasible: bool = True  # whether it went on until the rows held
 
     @classmethod

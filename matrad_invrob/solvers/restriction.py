@@ -147,6 +147,7 @@ class Restriction:
         dense[:, width:] = 0.0
         bounds, ids = np.empty(len(dense)), np.empty(len(dense), np.int64)
         parents, hinge_weights = np.full(len(dense), -1), np.zeros(len(dense))
+        origins = np.zeros(len(dense), np.int64)
         for block, first in zip(self.blocks, self._ends, strict=False):
             row = first
             for part in block.matrix(columns):
@@ -160,6 +161,7 @@ class Restriction:
                 # The cells are hinges, and one more row sums them.
                 term, summing = block.term, slice(row, row + 1)
                 dense[row, :width], ids[row] = 0.0, name
+                origins[first:row] = name + 1 + block.origins[block.ids]
                 bounds[first:row] = 0.0 if block in slot else term.parameter
                 bounds[row] = term.limit(self.level) - block.margin
                 parents[first:row], hinge_weights[first:row] = row, term.cap * block.sizes()
@@ -191,6 +193,7 @@ class Restriction:
             tolerance=program.tolerance,
             row_ids=np.r_[ids, np.arange(len(self._plane_bounds))],
             column_ids=np.r_[columns, program.size + np.arange(len(slot))],
+            origins=origins[hinges],
         )
 
     def take(self, answer: Answer) -> Images:

@@ -12,9 +12,9 @@ from matrad_invrob.errors import InputError, SolverError
 from matrad_invrob.program.cuts import Cut, Multipliers
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
-from matrad_invrob.solvers.backends import BackendFactory, Highs
+from matrad_invrob.solvers.backends import Answer, BackendFactory, Highs
 from matrad_invrob.solvers.interior import InteriorPoint
-from matrad_invrob.solvers.linear import Backend, Status
+from matrad_invrob.solvers.linear import Answer, Backend, Status
 from matrad_invrob.solvers.selection import Hint, Selection
 
 _MAX_ROUNDS = 600
@@ -134,28 +134,27 @@ class _Rounds:
             elif answer.status is Status.INFEASIBLE:
                 if self._is_infeasible():
                     return None
-            else:
-                finished = answer.feasible and answer.gap <= self.effort * self.wanted
-                if solution := self._check(restriction.take(answer), answer.gap, finished):
-                    return solution
+            elif solution := self._check(answer):
+                return solution
         raise SolverError(f"the working set did not settle in {_MAX_ROUNDS} rounds.")
 
-    def _check(self, images: Images, estimate: float, finished: bool) -> Solution | None:
+    def _check(self, answer: Answer) -> Solution | None:
         """The solution, if the point is one. Otherwise mend what keeps it from being one."""
         restriction, program = self.restriction, self.program
-        envelope = program.envelope
+        images, envelope = restriction.take(answer), program.envelope
+        finished = answer.feasible and answer.gap <= self.effort * self.wanted
         values, violation = self._consider(
             Images(envelope.repair(images.x)) if envelope else images
         )
         self.wanted = self.accuracy.at(self.best[1] if self.best else values)
         added, gap, reduced = 0, math.inf, None
-        if restriction.lacks_columns or (self.best and estimate <= 10 * self.wanted):
+        if restriction.lacks_columns or (self.best and answer.gap <= 10 * self.wanted):
             cut, reduced = restriction.certificate()
             gap = float(restriction.weights @ (self.best[1] if self.best else values)) - cut.own[1]
             if self.best and gap <= self.wanted:
                 return Solution(*self.best, cut, restriction.multipliers())
             added = self.selection.price(reduced)
-        added += self.selection.grow(images, self.wanted, estimate)
+        added += self.selection.grow(images, self.wanted, answer.barrier)
         if added:
             self.selection.shed(images, reduced)
         self.steps = _STEPS if added else _STEPS + 1
