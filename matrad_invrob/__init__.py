@@ -16,7 +16,7 @@ from typing import Any
 _MODULES = {
     "errors": ["InfeasibleError", "InputError", "InvRobError", "InvRobWarning", "SolverError"],
     "matrad.goals": ["protocol_from_cst"],
-    "matrad.session": ["MatRadSession"],
+    "matrad.session": ["MatRadDose", "MatRadSession"],
     "matrad.workspace": ["load_case", "load_weights"],
     "pareto.optimality": ["Verdict"],
     "planning.case": ["Case", "Grid", "Scenario", "Structure"],

@@ -188,7 +188,7 @@ def test_workers_share_the_cores_and_fit_in_memory():
 def test_without_dask_the_command_says_how_to_get_it(batch, cases, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     result = CliRunner().invoke(main, [*batch, str(cases[0])])
-    assert result.exit_code == 2 and 'pip install "matrad-invrob[dask]"' in result.output
+    assert result.exit_code == 2 and 'pip install "dask[distributed]"' in result.output
 
 
 def test_a_scheduler_that_does_not_answer(batch, cases):

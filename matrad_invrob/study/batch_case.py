@@ -16,7 +16,7 @@ from matrad_invrob.pareto.methods import Options
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol import Protocol
-from matrad_invrob.study.compute import _resumed, compute_front, problem_for
+from matrad_invrob.study.compute import resumed_archive, compute_front, problem_for
 from matrad_invrob.study.front import Front
 
 Status: TypeAlias = Literal["computed", "refined", "skipped", "unfinished", "interrupted", "failed"]
@@ -112,7 +112,7 @@ def _earlier_front(job: Job, problem: Problem) -> Front | None:
         return None
     options = Options(job.settings["method"], job.settings["tolerance"])
     try:
-        return Front(problem, _resumed(job.front, problem, options), options)
+        return Front(problem, resumed_archive(job.front, problem, options), options)
     except InputError as error:
         reason = str(error).removeprefix(f"{job.front}: ").split(". ")[0].removesuffix(".")
         warn(f"Computed afresh. The earlier front {reason}.")

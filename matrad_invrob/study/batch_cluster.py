@@ -32,7 +32,7 @@ def dask_executor(
         from distributed import Client
     except ImportError:
         raise InputError(
-            'batch needs Dask. Install it with: pip install "matrad-invrob[dask]"'
+            'batch needs Dask. Install it with: pip install "dask[distributed]"'
         ) from None
     with ExitStack() as stack:
         if address is None:

@@ -67,7 +67,7 @@ def compute_front(
     options = replace(options, top_only=not problem.aims)
     check_memory(problem, method, memory_limit)
     watcher = _Watcher(problem, options, checkpoint, progress)
-    archive = watcher.resumed() or (None if resume is None else _resumed(resume, problem, options))
+    archive = watcher.resumed() or (None if resume is None else resumed_archive(resume, problem, options))
     program = problem.program
     if problem.protocol.clustering.enabled:
         program = Clusters(problem).refining_program()
@@ -98,7 +98,7 @@ def warn_of_ct_grid(misses: dict[str, float]) -> None:
     )
 
 
-def _resumed(source: Front | PathLike, problem: Problem, options: Options) -> Archive:
+def resumed_archive(source: Front | PathLike, problem: Problem, options: Options) -> Archive:
     """A copy of the archive of an earlier front, which must be of the same problem."""
     ours = header("front", problem)
     if isinstance(source, Front):
@@ -138,7 +138,7 @@ class _Watcher:
         if self.path is None or not Path(self.path).exists():
             return None
         try:
-            archive = _resumed(self.path, self.problem, self.options)
+            archive = resumed_archive(self.path, self.problem, self.options)
         except InputError as error:
             warn(f"Starting afresh, without the checkpoint. {error}")
             return None
