@@ -93,7 +93,7 @@ class CellBlock(Block):
 
     def start(self, rows: Vector) -> None:
         """Cut the term into cells, the smaller the nearer their rows are to the threshold."""
-        # A bound must hold exactly, so the optimum would exploit its cells more than an objective's.
+        # A bound must hold exactly, so its cells are exploited more than an objective's.
         count = _FIRST_CELLS * (2 if self.objective is None else 1)
         distance = rows - self.term.threshold(rows)
         nearness = 1 / (np.abs(distance) + 0.1 * np.std(rows) + 1e-300)

@@ -12,7 +12,7 @@ from matrad_invrob.errors import InputError, SolverError
 from matrad_invrob.program.cuts import Cut, Multipliers
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
-from matrad_invrob.solvers.backends import Answer, BackendFactory, Highs
+from matrad_invrob.solvers.backends import BackendFactory, Highs
 from matrad_invrob.solvers.interior import InteriorPoint
 from matrad_invrob.solvers.linear import Answer, Backend, Status
 from matrad_invrob.solvers.selection import Hint, Selection

@@ -16,7 +16,7 @@ from matrad_invrob.pareto.methods import Options
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol import Protocol
-from matrad_invrob.study.compute import resumed_archive, compute_front, problem_for
+from matrad_invrob.study.compute import compute_front, problem_for, resumed_archive
 from matrad_invrob.study.front import Front
 
 Status: TypeAlias = Literal["computed", "refined", "skipped", "unfinished", "interrupted", "failed"]

@@ -67,7 +67,9 @@ def compute_front(
     options = replace(options, top_only=not problem.aims)
     check_memory(problem, method, memory_limit)
     watcher = _Watcher(problem, options, checkpoint, progress)
-    archive = watcher.resumed() or (None if resume is None else resumed_archive(resume, problem, options))
+    archive = watcher.resumed() or (
+        None if resume is None else resumed_archive(resume, problem, options)
+    )
     program = problem.program
     if problem.protocol.clustering.enabled:
         program = Clusters(problem).refining_program()
