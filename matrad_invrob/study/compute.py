@@ -22,6 +22,7 @@ from matrad_invrob.planning.evaluation import ct_grid_misses
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol import Protocol
+from matrad_invrob.program.model import Program
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set import Solver
 from matrad_invrob.study.front import Front
@@ -64,7 +65,6 @@ def compute_front(
     """
     options = Options(method, tolerance, backend_named(solver), time_limit, executor, linear_cut)
     problem = problem_for(case, protocol)
-    options = replace(options, top_only=not problem.aims)
     check_memory(problem, method, memory_limit)
     watcher = _Watcher(problem, options, checkpoint, progress)
     archive = watcher.resumed() or (
@@ -73,14 +73,25 @@ def compute_front(
     program = problem.program
     if problem.protocol.clustering.enabled:
         program = Clusters(problem).refining_program()
-    try:
-        archive = trace_front(program, options, archive, watcher.changed)
-    except NoFeasibleLevelError:
-        raise InfeasibleError(explain_infeasible(problem, Solver(options.backend))) from None
-    front = Front(problem, archive, options)
+    front = traced_front(problem, program, options, archive, watcher.changed)
     if problem.protocol.grid == "dose":
         warn_of_ct_grid(ct_grid_misses(problem, front.w))
     return front
+
+
+def traced_front(
+    problem: Problem,
+    program: Program,
+    options: Options,
+    archive: Archive | None = None,
+    changed: Callable[[Archive], None] = lambda archive: None,
+) -> Front:
+    """The front of one of a problem's programs, or an error that says which bounds conflict."""
+    options = replace(options, top_only=not problem.aims)
+    try:
+        return Front(problem, trace_front(program, options, archive, changed), options)
+    except NoFeasibleLevelError:
+        raise InfeasibleError(explain_infeasible(problem, Solver(options.backend))) from None
 
 
 def problem_for(case: Case, protocol: Protocol | None) -> Problem:

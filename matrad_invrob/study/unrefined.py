@@ -1,25 +1,21 @@
 """The paper's clustered front before refinement. Its plans are NOT valid on the true voxels."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from matrad_invrob.arrays import Matrix, Vector
-from matrad_invrob.errors import InfeasibleError, warn
+from matrad_invrob.errors import warn
 from matrad_invrob.files import PathLike
-from matrad_invrob.pareto.methods import Options, trace_front
-from matrad_invrob.pareto.search import NoFeasibleLevelError
+from matrad_invrob.pareto.methods import Options
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.clustering import Clusters
-from matrad_invrob.planning.diagnosis import explain_infeasible
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol import Protocol
 from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.backends import backend_named
-from matrad_invrob.solvers.working_set import Solver
 from matrad_invrob.study import storage
-from matrad_invrob.study.compute import problem_for
-from matrad_invrob.study.front import Front
+from matrad_invrob.study.compute import problem_for, traced_front
 
 _WARNING = "UNREFINED: these plans keep the bounds on super-voxels only, not on the true voxels."
 
@@ -66,14 +62,9 @@ def compute_unrefined_front(
     """The front on super-voxels alone, with its true violations; see ``compute_front``."""
     options = Options(method, tolerance, backend_named(solver), time_limit, None, linear_cut)
     problem = problem_for(case, protocol)
-    options = replace(options, top_only=not problem.aims)
-    try:
-        archive = trace_front(Clusters(problem).unrefined_program(), options)
-    except NoFeasibleLevelError:
-        raise InfeasibleError(explain_infeasible(problem, Solver(options.backend))) from None
-    front = Front(problem, archive, options)
+    front = traced_front(problem, Clusters(problem).unrefined_program(), options)
     violations = np.zeros((len(problem.bounds), len(front)))
-    for number, point in enumerate(archive.points):
+    for number, point in enumerate(front._archive.points):
         images = Images(point.x)
         missed = [term.value(images, point.level) for term in problem.bound_terms]
         violations[:, number] = np.maximum(missed, 0.0)
