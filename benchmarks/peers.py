@@ -16,14 +16,14 @@ from matrad_invrob import load_case, load_front, load_protocol
 from matrad_invrob.pareto.methods import Options, trace_front
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.solvers.backends import BACKENDS, Highs, Scaled
-from matrad_invrob.solvers.linear import Answer, LinearProgram, Status
-from matrad_invrob.solvers.normal import NormalEquations
+from matrad_invrob.solvers.linear import Answer, LinearProgram, Status, Task
+from matrad_invrob.solvers.normal import ByRows, NormalEquations
 
 
 class Piqp:
     """PIQP's dense interior-point method on the working set."""
 
-    def solve(self, lp: LinearProgram, accuracy: float, *, steps: int, resume: bool) -> Answer:
+    def solve(self, lp: LinearProgram, task: Task) -> Answer:
         import piqp
 
         scaled, solver = Scaled(lp), piqp.DenseSolver()
@@ -75,9 +75,11 @@ def blas_floor(problem: Problem, tolerance: float) -> float:
     shapes: Counter[tuple[int, int, type]] = Counter()
     cholesky = NormalEquations._cholesky
 
-    def counted(self: NormalEquations, dtype: type, regularisations: list[float]) -> bool:
-        shapes[self.count, self.width, dtype] += 1
-        return cholesky(self, dtype, regularisations)
+    def counted(self: NormalEquations, regularisations: list[float]) -> bool:
+        shape = self.rows.count, self.rows.width
+        summed, size = shape[::-1] if isinstance(self, ByRows) else shape
+        shapes[summed, size, np.float32 if self.single else np.float64] += 1
+        return cholesky(self, regularisations)
 
     NormalEquations._cholesky = counted
     trace_front(problem.program, Options(tolerance=tolerance))

@@ -1,5 +1,7 @@
 """The working set and its back ends against HiGHS on all rows."""
 
+import signal
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +13,10 @@ from matrad_invrob.program.cuts import Multipliers, prove
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.terms import Images, Term
-from matrad_invrob.solvers import working_set
+from matrad_invrob.solvers import backends, working_set
 from matrad_invrob.solvers.backends import backend_named, mosek_obstacle
-from matrad_invrob.solvers.linear import Answer, Status
-from matrad_invrob.solvers.working_set import Accuracy, Solver
+from matrad_invrob.solvers.linear import Answer, Status, Task
+from matrad_invrob.solvers.working_set import Accuracy, OutOfTimeError, Solver
 
 TIGHT = Accuracy(1e-6)
 
@@ -72,6 +74,72 @@ def test_many_columns_are_priced_in_and_single_precision_is_refined():
     assert_agrees(data, np.array([0.5, 0.5]), 1.0)
 
 
+@pytest.mark.parametrize("reduction", ["max", "tail", "excess"])
+def test_far_more_columns_than_rows_need_no_fall_back(reduction, monkeypatch):
+    """Pencil beams along a line: the target's dose is raised against a bound on all voxels."""
+    rng, voxels = np.random.default_rng(0), np.arange(150)
+    apart = voxels[:, None] - rng.uniform(0, 150, 4000)
+    dose = np.exp(-((apart / rng.uniform(1, 4, 4000)) ** 2)).round(3) * rng.uniform(0.5, 1, 4000)
+    cost = -dose[50:100].mean(axis=0) + 0.3 * dose[:60].mean(axis=0)
+    program = program_of(cost[None], dose, 0 * dose, np.ones(150), np.full(4000, 5.0))
+    term = replace(program.constraints[0], bound=1.0, reduction=reduction, parameter=0.2)
+    program = replace(program, constraints=(term,), typical=np.full(4000, 0.01))
+
+    # The further variables are a threshold and each voxel's excess over it.
+    each = np.c_[dose, -np.ones(150), -np.eye(150)]
+    threshold, weight = {"max": ((1, 1), 0), "tail": ((0, 9), 5), "excess": ((0.2, 0.2), 1)}[
+        reduction
+    ]
+    total = np.r_[np.zeros(4000), reduction == "tail", np.full(150, weight / 150)]
+    box = [(0, 5)] * 4000 + [threshold] + [(0, None if weight else 0)] * 150
+    best = linprog(np.r_[cost, np.zeros(151)], [*each, total], np.r_[np.zeros(150), 1], bounds=box)
+
+    monkeypatch.delattr(working_set._Rounds, "_fall_back")
+    solution = Solver().solve(program, np.ones(1), 0.0, Accuracy(1e-5))
+    assert solution.values[0] == pytest.approx(best.fun, abs=1e-4)
+    assert best.fun - 1e-4 <= solution.cut.own[1] <= best.fun + 1e-7
+
+
+@pytest.mark.parametrize("name", ["highs", "clarabel"])
+def test_the_deadline_ends_a_round_of_another_solver(name):
+    statuses = []
+
+    class Late:
+        def solve(self, lp, task):
+            time.sleep(task.seconds)
+            answer = backend_named(name)().solve(lp, Task(task.accuracy, 0, False, 1e-9))
+            statuses.append(answer.status)
+            return answer
+
+    with pytest.raises(OutOfTimeError):
+        Solver(Late, time.time() + 2).solve(program_of(*random_lp(1)), np.ones(2), 0.5, TIGHT)
+    assert statuses == [Status.STALLED]
+
+
+def test_ctrl_c_ends_a_round_of_highs(monkeypatch):
+    models, make = [], backends.highs_model
+
+    def interrupting(*arguments):
+        def once(_):
+            if not models:
+                models.append(model)
+                signal.raise_signal(signal.SIGINT)
+            time.sleep(0.2)
+
+        model = make(*arguments)
+        model.cbSimplexInterrupt.subscribe(once)
+        return model
+
+    monkeypatch.setattr(backends, "highs_model", interrupting)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            Solver(backends.Highs).solve(program_of(*random_lp(1)), np.ones(2), 0.5, TIGHT)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert models[0].getModelStatus().name == "kInterrupt"
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_degenerate_programs(seed):
     """Twin rows and columns, empty ones, a fixed variable, and equalities with no interior."""
@@ -122,7 +190,7 @@ def test_an_unbounded_objective_is_named():
 def test_a_stall_falls_back_to_highs(monkeypatch):
     calls = []
 
-    def stall(self, lp, accuracy, **_):
+    def stall(self, lp, task):
         calls.append(lp)
         return Answer.failed(Status.STALLED)
 
@@ -156,5 +224,5 @@ def test_any_multipliers_give_a_valid_bound(reduction):
     own = Multipliers(program.objectives[0][0], 0, 0, np.zeros(1, int), np.ones(1), 1.0)
     for _ in range(30):
         wild = Multipliers(rows, None, 0, np.arange(8), rng.normal(size=8) ** 3, 3 * rng.random())
-        weights, bound = prove(program, 0.5, [own, wild])[0].own
+        weights, bound = prove(program, 0.5, [own, wild]).own
         assert min(weights @ program.values(Images(x), 0.5) for x in points) >= bound

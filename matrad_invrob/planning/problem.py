@@ -21,6 +21,7 @@ from matrad_invrob.program.operators import Operator, Stored
 from matrad_invrob.program.terms import Combination, Term
 
 TOLERANCE_GY = 1e-7  # by how much a bound may be missed, for rounding
+_SAMPLED_VOXELS = 500  # of a structure, to bound the weights by
 
 
 def side(goal: Aim | Bound) -> int:
@@ -271,9 +272,9 @@ class Problem:
         )
         for bound in self.bounds if np.isinf(upper).any() else ():
             if side(bound) > 0:
-                mean = self._mean_dose(bound.structure)
+                unit = self._bounded_dose(bound)
                 most = max(bound.dose + _threshold(bound.measure), 0.0) + room
-                upper[mean > 0] = np.minimum(upper[mean > 0], most / mean[mean > 0])
+                upper[unit > 0] = np.minimum(upper[unit > 0], most / unit[unit > 0])
         useful = np.ones(case.dose.shape[0]) @ case.dose > 0
         upper = np.where(useful, np.maximum(upper, lower), lower)
         for aim in self.aims:
@@ -287,6 +288,24 @@ class Problem:
                     )
         return lower, upper
 
+    def _bounded_dose(self, bound: Bound) -> Vector:
+        """What a unit weight of each beamlet gives at least to the figure of an upper bound.
+
+        The nearer this is to the truth, the less a rough multiplier costs in a proof.
+        """
+        mean = self._mean_dose(bound.structure)
+        if bound.measure.kind != "max":
+            return mean
+        voxels = self.voxels(bound.structure)
+        dose = self._uniform_dose[voxels]
+        hot = voxels[dose >= 0.3 * dose.max()]
+        rows = self.model.nominal.rows(hot[:: 1 + len(hot) // _SAMPLED_VOXELS])
+        return np.maximum(mean, rows.max(axis=0).toarray().ravel())
+
+    @cached_property
+    def _uniform_dose(self) -> Vector:
+        return self.model.nominal.apply(np.ones(self.case.dose.shape[1]))
+
     def _typical_weight(self) -> float:
         """The uniform weight that gives the target about its dose."""
         wanted = [
@@ -294,7 +313,7 @@ class Problem:
             for bound in self.bounds
             if side(bound) < 0
         ]
-        uniform = self.model.nominal.apply(np.ones(self.case.dose.shape[1]))
+        uniform = self._uniform_dose
         for dose, structure in sorted(wanted, reverse=True):
             if dose > 0 and (mean := uniform[self.voxels(structure)].mean()) > 0:
                 return float(dose / mean)

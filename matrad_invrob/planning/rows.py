@@ -34,12 +34,12 @@ class Resampled(Operator):
         used = np.flatnonzero(on_dose_grid)
         return self.dose.transpose(used, on_dose_grid[used])
 
-    def dense(self, index: Indices, columns: Indices) -> Matrix:
+    def dense(self, index: Indices, factor: float) -> Matrix:
         corners = self.resampler.rows(index)
         used, renumbered = np.unique(corners.indices, return_inverse=True)
         shape = (len(index), len(used))
         narrow = sp.csr_array((corners.data, renumbered, corners.indptr), shape=shape)
-        return narrow @ self.dose.dense(used, columns)
+        return narrow @ self.dose.dense(used, factor)
 
 
 def along_curve(voxels: Indices, grid: Grid) -> Indices:

@@ -78,8 +78,8 @@ def prove(
     level: float,
     multipliers: Iterable[Multipliers],
     planes: tuple[Vector, float] | None = None,
-) -> tuple[Cut, Vector]:
-    """The cut that the multipliers prove, from the program's own rows, and the reduced costs.
+) -> Cut:
+    """The cut that the multipliers prove, from the program's own rows.
 
     ``planes`` is a further valid inequality ``a @ x <= b``.
     """
@@ -112,8 +112,7 @@ def prove(
     falling = costs < np.where(np.isinf(program.upper), -rounding, 0.0)
     constant += float(np.sum(costs * np.where(falling, program.upper, program.lower)))
     portable = program.steepest_ratio is not None
-    cut = Cut(level, constant, table[:, 0], table[:, 1], table[:, 2], table[:, 3:], portable)
-    return cut, costs
+    return Cut(level, constant, table[:, 0], table[:, 1], table[:, 2], table[:, 3:], portable)
 
 
 def _admissible(term: Term, values: Vector, total: float) -> tuple[Vector, float]:

@@ -29,9 +29,11 @@ class Operator(ABC):
         """The sum of the chosen rows, each times its weight."""
         return weights @ self.rows(index)
 
-    def dense(self, index: Indices, columns: Indices) -> Matrix:
-        """The chosen rows and columns, as a dense array."""
-        return densify(self.rows(index), columns)
+    def dense(self, index: Indices, factor: float) -> Matrix:
+        """The chosen rows times a factor, as a dense array."""
+        rows = self.rows(index)
+        rows.data *= factor
+        return rows.toarray()
 
 
 class Stored(Operator):
@@ -90,8 +92,3 @@ def selection(index: Indices, size: int) -> Sparse:
     """The rows ``index`` of the identity matrix."""
     count = len(index)
     return sp.csr_array((np.ones(count), index, np.arange(count + 1)), shape=(count, size))
-
-
-def densify(rows: Sparse, columns: Indices) -> Matrix:
-    """The chosen columns, which are sorted, of a CSR array."""
-    return (rows if len(columns) == rows.shape[1] else rows[:, columns]).toarray()

@@ -2,8 +2,11 @@
 
 import contextlib
 import io
+import threading
+import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache, partial
 from typing import Any, TypeAlias
 
@@ -12,7 +15,7 @@ import numpy as np
 from matrad_invrob.arrays import Indices, Sparse, Vector
 from matrad_invrob.errors import InputError, suggestion
 from matrad_invrob.solvers.interior import InteriorPoint
-from matrad_invrob.solvers.linear import Answer, Backend, LinearProgram, Status, matching
+from matrad_invrob.solvers.linear import Answer, Backend, LinearProgram, Status, Task, matching
 
 BackendFactory: TypeAlias = Callable[[], Backend]
 
@@ -41,6 +44,27 @@ def highs_answer(model: Any) -> Answer:
         return Answer.failed(Status.INFEASIBLE if "Infeasible" in status else Status.STALLED)
     solution = model.getSolution()
     return Answer(Status.SOLVED, np.array(solution.col_value), -np.array(solution.row_dual))
+
+
+def _interruptible_answer(model: Any) -> Answer:
+    """Run HiGHS in a thread, since Python notices Ctrl-C only while it runs code of its own."""
+    stop = threading.Event()
+    for hook in (model.cbSimplexInterrupt, model.cbIpmInterrupt):
+        hook.subscribe(lambda event: event.interrupt(stop.is_set()))
+
+    def run() -> Answer:
+        answer = highs_answer(model)
+        model.resetGlobalScheduler(False)  # or Windows may hang when the thread ends
+        return answer
+
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            future = pool.submit(run)
+            while not wait([future], 0.1).done:  # on Windows, Ctrl-C ends no wait
+                pass
+        finally:
+            stop.set()
+    return future.result()
 
 
 class Scaled:
@@ -72,15 +96,16 @@ class Highs:
     def __init__(self) -> None:
         self._basis: tuple[Indices, Indices, Any] | None = None
 
-    def solve(self, lp: LinearProgram, accuracy: float, *, steps: int, resume: bool) -> Answer:
-        scaled = Scaled(lp)
+    def solve(self, lp: LinearProgram, task: Task) -> Answer:
+        deadline, scaled = time.monotonic() + task.seconds, Scaled(lp)
         column_ids = np.r_[lp.column_ids, -1 - lp.row_ids[lp.hinges]]
         for method in ("simplex", "ipm"):
             model = highs_model(scaled.cost, scaled.rows, scaled.bounds, scaled.lower, scaled.upper)
             model.setOptionValue("solver", method)
+            model.setOptionValue("time_limit", max(deadline - time.monotonic(), 0.0))
             if self._basis is not None and method == "simplex":
                 model.setBasis(_carried_over(self._basis, lp.row_ids, column_ids))
-            answer = highs_answer(model)
+            answer = _interruptible_answer(model)
             if answer.status is not Status.STALLED:
                 break
         solved = answer.status is Status.SOLVED
@@ -113,19 +138,22 @@ class Conic:
     def __init__(self, name: str) -> None:
         self.name = name
 
-    def solve(self, lp: LinearProgram, accuracy: float, *, steps: int, resume: bool) -> Answer:
+    def solve(self, lp: LinearProgram, task: Task) -> Answer:
         import cvxpy as cp
 
         scaled = Scaled(lp)
         x = cp.Variable(len(scaled.cost), bounds=[scaled.lower, scaled.upper])
         rows = [scaled.rows @ x <= scaled.bounds] if len(scaled.bounds) else []
         problem = cp.Problem(cp.Minimize(scaled.cost @ x), rows)
+        limit: dict[str, Any] = {"time_limit": task.seconds} if task.seconds < np.inf else {}
+        if limit and self.name == "mosek":
+            limit = {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": task.seconds}}
         with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
             warnings.simplefilter("ignore")  # an inaccurate answer is checked like any other
-            problem.solve(solver=self.name.upper())
+            problem.solve(solver=self.name.upper(), **limit)
         if problem.status in cp.settings.INF_OR_UNB:
             return Answer.failed(Status.INFEASIBLE)
-        if x.value is None:
+        if x.value is None or problem.status == cp.USER_LIMIT:
             return Answer.failed(Status.STALLED)
         duals = np.asarray(rows[0].dual_value) if rows else np.zeros(0)
         return scaled.back(Answer(Status.SOLVED, x.value, duals))

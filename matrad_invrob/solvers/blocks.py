@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Mask, Matrix, Vector
 from matrad_invrob.program.cuts import Multipliers
-from matrad_invrob.program.operators import Operator, densify
+from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.terms import Term, pick
 
 _FIRST_CELLS = 150
@@ -16,27 +16,22 @@ _SPLITS_PER_ROUND = 120
 
 
 class Block(ABC):
-    """Dense rows for one spread of one term, at one level, in the columns now in use."""
+    """Dense rows for one spread of one term, at one level.
+
+    They hold all columns, so that pricing needs no new rows.
+    """
 
     def __init__(self, term: Term, objective: int | None, variant: int, level: float) -> None:
         self.term, self.objective, self.variant, self.level = term, objective, variant, level
         self.ids: Indices = np.zeros(0, np.int64)
         self.margin = 0.0  # by how much the restricted program tightens the bound
         self._parts: list[Matrix] = []
-        self._columns: Indices = np.zeros(0, np.int64)
 
-    def matrix(self, columns: Indices) -> list[Matrix]:
+    def matrix(self) -> list[Matrix]:
         """The rows, in pieces. Only those that are new are fetched."""
-        if columns is not self._columns:
-            kept = np.isin(self._columns, columns)
-            if kept.sum() == len(columns):
-                self._parts = [part.compress(kept, axis=1) for part in self._parts]
-            else:
-                self._parts = []
-            self._columns = columns
         held = sum(map(len, self._parts))
         if held < len(self.ids):
-            self._parts.append(self._fetch(self.ids[held:], columns))
+            self._parts.append(self._fetch(self.ids[held:]))
         return self._parts
 
     def keep(self, kept: Mask) -> None:
@@ -45,24 +40,26 @@ class Block(ABC):
             return
         ends = np.cumsum([len(part) for part in self._parts], dtype=int)
         self._parts = [
-            part[kept[end - len(part) : end]] for part, end in zip(self._parts, ends, strict=True)
+            part if (own := kept[end - len(part) : end]).all() else part[own]
+            for part, end in zip(self._parts, ends, strict=True)
         ]
         self.ids = self.ids[kept]
 
-    def _sum(self, fetch: Callable[..., Matrix], shape: tuple[int, int]) -> Matrix:
-        total = None
-        for operator, factor in self.term.at(self.level, self.variant):
-            rows = fetch(operator)
-            rows *= factor
-            total = rows if total is None else np.add(total, rows, out=total)
-        return np.zeros(shape) if total is None else total
+    def _sum(self, fetch: Callable[[Operator, float], Matrix], count: int) -> Matrix:
+        parts = (fetch(*part) for part in self.term.at(self.level, self.variant))
+        total = next(parts, None)
+        if total is None:
+            return np.zeros((count, self.term.nominal[0][0].shape[1]))
+        for part in parts:
+            total += part
+        return total
 
     @abstractmethod
     def multipliers(self, duals: Vector) -> Multipliers:
         """The duals of the block's rows, as multipliers of the term's own."""
 
     @abstractmethod
-    def _fetch(self, ids: Indices, columns: Indices) -> Matrix: ...
+    def _fetch(self, ids: Indices) -> Matrix: ...
 
 
 class RowBlock(Block):
@@ -79,9 +76,9 @@ class RowBlock(Block):
     def multipliers(self, duals: Vector) -> Multipliers:
         return Multipliers(self.term, self.objective, self.variant, self.ids, duals, duals.sum())
 
-    def _fetch(self, ids: Indices, columns: Indices) -> Matrix:
+    def _fetch(self, ids: Indices) -> Matrix:
         index = self.term.index[ids]
-        return self._sum(lambda operator: operator.dense(index, columns), (len(ids), len(columns)))
+        return self._sum(lambda operator, factor: operator.dense(index, factor), len(ids))
 
 
 class CellBlock(Block):
@@ -138,15 +135,15 @@ class CellBlock(Block):
             self.term, self.objective, self.variant, positions, each[self.labels], duals[-1]
         )
 
-    def _fetch(self, ids: Indices, columns: Indices) -> Matrix:
+    def _fetch(self, ids: Indices) -> Matrix:
         row_of = np.full(self.ids.max() + 1, -1)
         row_of[ids] = np.arange(len(ids))
         members = np.flatnonzero(row_of[self.labels] >= 0)
         cells = self.labels[members]
         entries = 1 / np.bincount(cells)[cells], (row_of[cells], self.term.index[members])
 
-        def means(operator: Operator) -> Matrix:
+        def means(operator: Operator, factor: float) -> Matrix:
             weights = sp.csr_array(entries, shape=(len(ids), operator.shape[0]))
-            return densify(operator.combine(weights), columns)
+            return operator.combine(factor * weights).toarray()
 
-        return self._sum(means, (len(ids), len(columns)))
+        return self._sum(means, len(ids))

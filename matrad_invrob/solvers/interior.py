@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.solvers.linear import Answer, LinearProgram, Status, matching
-from matrad_invrob.solvers.normal import NormalEquations, dot
+from matrad_invrob.solvers.linear import Answer, LinearProgram, Status, Task, matching
+from matrad_invrob.solvers.normal import normal_equations
+from matrad_invrob.solvers.rows import Rows, dot
 
 _MAX_ITERATIONS = 100  # on one program
 _MAX_IDLE = 5  # tiny or inexact steps in a row
@@ -35,12 +36,12 @@ class InteriorPoint:
     def __init__(self) -> None:
         self._run: _Run | None = None
 
-    def solve(self, lp: LinearProgram, accuracy: float, *, steps: int, resume: bool) -> Answer:
+    def solve(self, lp: LinearProgram, task: Task) -> Answer:
         # Overflow ends in a failed factorisation, which is reported as a stall.
         with np.errstate(all="ignore"):
-            if not resume or self._run is None or self._run.lp is not lp:
-                self._run = _Run(lp, self._run if resume else None)
-            return self._run.iterate(accuracy, steps)
+            if not task.resume or self._run is None or self._run.lp is not lp:
+                self._run = _Run(lp, self._run if task.resume else None)
+            return self._run.iterate(task.accuracy, task.steps)
 
 
 class _Run:
@@ -52,12 +53,13 @@ class _Run:
         self.floors = slice(self.rows, self.rows + self.width + len(lp.hinges))
         self.ceilings = slice(self.floors.stop, self.floors.stop + self.width)
         self.idle = self.inexact = self.age = 0
-        self.system = NormalEquations(lp)
+        self.matrix = Rows(lp)
+        self.system = normal_equations(self.matrix)
         padding = np.zeros(len(lp.hinges))
         self.cost = np.concatenate([lp.cost, padding])
         self.lower = np.concatenate([lp.lower, padding])
         self.room = np.minimum(lp.scale, lp.upper - lp.lower)
-        self.sizes = np.maximum(self.system.magnitudes(self.room), np.abs(lp.bounds))
+        self.sizes = np.maximum(self.matrix.magnitudes(self.room), np.abs(lp.bounds))
         self.sizes[self.sizes == 0] = 1.0
         self.scale = np.r_[lp.scale, 0.01 * self.sizes[lp.hinges]]
         # A sum of hinges needs room in proportion to their number, or it blocks every step.
@@ -69,7 +71,7 @@ class _Run:
 
     def _over(self, x: Vector) -> Vector:
         """By how much each row exceeds its bound, with all hinges at zero."""
-        return self.system.forward(np.r_[x, np.zeros(len(self.lp.hinges))]) - self.lp.bounds
+        return self.matrix.forward(np.r_[x, np.zeros(len(self.lp.hinges))]) - self.lp.bounds
 
     def _slacks(self, v: Vector, rows: Vector) -> Vector:
         return np.concatenate([rows, v - self.lower, self.lp.upper - v[: self.width]])
@@ -82,7 +84,7 @@ class _Run:
         over, least = self._over(x)[lp.hinges] / 2, (floor / self.share[: self.rows])[lp.parents]
         hinges = least / lp.hinge_weights + np.hypot(least / lp.hinge_weights, over)
         v = np.r_[x, hinges + over]
-        rows = np.maximum(np.abs(lp.bounds - self.system.forward(v)), floor)
+        rows = np.maximum(np.abs(lp.bounds - self.matrix.forward(v)), floor)
         rows[lp.hinges] = hinges - over
         slack = self._slacks(v, rows)
         gap = (0.2 if len(lp.hinges) else 0.05) * (dot(np.abs(lp.cost), self.room) or 1.0)
@@ -99,9 +101,12 @@ class _Run:
         )
         slack, dual = np.zeros((2, self.ceilings.stop))
         slack[target], dual[target] = old.slack[source], old.dual[source]
-        x = self._inside(lp.guess, 0.01)
-        x[columns[1]] = old.v[columns[0]]
         mu = dot(old.slack, old.dual) / last.share.sum()
+        # How fast the mean product grows as the slacks are lifted.
+        lifts = np.r_[self.sizes, 3 * self.room]
+        stiffness = dot(dual[: len(lifts)], lifts) / self.share.sum() or mu
+        x = self._inside(lp.guess, min(0.01, 100 * mu / stiffness))
+        x[columns[1]] = old.v[columns[0]]
 
         # What the changes will cost, if new rows are as dear as those that are there.
         over, y = self._over(x), dual[: self.rows]
@@ -114,13 +119,13 @@ class _Run:
         prices[lp.hinges] = 0.0
         counted = self._counted(last, over[lp.hinges])
         y[lp.hinges] = worth * counted
-        reduced = self.cost + self.system.backward(y)
+        reduced = self.cost + self.matrix.backward(y)
         gains = (np.maximum(-reduced[: self.width], 0) * self.room)[dual[self.ceilings] == 0]
         need = (dot(prices, np.maximum(over, 0)) + gains.sum()) / self.share.sum()
         self.system.single = self.system.single and (last.system.single or need > 10 * mu)
         lift = 0.0
         if need > mu:
-            mu, lift = need, min(0.03, need / (price or need))
+            mu, lift = need, min(0.03, need / (price or need), 5 * need / stiffness)
             x = self._inside(x, min(3 * lift, 0.1))
 
         # A hinge's two multipliers add up to its worth, and its two slacks differ by its excess.
@@ -132,8 +137,10 @@ class _Run:
         hinges = np.maximum(least / (1 - counted), least / counted + over)
         v = np.r_[x, hinges]
         dual[self.rows + self.width : self.floors.stop] = worth * (1 - counted)
-        fresh = np.maximum(np.abs(lp.bounds - self.system.forward(v)), 0.003 * self.sizes)
+        fresh = np.maximum(np.abs(lp.bounds - self.matrix.forward(v)), 0.003 * self.sizes)
         row_slack = np.maximum(np.where(y > 0, slack[: self.rows], fresh), lift * self.sizes)
+        # A tight row that has fallen behind gets room, which disturbs less than a larger dual.
+        row_slack = np.maximum(row_slack, np.minimum(0.1 * mu / y, 0.003 * self.sizes))
         row_slack[lp.hinges] = hinges - over
         slack = self._slacks(v, row_slack)
         centred = mu * self.share / slack
@@ -156,11 +163,11 @@ class _Run:
 
     def iterate(self, accuracy: float, steps: int) -> Answer:
         """Take up to that many steps."""
-        lp, system, point = self.lp, self.system, self.point
+        lp, matrix, point = self.lp, self.matrix, self.point
         for taken in range(steps + 1):
             y = point.dual[: self.rows]
-            excess = system.forward(point.v) - lp.bounds
-            pressure = system.backward(y)
+            excess = matrix.forward(point.v) - lp.bounds
+            pressure = matrix.backward(y)
             reduced = self.cost + pressure
             gap = self._gap(y, excess, reduced)
             feasible = bool(excess.max(initial=0.0) <= lp.tolerance / 4)
@@ -220,19 +227,18 @@ class _Run:
         while True:
             if not system.factorise(weights[: self.rows], box):
                 return np.nan
-            step, _ = self._direction(-products, 1.0, 3 * mu, 2)
+            step, _ = self._direction(-products, 1.0, 3 * mu, 8)
             primal, dual = self._lengths(step)
             ahead = dot(point.slack + primal * step.slack, point.dual + dual * step.dual)
-            target = mu * max(ahead / products.sum(), 0.1) ** 2
+            target = mu * float(np.clip(ahead / products.sum(), 0.1, 1.0)) ** 2
             target = max(target, min(mu, least_gap / self.share.sum()))
             second_order = min(1.0, 2 * min(primal, dual)) * step.slack * step.dual
             error = 0.3 * np.sqrt(target * mu)
             change = target * self.share - products - second_order
             step, converged = self._direction(change, 1.0, error, 8)
-            if converged or not (system.single or system.is_wide):
+            if converged or not system.single:
                 break
-            # Next try: double precision, and after that the better conditioned of the two forms.
-            system.single, system.is_wide = False, system.is_wide and system.single
+            system.single = False
         self.inexact = 0 if converged else self.inexact + 1
         step = self._centred(step, target * self.share, error)
         primal, dual = (size if size == 1 else _TO_BOUNDARY * size for size in self._lengths(step))
@@ -265,13 +271,15 @@ class _Run:
         point = self.point
         push = change / point.slack
         shift = change[: self.rows] / point.dual[: self.rows] + mend * self.primal_residual
-        on_rows = self.system.row_weights * shift
-        rhs = push[self.floors] - self.system.backward(on_rows) - mend * self.dual_residual
-        rhs[: self.width] -= push[self.ceilings]
-        v, image, converged = self.system.refine(rhs, steps, self.leverage / error)
-        give = self.softness * self.system.row_weights * (shift + image)
-        slack = np.concatenate([give - mend * self.primal_residual - image, v, -v[: self.width]])
-        return _Point(v, slack, push - point.dual * slack / point.slack), converged
+        force = push[self.floors] - mend * self.dual_residual
+        force[: self.width] -= push[self.ceilings]
+        harm = self.leverage / error, point.dual[: self.rows] / error
+        v, image, y, converged = self.system.solve(force, shift, steps, harm)
+        rows = self.softness * y - mend * self.primal_residual - image
+        slack = np.concatenate([rows, v, -v[: self.width]])
+        dual = push - point.dual * slack / point.slack
+        dual[: self.rows] = y
+        return _Point(v, slack, dual), converged
 
     def _lengths(self, step: _Point) -> tuple[float, float]:
         """The longest primal and dual steps that stay inside; 1 only if that leaves room."""

@@ -81,15 +81,21 @@ class Answer:
         return cls(status, np.zeros(0), np.zeros(0))
 
 
+@dataclass(frozen=True)
+class Task:
+    """How far a back end is to go with a program."""
+
+    accuracy: float  # how near to come to the least cost
+    steps: int  # an interior-point method may pause after this many
+    resume: bool  # the program is the last one, with some rows and columns added or dropped
+    seconds: float  # a back end that cannot pause stalls after this long
+
+
 class Backend(Protocol):
     """A solver of small linear programs. It may keep what it needs for a warm start."""
 
-    def solve(self, lp: LinearProgram, accuracy: float, *, steps: int, resume: bool) -> Answer:
-        """Come within ``accuracy`` of the least cost.
-
-        A back end may stop sooner, after that many interior-point ``steps``. ``resume``
-        says that the program is the last one with some rows and columns added or dropped.
-        """
+    def solve(self, lp: LinearProgram, task: Task) -> Answer:
+        """Solve the program, or get on with it."""
 
 
 def matching(old: Indices, new: Indices) -> tuple[Indices, Indices]:

@@ -1,139 +1,70 @@
 """The Newton system of the interior-point method, reduced to dense normal equations.
 
-All dense work goes through SciPy's BLAS. NumPy brings a second one, and the idle threads of each
-slow the other down several times when calls alternate.
+With diagonal weights D on the rows G and E on the variables, the steps v and y solve
+
+    E v + G' y = force,    y = D (G v + shift).
+
+Either of them is eliminated, whichever leaves the smaller matrix. That is factorised in single
+precision for as long as it serves conjugate gradients as a preconditioner.
 """
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
 from matrad_invrob.arrays import Matrix, Vector
-from matrad_invrob.solvers.linear import LinearProgram
+from matrad_invrob.solvers.rows import Rows, dot, times, transposed
 
-_CHUNK = 4096  # rows scaled at a time, which bounds the scratch memory
+_CHUNK = 2**22  # entries scaled at a time, which bounds the scratch memory
 _SINGLE_FROM = 150  # variables; below this, single precision gains nothing
 _WIDE_FROM = 1000  # variables
 
 
-def dot(a: Vector, b: Vector) -> float:
-    """A scalar product that wakes no BLAS threads."""
-    return float(np.einsum("i,i", a, b))
+class Step(NamedTuple):
+    """A solution of the Newton system."""
+
+    v: Vector
+    image: Vector  # G v
+    y: Vector
+    converged: bool
 
 
-class NormalEquations:
-    """Products with the rows G of a program, and solves with ``G' D G + E``.
+class NormalEquations(ABC):
+    """Solves of the Newton system, for one set of weights at a time."""
 
-    The variables are x followed by the excess of each hinge. Those are eliminated, so the matrix
-    that is factorised has a row and a column for each x only.
-    """
-
-    def __init__(self, lp: LinearProgram) -> None:
-        self.lp = lp
-        self.count, self.width = lp.dense.shape
-        self.single = self.width >= _SINGLE_FROM
-        self.groups, self.group_of = np.unique(lp.parents, return_inverse=True)
-        self.has_sparse = lp.sparse.shape[0] > 0
-        self.sparse_t = lp.sparse.T.tocsr() if self.has_sparse else None
-        # Where beamlets far outnumber the rows, the matrix of the rows is the smaller one.
-        plain = not (self.has_sparse or len(lp.hinges))
-        self.is_wide = plain and _WIDE_FROM <= 1.3 * self.count <= self.width
-        self._short: Matrix | None = None
-
-    def magnitudes(self, scale: Vector) -> Vector:
-        """``abs(G) @ scale`` over x, in pieces that stay in the cache."""
-        pieces = (self.lp.dense[start : start + 64] for start in range(0, self.count, 64))
-        dense = [np.einsum("ij,j->i", np.abs(piece), scale) for piece in pieces]
-        return np.concatenate([*dense, abs(self.lp.sparse) @ scale])
-
-    def forward(self, v: Vector) -> Vector:
-        """``G @ v``."""
-        lp, x, excess = self.lp, v[: self.width], v[self.width :]
-        rows = self._times(x)
-        if len(excess):
-            rows[lp.hinges] -= excess
-            rows[self.groups] += self._per_group(lp.hinge_weights * excess)
-        return np.concatenate([rows, lp.sparse @ x]) if self.has_sparse else rows
-
-    def backward(self, y: Vector) -> Vector:
-        """``G' @ y``."""
-        lp = self.lp
-        costs = self._transposed(y[: self.count])
-        if self.sparse_t is not None:
-            costs += self.sparse_t @ y[self.count :]
-        return np.concatenate([costs, lp.hinge_weights * y[lp.parents] - y[lp.hinges]])
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+        self.single = rows.width >= _SINGLE_FROM
 
     def factorise(self, row_weights: Vector, box_weights: Vector) -> bool:
         """Prepare solves with D and E as given. False if no regularisation makes that work."""
-        lp = self.lp
         self.row_weights, self.box_weights = row_weights, box_weights
-        weights = row_weights[: self.count].copy()
-        own, floor = weights[lp.hinges], box_weights[self.width :]
-        self.pivots = own + floor
-        self.shares = own / self.pivots
-        weights[lp.hinges] = self.shares * floor
-        softness = self._per_group(lp.hinge_weights**2 / self.pivots)
-        self.group_weights = 1 / (1 / weights[self.groups] + softness)
-        weights[self.groups] = 0.0
-        self.group_rows = np.zeros((len(self.groups), self.width))
-        for number, parent in enumerate(self.groups):
-            mix = np.zeros(self.count)
-            mix[lp.hinges] = np.where(self.group_of == number, lp.hinge_weights * self.shares, 0.0)
-            mix[parent] = 1.0
-            self.group_rows[number] = self._transposed(mix)
-        self.weights = weights
-        if self.single and self._cholesky(np.float32, [1e-6, 1e-5]):
+        if self.single and self._cholesky([1e-6, 1e-5]):
             return True
         self.single = False
-        return self._cholesky(np.float64, [1e-15, 1e-12, 1e-9, 1e-6])
+        return self._cholesky([1e-15, 1e-12, 1e-9, 1e-6])
 
-    def solve(self, rhs: Vector) -> Vector:
-        """An approximate solution: that of the factorised matrix."""
-        lp, for_x, for_excess = self.lp, rhs[: self.width], rhs[self.width :]
-        if not len(for_excess):
-            return self._substitute(for_x)
-        mix = np.zeros(self.count)
-        mix[lp.hinges] = self.shares * for_excess
-        pushed = self._per_group(lp.hinge_weights * for_excess / self.pivots)
-        reduced = for_x + self._transposed(mix)
-        reduced -= np.einsum("g,gj->j", self.group_weights * pushed, self.group_rows)
-        dx = self._substitute(reduced)
-        pull = self.group_weights * (np.einsum("gj,j->g", self.group_rows, dx) + pushed)
-        free = (for_excess - lp.hinge_weights * pull[self.group_of]) / self.pivots
-        return np.concatenate([dx, self.shares * self._times(dx)[lp.hinges] + free])
+    @abstractmethod
+    def solve(self, force: Vector, shift: Vector, steps: int, harm: tuple[Vector, Vector]) -> Step:
+        """Take up to that many steps, until the residual times its ``harm`` is about 1.
 
-    def refine(self, rhs: Vector, steps: int, scale: Vector) -> tuple[Vector, Vector, bool]:
-        """Solve by conjugate gradients around ``solve``, until ``scale * residual`` is about 1.
-
-        Returns v, ``G @ v``, and whether that took no more than ``steps``.
+        ``harm`` has one vector for each of the two equations; the other one is met exactly.
         """
-        v, image, residual = np.zeros(len(rhs)), np.zeros(len(self.row_weights)), rhs
-        direction, energy = np.zeros(len(rhs)), np.inf
-        for _ in range(steps):
-            smoothed = self.solve(residual)
-            energy, previous = dot(residual, smoothed), energy
-            direction = smoothed + (energy / previous) * direction
-            rows = self.forward(direction)
-            product = self.backward(self.row_weights * rows) + self.box_weights * direction
-            curvature = dot(direction, product)
-            if not (curvature > 0 and energy > 0):
-                return v, image, not residual.any()
-            step = energy / curvature
-            v, image = v + step * direction, image + step * rows
-            residual = residual - step * product
-            if np.mean((scale * residual) ** 2) <= 1:
-                return v, image, True
-        return v, image, False
 
-    def _cholesky(self, dtype: type, regularisations: list[float]) -> bool:
-        if dtype is np.float32 and self._short is None:
-            self._short = self.lp.dense.astype(np.float32)
-        rows = self._short if dtype is np.float32 and self._short is not None else self.lp.dense
-        normal, diagonal = self._by_rows(rows) if self.is_wide else self._by_columns(rows)
+    @abstractmethod
+    def _matrix(self) -> tuple[Matrix, Vector]:
+        """The lower triangle of the matrix, and what is yet to be added to its diagonal."""
+
+    def _cholesky(self, regularisations: list[float]) -> bool:
+        normal, diagonal = self._matrix()
         diagonal = diagonal + normal.diagonal()
         if not np.isfinite(diagonal).all():
             return False
-        potrf = lapack.spotrf if dtype is np.float32 else lapack.dpotrf
+        potrf = lapack.spotrf if self.single else lapack.dpotrf
         for regularisation in regularisations:
             np.fill_diagonal(normal, diagonal * (1 + regularisation))
             self.factor, failure = potrf(normal, lower=1, clean=0)
@@ -141,44 +72,146 @@ class NormalEquations:
                 return True
         return False
 
-    def _by_columns(self, rows: Matrix) -> tuple[Matrix, Vector]:
-        """The lower triangle of ``G' D G``, and E."""
-        syrk = blas.ssyrk if rows.dtype == np.float32 else blas.dsyrk
-        normal = np.zeros((self.width, self.width), rows.dtype, order="F")
-        for source, weights in [(rows, self.weights), (self.group_rows, self.group_weights)]:
-            roots = np.sqrt(weights).astype(rows.dtype)
-            for start in range(0, len(source), _CHUNK):
-                part = slice(start, start + _CHUNK)
-                scaled = np.multiply(source[part], roots[part, None], dtype=rows.dtype)
-                syrk(1.0, scaled.T, beta=1.0, c=normal, lower=1, overwrite_c=1)
-        if self.sparse_t is not None:
-            weighted = sp.diags_array(self.row_weights[self.count :]) @ self.lp.sparse
-            extra = (self.sparse_t @ weighted).tocoo()
-            normal[extra.row, extra.col] += extra.data
-        return normal, self.box_weights[: self.width]
-
-    def _by_rows(self, rows: Matrix) -> tuple[Matrix, Vector]:
-        """The lower triangle of ``G inv(E) G'``, and ``inv(D)``, for Woodbury's identity."""
-        syrk = blas.ssyrk if rows.dtype == np.float32 else blas.dsyrk
-        scaled = rows * (self.box_weights**-0.5).astype(rows.dtype)
-        return syrk(1.0, scaled.T, trans=1, lower=1), 1 / self.weights
-
-    def _substitute(self, rhs: Vector) -> Vector:
-        if self.is_wide:
-            loose = rhs / self.box_weights
-            return loose - self._transposed(self._triangular(self._times(loose))) / self.box_weights
-        return self._triangular(rhs)
-
     def _triangular(self, rhs: Vector) -> Vector:
         trsv = blas.strsv if self.factor.dtype == np.float32 else blas.dtrsv
         half = trsv(self.factor, rhs.astype(self.factor.dtype), lower=1)
         return trsv(self.factor, half, lower=1, trans=1).astype(float)
 
-    def _times(self, x: Vector) -> Vector:
-        return blas.dgemv(1.0, self.lp.dense.T, x, trans=1) if self.count else np.zeros(0)
 
-    def _transposed(self, y: Vector) -> Vector:
-        return blas.dgemv(1.0, self.lp.dense.T, y) if self.count else np.zeros(self.width)
+def normal_equations(rows: Rows) -> NormalEquations:
+    """The form that suits the shape of the rows."""
+    is_wide = rows.sparse_t is None and rows.width >= max(_WIDE_FROM, 1.3 * rows.count)
+    return ByRows(rows) if is_wide and rows.count else ByColumns(rows)
 
-    def _per_group(self, values: Vector) -> Vector:
-        return np.bincount(self.group_of, values, len(self.groups)).astype(float, copy=False)
+
+class ByColumns(NormalEquations):
+    """``G' D G + E``. The hinges are eliminated too, which leaves a row and a column for each x."""
+
+    def factorise(self, row_weights: Vector, box_weights: Vector) -> bool:
+        rows, lp = self.rows, self.rows.lp
+        weights = row_weights[: rows.count].copy()
+        own, floor = weights[lp.hinges], box_weights[rows.width :]
+        self.pivots = own + floor
+        self.shares = own / self.pivots
+        weights[lp.hinges] = self.shares * floor
+        softness = rows.per_group(lp.hinge_weights**2 / self.pivots)
+        self.group_weights = 1 / (1 / weights[rows.groups] + softness)
+        weights[rows.groups] = 0.0
+        self.group_rows = np.zeros((len(rows.groups), rows.width))
+        for number, parent in enumerate(rows.groups):
+            mix = np.zeros(rows.count)
+            mix[lp.hinges] = np.where(rows.group_of == number, lp.hinge_weights * self.shares, 0.0)
+            mix[parent] = 1.0
+            self.group_rows[number] = transposed(lp.dense, mix)
+        self.weights = weights
+        return super().factorise(row_weights, box_weights)
+
+    def solve(self, force: Vector, shift: Vector, steps: int, harm: tuple[Vector, Vector]) -> Step:
+        rows = self.rows
+
+        def product(v: Vector) -> tuple[Vector, Vector]:
+            image = rows.forward(v)
+            return rows.backward(self.row_weights * image) + self.box_weights * v, image
+
+        rhs = force - rows.backward(self.row_weights * shift)
+        v, image, converged = _conjugate_gradients(product, self._roughly, rhs, steps, harm[0])
+        image = image + np.zeros(len(shift))
+        return Step(v, image, self.row_weights * (shift + image), converged)
+
+    def _matrix(self) -> tuple[Matrix, Vector]:
+        rows, dense = self.rows, self.rows.dense(self.single)
+        syrk = blas.ssyrk if self.single else blas.dsyrk
+        normal = np.zeros((rows.width, rows.width), dense.dtype, order="F")
+        step = max(_CHUNK // rows.width, 1024)
+        for source, weights in [(dense, self.weights), (self.group_rows, self.group_weights)]:
+            roots = np.sqrt(weights).astype(dense.dtype)
+            for start in range(0, len(source), step):
+                part = slice(start, start + step)
+                scaled = np.multiply(source[part], roots[part, None], dtype=dense.dtype)
+                syrk(1.0, scaled.T, beta=1.0, c=normal, lower=1, overwrite_c=1)
+        if rows.sparse_t is not None:
+            weighted = sp.diags_array(self.row_weights[rows.count :]) @ rows.lp.sparse
+            extra = (rows.sparse_t @ weighted).tocoo()
+            normal[extra.row, extra.col] += extra.data
+        return normal, self.box_weights[: rows.width]
+
+    def _roughly(self, rhs: Vector) -> Vector:
+        """The solution for the factorised matrix."""
+        rows, lp = self.rows, self.rows.lp
+        for_x, for_excess = rhs[: rows.width], rhs[rows.width :]
+        if not len(for_excess):
+            return self._triangular(for_x)
+        mix = np.zeros(rows.count)
+        mix[lp.hinges] = self.shares * for_excess
+        pushed = rows.per_group(lp.hinge_weights * for_excess / self.pivots)
+        reduced = for_x + transposed(lp.dense, mix)
+        reduced -= np.einsum("g,gj->j", self.group_weights * pushed, self.group_rows)
+        dx = self._triangular(reduced)
+        pull = self.group_weights * (np.einsum("gj,j->g", self.group_rows, dx) + pushed)
+        free = (for_excess - lp.hinge_weights * pull[rows.group_of]) / self.pivots
+        return np.concatenate([dx, self.shares * times(lp.dense, dx)[lp.hinges] + free])
+
+
+class ByRows(NormalEquations):
+    """``G inv(E) G' + inv(D)``, where beamlets far outnumber the rows, all of which are dense."""
+
+    def solve(self, force: Vector, shift: Vector, steps: int, harm: tuple[Vector, Vector]) -> Step:
+        rows, freedom = self.rows, 1 / self.box_weights
+
+        def product(y: Vector) -> tuple[Vector, Vector]:
+            back = freedom * rows.backward(y)
+            image = rows.forward(back)
+            return image + y / self.row_weights, np.concatenate([back, image])
+
+        loose = freedom * force
+        start = np.concatenate([loose, rows.forward(loose)])
+        rhs = shift + start[len(loose) :]
+        y, back, converged = _conjugate_gradients(product, self._triangular, rhs, steps, harm[1])
+        v, image = np.split(start - back, [len(loose)])
+        return Step(v, image, y, converged)
+
+    def _matrix(self) -> tuple[Matrix, Vector]:
+        rows, lp, dense = self.rows, self.rows.lp, self.rows.dense(self.single)
+        syrk = blas.ssyrk if self.single else blas.dsyrk
+        normal = np.zeros((rows.count, rows.count), dense.dtype, order="F")
+        roots = (self.box_weights[: rows.width] ** -0.5).astype(dense.dtype)
+        step = max(_CHUNK // rows.count, 1024)
+        for start in range(0, rows.width, step):
+            scaled = dense[:, start : start + step] * roots[start : start + step]
+            syrk(1.0, scaled.T, beta=1.0, c=normal, trans=1, lower=1, overwrite_c=1)
+        diagonal, freedom = 1 / self.row_weights, 1 / self.box_weights[rows.width :]
+        diagonal[lp.hinges] += freedom
+        diagonal[rows.groups] += rows.per_group(lp.hinge_weights**2 * freedom)
+        below = np.maximum(lp.hinges, lp.parents), np.minimum(lp.hinges, lp.parents)
+        normal[below] -= lp.hinge_weights * freedom
+        return normal, diagonal
+
+
+def _conjugate_gradients(
+    product: Callable[[Vector], tuple[Vector, Vector]],
+    precondition: Callable[[Vector], Vector],
+    rhs: Vector,
+    steps: int,
+    harm: Vector,
+) -> tuple[Vector, Vector | float, bool]:
+    """A solution, its by-product, and whether ``harm * residual`` came down to about 1.
+
+    ``product`` gives the matrix times a vector, and a by-product that is linear in that vector.
+    """
+    solution, residual = np.zeros(len(rhs)), rhs
+    direction, energy = np.zeros(len(rhs)), np.inf
+    by_product: Vector | float = 0.0
+    for _ in range(steps):
+        smoothed = precondition(residual)
+        energy, previous = dot(residual, smoothed), energy
+        direction = smoothed + (energy / previous) * direction
+        change, aside = product(direction)
+        curvature = dot(direction, change)
+        if not (curvature > 0 and energy > 0):
+            return solution, by_product, not residual.any()
+        length = energy / curvature
+        solution, by_product = solution + length * direction, by_product + length * aside
+        residual = residual - length * change
+        if np.mean((harm * residual) ** 2) <= 1:
+            return solution, by_product, True
+    return solution, by_product, False

@@ -11,6 +11,7 @@ from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images, Term
 from matrad_invrob.solvers.blocks import Block, CellBlock, RowBlock
 from matrad_invrob.solvers.linear import Answer, LinearProgram
+from matrad_invrob.solvers.rows import transposed
 
 _TERM_BITS, _ID_BITS = 14, 34  # a row's id is made of its spread, its term and its own id
 
@@ -150,8 +151,9 @@ class Restriction:
         origins = np.zeros(len(dense), np.int64)
         for block, first in zip(self.blocks, self._ends, strict=False):
             row = first
-            for part in block.matrix(columns):
-                dense[row : row + len(part), :width] = part
+            for part in block.matrix():
+                # With mode "raise", NumPy would write to a buffer first.
+                part.take(columns, 1, dense[row : row + len(part), :width], mode="clip")
                 row += len(part)
             name = (1 + self._places[block.term] + (block.variant << _TERM_BITS)) << _ID_BITS
             ids[first:row] = name + 1 + block.ids
@@ -219,8 +221,18 @@ class Restriction:
             for p in parts
         ]
 
-    def certificate(self) -> tuple[Cut, Vector]:
-        """The cut that the last answer proves for the whole program, and the reduced costs."""
+    def reduced_costs(self) -> Vector:
+        """Those of all columns, under the last answer's duals."""
+        costs = self._cost + self._plane_duals @ self._planes
+        for block, duals in self.duals.items():
+            row = 0
+            for part in block.matrix():
+                costs += transposed(part, duals[row : row + len(part)])
+                row += len(part)
+        return costs
+
+    def certificate(self) -> Cut:
+        """The cut that the last answer proves for the whole program."""
         duals = self._plane_duals
         planes = duals @ self._planes, float(np.sum(duals * self._plane_bounds))
         return prove(self.program, self.level, self.multipliers(), planes)

@@ -11,6 +11,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.program.model import Program
+from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.terms import Images, Term
 from matrad_invrob.solvers.blocks import Block, CellBlock, RowBlock
 from matrad_invrob.solvers.restriction import Restriction
@@ -20,10 +21,25 @@ Hint: TypeAlias = tuple[Vector, float]  # a solution of a like program, and its 
 _FIRST_COLUMNS = 1500  # without hints, every second or third or ... column is taken beyond this
 _ALL_COLUMNS = 300  # so few are never held back
 _IN_USE = 0.003  # of its scale: the least value of a variable that counts as above zero
-_INHERITED = 1.3  # rows from each hint, for each variable that it uses
-_KEPT = 1.5  # rows that stay, for each variable in use
+_DUST = 0.05  # of the sum of all variables: the smallest ones, which a barrier keeps off zero
+_INHERITED = 1.6  # rows from each hint, for each variable that it uses
+_KEPT = 1.8  # rows that stay, for each variable in use
 _NEW_ROWS, _NEW_COLUMNS = 0.5, 0.4  # in a round, as a share of the set
+_FEWEST_COLUMNS = 30  # that enter together; one by one, each would cost a round
+_SHED_DUALS = 0.02  # the most of their sum that leaves with the rows of a round
 _NEAR = 0.7  # rows this near to their bound, as a share of the worst miss, would be next
+
+
+class _Mean(Images):
+    """The images of the mean of some points, which take no further products."""
+
+    def __init__(self, parts: Sequence[Images]) -> None:
+        super().__init__(np.mean([part.x for part in parts], axis=0))
+        self._parts = parts
+
+    def __missing__(self, operator: Operator) -> Vector:
+        self[operator] = np.mean([part[operator] for part in self._parts], axis=0)
+        return self[operator]
 
 
 class Selection:
@@ -38,12 +54,12 @@ class Selection:
         # Among very many variables few are used, and those are the larger for it.
         scale = np.minimum(stride * program.typical, np.maximum(program.upper, program.typical))
         if hints:
-            x = np.mean([x for x, _ in hints], axis=0)
+            known = [Images(x) for x, _ in hints]
+            images = known[0] if len(known) == 1 else _Mean(known)
             wanted = np.any([x > _IN_USE * scale for x, _ in hints], axis=0)
         else:
             wanted = np.isin(np.arange(program.size), usable[::stride])
-            x = scale * wanted
-        images = Images(x)
+            known, images = [], Images(scale * wanted)
         self.restriction = restriction = Restriction(program, weights, level, images, scale)
         wanted |= (program.lower > 0) | (len(usable) <= _ALL_COLUMNS)
         if not restriction.add_columns(np.flatnonzero(wanted)):
@@ -54,12 +70,13 @@ class Selection:
         for term, number in restriction.terms:
             if term.reduction != "max":
                 self._grow_cells(term, number, images, 0.0, 0.0)
-        for hint, own_level in hints:
-            self._inherit(images if len(hints) == 1 else Images(hint), own_level)
+        for hint, (_, own_level) in zip(known, hints, strict=True):
+            self._inherit(hint, own_level)
         self._grow_rows(images, seed=0.3 if hints else 1.0)
 
     def _used(self, x: Vector) -> int:
-        return int(np.sum(x > _IN_USE * self.restriction.scale))
+        sizes = np.sort(x / self.restriction.scale)
+        return int(np.sum((sizes > _IN_USE) & (np.cumsum(sizes) > _DUST * sizes.sum())))
 
     def _plain_terms(self) -> list[tuple[Term, int | None]]:
         return [entry for entry in self.restriction.terms if entry[0].reduction == "max"]
@@ -157,10 +174,13 @@ class Selection:
     def price(self, reduced: Vector) -> int:
         """Add the columns whose absence costs most. Returns how many came in."""
         restriction = self.restriction
-        loss = reduced * restriction.scale * (self.program.upper > 0)
-        loss[restriction.columns] = 0.0
+        loss = np.where(self.program.upper > 0, reduced * restriction.scale, np.inf)
+        loss[restriction.columns] = np.inf
+        wanted: Indices = np.flatnonzero(loss < 0)
+        if 0 < len(wanted) < _FEWEST_COLUMNS:
+            wanted = _tightest(loss, _FEWEST_COLUMNS)
         size = min(len(restriction.columns), restriction.row_count)
-        chosen = spread_out(loss, np.flatnonzero(loss < 0), max(50, int(_NEW_COLUMNS * size)))
+        chosen = spread_out(loss, wanted, max(50, int(_NEW_COLUMNS * size)))
         return restriction.add_columns(chosen)
 
     def shed(self, images: Images, reduced: Vector | None) -> None:
@@ -174,9 +194,13 @@ class Selection:
         enough = int(_KEPT * self._used(images.x)) + 100
         if len(ranked) > 1.1 * enough:
             limit = max(ranked[enough], -2 * ranked[0])
+            duals = {block: restriction.duals.get(block, np.zeros(0)) for block in room}
+            prices = np.sort(np.concatenate([[0.0], *duals.values()]))
+            dear = prices[np.searchsorted(np.cumsum(prices), _SHED_DUALS * prices.sum())]
             for block, slack in room.items():
                 gone = self._gone_rows.get(block, block.ids[:0])
                 kept = (slack <= limit) | np.isin(block.ids, gone)
+                kept[: len(duals[block])] |= duals[block] > dear
                 self._gone_rows[block] = np.r_[gone, block.ids[~kept]]
                 block.keep(kept)
 

@@ -14,7 +14,7 @@ from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.backends import BackendFactory, Highs
 from matrad_invrob.solvers.interior import InteriorPoint
-from matrad_invrob.solvers.linear import Answer, Backend, Status
+from matrad_invrob.solvers.linear import Answer, Backend, Status, Task
 from matrad_invrob.solvers.selection import Hint, Selection
 
 _MAX_ROUNDS = 600
@@ -122,14 +122,12 @@ class _Rounds:
     def run(self) -> Solution | None:
         restriction = self.restriction
         for _ in range(_MAX_ROUNDS):
-            if time.time() > self.solver.deadline:
-                raise OutOfTimeError
             lp = restriction.linear_program(self.reach)
-            answer = self.backend.solve(
-                lp, self.effort * self.wanted, steps=self.steps, resume=self.resume
-            )
+            task = Task(self.effort * self.wanted, self.steps, self.resume, self._time_left())
+            answer = self.backend.solve(lp, task)
             self.resume = answer.status is Status.SOLVED
             if answer.status is Status.STALLED:
+                self._time_left()
                 self._fall_back()
             elif answer.status is Status.INFEASIBLE:
                 if self._is_infeasible():
@@ -137,6 +135,11 @@ class _Rounds:
             elif solution := self._check(answer):
                 return solution
         raise SolverError(f"the working set did not settle in {_MAX_ROUNDS} rounds.")
+
+    def _time_left(self) -> float:
+        if (seconds := self.solver.deadline - time.time()) <= 0:
+            raise OutOfTimeError
+        return seconds
 
     def _check(self, answer: Answer) -> Solution | None:
         """The solution, if the point is one. Otherwise mend what keeps it from being one."""
@@ -148,12 +151,13 @@ class _Rounds:
         )
         self.wanted = self.accuracy.at(self.best[1] if self.best else values)
         added, gap, reduced = 0, math.inf, None
-        if restriction.lacks_columns or (self.best and answer.gap <= 10 * self.wanted):
-            cut, reduced = restriction.certificate()
-            gap = float(restriction.weights @ (self.best[1] if self.best else values)) - cut.own[1]
-            if self.best and gap <= self.wanted:
+        if self.best and answer.gap <= 10 * self.wanted:
+            cut = restriction.certificate()
+            gap = float(restriction.weights @ self.best[1]) - cut.own[1]
+            if gap <= self.wanted:
                 return Solution(*self.best, cut, restriction.multipliers())
-            added = self.selection.price(reduced)
+        if restriction.lacks_columns:
+            added = self.selection.price(reduced := restriction.reduced_costs())
         added += self.selection.grow(images, self.wanted, answer.barrier)
         if added:
             self.selection.shed(images, reduced)

@@ -7,7 +7,7 @@ from typing import Any
 
 from matrad_invrob.errors import InvRobError
 from matrad_invrob.solvers.interior import InteriorPoint
-from matrad_invrob.solvers.linear import Answer
+from matrad_invrob.solvers.linear import Answer, LinearProgram, Task
 from matrad_invrob.solvers.working_set import Solver
 
 
@@ -49,11 +49,11 @@ class Job:
         job = self
 
         class Watched(InteriorPoint):
-            def solve(self, *args: Any, **options: Any) -> Answer:
+            def solve(self, lp: LinearProgram, task: Task) -> Answer:
                 if job._stopped:
                     raise _StoppedError
                 job._rounds += 1
-                return super().solve(*args, **options)
+                return super().solve(lp, task)
 
         try:
             self._outcome = self._work(Solver(Watched))
