@@ -1,5 +1,6 @@
 """The command line: argument parsing and printing only."""
 
+import gc
 import importlib
 import sys
 import warnings
@@ -32,7 +33,14 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        return importlib.import_module(f"{__name__}.{_COMMANDS[cmd_name]}").command
+        # What imports create lasts as long as the process. Searching it for garbage, during the
+        # imports and again at exit, would take a tenth of the time of a small front.
+        gc.disable()
+        try:
+            return importlib.import_module(f"{__name__}.{_COMMANDS[cmd_name]}").command
+        finally:
+            gc.freeze()
+            gc.enable()
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
