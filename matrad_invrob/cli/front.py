@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from matrad_invrob.cli import options
+from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import front_progress, show_front, show_table
 from matrad_invrob.errors import InputError
 from matrad_invrob.matrad.workspace import load_case
@@ -46,6 +47,7 @@ def command(
     A run that was killed goes on from its checkpoint when the command is given again.
     """
     options.check_output(out, [workspace, protocol, *also])
+    keep_freed_memory()
     goals = None if protocol is None else load_protocol(protocol)
     case = load_case(workspace, *also)
     if unrefined:

@@ -20,6 +20,7 @@ from matrad_invrob.solvers.selection import Hint, Selection
 _MAX_ROUNDS = 600
 # All rows are checked after this many steps, before the iterate can run far past the missing ones.
 _STEPS = 2
+_FEW = 0.03  # of the rows: after a round that adds no more, one more step is taken
 # Variables are held within a multiple of their typical size, which grows when it is in the way.
 _FIRST_REACH, _LAST_REACH = 1e2, 1e10
 
@@ -161,7 +162,7 @@ class _Rounds:
         added += self.selection.grow(images, self.wanted, answer.barrier)
         if added:
             self.selection.shed(images, reduced)
-        self.steps = _STEPS if added else _STEPS + 1
+        self.steps = _STEPS if added > _FEW * restriction.row_count else _STEPS + 1
         if finished and not added:
             self._insist(violation, gap)
         return None
