@@ -4,6 +4,7 @@ These choices decide the speed only. Each row and column leaves at most once, so
 The shares below were tuned on photon and proton cases; the time is flat around each of them.
 """
 
+import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -18,7 +19,8 @@ from matrad_invrob.solvers.restriction import Restriction
 
 Hint: TypeAlias = tuple[Vector, float]  # a solution of a like program, and its level
 
-_FIRST_COLUMNS = 1500  # without hints, every second or third or ... column is taken beyond this
+_THINNED_FROM = 250  # without hints, k * k times as many columns start with every k-th
+_SHED_FROM = 1500  # columns
 _ALL_COLUMNS = 300  # so few are never held back
 _IN_USE = 0.003  # of its scale: the least value of a variable that counts as above zero
 _DUST = 0.05  # of the sum of all variables: the smallest ones, which a barrier keeps off zero
@@ -50,7 +52,7 @@ class Selection:
     ) -> None:
         self.program, self.level = program, level
         usable = np.flatnonzero(program.upper > 0)
-        stride = max(1, len(usable) // _FIRST_COLUMNS)
+        stride = max(1, round(math.sqrt(len(usable) / _THINNED_FROM)))
         # Among very many variables few are used, and those are the larger for it.
         scale = np.minimum(stride * program.typical, np.maximum(program.upper, program.typical))
         if hints:
@@ -206,7 +208,7 @@ class Selection:
 
         # A vertex uses no more variables than it has rows.
         columns = restriction.columns
-        surplus = len(columns) - max(_FIRST_COLUMNS, 2 * restriction.row_count)
+        surplus = len(columns) - max(_SHED_FROM, 2 * restriction.row_count)
         if reduced is not None and surplus > 0 and self.program.envelope is None:
             free = (self.program.lower == 0) & ~self._gone_columns & (images.x > 0) & (reduced > 0)
             dearest = np.argsort(np.where(free, images.x / restriction.scale, np.inf))[:surplus]
