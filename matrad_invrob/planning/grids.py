@@ -96,13 +96,14 @@ class Resampler:
 
     def rows(self, voxels: Indices) -> Sparse:
         """The rows of P for these CT voxels, in their order, as a CSR array."""
-        columns, weights = np.zeros((len(voxels), 1), dtype=np.intp), np.ones((len(voxels), 1))
+        # Corners x voxels, since NumPy is slow along a short last axis.
+        columns, weights = np.zeros((1, len(voxels)), dtype=np.intp), np.ones((1, len(voxels)))
         positions = np.unravel_index(np.asarray(voxels, dtype=np.intp), self._target)
         for (pair, shares), at, size in zip(self._stencils, positions, self._source, strict=True):
-            shape = len(voxels), 2 * columns.shape[1]
-            columns = (columns[:, :, None] * size + pair[at, None, :]).reshape(shape)
-            weights = (weights[:, :, None] * shares[at, None, :]).reshape(shape)
-        return _from_stencil(columns, weights, self.shape[1])
+            shape = 2 * len(columns), len(voxels)
+            columns = (columns[:, None] * size + pair.T.take(at, axis=1)).reshape(shape)
+            weights = (weights[:, None] * shares.T.take(at, axis=1)).reshape(shape)
+        return _from_stencil(columns.T, weights.T, self.shape[1])
 
 
 def _axes(grid: Grid) -> tuple[Vector, Vector, Vector]:
@@ -130,10 +131,10 @@ def _stencil(old: Vector, new: Vector) -> tuple[Indices, Matrix]:
 
 
 def _from_stencil(columns: Indices, weights: Matrix, width: int) -> Sparse:
-    kept = weights != 0
     # 64-bit indices here would make SciPy widen those of the dose matrix in every product.
-    index = sparse.get_index_dtype(maxval=max(width, kept.size))
-    starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))]).astype(index)
-    return sparse.csr_array(
-        (weights[kept], columns[kept].astype(index), starts), shape=(len(columns), width)
-    )
+    index = sparse.get_index_dtype(maxval=max(width, weights.size))
+    starts = weights.shape[1] * np.arange(len(weights) + 1, dtype=index)
+    parts = weights.flatten(), columns.astype(index, order="C").ravel(), starts
+    matrix = sparse.csr_array(parts, shape=(len(columns), width))
+    matrix.eliminate_zeros()
+    return matrix

@@ -110,9 +110,8 @@ class CellBlock(Block):
         below = np.bincount(self.labels, np.maximum(threshold - rows, 0))[self.ids]
         return self.term.cap * np.minimum(above, below)
 
-    def split(self, rows: Vector, threshold: float) -> int:
+    def split(self, rows: Vector, threshold: float, hidden: Vector) -> int:
         """Split the cells that hide most, by the side of the threshold. Returns how many."""
-        hidden = self.hidden(rows, threshold)
         order = np.argsort(-hidden)[: max(_SPLITS_PER_ROUND, len(hidden) // 2)]
         order = order[: np.searchsorted(np.cumsum(hidden[order]), 0.9 * hidden.sum()) + 1]
         order = order[hidden[order] > 0]

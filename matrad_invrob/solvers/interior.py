@@ -130,8 +130,8 @@ class _Run:
 
         # A hinge's two multipliers add up to its worth, and its two slacks differ by its excess.
         over = self._over(x)[lp.hinges]
-        least = np.minimum(mu / worth, 0.03 * self.sizes[lp.hinges])
-        margin = 0.5 * least / (np.abs(over) + 2 * least)
+        least = 0.5 * np.minimum(mu / worth, 0.03 * self.sizes[lp.hinges])
+        margin = least / (np.abs(over) + 2 * least)
         counted = np.clip(counted, margin, 1 - margin)
         y[lp.hinges] = worth * counted
         hinges = np.maximum(least / (1 - counted), least / counted + over)

@@ -102,7 +102,8 @@ class ByColumns(NormalEquations):
             mix = np.zeros(rows.count)
             mix[lp.hinges] = np.where(rows.group_of == number, lp.hinge_weights * self.shares, 0.0)
             mix[parent] = 1.0
-            self.group_rows[number] = transposed(lp.dense, mix)
+            first, last = np.flatnonzero(mix)[[0, -1]]
+            self.group_rows[number] = transposed(lp.dense[first : last + 1], mix[first : last + 1])
         self.weights = weights
         return super().factorise(row_weights, box_weights)
 

@@ -152,7 +152,7 @@ class Selection:
         for variant, block in own.items():
             price = restriction.duals[block][-1] + 1e-300
             threshold = restriction.extras.get(block, (term.parameter,))[0]
-            hidden = block.hidden(rows[variant], threshold).sum()
+            hidden = (each := block.hidden(rows[variant], threshold)).sum()
             if missed[variant] > 0 and number is None and restriction.may_tighten:
                 # Cells may then hide this much, at a small cost in the objective.
                 margin = min(0.1 * accuracy / price, 1e-3 * np.abs(rows).max())
@@ -161,7 +161,7 @@ class Selection:
                     restriction.changed()
             spoils = missed[variant] > harmless and hidden > 0.3 * missed[variant]
             if spoils or price * hidden > small:
-                added += block.split(rows[variant], threshold)
+                added += block.split(rows[variant], threshold, each)
         worst = int(missed.argmax())
         if worst not in own and (not own or missed[worst] > harmless):
             restriction.blocks.append(block := CellBlock(term, number, worst, self.level))
