@@ -10,7 +10,7 @@ from matrad_invrob.planning.problem import Problem
 _GB = 1e9
 _ALWAYS_IN = 4000  # beamlets; of any further ones, about a third are in use at a time
 _ROWS_PER_COLUMN = 5
-_BYTES_PER_ENTRY = 28  # the rows, the program built from them, its predecessor, a single copy
+_BYTES_PER_ENTRY = 20  # the program of a round, its predecessor, and a copy in single precision
 
 
 def needed_bytes(problem: Problem, method: str) -> tuple[float, float]:
@@ -18,11 +18,13 @@ def needed_bytes(problem: Problem, method: str) -> tuple[float, float]:
     program = problem.program
     columns = min(program.size, _ALWAYS_IN) + max(0, program.size - _ALWAYS_IN) / 3
     rows = sum(len(term) * len(term.spreads) for term, _ in program.terms())
-    working = min(rows, _ROWS_PER_COLUMN * columns)
-    columns *= 2 if method == "sdp" else 1
+    working = min(rows, _ROWS_PER_COLUMN * min(program.size, _ALWAYS_IN))
+    copies = 2 if method == "sdp" else 1
+    dense = copies * working * (8 * program.size + _BYTES_PER_ENTRY * columns)
+    normal = 24 * (2 * columns if method == "sdp" else min(columns, 1.3 * working)) ** 2
     matrices = {op for extremes in problem.model.extremes.values() for op in extremes}
     doses = 8 * (3 * len(matrices) * problem.model.grid.size + 4 * rows)
-    return _BYTES_PER_ENTRY * working * columns + 24 * columns**2, doses
+    return dense + normal, doses
 
 
 def available_bytes() -> float:
