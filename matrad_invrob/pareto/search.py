@@ -235,6 +235,8 @@ class Search:
     def close_gap(self) -> None:
         """Solve where the proved gap is widest, until it is within the tolerance."""
         certificate = self.certificate
+        if self.archive.gap <= self.tolerance:  # a front that is resumed may be good enough
+            return
         while True:
             cell = certificate.widest(self.tolerance)
             self.archive.gap = certificate.gap_with(self.tolerance)
