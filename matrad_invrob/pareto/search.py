@@ -15,6 +15,7 @@ from matrad_invrob.pareto.geometry import SMALLEST_WEIGHT, distances
 from matrad_invrob.program.cuts import Cut
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
+from matrad_invrob.solvers.screen import Screen
 from matrad_invrob.solvers.selection import Hint
 from matrad_invrob.solvers.working_set import Accuracy, Solution, Solver
 
@@ -55,6 +56,8 @@ class Search:
 
     def __post_init__(self) -> None:
         self.certificate = Certificate(self.archive)
+        # Solves that run side by side share nothing, so that their order cannot matter.
+        self._screen = None if self.executor else Screen(self.program)
         self._asked: list[tuple[Vector, float]] = []
         typical = Images(self.program.typical)
         self._sizes = np.array(
@@ -86,7 +89,7 @@ class Search:
 
         if self.executor is None or len(requests) == 1:
             for request in requests:
-                self._record(request, _solve(self.solver, *job(request)))
+                self._record(request, _solve(self.solver, *job(request), self._screen))
             return
         futures = [self.executor.submit(_solve, self.solver, *job(one)) for one in requests]
         try:
@@ -143,7 +146,7 @@ class Search:
         )
         if archive.top is None:
             solution = _solve(
-                self.solver, self.program, balanced, 1.0, request.accuracy, self.hints
+                self.solver, self.program, balanced, 1.0, request.accuracy, self.hints, self._screen
             )
             if solution is not None:
                 archive.top = 1.0
@@ -311,7 +314,10 @@ def _solve(
     level: float,
     accuracy: Accuracy,
     hints: Sequence[Hint],
+    screen: Screen | None = None,
 ) -> Solution | None:
     """One solve, without the multipliers, which would drag the program back from a worker."""
-    solution = solver.solve(program, weights, level, accuracy, hints)
+    solution = solver.solve(program, weights, level, accuracy, hints, screen)
+    if solution and screen:
+        screen.start()
     return solution and replace(solution, multipliers=[])

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from matrad_invrob.arrays import Indices, Matrix, Sparse, Vector
+from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
 from matrad_invrob.planning.case import Grid
 from matrad_invrob.planning.grids import Resampler
 from matrad_invrob.program.operators import Operator, Stored
@@ -40,6 +40,10 @@ class Resampled(Operator):
         shape = (len(index), len(used))
         narrow = sp.csr_array((corners.data, renumbered, corners.indptr), shape=shape)
         return narrow @ self.dose.dense(used, factor)
+
+    def narrowed(self, wanted: Mask) -> Operator:
+        dose = self.dose.narrowed(self.resampler.transpose(wanted.astype(float)) > 0)
+        return self if dose is self.dose else Resampled(dose, self.resampler, self.shape[0])
 
 
 def along_curve(voxels: Indices, grid: Grid) -> Indices:

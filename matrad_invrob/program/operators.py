@@ -5,7 +5,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 import scipy.sparse as sp
 
-from matrad_invrob.arrays import Indices, Matrix, Sparse, Vector
+from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
+
+_NARROWED_FROM = 10**6  # entries
 
 
 class Operator(ABC):
@@ -34,6 +36,10 @@ class Operator(ABC):
         rows = self.rows(index)
         rows.data *= factor
         return rows.toarray()
+
+    def narrowed(self, wanted: Mask) -> "Operator":
+        """A cheaper operator of the same shape that is right in these rows; or else this one."""
+        return self
 
 
 class Stored(Operator):
@@ -65,6 +71,14 @@ class Stored(Operator):
             return (self.scale * weights) @ self.matrix[index]
         return (self.scale * np.bincount(index, weights, self.shape[0])) @ self.matrix
 
+    def narrowed(self, wanted: Mask) -> "Stored":
+        counts = np.diff(self.matrix.indptr) * wanted
+        if self.matrix.nnz < max(_NARROWED_FROM, 2 * counts.sum()):
+            return self
+        rows = self.matrix[np.flatnonzero(counts)]
+        starts = np.r_[0, np.cumsum(counts)].astype(rows.indices.dtype)
+        return Stored(sp.csr_array((rows.data, rows.indices, starts), self.shape), self.scale)
+
 
 class Widened(Operator):
     """An operator on the variables from ``start`` on, among ``width`` variables in all."""
@@ -82,6 +96,10 @@ class Widened(Operator):
 
     def rows(self, index: Indices) -> Sparse:
         return self._widen(self.inner.rows(index))
+
+    def narrowed(self, wanted: Mask) -> Operator:
+        inner = self.inner.narrowed(wanted)
+        return self if inner is self.inner else Widened(inner, self.own.start, self.shape[1])
 
     def _widen(self, rows: Sparse) -> Sparse:
         parts = (rows.data, rows.indices + self.own.start, rows.indptr)

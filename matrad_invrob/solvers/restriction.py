@@ -198,7 +198,7 @@ class Restriction:
             origins=origins[hinges],
         )
 
-    def take(self, answer: Answer) -> Images:
+    def take(self, answer: Answer) -> None:
         """Read a back end's answer to the last linear program."""
         x = np.zeros(self.program.size)
         x[self.columns] = answer.x[: len(self.columns)]
@@ -207,7 +207,6 @@ class Restriction:
             self.extras[key] = (value, self.extras[key][1])
         *duals, self._plane_duals = np.split(np.maximum(answer.duals, 0.0), self._ends[1:])
         self.duals = dict(zip(self.blocks, duals, strict=True))
-        return Images(self.x)
 
     def multipliers(self) -> list[Multipliers]:
         """The last answer's duals, those of each objective scaled to sum to its weight."""

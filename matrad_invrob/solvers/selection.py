@@ -5,7 +5,7 @@ The shares below were tuned on photon and proton cases; the time is flat around 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -48,7 +48,12 @@ class Selection:
     """Fills a restriction, and mends it after each answer."""
 
     def __init__(
-        self, program: Program, weights: Vector, level: float, hints: Sequence[Hint]
+        self,
+        program: Program,
+        weights: Vector,
+        level: float,
+        hints: Sequence[Hint],
+        look: Callable[[Vector], Images],
     ) -> None:
         self.program, self.level = program, level
         usable = np.flatnonzero(program.upper > 0)
@@ -56,7 +61,7 @@ class Selection:
         # Among very many variables few are used, and those are the larger for it.
         scale = np.minimum(stride * program.typical, np.maximum(program.upper, program.typical))
         if hints:
-            known = [Images(x) for x, _ in hints]
+            known = [look(x) for x, _ in hints]
             images = known[0] if len(known) == 1 else _Mean(known)
             wanted = np.any([x > _IN_USE * scale for x, _ in hints], axis=0)
         else:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.backends import BackendFactory, Highs
 from matrad_invrob.solvers.interior import InteriorPoint
 from matrad_invrob.solvers.linear import Answer, Backend, Status, Task
+from matrad_invrob.solvers.screen import Glimpse, Screen
 from matrad_invrob.solvers.selection import Hint, Selection
 
 _MAX_ROUNDS = 600
@@ -74,9 +75,11 @@ class Solver:
         level: float,
         accuracy: Accuracy,
         hints: Sequence[Hint] = (),
+        screen: Screen | None = None,
     ) -> Solution | None:
         """Minimise ``weights @ f`` at a level. None if it is proved that no point is feasible."""
-        return _Rounds(self, Selection(program, weights, level, hints), accuracy, hints).run()
+        selection = Selection(program, weights, level, hints, screen.look if screen else Images)
+        return _Rounds(self, selection, accuracy, hints, screen).run()
 
     def loosen(
         self, program: Program, level: float, hints: Sequence[Hint] = (), share: float = 0.1
@@ -96,7 +99,12 @@ class _Rounds:
     """One solve: ask the back end, check all rows, mend the working set, and again."""
 
     def __init__(
-        self, solver: Solver, selection: Selection, accuracy: Accuracy, hints: Sequence[Hint]
+        self,
+        solver: Solver,
+        selection: Selection,
+        accuracy: Accuracy,
+        hints: Sequence[Hint],
+        screen: Screen | None,
     ) -> None:
         self.solver, self.selection, self.accuracy = solver, selection, accuracy
         self.restriction = restriction = selection.restriction
@@ -105,7 +113,8 @@ class _Rounds:
         self.reach, self.resume, self.steps = _FIRST_REACH, False, _STEPS
         self.wanted = accuracy.at(self.program.values(Images(restriction.x), self.level))
         self.effort = 0.8  # the share of the wanted accuracy that the back end is asked for
-        self.stalls = self.refusals = 0
+        self.stalls = self.refusals = self.glimpses = 0
+        self.screen = screen
         self.best: tuple[Vector, Vector] | None = None  # a valid point, and its objectives
         for x, _ in hints if accuracy.hint_will_do else ():
             self._consider(Images(x))
@@ -114,9 +123,8 @@ class _Rounds:
         """Remember a point if it is the best valid one. Returns its objectives and violation."""
         values = self.program.values(images, self.level)
         violation, weights = self.program.violation(images, self.level), self.restriction.weights
-        if violation <= self.program.tolerance and (
-            self.best is None or weights @ values < weights @ self.best[1]
-        ):
+        is_valid = violation <= self.program.tolerance and not isinstance(images, Glimpse)
+        if is_valid and (self.best is None or weights @ values < weights @ self.best[1]):
             self.best = images.x, values
         return values, violation
 
@@ -144,12 +152,11 @@ class _Rounds:
 
     def _check(self, answer: Answer) -> Solution | None:
         """The solution, if the point is one. Otherwise mend what keeps it from being one."""
-        restriction, program = self.restriction, self.program
-        images, envelope = restriction.take(answer), program.envelope
+        restriction = self.restriction
+        restriction.take(answer)
+        images, repaired = self._look(answer)
         finished = answer.feasible and answer.gap <= self.effort * self.wanted
-        values, violation = self._consider(
-            Images(envelope.repair(images.x)) if envelope else images
-        )
+        values, violation = self._consider(repaired)
         self.wanted = self.accuracy.at(self.best[1] if self.best else values)
         added, gap, reduced = 0, math.inf, None
         if self.best and answer.gap <= 10 * self.wanted:
@@ -166,6 +173,30 @@ class _Rounds:
         if finished and not added:
             self._insist(violation, gap)
         return None
+
+    def _look(self, answer: Answer) -> tuple[Images, Images]:
+        """The images of the answer, and of the nearest point within the envelope.
+
+        A glimpse will do for a few rounds, unless it shows a point that may be the solution.
+        """
+        x, program, screen = self.restriction.x, self.program, self.screen
+
+        def both(look: Callable[[Vector], Images]) -> tuple[Images, Images]:
+            images = look(x)
+            return images, look(program.envelope.repair(x)) if program.envelope else images
+
+        look = screen.look if screen and self.glimpses < screen.patience else Images
+        images, repaired = both(look)
+        if isinstance(images, Glimpse):
+            self.glimpses += 1
+            is_far = answer.gap > 2 * self.wanted
+            if is_far or program.violation(repaired, self.level) > program.tolerance:
+                return images, repaired
+            images, repaired = both(Images)
+        self.glimpses = 0
+        if screen:
+            screen.learn(images, self.level)
+        return images, repaired
 
     def _insist(self, violation: float, gap: float) -> None:
         """The back end is done with a complete working set, and yet the check fails."""

@@ -32,6 +32,7 @@ from matrad_invrob.study.storage import StoredFile, header
 Progress: TypeAlias = Callable[[int, float], None]
 
 _CHECKPOINT_SHARE = 0.05  # of the run time, at most, goes into writing checkpoints
+_CHECKPOINT_PAUSE = 1.0  # seconds between them, at least
 
 
 def compute_front(
@@ -170,6 +171,7 @@ class _Watcher:
             _ = self.problem.checksum  # computed once, and no part of the cost of a write
             start = time.monotonic()
             Front(self.problem, archive, self.options).save(self.path)
-            self.next_write = start + (time.monotonic() - start) / _CHECKPOINT_SHARE
+            pause = (time.monotonic() - start) / _CHECKPOINT_SHARE
+            self.next_write = start + max(pause, _CHECKPOINT_PAUSE)
         if self.progress is not None:
             self.progress(len(archive.points), archive.gap if archive.points else math.inf)

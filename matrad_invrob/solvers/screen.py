@@ -1,0 +1,84 @@
+"""A cheap look at the rows that are near their bounds, between the checks of all rows.
+
+Most entries of a dose matrix lie in voxels that stay far below their bound in every plan. A screen
+only guides the working set: no point is accepted on its word.
+"""
+
+import numpy as np
+
+from matrad_invrob.arrays import Mask, Vector
+from matrad_invrob.program.model import Program
+from matrad_invrob.program.operators import Operator
+from matrad_invrob.program.terms import Images, Term
+
+_WATCHED = 0.55  # of its bound: a row that was seen this high is watched from the next renewal on
+_URGENT = 0.85  # and one that is this high, but not watched, brings that renewal about
+_PATIENCE = 8
+
+
+class Glimpse(Images):
+    """Images that are right in the watched rows, and lack some or all of the others."""
+
+    def __init__(self, x: Vector, narrowed: dict[Operator, Operator]) -> None:
+        super().__init__(x)
+        self._narrowed = narrowed
+
+    def __missing__(self, operator: Operator) -> Vector:
+        self[operator] = self._narrowed.get(operator, operator).apply(self.x)
+        return self[operator]
+
+
+class Screen:
+    """The rows of one program that are worth watching, as learnt over its solves."""
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._narrowed: dict[Operator, Operator] = {}
+        # Only a row with a positive bound can be left out, since it then counts as 0.
+        self._seen: dict[Term, Mask] = {
+            term: np.broadcast_to(term.limit(1.0), len(term)) <= 0
+            for term in program.constraints
+            if term.reduction == "max"
+        }
+        self._watched: dict[Term, Mask] | None = None
+        self._calm = 0  # checks of all rows since the last renewal
+
+    def look(self, x: Vector) -> Images:
+        """A glimpse, where that saves time, and otherwise the whole images."""
+        return Glimpse(x, self._narrowed) if self._narrowed else Images(x)
+
+    @property
+    def patience(self) -> int:
+        """How many glimpses in a row will do. While new hot spots turn up, none will."""
+        return min(self._calm // 2, _PATIENCE)
+
+    def learn(self, images: Images, level: float) -> None:
+        """Note the high rows of a point whose whole images are known."""
+        if self._watched is not None and not self._narrowed:
+            return
+        urgent, self._calm = False, self._calm + 1
+        for term, seen in self._seen.items():
+            rows, limit = term.rows(images, level).max(axis=0), term.limit(level)
+            seen |= rows > _WATCHED * limit
+            if self._watched is not None:
+                urgent |= bool(np.any((rows > _URGENT * limit) & ~self._watched[term]))
+        if urgent:
+            self._renew()
+
+    def start(self) -> None:
+        """Begin to leave rows out. Before a first solution, the points say little about them."""
+        if self._watched is None:
+            self._renew()
+
+    def _renew(self) -> None:
+        self._watched, self._calm = {term: seen.copy() for term, seen in self._seen.items()}, 0
+        wanted: dict[Operator, Mask] = {}
+        for term, _ in self._program.terms():
+            index = term.index[self._watched.get(term, slice(None))]
+            for combination in (term.nominal, *term.spreads):
+                for operator, _ in combination:
+                    wanted.setdefault(operator, np.zeros(operator.shape[0], bool))[index] = True
+        self._narrowed = {}
+        for operator, rows in wanted.items():
+            if (narrowed := operator.narrowed(rows)) is not operator:
+                self._narrowed[operator] = narrowed
