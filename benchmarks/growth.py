@@ -37,6 +37,7 @@ def main() -> None:
     parser.add_argument("--organs", nargs="*", default=[], help="mean objectives to add in turn")
     parser.add_argument("--goal", action="append", default=[], help="a dose-volume goal to add")
     parser.add_argument("--tolerance", type=float, default=0.04)
+    parser.add_argument("--repeats", type=int, default=3, help="of each, whose median counts")
     args = parser.parse_args()
     workspace, protocol = args.first_workspace, args.first_protocol
 
@@ -51,9 +52,9 @@ def main() -> None:
         print_row("Front", "Plans", "Gap", "Seconds", "Against the first", "Peak GB", head=True)
         first = None
         for title, *files in jobs:
-            out, repeats = Path(folder, "front.mat"), 1 if first else 3
+            out = Path(folder, "front.mat")
             run, plans, gap = front_command(
-                *files, out, "--tolerance", args.tolerance, repeats=repeats
+                *files, out, "--tolerance", args.tolerance, repeats=args.repeats
             )
             first = first or run.seconds
             figures = f"{run.seconds:.1f}", f"{run.seconds / first:.1f}", f"{run.gigabytes:.2f}"

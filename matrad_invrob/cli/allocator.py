@@ -10,11 +10,12 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 def keep_freed_memory() -> None:
     """Have glibc reuse freed arrays, which it would hand back to the system and fetch again.
 
-    Each round of a solve builds new matrices, and fresh pages are slow on virtual machines.
+    Loading frees as much as the dose matrix takes, and each round of a solve builds new matrices.
+    On a virtual machine, fresh pages can cost seconds for each GB.
     """
     if sys.platform != "linux" or platform.libc_ver()[0] != "glibc":
         return
     mallopt = ctypes.CDLL(None).mallopt
     # Older versions refuse more than 32 MB.
-    if mallopt(_M_MMAP_THRESHOLD, 2**28) or mallopt(_M_MMAP_THRESHOLD, 2**25):
-        mallopt(_M_TRIM_THRESHOLD, 2**29)
+    if mallopt(_M_MMAP_THRESHOLD, 2**31 - 1) or mallopt(_M_MMAP_THRESHOLD, 2**25):
+        mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
