@@ -58,6 +58,8 @@ def _interruptible_answer(model: Any) -> Answer:
         return answer
 
     with ThreadPoolExecutor(1) as pool:
+        # A pool does not wait for a thread whose start Ctrl-C cut short, so it starts idle.
+        pool.submit(lambda: None)
         try:
             future = pool.submit(run)
             while not wait([future], 0.1).done:  # on Windows, Ctrl-C ends no wait
