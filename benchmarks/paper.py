@@ -42,7 +42,7 @@ from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set import Accuracy, Solver
 from matrad_invrob.study.compute import problem_for
-from matrad_invrob.views.figures import save_figure
+from matrad_invrob.views.figures.front import save_figure
 
 # Shares of the largest level. The inner ones avoid the steps of "levels", which would flatter it.
 REFERENCE_LEVELS = (1.0, 0.77, 0.51, 0.23, 0.0)

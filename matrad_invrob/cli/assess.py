@@ -6,7 +6,7 @@ from matrad_invrob.cli import options
 from matrad_invrob.cli.output import show_goals, show_objectives, show_plan
 from matrad_invrob.errors import InputError
 from matrad_invrob.matrad.workspace import load_case, load_weights
-from matrad_invrob.planning.protocol_file import load_protocol
+from matrad_invrob.planning.protocol.file import load_protocol
 from matrad_invrob.study.assessment import assess
 from matrad_invrob.study.loading import load_front
 

@@ -9,11 +9,11 @@ import click
 from matrad_invrob.cli import options
 from matrad_invrob.cli.output import show_table
 from matrad_invrob.errors import InputError
-from matrad_invrob.planning.protocol_file import load_protocol
+from matrad_invrob.planning.protocol.file import load_protocol
 from matrad_invrob.spreadsheet import printable
-from matrad_invrob.study.batch import SUMMARY, compute_cohort
-from matrad_invrob.study.batch_case import CaseResult
-from matrad_invrob.study.batch_cluster import dask_executor
+from matrad_invrob.study.cohort.case import CaseResult
+from matrad_invrob.study.cohort.cluster import dask_executor
+from matrad_invrob.study.cohort.compute import SUMMARY, compute_cohort
 
 
 @click.command("batch")

@@ -7,7 +7,7 @@ import click
 from matrad_invrob.cli.output import front_progress, show_front, show_plan
 from matrad_invrob.files import atomic_write, make_folder
 from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.planning.protocol_file import load_protocol
+from matrad_invrob.planning.protocol.file import load_protocol
 from matrad_invrob.study.compute import compute_front
 
 _TOLERANCE = 0.02
@@ -19,7 +19,7 @@ _TOLERANCE = 0.02
 )
 def command(out: str) -> None:
     """Compute the front of a built-in phantom, pick a plan and draw the front."""
-    from matrad_invrob.views.figures import front_figure, save_figure
+    from matrad_invrob.views.figures.front import front_figure, save_figure
 
     folder = make_folder(out)
     for name in ("demo.mat", "demo.toml"):

@@ -10,7 +10,7 @@ from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import front_progress, show_front, show_table
 from matrad_invrob.errors import InputError
 from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.planning.protocol_file import load_protocol
+from matrad_invrob.planning.protocol.file import load_protocol
 from matrad_invrob.study.compute import compute_front
 from matrad_invrob.study.unrefined import UnrefinedFront, compute_unrefined_front
 

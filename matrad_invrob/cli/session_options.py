@@ -35,7 +35,7 @@ def with_session(command: Callable[..., None]) -> Callable[..., None]:
     )
     @functools.wraps(command)
     def wrapped(matrad_root: str | None, octave: str | None, timeout: float, **rest: Any) -> None:
-        from matrad_invrob.matrad.session import MatRadSession
+        from matrad_invrob.matrad.session.client import MatRadSession
 
         start = functools.partial(
             MatRadSession,

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 
 from matrad_invrob.matrad.goals import Translation, translate
 from matrad_invrob.planning.case import Structure
-from matrad_invrob.planning.protocol import VERSION, Constraint, Objective
-from matrad_invrob.planning.protocol_text import toml_lines, toml_value
+from matrad_invrob.planning.protocol.model import VERSION, Constraint, Objective
+from matrad_invrob.planning.protocol.text import toml_lines, toml_value
 
 _SETTINGS = """\
 version = {version}

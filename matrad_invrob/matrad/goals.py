@@ -19,7 +19,8 @@ from matrad_invrob.matrad.stand_ins import (
 )
 from matrad_invrob.planning.case import Structure
 from matrad_invrob.planning.goals import Bound
-from matrad_invrob.planning.protocol import (
+from matrad_invrob.planning.protocol.goals import bounds_of
+from matrad_invrob.planning.protocol.model import (
     MAX_OBJECTIVES,
     Constraint,
     Objective,
@@ -27,7 +28,6 @@ from matrad_invrob.planning.protocol import (
     Region,
     protocol_from,
 )
-from matrad_invrob.planning.protocol_goals import bounds_of
 
 DEFAULT_RELATIVE = 0.02
 # Shares of the prescription. Tail means at these are about as wide as the paper's 40 to 50 Gy

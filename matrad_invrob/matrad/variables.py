@@ -14,8 +14,8 @@ from zlib_ng import gzip_ng, zlib_ng
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.formats import mat5, values
-from matrad_invrob.matrad.formats.octave_binary import BinaryReader
-from matrad_invrob.matrad.formats.octave_text import TextReader
+from matrad_invrob.matrad.formats.octave.binary import BinaryReader
+from matrad_invrob.matrad.formats.octave.text import TextReader
 from matrad_invrob.matrad.formats.values import SKIPPED, Place, Selector, Stream
 
 _BUFFER = 2**16

@@ -13,7 +13,7 @@ from matrad_invrob.errors import InfeasibleError, InputError, warn
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.goals import Aim, Bound, Measure
 from matrad_invrob.planning.grids import structure_voxels
-from matrad_invrob.planning.protocol import Protocol
+from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.planning.rows import along_curve
 from matrad_invrob.planning.uncertainty import DoseModel
 from matrad_invrob.program.model import Program

@@ -8,7 +8,7 @@ from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.errors import InputError, suggestion
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.grids import Resampler
-from matrad_invrob.planning.protocol import Protocol
+from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.planning.rows import Resampled
 from matrad_invrob.program.operators import Operator, Stored
 from matrad_invrob.program.terms import Combination

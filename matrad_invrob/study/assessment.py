@@ -10,7 +10,7 @@ from matrad_invrob.errors import InputError, warn
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.evaluation import GoalStatus, goal_statuses, limiting
 from matrad_invrob.planning.problem import Problem, checksum
-from matrad_invrob.planning.protocol import Protocol
+from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.program.terms import Images
 from matrad_invrob.study.compute import problem_for
 from matrad_invrob.study.front import Front

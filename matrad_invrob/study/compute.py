@@ -21,7 +21,7 @@ from matrad_invrob.planning.diagnosis import explain_infeasible, explain_top
 from matrad_invrob.planning.evaluation import ct_grid_misses
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.protocol import Protocol
+from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.program.model import Program
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set import Solver

@@ -13,7 +13,7 @@ from matrad_invrob.pareto.methods import Options
 from matrad_invrob.pareto.mixing import Mixer
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.protocol import Protocol
+from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.study import storage
 from matrad_invrob.study.plan import Plan, checked_plan
 from matrad_invrob.study.wishes import Bounds, level_of, objective_limits, what_can_be

@@ -12,7 +12,7 @@ from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.pareto.methods import Options
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.problem import Problem, checksum
-from matrad_invrob.planning.protocol_file import parse_protocol
+from matrad_invrob.planning.protocol.file import parse_protocol
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.plan import Plan, checked_plan
 from matrad_invrob.study.storage import StoredFile

@@ -11,7 +11,7 @@ from matrad_invrob.pareto.methods import Options
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.protocol import Protocol
+from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.study import storage

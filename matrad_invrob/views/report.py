@@ -17,10 +17,10 @@ from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.plan import Plan
 from matrad_invrob.views import tables
-from matrad_invrob.views.dose_figure import dose_figure
-from matrad_invrob.views.drawing import FORMATS, rendered
-from matrad_invrob.views.dvh_figure import dvh_figure
-from matrad_invrob.views.figures import front_figure, price_figure, save_figure
+from matrad_invrob.views.figures.dose import dose_figure
+from matrad_invrob.views.figures.drawing import FORMATS, rendered
+from matrad_invrob.views.figures.dvh import dvh_figure
+from matrad_invrob.views.figures.front import front_figure, price_figure, save_figure
 
 _PACKAGES = ("matrad-invrob", "numpy", "scipy", "highspy", "matplotlib")
 

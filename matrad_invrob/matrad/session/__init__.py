@@ -1,0 +1,1 @@
+"""matRad in an Octave process of its own."""

@@ -1,0 +1,238 @@
+"""matRad from Python: dose-influence matrices out of it, fluences back into it."""
+
+import os
+import re
+import shutil
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.errors import InputError, warn
+from matrad_invrob.files import PathLike, atomic_write, check_writable
+from matrad_invrob.matrad.plugin import plugin_folder
+from matrad_invrob.matrad.session.data import decoded, encoded, file_for_octave
+from matrad_invrob.matrad.session.process import OctaveProcess, find_octave
+from matrad_invrob.matrad.session.setup import beam_setup, numbers
+from matrad_invrob.matrad.workspace import load_case
+from matrad_invrob.planning.case import Case
+
+_START_SECONDS = 120.0
+_PROGRESS = re.compile(r"(Beam|Shift scenario) \d+ of \d+")
+# Those left out come with every calculation that keeps matRad's defaults.
+_WARNING = re.compile(
+    r"warning: (?!Using default |Kernel Cut-Off 'Inf|Could not find MCsquare)(.+)"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class MatRadDose:
+    """A fluence as matRad evaluates it. Doses are in Gy for the whole course."""
+
+    quantity: str  # "RBExDose" where matRad has one, else "physicalDose"
+    cube: NDArray[np.float64]  # that quantity on the CT grid, shaped (y, x, z)
+    dvh_dose: Vector  # the doses at which the DVH is taken
+    dvh: dict[str, Vector]  # by structure: per cent of its volume with at least that dose
+    indicators: dict[str, dict[str, float]]  # by structure, with matRad's names, such as "D_95"
+
+
+class MatRadSession:
+    """An Octave that runs matRad. Use it in a ``with`` block, or call ``close``.
+
+    ``matrad_root`` is the folder of matRad_rc.m (default: the variable MATRAD_ROOT), and ``octave``
+    the program (default: OCTAVE_EXECUTABLE, else the PATH). A step that takes longer than
+    ``timeout`` seconds closes the session; None waits for ever. ``progress`` is called with a short
+    text at each stage of the work.
+    """
+
+    def __init__(
+        self,
+        matrad_root: PathLike | None = None,
+        *,
+        octave: PathLike | None = None,
+        timeout: float | None = 3600.0,
+        progress: Callable[[str], None] | None = None,
+    ) -> None:
+        if timeout is not None and not timeout > 0:
+            raise InputError(f"timeout: expected a positive number of seconds, got {timeout}.")
+        root = _find_matrad(matrad_root)
+        self._timeout = timeout
+        self._progress = progress or (lambda _: None)
+        self._octave = OctaveProcess(find_octave(octave), Path(__file__).with_name("m"))
+        try:
+            self._call(
+                "start",
+                "starting matRad",
+                {"root": root, "helpers": plugin_folder() / "private"},
+                timeout=timeout and min(timeout, _START_SECONDS),
+            )
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """End Octave and remove its temporary files."""
+        self._octave.close()
+
+    def compute_dij(
+        self,
+        patient: PathLike,
+        out: PathLike,
+        *,
+        modality: str | None = None,
+        gantry_angles: ArrayLike | None = None,
+        couch_angles: ArrayLike | None = None,
+        bixel_width: float | None = None,
+        dose_grid: ArrayLike | None = None,
+        fractions: int | None = None,
+        scenarios: str | None = None,
+        pln: Mapping[str, Any] | None = None,
+    ) -> Case:
+        """Compute stf and dij for the ct and cst in ``patient``, and save the workspace as ``out``.
+
+        Angles are in degrees; ``bixel_width`` and ``dose_grid`` (one value, or x, y, z) in mm.
+        ``scenarios`` is one of matRad's models, such as "wcScen". ``pln`` holds further fields,
+        nested or with dotted names: ``{"propStf.longitudinalSpotSpacing": 3}``.
+
+        What is left out comes from the file's own pln, else from these defaults: photons, couch at
+        0, 5 mm bixels, a 5 mm grid, 30 fractions, the nominal scenario, constant RBE for protons.
+        """
+        setup = beam_setup(
+            modality, gantry_angles, couch_angles, bixel_width, dose_grid, fractions, scenarios, pln
+        )
+        self._run("dij", f"computing the dij of {patient}", [patient], {"pln": setup}, out)
+        return load_case(out)
+
+    def calc_cubes(
+        self,
+        workspace: Case | PathLike,
+        w: ArrayLike,
+        *,
+        at_volumes: ArrayLike = (2, 5, 50, 95, 98),
+        at_doses: ArrayLike = (),
+        out: PathLike | None = None,
+    ) -> MatRadDose:
+        """Dose by matRad_calcCubes, with matRad's DVH and quality indicators.
+
+        ``w`` has one weight per beamlet and fraction. The indicators hold D at each of
+        ``at_volumes`` (per cent) and V at each of ``at_doses`` (Gy; by default matRad chooses six).
+        ``out`` receives matRad's resultGUI with its dvh and qi, per fraction as matRad keeps them.
+        """
+        return self._dose(workspace, w, at_volumes, at_doses, out, {})
+
+    def calc_dose_forward(
+        self,
+        workspace: Case | PathLike,
+        w: ArrayLike,
+        *,
+        shift_mm: ArrayLike = (0.0, 0.0, 0.0),
+        range_percent: float = 0.0,
+        range_mm: float = 0.0,
+        at_volumes: ArrayLike = (2, 5, 50, 95, 98),
+        at_doses: ArrayLike = (),
+        out: PathLike | None = None,
+    ) -> MatRadDose:
+        """Like ``calc_cubes``, but by matRad_calcDoseForward from ct and stf, without the dij.
+
+        The errors are those of matRad's scenarios: ``shift_mm`` (x, y, z) is added to the
+        isocentre, and each radiological depth grows by ``range_percent`` and then ``range_mm``.
+        """
+        error = {
+            "shift": numbers("the shift", shift_mm, sizes=[3]),
+            "relative": numbers("the range error", range_percent, sizes=[1], above=-100) / 100,
+            "absolute": numbers("the range error", range_mm, sizes=[1]),
+        }
+        return self._dose(workspace, w, at_volumes, at_doses, out, {"forward": error})
+
+    def _dose(
+        self,
+        workspace: Case | PathLike,
+        w: ArrayLike,
+        at_volumes: ArrayLike,
+        at_doses: ArrayLike,
+        out: PathLike | None,
+        request: dict[str, Any],
+    ) -> MatRadDose:
+        paths = workspace.paths if isinstance(workspace, Case) else (workspace,)
+        if not paths:
+            raise InputError("matRad needs the case's files, and this case was not read from any.")
+        request |= {
+            "w": numbers("w", w),
+            "refVol": numbers("the volumes for D", at_volumes, least=0, most=100),
+            "refGy": numbers("the doses for V", at_doses, least=0),
+        }
+        reply = self._run("dose", f"computing dose for {paths[0]}", paths, request, out)
+        names = decoded(reply["names"]).split("\0")
+        names = [f"{n} ({i + 1})" if n in names[:i] else n for i, n in enumerate(names)]
+        keys = decoded(reply["indicatorNames"]).split("\0")
+        return MatRadDose(
+            quantity=reply["quantity"],
+            cube=np.atleast_3d(reply["cube"]).astype(float),
+            dvh_dose=reply["dvhDose"].ravel().astype(float),
+            dvh=dict(zip(names, reply["dvh"], strict=True)),
+            indicators={
+                name: {k: float(v) for k, v in zip(keys, row, strict=False) if not np.isnan(v)}
+                for name, row in zip(names, reply["indicators"], strict=True)
+            },
+        )
+
+    def _run(
+        self,
+        step: str,
+        doing: str,
+        paths: Sequence[PathLike],
+        request: dict[str, Any],
+        out: PathLike | None,
+    ) -> Any:
+        self._octave.check_open()
+        request["files"] = tuple(file_for_octave(path, self._octave.folder) for path in paths)
+        if out is None:
+            return self._call(step, doing, request, self._timeout)
+        check_writable(out)
+        if Path(out).exists() and any(map(Path(out).samefile, paths)):
+            raise InputError(f"{out}: is also the input. Give another name for the output.")
+        scratch = self._octave.folder / "out.mat"
+        reply = self._call(step, doing, request | {"out": scratch}, self._timeout)
+        with scratch.open("rb") as source, atomic_write(out) as target:
+            shutil.copyfileobj(source, target)
+        scratch.unlink()
+        return reply
+
+    def _call(self, step: str, doing: str, request: dict[str, Any], timeout: float | None) -> Any:
+        notes: dict[str, None] = {}
+
+        def on_line(line: str) -> None:
+            if stage := _PROGRESS.search(line):
+                self._progress(f"matRad: {stage[0].lower()}")
+            elif note := _WARNING.search(line):
+                notes[note[1]] = None
+
+        self._progress(doing)
+        reply = self._octave.call(
+            "invRobSession", step, encoded(request), doing=doing, timeout=timeout, on_line=on_line
+        )
+        for note in notes:
+            warn(f"matRad: {note}")
+        if "error" in reply:
+            raise InputError(f"While {doing}: {decoded(reply['error'])}")
+        return reply
+
+
+def _find_matrad(matrad_root: PathLike | None) -> Path:
+    named = matrad_root or os.environ.get("MATRAD_ROOT")
+    if not named:
+        raise InputError("Where is matRad? Name its folder with --matrad-root or MATRAD_ROOT.")
+    root = Path(named).expanduser().absolute()
+    if not (root / "matRad_rc.m").is_file():
+        raise InputError(f"{root}: has no matRad_rc.m. Name the top folder of matRad 3.")
+    return root

@@ -1,0 +1,1 @@
+"""The protocol: its tables, its files and its spellings."""

@@ -1,0 +1,176 @@
+"""One case of a cohort, as a worker does it: from the workspace file to the front file."""
+
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+from matrad_invrob.errors import InputError, InvRobError, InvRobWarning, warn
+from matrad_invrob.matrad.workspace import load_case
+from matrad_invrob.pareto.methods import Options
+from matrad_invrob.planning.memory import check_memory
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.study.compute import compute_front, problem_for, resumed_archive
+from matrad_invrob.study.front import Front
+
+Status: TypeAlias = Literal["computed", "refined", "skipped", "unfinished", "interrupted", "failed"]
+
+FRONT_SUFFIX = ".front.mat"
+_STOPS: dict[str, tuple[Status, str]] = {
+    "time limit": ("unfinished", "The time limit was reached."),
+    "interrupt": ("interrupted", ""),
+    "solver": ("failed", "The solver stopped early. The plans so far are valid."),
+}
+
+
+@dataclass(frozen=True)
+class CaseResult:
+    """What became of one workspace of a cohort.
+
+    ``status`` is "computed", "refined" (from an earlier front), "skipped" (as finished),
+    "unfinished" (at the time limit), "interrupted" or "failed". ``front`` is the front file, if the
+    case has a valid one. ``objectives`` gives, by name and in Gy, the balanced plan's value at
+    r = 0 and what that becomes at ``largest_r``.
+    """
+
+    name: str
+    workspace: Path
+    status: Status
+    message: str = ""
+    front: Path | None = None
+    plans: int | None = None
+    largest_r: float | None = None
+    robustness: str = ""  # what largest_r means
+    gap: float | None = None
+    objectives: dict[str, tuple[float, float]] = field(default_factory=dict)
+    seconds: float | None = None
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker is sent. It reads and writes the files itself."""
+
+    workspace: Path
+    front: Path
+    protocol: Protocol | None
+    settings: dict[str, Any]  # for compute_front
+    had_front: bool  # before this run
+    # Dask answers a call that it has seen before from its memory, though the files have changed.
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def result(self, status: Status, message: str = "") -> CaseResult:
+        """A result with no front."""
+        name = self.front.name.removesuffix(FRONT_SUFFIX)
+        return CaseResult(name, self.workspace, status, message)
+
+
+def run_case(job: Job) -> CaseResult:
+    """Bring a case's front file up to date. Raises only for lack of memory, which may pass."""
+    start = time.monotonic()
+    with _NOTES.collected() as notes:
+        try:
+            result = _update(job)
+        except InvRobError as error:
+            result = job.result("failed", str(error))
+        except MemoryError:
+            raise
+        except Exception as error:
+            result = job.result("failed", f"Unexpected {type(error).__name__}: {error}")
+    return replace(result, seconds=time.monotonic() - start, notes=tuple(dict.fromkeys(notes)))
+
+
+def _update(job: Job) -> CaseResult:
+    case = load_case(job.workspace)
+    problem = problem_for(case, job.protocol)
+    earlier = _earlier_front(job, problem)
+    if earlier is not None and earlier.gap <= job.settings["tolerance"]:
+        # A worker of this run may have saved it, and died before its result arrived.
+        return _described(job, earlier, "skipped" if job.had_front else "computed")
+    try:
+        check_memory(problem, job.settings["method"])
+    except InputError as error:
+        raise MemoryError(str(error)) from None
+    checkpoint = Path(f"{job.front}.checkpoint")
+    front = compute_front(case, job.protocol, **job.settings, resume=earlier, checkpoint=checkpoint)
+    front.save(job.front)
+    checkpoint.unlink(missing_ok=True)
+    if front.stopped_by:
+        return _described(job, front, *_STOPS[front.stopped_by])
+    return _described(job, front, "computed" if earlier is None else "refined")
+
+
+def _earlier_front(job: Job, problem: Problem) -> Front | None:
+    """The front in the file, if it is of this workspace, protocol and method, and still valid."""
+    if not job.front.exists():
+        return None
+    options = Options(job.settings["method"], job.settings["tolerance"])
+    try:
+        return Front(problem, resumed_archive(job.front, problem, options), options)
+    except InputError as error:
+        reason = str(error).removeprefix(f"{job.front}: ").split(". ")[0].removesuffix(".")
+        warn(f"Computed afresh. The earlier front {reason}.")
+        return None
+
+
+def _described(job: Job, front: Front, status: Status, message: str = "") -> CaseResult:
+    top = float(front.r.max())
+    ends = map(tuple, front.price([0.0, top]).tolist())
+    return replace(
+        job.result(status, message),
+        front=job.front,
+        plans=len(front),
+        largest_r=top,
+        robustness=front.describe(top),
+        gap=front.gap,
+        objectives=dict(zip(front.objective_names, ends, strict=True)),
+    )
+
+
+class _Notes:
+    """Hands each warning to the case whose thread gave it.
+
+    ``warnings.catch_warnings`` changes the whole process, so cases that run in threads share one:
+    the first to start enters it, and the last to end leaves it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._exits = threading.Lock(), ExitStack()
+        self._by_thread: dict[int, list[str]] = {}
+
+    @contextmanager
+    def collected(self) -> Iterator[list[str]]:
+        notes: list[str] = []
+        with self._lock:
+            if not self._by_thread:
+                self._divert()
+            self._by_thread[threading.get_ident()] = notes
+        try:
+            yield notes
+        finally:
+            with self._lock:
+                del self._by_thread[threading.get_ident()]
+                if not self._by_thread:
+                    self._exits.close()
+
+    def _divert(self) -> None:
+        self._exits.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("always", InvRobWarning)
+        otherwise = warnings.showwarning
+
+        def show(message: Warning | str, *args: Any, **options: Any) -> None:
+            if (notes := self._by_thread.get(threading.get_ident())) is None:
+                otherwise(message, *args, **options)
+            else:
+                notes.append(str(message))
+
+        warnings.showwarning = show
+
+
+_NOTES = _Notes()

@@ -1,0 +1,147 @@
+"""Fronts for a cohort of cases, on any executor."""
+
+import contextlib
+import os
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, wait
+from dataclasses import replace
+from pathlib import Path
+from uuid import uuid4
+
+from matrad_invrob.errors import InputError
+from matrad_invrob.files import PathLike, check_writable, make_folder
+from matrad_invrob.pareto.methods import Options
+from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.solvers.backends import backend_named
+from matrad_invrob.spreadsheet import Cell, write_csv
+from matrad_invrob.study.cohort.case import CaseResult, Job, run_case
+from matrad_invrob.study.cohort.names import front_files
+
+SUMMARY = "summary.csv"
+
+
+def compute_cohort(
+    workspaces: Iterable[PathLike],
+    protocol: Protocol | None,
+    out: PathLike,
+    *,
+    method: str = "exact",
+    tolerance: float = 0.04,
+    solver: str = "interior",
+    time_limit: float | None = None,
+    executor: Executor | None = None,
+    progress: Callable[[CaseResult], None] | None = None,
+) -> list[CaseResult]:
+    """Write NAME.front.mat for each workspace file, and summary.csv, to the folder ``out``.
+
+    A case that fails does not stop the others. A front that is there already is kept if it is
+    finished, and else refined or replaced. Ctrl-C ends the run, and the cases that are left are
+    returned as "interrupted". The results are in the order of the workspaces.
+
+    protocol, method, tolerance, solver: as in ``compute_front``.
+    time_limit: seconds for each case.
+    executor: runs the cases, on workers that see the same files; by default they run in turn.
+    progress: called with each result as it arrives.
+    """
+    if isinstance(workspaces, str | os.PathLike) or not isinstance(protocol, Protocol | None):
+        raise InputError("expected a list of workspace files, and a Protocol from load_protocol.")
+    Options(method, tolerance, backend_named(solver), time_limit)  # refused once, not for each case
+    settings = {
+        "method": method,
+        "tolerance": tolerance,
+        "solver": solver,
+        "time_limit": time_limit,
+    }
+    folder = make_folder(out).absolute()
+    check_writable(folder / SUMMARY)
+    jobs = [
+        Job(workspace, front, protocol, settings, front.exists())
+        for workspace, front in front_files(workspaces, folder).items()
+    ]
+    results = {job.workspace: job.result("interrupted") for job in jobs}
+    arrivals = _in_turn(jobs) if executor is None else _spread(jobs, executor)
+    with contextlib.suppress(KeyboardInterrupt), contextlib.closing(arrivals):
+        for result in arrivals:
+            results[result.workspace] = result
+            with contextlib.suppress(InputError):  # a spreadsheet may have it open and locked
+                _write_summary(folder / SUMMARY, list(results.values()))
+            if progress is not None:
+                progress(result)
+            if result.status == "interrupted":
+                break
+    _write_summary(folder / SUMMARY, list(results.values()))
+    return list(results.values())
+
+
+def _in_turn(jobs: Sequence[Job]) -> Generator[CaseResult, None, None]:
+    for job in jobs:
+        try:
+            yield run_case(job)
+        except MemoryError as error:
+            yield _lost(job, error)
+
+
+def _spread(jobs: Sequence[Job], executor: Executor) -> Generator[CaseResult, None, None]:
+    """All side by side, and then alone each one that gave no result.
+
+    Such a case may only have been short of the memory that others held, or have waited on a
+    worker that another case killed.
+    """
+    again = []
+    for job, outcome in _outcomes(jobs, executor):
+        if isinstance(outcome, CaseResult):
+            yield outcome
+        else:
+            again.append((job, outcome))
+    for job, error in again:
+        ((_, outcome),) = _outcomes([replace(job, token=uuid4().hex)], executor)
+        yield outcome if isinstance(outcome, CaseResult) else _lost(job, error)
+
+
+def _outcomes(
+    jobs: Sequence[Job], executor: Executor
+) -> Iterator[tuple[Job, CaseResult | BaseException]]:
+    pending = {}
+    try:
+        for job in jobs:
+            try:
+                pending[executor.submit(run_case, job)] = job
+            except Exception as error:  # each kind of executor has its own for being out of order
+                yield job, error
+        while pending:
+            # On Windows, a wait with no end is deaf to Ctrl-C.
+            for future in wait(pending, 1.0, FIRST_COMPLETED).done:
+                failure = CancelledError() if future.cancelled() else future.exception()
+                if isinstance(failure, KeyboardInterrupt):
+                    raise failure
+                yield pending.pop(future), failure or future.result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _lost(job: Job, error: BaseException) -> CaseResult:
+    if isinstance(error, MemoryError):
+        message = f"Out of memory: {error}" if str(error) else "Out of memory."
+    elif type(error).__name__ == "KilledWorker":  # Dask's, which need not be installed
+        message = "Each worker that ran this case died, perhaps for lack of memory."
+    elif isinstance(error, BrokenExecutor | CancelledError):
+        message = "A worker or the scheduler was lost before this case was done. Run it again."
+    else:
+        message = f"The executor could not run this case. {type(error).__name__}: {error}"
+    return job.result("failed", message)
+
+
+def _write_summary(path: Path, results: Sequence[CaseResult]) -> None:
+    names = list(dict.fromkeys(name for result in results for name in result.objectives))
+    heads = ["name", "status", "plans", "largest r", "meaning of r", "gap"]
+    heads += [f"{name} at {level} (Gy)" for name in names for level in ("r = 0", "the largest r")]
+    rows: list[Sequence[Cell]] = [[*heads, "seconds", "workspace", "front", "message", "notes"]]
+    for case in results:
+        row: list[Cell] = [case.name, case.status, case.plans, case.largest_r, case.robustness]
+        row += [case.gap, *(v for name in names for v in case.objectives.get(name, (None, None)))]
+        row += [case.seconds and round(case.seconds, 2), str(case.workspace)]
+        row += [case.front.name if case.front else None]
+        row += [" ".join(text.split()) for text in (case.message, " ".join(case.notes))]
+        rows.append(row)
+    write_csv(path, rows)

@@ -1,0 +1,313 @@
+"""The plugin in real Octave, between a stand-in for matRad and a mock of the engine.
+
+The last tests use the engine itself.
+"""
+
+import json
+import re
+import shlex
+import shutil
+import signal
+import sys
+import urllib.request
+
+import numpy as np
+import psutil
+import pytest
+import scipy.io
+
+from matrad_invrob.matrad.plugin import plugin_folder
+from matrad_invrob.matrad.variables import read_variables
+from matrad_invrob.matrad.workspace import load_case, load_weights
+from matrad_invrob.planning.case import ErrorSizes
+from matrad_invrob.planning.grids import Resampler
+from matrad_invrob.planning.protocol.file import load_protocol
+from tests.support import ROOT
+from tests.support.octave import AWKWARD, DEMO, quoted, read_until, run_octave, start_octave
+
+CASE = f"""
+grid = struct('x',0:0.1:0.2,'y',[0 1],'z',0,'dimensions',[2 3 1]);
+dose = sparse([(1:6)' ones(6,1)]);
+dij = struct('ctGrid',grid,'doseGrid',grid,'physicalDose',{{{{dose,2 * dose,3 * dose}}}});
+cst = {{0,{quoted(AWKWARD)},'TARGET',{{find([0;1;1])}},struct('Priority',1), ...
+       {{matRad_DoseOptimizationFunction()}}}};
+pln = struct('numOfFractions',25,'radiationMode','photons','multScen',matRad_ScenarioModel());
+"""
+
+
+class Bench:
+    """A folder in which Octave runs, with every path as awkward as can be."""
+
+    def __init__(self, octave, folder):
+        self.octave, self.folder = octave, folder
+        self.scratch = folder / f"tmp {AWKWARD}"
+        self.engine = folder / f"engine {AWKWARD}"
+        mock = shlex.join([sys.executable, str(ROOT / "tests" / "support" / "mock_engine.py")])
+        self.engine.write_text(f'#!/bin/sh\nexec {mock} "$@"\n')
+        self.engine.chmod(0o755)
+        answer = {"w": [[1.0], [2.0]], "r": 0.8, "objectives": 3.0, "robustness": "covers 1.6 %"}
+        names = np.array(["PTV mean"], dtype=object)
+        scipy.io.savemat(folder / "answer.mat", answer | {"objectiveNames": names})
+
+    def __call__(self, code, how=run_octave, **options):
+        environment = {"MOCK_RECORD": self.folder, "MATRAD_INVROB_ENGINE": self.engine}
+        return how(
+            self.octave, self.folder, CASE + code, TMPDIR=self.scratch, **environment | options
+        )
+
+    def words(self, command):
+        words = json.loads((self.folder / f"{command}.json").read_text())
+        return [re.sub(re.escape(str(self.scratch)) + "/[^/]+/", "", word) for word in words[1:]]
+
+
+@pytest.fixture
+def bench(octave, tmp_path):
+    bench = Bench(octave, tmp_path)
+    yield bench
+    assert not list(bench.scratch.iterdir())
+
+
+def test_oct2py_174_objects_in_cst_and_pln_reach_the_engine(bench):
+    output = bench("""
+        resultGUI = matRad_invRobOptimization(dij,cst,pln,ones(2,1));
+        resultGUI = rmfield(resultGUI,'meta'); save -v7 result.mat resultGUI
+    """)
+    case = load_case(bench.folder / "front-workspace.mat")
+    (structure,) = case.structures
+    assert (structure.name, structure.voxels.tolist()) == (AWKWARD, [1, 2])
+    assert structure.goals[0].parameters[:2] == (45, 56)
+    assert case.error_sizes == ErrorSizes(shift_mm=3)
+    assert case.checksum == load_case(bench.folder / "pick-workspace.mat").checksum
+    assert bench.words("front") == ["workspace.mat", "--out", "front.mat"]
+
+    result = scipy.io.loadmat(bench.folder / "result.mat", simplify_cells=True)["resultGUI"]
+    assert (result["r"], result["robustness"]) == (0.8, "covers 1.6 %")
+    assert result["wUnsequenced"].tolist() == [1, 2]
+    doses = [result[f"physicalDose{end}"].max() for end in ("", "_scen1", "_scen2", "_scen3")]
+    assert doses == [8, 8, 24, 16]
+    assert "[info] 50 % of \\n Zoë\n[warning] first line %s\n  second line\n" in output
+    assert "[info] a table" in output
+
+
+def test_options_arrive_word_for_word(bench):
+    protocol = bench.folder / f"-{AWKWARD}.toml"
+    protocol.touch()
+    bench(f"""
+        pln.propOpt.invRob = struct('protocol',{quoted(protocol.name)},'method','levels', ...
+            'tolerance',0.25,'solver','highs','timeLimit',60,'robustness',[]);
+        front = matRad_invRobFront(dij,cst,pln);
+        matRad_invRobPlan(front,dij,'Robustness',0.5,'reoptimize',true, ...
+            'bounds',{{{quoted(AWKWARD + "<=2.6")},'PTV>=40'}});
+        ct.cubeHU = {{ones(2,3)}};
+        matRad_invRobNavigate(front,dij,ct,'browser',false,'port',8050);
+    """)
+    assert bench.words("front")[1:-2] == [
+        str(protocol),
+        *("--method=levels", "--tolerance=0.25", "--solver=highs", "--time-limit=60"),
+    ]
+    assert bench.words("pick")[:-2] == [
+        *("front.mat", "--robustness=0.5", "--reoptimize"),
+        *(f"--bound={AWKWARD}<=2.6", "--bound=PTV>=40", "--workspace=workspace.mat"),
+    ]
+    assert bench.words("navigate")[1:4] == ["--no-browser", "--port=8050", "--once"]
+    assert load_case(bench.folder / "navigate-workspace.mat").ct.shape == (2, 3, 1)
+    assert "cst" not in scipy.io.loadmat(bench.folder / "pick-front.mat")
+
+
+def test_a_protocol_struct_equals_the_same_protocol_as_a_file(bench):
+    bench(f"""
+        p.uncertainty.relative = 1 / 30;
+        p.clustering.enabled = false;
+        p.regions = struct('name','Rest-1','of','Body','without',{{{{{quoted(AWKWARD)},'B'}}}});
+        p.objective = struct('structure','Rest-1','minimize','mean');
+        p.constraint = struct('structure',{{'A','B'}},'min',{{40,[]}},'max',{{Inf,int32(20)}});
+        pln.propOpt.invRob.protocol = p;
+        matRad_invRobFront(dij,cst,pln);
+    """)
+    (bench.folder / "same.toml").write_text(
+        f"""
+        uncertainty = {{ relative = {1 / 30} }}
+        regions.Rest-1 = {{ of = ["Body"], without = [{json.dumps(AWKWARD)}, "B"] }}
+        objective = [{{ structure = "Rest-1", minimize = "mean" }}]
+        constraint = [{{ structure = "A", min = 40, max = inf }}, {{ structure = "B", max = 20 }}]
+        """
+    )
+    written = load_protocol(bench.folder / "front-protocol.json")
+    assert written == load_protocol(bench.folder / "same.toml")
+
+
+def test_a_front_may_be_a_file(bench):
+    bench("""
+        matRad_invRobPlan('answer.mat',dij,'workspace','script.m');
+        front = matRad_invRobFront(dij,cst,pln);
+        save -v7 kept.mat front
+        matRad_invRobNavigate('kept.mat',dij);
+    """)
+    given = [str(bench.folder / "answer.mat"), f"--workspace={bench.folder / 'script.m'}"]
+    assert bench.words("pick")[:3] == [*given, "--workspace=workspace.mat"]
+    assert bench.words("navigate")[:3] == ["front.mat", "--once", "--workspace=workspace.mat"]
+
+
+@pytest.mark.parametrize(
+    ("behaviour", "message"),
+    [
+        ("refuse", '[error] front.mat: "Rücken" 100%d\nand how to mend it'),
+        ("crash", "[error] The engine ended with status 139. Is there enough memory?\nSegm"),
+        ("decline", "[error] No plan was accepted."),
+    ],
+)
+def test_a_failure_of_the_engine_comes_through_matrad_config(bench, behaviour, message):
+    code = "matRad_invRobNavigate(load('answer.mat'),dij,'workspace','script.m');"
+    assert message in bench(code, fails=True, MOCK_BEHAVIOUR=behaviour)
+
+
+def test_mistakes_are_named_before_the_engine_runs(bench):
+    mistakes = {
+        "pln.propOpt.invRob.tolerence = 1; matRad_invRobFront(dij,cst,pln)": "option 'tolerence'",
+        "pln.propOpt.invRob = 'a.toml'; matRad_invRobFront(dij,cst,pln)": "must be one struct",
+        "pln.propOpt.invRob = struct('robustness',80); matRad_invRobOptimization(dij,cst,pln)": (
+            "'robustness' must be a number from 0 to 1"
+        ),
+        "matRad_invRobFront(cst,dij,struct())": "order of the arguments",
+        "matRad_invRobPlan('answer.mat',dij,0.8)": "pairs of a name and a value",
+        "matRad_invRobPlan('absent.mat',dij)": "absent.mat cannot be read",
+        "matRad_invRobPlan('answer.mat',dij)": "Name it with the option 'workspace'",
+        "matRad_invRobPlan(dij,'answer.mat')": "Expected a front",
+        "matRad_invRobPlan(struct('w',ones(3,1)),dij)": "3 beamlets, but dij has 2",
+    }
+    output = bench("".join(f"try, {code}; catch e, disp(e.message); end\n" for code in mistakes))
+    errors = [line for line in output.splitlines() if line.startswith("[error]")]
+    for error, expected in zip(errors, mistakes.values(), strict=True):
+        assert expected in error
+    assert not list(bench.folder.glob("*.json"))
+
+
+def test_progress_is_live_and_ctrl_c_ends_the_engine(bench):
+    with bench("matRad_invRobFront(dij,cst,pln);", start_octave, MOCK_BEHAVIOUR="hang") as process:
+        engine = psutil.Process(int(read_until(process, "[info] waiting as").split()[-1]))
+        (folder,) = bench.scratch.iterdir()
+        assert folder.stat().st_mode & 0o077 == 0
+        process.send_signal(signal.SIGINT)
+        process.communicate(timeout=60)
+    assert not engine.is_running()
+
+
+def test_setup_says_how_to_install_and_then_keeps_the_engine_it_is_given(bench):
+    output = bench(
+        f"""
+        try, matRad_invRobSetup(); catch e, disp(e.message); end
+        matRad_invRobSetup({quoted(bench.engine.name)});
+        cd ..; engine = matRad_invRobSetup(); disp(engine.command{{1}});
+        """,
+        MATRAD_INVROB_ENGINE="/absent/python",
+    )
+    assert "/absent/python does not run the engine" in output
+    assert f'-m pip install "{plugin_folder().parent}"' in output
+    assert "[info] Using matrad-invrob 9.9" in output and f"\n{bench.engine}\n" in output
+
+
+def test_setup_finds_the_engine_of_the_installation_it_came_with(bench):
+    prefix = bench.folder / "env"
+    installed = prefix / "lib/python3.11/site-packages/matrad_invrob/octave"
+    (prefix / "bin").mkdir(parents=True)
+    bench.engine.rename(prefix / "bin/matrad-invrob")
+    shutil.copytree(plugin_folder(), installed)
+    output = bench(f"addpath({quoted(installed)}); matRad_invRobSetup();", MATRAD_INVROB_ENGINE="")
+    assert f"9.9: {prefix}/bin/matrad-invrob" in output
+
+
+def test_the_plugin_uses_no_syntax_that_only_octave_has(bench):
+    files = sorted(plugin_folder().rglob("*.m"))
+    code = "".join(f"__parse_file__({quoted(file)});\n" for file in files)
+    (bench.folder / "bad.m").write_text("x = 1 != 2;\n")
+    output = bench(
+        f"warning('on','Octave:language-extension');\n{code}__parse_file__('bad.m'); warning off"
+    )
+    assert set(re.findall(r"language extension.*?(\w+\.m)", output)) == {"bad.m"}
+    # The parser lets these pass without a word.
+    unnoticed = r'#|"|\b(end(if|for|while|function|switch|_\w+)|unwind_protect|printf|until)\b|\)\('
+    for file in files:
+        text = file.read_text(encoding="ascii")
+        bare = re.sub(r"(?<![\w)\]}.'])'(?:[^'\n]|'')*'|%.*", "", text)
+        assert not re.findall(unnoticed, bare), file.name
+
+
+@pytest.fixture(scope="module")
+def planned(octave, tmp_path_factory):
+    """What the real engine and the plugin make of the demo case, with an awkward name in it."""
+    folder = tmp_path_factory.mktemp("planned")
+    name = quoted(AWKWARD)
+    output = run_octave(
+        octave,
+        folder,
+        f"""
+        load({quoted(DEMO)}); cst{{3,2}} = {name};
+        protocol.uncertainty.relative = 0.03;
+        protocol.objective = struct('structure',{name},'minimize','mean');
+        protocol.constraint = struct('structure','PTV','min',45,'max',56);
+        pln.propOpt.invRob = struct('protocol',protocol,'tolerance',0.2,'robustness',0.5, ...
+            'bounds',[{name} '<=20']);
+        [resultGUI,front] = matRad_invRobOptimization(dij,cst,pln);
+        assert(resultGUI.objectiveNames{{1}},[{name} ' mean']);
+        w = resultGUI.w; r = resultGUI.r; save -v6 plan.mat w r
+        save -v7 kept.mat front
+
+        save -binary 'Zoë.mat' dij cst pln
+        bare = rmfield(front,{{'cst','pln'}}); bare.workspace = {{'/moved/away/Zoë.mat'}};
+        save -v7 bare.mat -struct bare
+        again = matRad_invRobPlan('bare.mat',dij,'robustness',0.5,'bounds',[{name} '<=20']);
+        assert(again.w,w,1e-9);
+
+        try, matRad_invRobPlan(front,dij,'bounds',[{name} '<=0']); catch e, disp(e.message); end
+        dij.physicalDose{{1}} = 1.01 * dij.physicalDose{{1}};
+        try, matRad_invRobPlan(front,dij); catch e, disp(e.message); end
+        try, matRad_invRobPlan('bare.mat',dij); catch e, disp(e.message); end
+        """,
+    )
+    return scipy.io.loadmat(folder / "plan.mat", squeeze_me=True), output, folder
+
+
+def test_the_real_engines_plan_keeps_its_bounds_at_its_level(planned):
+    plan, output, _ = planned
+    case = load_case(DEMO)
+    cube = Resampler(case.dose_grid, case.ct_grid).apply(case.dose @ plan["w"]) * case.fractions
+    target = cube[case.structures[0].voxels]
+    assert plan["r"] >= 0.5 - 1e-9
+    assert target.min() * (1 - 0.03 * plan["r"]) >= 45 - 1e-6
+    assert target.max() * (1 + 0.03 * plan["r"]) <= 56 + 1e-6
+    assert "Proved gap" in output and "Wrote" not in output and "is taken from" not in output
+
+
+def test_the_real_engine_refuses_an_unmeetable_wish_and_another_dij(planned):
+    wish, *others = planned[1].split("[error]")[1:]
+    assert "What can be had" in wish and AWKWARD in wish
+    assert len(others) == 2 and all("checksum differs" in error for error in others)
+
+
+def test_the_plan_accepted_in_the_real_navigator_comes_back(octave, planned, tmp_path):
+    kept = planned[2] / "kept.mat"
+    code = f"""
+        load({quoted(DEMO)});
+        resultGUI = matRad_invRobNavigate({quoted(kept)},dij,ct,'browser',false);
+        w = resultGUI.w; save -v6 accepted.mat w
+    """
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with start_octave(octave, tmp_path, code) as process:
+        try:
+            address = re.search(r"http://127\.0\.0\.1\S+", read_until(process, "http://"))[0]
+
+            def post(route, **message):
+                body, kind = json.dumps(message).encode(), {"Content-Type": "application/json"}
+                request = urllib.request.Request(f"{address}api/{route}", body, kind)
+                with direct.open(request, timeout=60) as answer:
+                    return json.load(answer)
+
+            frame = post("act", action="visit", plan=1, plane="axial", index=6)
+            post("end", accept=True, serial=frame["serial"])
+            output, _ = process.communicate(timeout=60)
+        finally:
+            process.send_signal(signal.SIGINT)
+    assert process.returncode == 0, output
+    stored = read_variables(kept)["front"]["w"][:, 1]
+    assert load_weights(tmp_path / "accepted.mat") == pytest.approx(stored, abs=1e-9)
+    assert not list((tmp_path / "tmp").iterdir())

@@ -1,0 +1,50 @@
+"""Leaving far rows out of the checks between must not change a result."""
+
+import numpy as np
+import pytest
+
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.program import operators
+from matrad_invrob.program.terms import Images
+from matrad_invrob.solvers.screen import Screen
+from matrad_invrob.solvers.working_set import Accuracy, Solver
+from tests.solvers.test_solver import highs, program_of
+from tests.support.oracle import protocol, random_case
+
+
+@pytest.fixture(autouse=True)
+def small_matrices_too(monkeypatch):
+    monkeypatch.setattr(operators, "_NARROWED_FROM", 0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_screen_that_hides_the_binding_rows_does_no_harm(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    A = rng.random((900, 20)) ** 8
+    data = -rng.random((1, 20)), A, 0.1 * A, np.ones(900), np.full(20, 5.0)
+    program = program_of(*data, typical=np.full(20, 0.1))
+    screen = Screen(program)
+    screen.learn(Images(np.eye(20)[0]), 1.0)
+    screen.start()
+    monkeypatch.setattr(Screen, "patience", 1000)
+    best = highs(np.ones(1), 1.0, *data)
+    (rows,) = program.constraints
+    seen, true = (rows.rows(look(best.x), 1.0) for look in (screen.look, Images))
+    assert np.any((seen == 0) & (true > 1 - 1e-7))
+    solution = Solver().solve(program, np.ones(1), 1.0, Accuracy(1e-6), (), screen)
+    assert np.max(1.1 * A @ solution.x) <= 1 + 1e-6
+    assert solution.values[0] == pytest.approx(best.fun, abs=2e-5)
+    assert solution.cut.own[1] <= best.fun + 1e-8
+
+
+@pytest.mark.parametrize("grid", ["ct", "dose"])
+@pytest.mark.parametrize("widened", [False, True])
+def test_a_narrowed_operator_is_right_in_the_wanted_rows(grid, widened):
+    operator = Problem(random_case(0, coarse=True), protocol(grid=grid)).model.nominal
+    operator = operators.Widened(operator, 3, 20) if widened else operator
+    x = np.random.default_rng(0).random(operator.shape[1])
+    wanted = np.isin(np.arange(operator.shape[0]), [7, 8, 23])
+    narrow, whole = operator.narrowed(wanted).apply(x), operator.apply(x)
+    np.testing.assert_allclose(narrow[wanted], whole[wanted])
+    assert whole[wanted].all() and narrow.sum() < 0.7 * whole.sum()
+    assert operator.narrowed(np.ones_like(wanted)) is operator

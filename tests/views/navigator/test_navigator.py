@@ -1,0 +1,255 @@
+"""The navigator's server, without a browser."""
+
+import base64
+import io
+import json
+import socket
+import threading
+import urllib.request
+
+import numpy as np
+import pytest
+import scipy.io
+
+from matrad_invrob import InputError, navigate
+from matrad_invrob.pareto.archive import Archive
+from matrad_invrob.planning.dvh import cumulative_dvh
+from matrad_invrob.study.front import Front
+from matrad_invrob.views.navigator import server, session
+from matrad_invrob.views.navigator.app import Navigator
+from tests.support.navigator import GRID, ORGAN, TARGET, dose_matrix, extremes, front_of, miss
+
+KINDS = ["plain", "uncertain", "scenarios", "narrow", "stuck", "certain", "sdp", "bare", "eight"]
+VIEW = {"plane": "axial", "index": 1}
+
+
+class Page:
+    """Asks what the page would ask."""
+
+    def __init__(self, front, out=None, accept=None):
+        self.navigator = Navigator(front, out, accept)
+        self.client = self.navigator.app(8000).test_client()
+        self.root = f"http://127.0.0.1:8000/{self.navigator.token}/"
+        self.act("look")
+
+    def get(self, name, **query):
+        text = self.client.get(f"{self.root}api/{name}", query_string=query).text
+        return json.loads(text, parse_constant=pytest.fail)
+
+    def post(self, name, **asked):
+        return self.client.post(f"{self.root}api/{name}", json=asked)
+
+    def act(self, action, **asked):
+        response = self.post("act", action=action, **VIEW | asked)
+        assert response.status_code == 200, response.text
+        self.frame = json.loads(response.text, parse_constant=pytest.fail)
+        return self.frame
+
+    def finish(self):
+        self.navigator.session.job.wait(60)
+        return self.act("look")["job"]["text"]
+
+    def export(self):
+        data = self.post("export", serial=self.frame["serial"]).data
+        return scipy.io.loadmat(io.BytesIO(data), squeeze_me=True)
+
+
+def unpacked(packed):
+    return np.frombuffer(base64.b64decode(packed["data"]), "<u2").reshape(packed["shape"]) / 65535
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_exported_plan_is_the_one_shown_and_holds_on_every_voxel(kind):
+    page, rng = Page(front_of(kind)), np.random.default_rng(0)
+    sliders = page.get("front")["sliders"]
+    for k in rng.integers(len(sliders), size=8).tolist():
+        frame = page.act("move", slider=k, value=rng.uniform(sliders[k]["low"], sliders[k]["high"]))
+        plan, r = page.export(), frame["values"][-1]
+        assert plan["r"] == r
+        assert np.ravel(plan["objectives"]) == pytest.approx(frame["values"][:-1])
+        assert miss(kind, plan["w"], r) < 1e-6
+        if kind not in ("uncertain", "eight", "stuck") and r < 1:
+            assert miss(kind, plan["w"], r + 1e-3) > 0
+        if kind != "sdp":
+            assert r >= frame["thumbs"][-1] - 1e-4
+        for (low, high), thumb in zip(page.get("details")["reach"], frame["thumbs"], strict=True):
+            assert low - 1e-3 <= thumb <= high + 1e-3
+
+
+@pytest.mark.parametrize("kind", ["plain", "scenarios"])
+def test_the_band_encloses_the_errors_of_the_level_shown(kind):
+    page = Page(front_of(kind))
+    frame = page.act("move", slider=2, value=0.4)
+    w, r = page.export()["w"], frame["values"][-1]
+    curves = 100 * unpacked(frame["dvh"]["curves"])
+    levels = np.linspace(0, frame["dvh"]["top"], curves.shape[1])
+    for rows, voxels in zip(curves.reshape(3, 3, -1), [TARGET, ORGAN, slice(None)], strict=True):
+        doses = [dose_matrix() @ w, *extremes(kind, w, r)]
+        own = np.array([cumulative_dvh(dose[voxels], levels) for dose in doses])
+        assert rows == pytest.approx(np.array([own[0], own.min(0), own.max(0)]), abs=0.01)
+    words = f"{2 * r:.3g} mm setup" if kind == "scenarios" else f"{4 * r:.3g} % dose"
+    assert frame["words"] == f"covers a {words} error"
+
+
+def test_slices_are_oriented_as_radiologists_view_them():
+    page = Page(front_of("plain"))
+    cube = (dose_matrix() @ page.export()["w"]).reshape(GRID.shape, order="F")
+    # The organ fills x 8 to 11 of 16, y 5 to 8 of 12, and the upper two of three slices.
+    for plane, index, picture, box in [
+        ("axial", 1, cube[:, :, 1], [8 / 16, 5 / 12, 12 / 16, 9 / 12]),
+        ("coronal", 6, cube[6].T[::-1], [8 / 16, 0, 12 / 16, 2 / 3]),
+        ("sagittal", 9, cube[:, 9].T[::-1], [5 / 12, 0, 9 / 12, 2 / 3]),
+    ]:
+        frame = page.act("look", plane=plane, index=index)
+        assert unpacked(frame["dose"]) * frame["dvh"]["top"] == pytest.approx(picture, abs=0.002)
+        (outline,) = page.get("anatomy", plane=plane, index=index)["contours"][1]
+        points = np.reshape(outline, (-1, 2))
+        assert [*points.min(axis=0), *points.max(axis=0)] == pytest.approx(box, abs=1e-3)
+    assert np.all(np.diff(unpacked(page.get("anatomy", **VIEW)["ct"]), axis=1) > 0)
+
+
+def test_a_drag_is_undone_as_one_and_dragging_back_restores_the_plan():
+    page = Page(front_of("plain"))
+    start = page.frame["values"]
+    for gain in (0.1, 0.3, 0.5):
+        page.act("move", slider=0, value=start[0] + gain, gesture=1)
+    assert page.frame["values"][1] > start[1]
+    page.act("move", slider=0, value=start[0], gesture=2)
+    assert page.frame["values"] == pytest.approx(start, abs=2e-3)
+    assert page.act("undo")["values"][0] == pytest.approx(start[0] + 0.5)
+    assert page.act("undo")["values"] == start
+    assert not page.act("undo")["canUndo"]
+
+
+def test_a_bound_moves_its_slider_or_says_what_can_be():
+    page = Page(front_of("plain"))
+    assert page.act("bound", slider=2, value=0.95)["values"][2] >= 0.95
+    assert page.act("move", slider=1, value=0)["values"][2] >= 0.95
+    refusal = page.post("act", action="bound", slider=0, value=70, **VIEW).json["error"]
+    assert refusal.startswith("Target mean cannot be bounded at 70. It can reach 5")
+    assert page.act("bound", slider=2, value=None)["bounds"] == [None] * 3
+
+
+def test_on_an_sdp_front_the_plan_stays_when_the_sliders_change_fronts():
+    page = Page(front_of("sdp"))
+    relaxed = page.act("move", slider=2, value=0.9)
+    assert relaxed["values"][2] < 0.9 <= relaxed["rRelaxed"] + 1e-9
+    assert page.export()["rRelaxed"] == relaxed["rRelaxed"]
+    assert page.act("switch", relaxed=False)["values"] == pytest.approx(relaxed["values"], abs=2e-5)
+    assert page.act("move", slider=2, value=0.9)["values"][2] >= 0.9
+    assert "rRelaxed" not in page.export()
+
+
+@pytest.mark.parametrize("kind", ["plain", "uncertain", "scenarios", "sdp"])
+def test_a_reoptimised_plan_is_better_and_joins_the_front(kind):
+    page = Page(front_of(kind))
+    before, count = page.act("move", slider=2, value=0.4)["values"], len(front_of(kind))
+    page.act("lock", slider=2, on=True)
+    page.act("reoptimize")
+    assert "improved" in page.finish()
+    after = page.frame["values"]
+    assert after[0] >= before[0] - 1e-6 and after[1] <= before[1] + 1e-6 and after[2] >= before[2]
+    assert after[0] - after[1] > before[0] - before[1] + 1e-3
+    assert page.frame["locked"][2] and miss(kind, page.export()["w"], after[2]) < 1e-6
+    assert len(page.get("front")["plans"][0]) == count + 1 == len(front_of(kind)) + 1
+    page.act("check")
+    assert "No plan" in page.finish() and page.frame["verdict"]
+    assert page.act("undo")["values"] == before and not page.frame["verdict"]
+
+
+@pytest.fixture
+def held_solver(monkeypatch):
+    """Re-optimising waits until the event is set."""
+    go, solve = threading.Event(), session.reoptimize
+    monkeypatch.setattr(session, "reoptimize", lambda *args: (go.wait(60), solve(*args))[1])
+    return go
+
+
+def test_sliders_move_during_a_solve_whose_plan_is_then_pinned(held_solver):
+    page = Page(front_of("plain"))
+    start = page.act("reoptimize")["values"]
+    moved = page.act("move", slider=2, value=0.1)
+    assert moved["job"]["running"]
+    assert "busy" in page.post("act", action="check", **VIEW).json["error"]
+    held_solver.set()
+    assert "pinned as A" in page.finish() and page.frame["values"] == moved["values"]
+    assert page.act("recall", pin="A")["values"][2] == pytest.approx(start[2], abs=1e-3)
+
+
+def test_a_solve_can_be_stopped(held_solver):
+    page = Page(front_of("plain"))
+    page.act("reoptimize")
+    page.act("stop")
+    held_solver.set()
+    assert page.finish() == "Stopped." and not page.frame["canUndo"]
+
+
+def test_a_single_plan_with_no_proved_gap():
+    whole = front_of("plain")
+    archive = Archive(whole._archive.ratio, whole._archive.points[:1])
+    page = Page(Front(whole._problem, archive, whole._options))
+    assert page.get("front")["summary"] == "1 plan · exact · no gap proved"
+    assert page.act("move", slider=0, value=0)["values"][0] == pytest.approx(whole.objectives[0, 0])
+
+
+def test_nothing_is_served_without_the_token_and_a_matching_host():
+    page = Page(front_of("plain"))
+    token = page.navigator.token
+    for name in ("", "main.js", "api/front", "api/details"):
+        answer = page.client.get(page.root + name)
+        assert answer.status_code == 200
+        assert "default-src 'none'" in answer.headers["Content-Security-Policy"]
+        for address, headers in [
+            (page.root.replace(f"{token}/", ""), {}),
+            (page.root.replace(token, "é" + token[1:]), {}),
+            (page.root, {"Host": "example.test:8000"}),
+            (page.root, {"Host": "127.0.0.1:8001"}),
+            (page.root, {"Origin": "http://example.test"}),
+        ]:
+            refusal = page.client.get(address + name, headers=headers)
+            assert refusal.status_code == 403 and token not in refusal.text
+    assert page.client.get(page.root + "app.py").status_code == 404
+
+
+@pytest.mark.parametrize(
+    "asked",
+    [
+        {"action": "dance"},
+        {"action": "move", "slider": 3, "value": 1},
+        {"action": "move", "slider": 0, "value": "1"},
+        {"action": "move", "slider": 0, "value": float("nan")},
+        {"action": "look", "index": -1},
+        {"action": "recall", "pin": ["A"]},
+        {"action": "switch", "relaxed": True},
+    ],
+)
+def test_a_bad_request_is_refused_in_words(asked):
+    answer = Page(front_of("plain")).post("act", **VIEW | asked)
+    assert answer.status_code == 400 and answer.json["error"]
+
+
+def test_a_plan_that_is_no_longer_shown_is_not_exported(tmp_path):
+    page = Page(front_of("plain"), tmp_path / "plan.mat", "Accept")
+    seen = page.frame["serial"]
+    page.act("move", slider=2, value=0.1)
+    assert page.post("export", serial=seen).status_code == 400
+    assert page.post("end", serial=seen, accept=True).status_code == 400
+    assert not list(tmp_path.iterdir()) and not page.navigator.ended.is_set()
+
+
+@pytest.mark.parametrize("accept", [True, False])
+def test_navigate_returns_the_accepted_plan_and_frees_its_port(accept, monkeypatch, capsys):
+    def browse(address):
+        body = json.dumps({"accept": accept, "serial": 0}).encode()
+        asked = urllib.request.Request(
+            f"{address}api/end", body, {"Content-Type": "application/json"}
+        )
+        urllib.request.build_opener(urllib.request.ProxyHandler({})).open(asked).close()
+
+    monkeypatch.setattr(server.webbrowser, "open", browse)
+    plan = navigate(front_of("plain"))
+    assert plan.w == pytest.approx(front_of("plain").pick().w) if accept else plan is None
+    host, port = capsys.readouterr().out.split("/")[2].split(":")
+    assert host == "127.0.0.1"
+    with socket.create_server((host, int(port))), pytest.raises(InputError, match="cannot be used"):
+        navigate(front_of("plain"), port=int(port))

@@ -1,0 +1,221 @@
+"""The navigator in headless Chromium."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager
+from importlib.resources import files
+
+import numpy as np
+import pytest
+import scipy.io
+from click.testing import CliRunner
+from playwright.sync_api import expect, sync_playwright
+
+from matrad_invrob import compute_front, load_case, load_plan, load_protocol
+from matrad_invrob.cli import main
+from matrad_invrob.views.navigator.app import Navigator
+from matrad_invrob.views.navigator.server import serving
+from tests.support.navigator import MARKUP, front_of, miss
+
+FLAGS = ["--disable-gpu", "--disable-background-networking", "--disable-component-update"]
+
+
+@pytest.fixture(scope="module")
+def browser(chromium):
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=FLAGS)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens an address, or a kind of front. The page may log no error and ask no other server."""
+    complaints, asked = [], []
+    with ExitStack() as stack:
+
+        def open_page(address):
+            if not address.startswith("http"):
+                address = stack.enter_context(serving(Navigator(front_of(address), None, None)))
+            page = browser.new_page(viewport={"width": 1366, "height": 768})
+            stack.callback(page.close)
+            page.on("pageerror", complaints.append)
+            page.on("console", lambda m: "status of 400" in m.text or complaints.append(m.text))
+            page.on("request", lambda request: asked.append(request.url.startswith(address)))
+            page.goto(address)
+            return settled(page)
+
+        yield open_page
+    assert not complaints and all(asked)
+
+
+def settled(page):
+    page.wait_for_selector("body[data-busy=false]")
+    return page
+
+
+def values(page):
+    return [float(e.get_attribute("data-value")) for e in settled(page).locator(".value").all()]
+
+
+def centre(element):
+    box = element.bounding_box()
+    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+
+def drag(page, slider, share):
+    box = page.locator(f"#slider-{slider}").bounding_box()
+    page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+    page.mouse.down()
+    page.mouse.move(box["x"] + share * box["width"], box["y"] + box["height"] / 2, steps=5)
+    page.mouse.up()
+    return values(page)
+
+
+def exported(page):
+    with page.expect_download() as download:
+        page.click("#export")
+    return scipy.io.loadmat(download.value.path(), squeeze_me=True, appendmat=False)
+
+
+def drawn(page):
+    curve, point = page.locator("#dvh .curve").first, page.locator("#matrix .current").first
+    dose = page.evaluate("document.getElementById('dose').toDataURL()")
+    return curve.get_attribute("d"), point.get_attribute("cx"), dose
+
+
+@pytest.mark.parametrize("kind", ["plain", "scenarios"])
+def test_move_lock_reoptimise_and_export(visit, kind):
+    page = visit(kind)
+    start, pictures = values(page), drawn(page)
+    assert drag(page, 2, 0.4)[2] < start[2]
+    assert all(old != new for old, new in zip(pictures, drawn(page), strict=True))
+
+    page.get_by_label("Lock Target mean").check()
+    locked = values(page)
+    expect(page.locator("#slider-0")).to_be_disabled()
+    moved = drag(page, 1, 0.95)
+    assert moved[0] == pytest.approx(locked[0], abs=1e-5)
+    assert moved[1] > locked[1] and moved[2] > locked[2]
+    page.click("#undo")
+    assert values(page) == locked
+
+    page.click("#reoptimize")
+    expect(page.locator("#status")).to_contain_text("improved", timeout=60_000)
+    better = values(page)
+    assert better[0] - better[1] > locked[0] - locked[1] and better[2] >= locked[2]
+
+    plan = exported(page)
+    assert plan["r"] == better[2] and f"{plan['r']:.3f}" == page.locator(".value").last.inner_text()
+    assert miss(kind, plan["w"], better[2]) < 1e-6 < miss(kind, plan["w"], better[2] + 0.01)
+    expect(page.locator(".words")).to_contain_text("mm setup" if kind == "scenarios" else "% dose")
+
+
+def test_by_keyboard_with_a_name_that_is_markup(visit):
+    page = visit("plain")
+    start = values(page)
+    for control in ("#pin", "#slider-2"):
+        for _ in range(20):
+            if not page.locator(f"{control}:focus").count():
+                page.keyboard.press("Tab")
+        page.keyboard.press("Enter" if control == "#pin" else "PageDown")
+    assert values(page)[2] == pytest.approx(start[2] - 0.1, abs=0.051)
+    expect(page.locator("#dvh .pinned")).to_have_count(3)
+    page.keyboard.press("Control+z")
+    assert values(page) == start
+
+    bound = page.get_by_label(f"{MARKUP} mean at most")
+    bound.fill("0")
+    bound.press("Enter")
+    expect(page.locator("#status")).to_contain_text(f"{MARKUP} mean cannot be bounded at 0")
+    expect(bound).to_have_value("")
+    for part in ("#sliders", "#legend", "#pins", "#figures", "#price-key"):
+        expect(page.locator(part)).to_contain_text(MARKUP)
+
+    page.get_by_label("Enlarge: Trade-offs").press("Enter")
+    expect(page.locator("#matrix .x3title")).to_contain_text(MARKUP)
+    page.mouse.move(*centre(page.locator("#matrix .point").first))
+    expect(page.locator("#matrix .hovertext")).to_contain_text(MARKUP)
+    number = int(re.match(r"Plan (\d+)", page.locator("#matrix .hovertext").text_content())[1])
+    page.mouse.down()
+    page.mouse.up()
+    assert values(page)[:2] == pytest.approx(front_of("plain").objectives[:, number - 1])
+    stored, live = page.locator("#matrix .point").nth(number - 1), page.locator("#matrix .current")
+    assert centre(live.first) == pytest.approx(centre(stored), abs=1)
+    assert page.locator("img").count() == 0 and page.evaluate("window.ran") is None
+
+
+def test_an_sdp_front_shows_the_relaxed_point_and_its_projection(visit):
+    page = visit("sdp")
+    assert drag(page, 2, 0.85)[2] < 0.8
+    relaxed, projected = (page.locator(f"#matrix .{mark}").last for mark in ("relaxed", "current"))
+    assert relaxed.bounding_box()["y"] < projected.bounding_box()["y"] - 10
+    page.check("#on-projected")
+    assert drag(page, 2, 0.85)[2] > 0.8
+    expect(page.locator("#matrix .relaxed")).to_have_count(0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "sliders", "curves"),
+    [("bare", 1, 2), ("stuck", 3, 4), ("clustered", 3, 6), ("eight", 9, 3)],
+)
+def test_unusual_fronts_open_and_export(visit, kind, sliders, curves):
+    page = visit(kind)
+    expect(page.locator(".slider")).to_have_count(sliders)
+    expect(page.locator(".curve")).to_have_count(curves)
+    page.select_option("#plane", "sagittal")
+    assert exported(page)["r"] == values(page)[-1]
+
+
+@pytest.fixture(scope="module")
+def front_file(tmp_path_factory):
+    data, path = files("matrad_invrob") / "data", tmp_path_factory.mktemp("demo") / "front.mat"
+    case, protocol = load_case(data / "demo.mat"), load_protocol(data / "demo.toml")
+    compute_front(case, protocol, tolerance=0.5).save(path)
+    return path
+
+
+@contextmanager
+def command(*words):
+    words = [sys.executable, "-m", "matrad_invrob", "navigate", "--no-browser", *map(str, words)]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as run:
+        try:
+            yield run, run.stdout.readline().strip()
+        finally:
+            run.kill()
+
+
+def test_once_ends_with_the_accepted_plan(visit, front_file, tmp_path):
+    with command(front_file, "--once", "--out", tmp_path / "plan.mat") as (run, address):
+        page = visit(address)
+        shown = drag(page, 2, 0.3)
+        page.get_by_role("button", name="Send to matRad").click()
+        expect(page.locator("#ended")).to_contain_text("Plan accepted")
+        assert run.wait(30) == 0
+    plan = load_plan(tmp_path / "plan.mat")
+    assert plan.r == shown[2] and plan.objectives == pytest.approx(shown[:2])
+
+
+def test_cancel_ends_with_an_error_that_matrad_shows(visit, front_file, tmp_path):
+    with command(front_file, "--once", "--out", tmp_path / "plan.mat") as (run, address):
+        visit(address).click("#cancel")
+        assert run.wait(30) == 1 and run.stderr.read() == "Error: No plan was accepted.\n"
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Ctrl-C cannot be sent to one process on Windows")
+def test_export_writes_out_and_the_command_goes_on_until_ctrl_c(visit, front_file, tmp_path):
+    with command(front_file, "--out", tmp_path / "plan.mat") as (run, address):
+        page = visit(address)
+        expect(page.locator("#accept")).to_be_hidden()
+        assert np.array_equal(exported(page)["w"], load_plan(tmp_path / "plan.mat").w)
+        assert run.poll() is None
+        run.send_signal(signal.SIGINT)
+        assert run.wait(30) == 0 and run.stderr.read() == ""
+
+
+def test_the_command_refuses_what_would_lose_work(front_file):
+    for words, message in [(["--once"], "needs --out"), (["--out", front_file], "is an input")]:
+        result = CliRunner().invoke(main, ["navigate", *map(str, [front_file, *words])])
+        assert result.exit_code == 2 and message in result.output
