@@ -1,5 +1,6 @@
 """The demo works when the package is installed outside the checkout."""
 
+import ast
 import os
 import shutil
 import subprocess
@@ -51,3 +52,9 @@ def test_the_main_job_imports_no_heavy_library():
     code = "import sys, matrad_invrob.cli.front, matrad_invrob.cli.pick; print(*sys.modules)"
     loaded = set(run(sys.executable, "-c", code).split())
     assert not loaded & {"cvxpy", "dask", "flask", "h5py", "matplotlib", "oct2py", "sklearn"}
+
+
+def test_the_stub_gives_type_checkers_each_public_name():
+    stub = ast.parse((ROOT / "matrad_invrob" / "__init__.pyi").read_text(encoding="utf-8"))
+    exported = {alias.asname for line in stub.body for alias in line.names}
+    assert exported == set(matrad_invrob.__all__) >= {"Front", "compute_front", "load_case"}
