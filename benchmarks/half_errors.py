@@ -17,7 +17,6 @@ from measuring import print_row
 
 from matrad_invrob import MatRadSession, Protocol, load_front
 from matrad_invrob.planning.case import ErrorSizes
-from matrad_invrob.planning.dvh import measure_value
 from matrad_invrob.planning.evaluation import goal_statuses
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.terms import Images
@@ -52,7 +51,7 @@ def main() -> None:
         for name, error in errors(front.case.error_sizes, level):
             dose = session.calc_dose_forward(front.case, plan.w, **error).cube.ravel(order="F")
             for number, bound in enumerate(shown.bounds):
-                value = measure_value(bound.measure, dose[shown.goal_voxels(bound)])
+                value = bound.measure.of(dose[shown.goal_voxels(bound)])
                 miss = value - bound.dose if bound.upper else bound.dose - value
                 misses[number] = max(misses[number], (miss, name))
     print(f'Picked at r = {level:g} (true r {plan.r:.3f}), grid = "{front.protocol.grid}".')

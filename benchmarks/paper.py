@@ -46,7 +46,6 @@ from matrad_invrob.views.figures.front import save_figure
 
 # Shares of the largest level. The inner ones avoid the steps of "levels", which would flatter it.
 REFERENCE_LEVELS = (1.0, 0.77, 0.51, 0.23, 0.0)
-SINGLE = ("min", "max")  # the bounds on single voxels
 
 
 @dataclass(frozen=True)
@@ -150,7 +149,7 @@ def dvh_figure(problem: Problem, unrefined: UnrefinedFront, refined: Front) -> F
     for number, name in enumerate(names):
         voxels, colour = problem.voxels(name), f"C{number}"
         shown = clusters.doses(name, coarse[voxels]), coarse[voxels], fine[voxels]
-        limits = [b for b in problem.bounds if b.structure == name and b.measure.kind in SINGLE]
+        limits = [b for b in problem.bounds if b.structure == name and b.measure.is_voxelwise]
         for axes, doses in zip(panels, shown, strict=True):
             label = " " + name.replace("$", r"\$")
             axes.plot(levels, cumulative_dvh(doses, levels), color=colour, label=label)

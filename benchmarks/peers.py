@@ -48,7 +48,7 @@ def one_plan(problem: Problem, front: Path, method: str) -> float:
     from scipy.optimize import linprog
 
     program, archive = problem.program, load_front(front, problem.case)._archive
-    if any(term.reduction != "max" for term in program.constraints) or not all(
+    if not all(term.is_rowwise for term in program.constraints) or not all(
         terms[0].is_linear for terms in program.objectives
     ):
         sys.exit("The plan on all rows takes mean objectives and plain bounds only.")

@@ -61,7 +61,7 @@ class Clusters:
         """The term of each bound, and whether it is on super-voxels."""
         return [
             (self._coarse(bound.structure, term), True)
-            if bound.measure.kind in ("max", "min")
+            if bound.measure.is_voxelwise
             else (term, False)
             for bound, term in zip(self.problem.bounds, self.problem.bound_terms, strict=True)
         ]

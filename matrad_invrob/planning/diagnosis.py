@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from matrad_invrob.arrays import Indices
-from matrad_invrob.planning.problem import Problem, side
+from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.model import Program
 from matrad_invrob.solvers.working_set import Accuracy, Solution, Solver
 
@@ -31,7 +31,7 @@ class _Conflict:
         for number in sorted(self.members, key=mass.__getitem__):
             rest = [other for other in self.members if other != number]
             # Upper bounds alone are met by no dose at all.
-            if any(side(problem.bounds[other]) < 0 for other in rest):
+            if any(problem.bounds[other].guards(-1) for other in rest):
                 self._try(rest)
 
     def _only(self, numbers: Sequence[int]) -> Program:
@@ -47,13 +47,13 @@ class _Conflict:
 
     def voxels(self) -> dict[int, Indices]:
         """For each bound on single voxels, those that carry the conflict."""
-        parts = [p for p in self.solution.multipliers if p.term.reduction == "max"]
+        parts = [p for p in self.solution.multipliers if p.term.is_rowwise]
         values = np.sort(np.concatenate([[0.0], *(part.values for part in parts)]))[::-1]
         least = values[np.searchsorted(np.cumsum(values), _MASS * values.sum())]
         found: dict[int, Indices] = {}
         for part in parts:
             number = self.program.constraints.index(part.term)
-            if self.problem.bounds[number].measure.kind != "mean":
+            if self.problem.bounds[number].measure.is_voxelwise:
                 # Keep near-equal multipliers together, and at least one row of each bound.
                 threshold = min(least / 2, part.values.max(initial=0.0) / 2)
                 carrying = part.term.index[part.positions[part.values > threshold]]

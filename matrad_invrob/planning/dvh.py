@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 
 from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InputError
-from matrad_invrob.planning.goals import DoseVolume, Measure
+from matrad_invrob.planning.goals import DoseVolume
+from matrad_invrob.planning.measures import Maximum, Mean, Minimum
+from matrad_invrob.planning.measures.base import finite_doses
 
 _BLOCK = 1 << 14  # voxels at a time, so that the temporaries stay in the processor's cache
 
@@ -33,7 +35,7 @@ def cumulative_dvh(doses: ArrayLike, levels: ArrayLike) -> Vector:
     step = _even_step(axis)
     counts = np.zeros(axis.size + 1, dtype=np.intp)
     for start in range(0, values.size, _BLOCK):
-        block = _checked(values[start : start + _BLOCK])
+        block = finite_doses(values[start : start + _BLOCK])
         counts += np.bincount(_levels_reached(block, axis, step), minlength=counts.size)
     return (values.size - np.cumsum(counts[:-1])) / values.size * 100
 
@@ -61,13 +63,13 @@ def dose_at_volume(doses: ArrayLike, volume: float) -> float:
     """Dx: the dose that the hottest ``volume`` per cent reach, interpolated between voxels."""
     if not 0 <= volume <= 100:
         raise InputError(f"A volume must be from 0 to 100 %, got {volume}.")
-    values = _checked(doses)
+    values = finite_doses(doses)
     return float(np.percentile(values, 100 - volume)) if values.size else math.nan
 
 
 def volume_at_dose(doses: ArrayLike, dose: float) -> float:
     """Vx: the per cent of the voxels with at least ``dose``. (matRad gives the fraction.)"""
-    values = _checked(doses)
+    values = finite_doses(doses)
     return 100 * int(np.count_nonzero(values >= dose)) / values.size if values.size else math.nan
 
 
@@ -75,10 +77,10 @@ def indicators(
     doses: ArrayLike, volumes: Sequence[float] = (2, 50, 95, 98), levels: Sequence[float] = ()
 ) -> dict[str, float]:
     """Dmean, Dmin and Dmax, a "D95" for each of ``volumes`` and a "V20" for each of ``levels``."""
-    values = np.sort(_checked(doses))  # each percentile of a sorted vector comes cheaply
-    whole = [Measure("mean"), Measure("min"), Measure("max")]
+    values = np.sort(finite_doses(doses))  # each percentile of a sorted vector comes cheaply
+    whole = [Mean(), Minimum(), Maximum()]
     figures = [DoseVolume("D", at) for at in volumes] + [DoseVolume("V", at) for at in levels]
-    return {f"D{measure}": measure_value(measure, values) for measure in whole} | {
+    return {f"D{measure}": measure.of(values) for measure in whole} | {
         str(figure): dose_volume_value(figure, values) for figure in figures
     }
 
@@ -86,39 +88,3 @@ def indicators(
 def dose_volume_value(figure: DoseVolume, doses: ArrayLike) -> float:
     """The true value of a figure such as D95 or V20, in ``figure.unit``."""
     return (dose_at_volume if figure.letter == "D" else volume_at_dose)(doses, figure.at)
-
-
-def measure_value(measure: Measure, doses: ArrayLike) -> float:
-    """The value of a measure in Gy. A tail that ends within a voxel counts that part of it."""
-    values = _checked(doses)
-    if values.size == 0:
-        return math.nan
-    match measure.kind:
-        case "mean":
-            return float(values.mean())
-        case "max":
-            return float(values.max())
-        case "min":
-            return float(values.min())
-        case "overdose":
-            return float(np.maximum(values - measure.parameter, 0).mean())
-        case "underdose":
-            return float(np.maximum(measure.parameter - values, 0).mean())
-        case "coldest":
-            return _lowest_mean(values, measure.parameter)
-        case "hottest":
-            return 0.0 - _lowest_mean(-values, measure.parameter)
-
-
-def _lowest_mean(values: Vector, share: float) -> float:
-    size = share * values.size
-    whole = min(int(size), values.size - 1)
-    lowest = np.partition(values, whole)
-    return float((lowest[:whole].sum() + (size - whole) * lowest[whole]) / size)
-
-
-def _checked(doses: ArrayLike) -> Vector:
-    values = np.ravel(doses).astype(np.float64, copy=False)
-    if not np.isfinite(values).all():
-        raise InputError("A voxel dose is NaN or infinite.")
-    return values

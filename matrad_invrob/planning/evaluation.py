@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from matrad_invrob.arrays import Matrix, Vector
-from matrad_invrob.planning.dvh import dose_volume_value, measure_value
+from matrad_invrob.planning.dvh import dose_volume_value
 from matrad_invrob.planning.goals import Bound
-from matrad_invrob.planning.problem import TOLERANCE_GY, Problem, side
+from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
 from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.terms import Images
 
@@ -34,7 +34,7 @@ def goal_statuses(problem: Problem, images: Images, level: float) -> list[GoalSt
         at_zero = term.reduce(term.product(term.nominal, images), 0.0)
         holds = term.holds_up_to(images, 2 * TOLERANCE_GY) if at_zero <= 2 * TOLERANCE_GY else None
         worst = bound.dose + sign * (missed - level * float(term.tightening))
-        true_value = _true_value(bound, side(bound) * rows)
+        true_value = _true_value(bound, sign * rows)
         nominal = bound.dose + sign * at_zero
         statuses.append(GoalStatus(bound.label, nominal, worst, -missed, holds, true_value))
     return statuses
@@ -78,7 +78,7 @@ def ct_grid_misses(problem: Problem, weights: Matrix) -> dict[str, float]:
     for dose in doses.T:
         shown = problem.model.resampler.apply(np.ascontiguousarray(dose))
         for bound in problem.bounds:
-            value = measure_value(bound.measure, shown[problem.goal_voxels(bound, "ct")])
+            value = bound.measure.of(shown[problem.goal_voxels(bound, "ct")])
             miss = value - bound.dose if bound.upper else bound.dose - value
             if miss > misses.get(bound.label, 0.005):
                 misses[bound.label] = miss

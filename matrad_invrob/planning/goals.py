@@ -1,29 +1,9 @@
 """Goals in the one form that the rest of the code reads, however the protocol spelt them."""
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal
 
-Kind: TypeAlias = Literal["mean", "max", "min", "hottest", "coldest", "overdose", "underdose"]
-
-
-@dataclass(frozen=True)
-class Measure:
-    """A number, in Gy, that sums up the dose of a structure.
-
-    ``parameter`` is the share of the volume, in (0, 1], whose mean "hottest" and "coldest" take,
-    or the threshold in Gy beyond which "overdose" and "underdose" average over all voxels.
-    """
-
-    kind: Kind
-    parameter: float = 0.0
-
-    def __str__(self) -> str:
-        if self.kind in ("hottest", "coldest"):
-            return f"{self.kind} {100 * self.parameter:g}%"
-        if self.kind in ("overdose", "underdose"):
-            side = "above" if self.kind == "overdose" else "below"
-            return f"{self.kind} {side} {self.parameter:g} Gy"
-        return self.kind
+from matrad_invrob.planning.measures import Measure
 
 
 @dataclass(frozen=True)
@@ -56,6 +36,15 @@ class Bound:
     delta: float = 0.0  # Gy by which the bound tightens at r = 1
     nominal: bool = False  # exempt from all uncertainty
     dose_volume: DoseVolume | None = None  # the goal that this tail mean stands in for
+
+    def guards(self, sign: int) -> bool:
+        """Whether it guards against too much dose (+1), or against too little (-1)."""
+        return self.measure.guards(sign, self.upper)
+
+    @property
+    def is_void(self) -> bool:
+        """Whether no dose can miss it, as with the paper's "at least 0 Gy"."""
+        return not self.upper and self.dose + self.delta <= 0
 
 
 @dataclass(frozen=True)

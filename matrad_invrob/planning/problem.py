@@ -11,7 +11,7 @@ import numpy as np
 from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InfeasibleError, InputError, warn
 from matrad_invrob.planning.case import Case
-from matrad_invrob.planning.goals import Aim, Bound, Measure
+from matrad_invrob.planning.goals import Aim, Bound
 from matrad_invrob.planning.grids import structure_voxels
 from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.planning.rows import along_curve
@@ -22,12 +22,6 @@ from matrad_invrob.program.terms import Combination, Term
 
 TOLERANCE_GY = 1e-7  # by how much a bound may be missed, for rounding
 _SAMPLED_VOXELS = 500  # of a structure, to bound the weights by
-
-
-def side(goal: Aim | Bound) -> int:
-    """+1 if a goal guards against too much dose, and -1 if against too little."""
-    keeps_down = goal.minimize if isinstance(goal, Aim) else goal.upper
-    return 1 if keeps_down and goal.measure.kind != "underdose" else -1
 
 
 def checksum(case: Case, protocol: Protocol) -> str:
@@ -119,7 +113,7 @@ class Problem:
         goals = [goal for goal in self._goals if _needs_each_voxel(goal)]
         ignore = self.protocol.unreachable == "ignore"
         if not ignore:
-            goals = [goal for goal in goals if goal.measure.kind == "min"]
+            goals = [goal for goal in goals if goal.measure.hangs_on_each_voxel(_is_upper(goal))]
         matrices = {"": self.case.dose}
         if self.protocol.uncertainty.scenarios:
             matrices |= {f" in {s.name}": s.dose for s in self.case.scenarios}
@@ -160,24 +154,11 @@ class Problem:
 
     def _term(self, goal: Aim | Bound) -> Term:
         """A goal's term, with its voxels in their natural order."""
-        sign, measure = side(goal), goal.measure
-        certain = goal.nominal if isinstance(goal, Bound) else measure.kind == "mean"
-        spreads = ((),) if certain else self.model.spreads(goal.structure, sign)
-        term = Term(((self.model.nominal, sign),), self.goal_voxels(goal), spreads)
+        certain = goal.nominal if isinstance(goal, Bound) else goal.measure.is_mean
+        term = goal.measure.term(_Doses(self, goal, certain), _is_upper(goal))
         if isinstance(goal, Bound):
             bound = goal.dose if goal.upper else -goal.dose
             term = replace(term, bound=bound, tightening=0.0 if certain else goal.delta)
-        if measure.kind == "mean":
-
-            def means(combination: Combination) -> Combination:
-                return tuple((self._mean(op, goal.structure), f) for op, f in combination)
-
-            spreads, index = tuple(map(means, spreads)), np.zeros(1, int)
-            return replace(term, nominal=means(term.nominal), spreads=spreads, index=index)
-        if measure.kind in ("hottest", "coldest"):
-            return replace(term, reduction="tail", parameter=measure.parameter)
-        if measure.kind in ("overdose", "underdose"):
-            return replace(term, reduction="excess", parameter=sign * measure.parameter)
         return term
 
     def _ordered(self, term: Term) -> Term:
@@ -203,9 +184,9 @@ class Problem:
         """The program to solve. Where structures overlap, a voxel keeps its tightest bound only."""
         constraints, alike = [], defaultdict(list)
         for bound, term in zip(self.bounds, self.bound_terms, strict=True):
-            if _is_void(bound):
+            if bound.is_void:
                 continue
-            if bound.measure.kind in ("max", "min"):
+            if bound.measure.is_voxelwise:
                 alike[term.nominal, term.spreads, term.tightening].append(term)
             else:
                 constraints.append(self._ordered(term))
@@ -224,17 +205,17 @@ class Problem:
 
     def _cap(self, aim: Aim) -> float:
         """What a mean objective, as it is minimised, cannot exceed while the bounds hold."""
-        if aim.measure.kind != "mean":
+        if not aim.measure.is_mean:
             return np.inf
-        sign, cap = side(aim), np.inf
+        sign, cap = 1 if aim.minimize else -1, np.inf
         each = np.where(self._lit > 0, np.inf, 0.0) if aim.minimize else np.zeros(len(self._lit))
         for bound, term in zip(self.bounds, self.bound_terms, strict=True):
-            if side(bound) == sign and bound.measure.kind in ("max", "min"):
+            if bound.guards(sign) and bound.measure.is_voxelwise:
                 each[term.index] = np.minimum(each[term.index], term.bound)
-            elif side(bound) == sign and bound.structure == aim.structure:
+            elif bound.guards(sign) and bound.structure == aim.structure:
                 whole = len(self.goal_voxels(bound)) == len(self.voxels(aim.structure))
                 if whole:  # a tail, or a threshold with its excess, lies beyond the mean
-                    cap = min(cap, float(term.bound) + sign * _threshold(bound.measure))
+                    cap = min(cap, float(term.bound) + sign * bound.measure.reference)
         return min(cap, float(each[self.voxels(aim.structure)].mean())) + TOLERANCE_GY
 
     def _merged(self, terms: list[Term]) -> Term:
@@ -268,17 +249,17 @@ class Problem:
             )
         # More than any loosening can amount to, so that these bounds never enter a conflict.
         room = 1 + max(
-            (abs(b.dose) + b.delta + _threshold(b.measure) for b in self.bounds), default=0
+            (abs(b.dose) + b.delta + b.measure.reference for b in self.bounds), default=0
         )
         for bound in self.bounds if np.isinf(upper).any() else ():
-            if side(bound) > 0:
+            if bound.guards(1):
                 unit = self._bounded_dose(bound)
-                most = max(bound.dose + _threshold(bound.measure), 0.0) + room
+                most = max(bound.dose + bound.measure.reference, 0.0) + room
                 upper[unit > 0] = np.minimum(upper[unit > 0], most / unit[unit > 0])
         useful = np.ones(case.dose.shape[0]) @ case.dose > 0
         upper = np.where(useful, np.maximum(upper, lower), lower)
         for aim in self.aims:
-            if not aim.minimize and aim.measure.kind == "mean":
+            if not aim.minimize and aim.measure.is_mean:
                 free = np.isinf(upper) & (self._mean_dose(aim.structure) > 0)
                 if free.any():
                     raise InputError(
@@ -294,7 +275,7 @@ class Problem:
         The nearer this is to the truth, the less a rough multiplier costs in a proof.
         """
         mean = self._mean_dose(bound.structure)
-        if bound.measure.kind != "max":
+        if not bound.measure.is_voxelwise:
             return mean
         voxels = self.voxels(bound.structure)
         dose = self._uniform_dose[voxels]
@@ -309,9 +290,9 @@ class Problem:
     def _typical_weight(self) -> float:
         """The uniform weight that gives the target about its dose."""
         wanted = [
-            (max(bound.dose, _threshold(bound.measure)), bound.structure)
+            (max(bound.dose, bound.measure.reference), bound.structure)
             for bound in self.bounds
-            if side(bound) < 0
+            if bound.guards(-1)
         ]
         uniform = self._uniform_dose
         for dose, structure in sorted(wanted, reverse=True):
@@ -321,15 +302,27 @@ class Problem:
         return float((highest if highest > 0 else 2 * self.case.fractions) / (uniform.max() or 1.0))
 
 
-def _threshold(measure: Measure) -> float:
-    return measure.parameter if measure.kind in ("overdose", "underdose") else 0.0
+class _Doses:
+    def __init__(self, problem: Problem, goal: Aim | Bound, certain: bool) -> None:
+        self.problem, self.goal, self.certain = problem, goal, certain
+
+    def rows(self, sign: int) -> Term:
+        model = self.problem.model
+        spreads = ((),) if self.certain else model.spreads(self.goal.structure, sign)
+        return Term(((model.nominal, sign),), self.problem.goal_voxels(self.goal), spreads)
+
+    def mean(self, sign: int) -> Term:
+        def means(combination: Combination) -> Combination:
+            return tuple((self.problem._mean(op, self.goal.structure), f) for op, f in combination)
+
+        term = self.rows(sign)
+        return Term(means(term.nominal), np.zeros(1, int), tuple(map(means, term.spreads)))
 
 
-def _is_void(bound: Bound) -> bool:
-    """A lower bound that no dose can miss, such as the paper's "at least 0 Gy"."""
-    return not bound.upper and bound.dose + bound.delta <= 0
+def _is_upper(goal: Aim | Bound) -> bool:
+    return goal.minimize if isinstance(goal, Aim) else goal.upper
 
 
 def _needs_each_voxel(goal: Aim | Bound) -> bool:
-    void = isinstance(goal, Bound) and _is_void(goal)
-    return goal.measure.kind in ("min", "coldest", "underdose") and not void
+    void = isinstance(goal, Bound) and goal.is_void
+    return goal.measure.needs_each_voxel(_is_upper(goal)) and not void

@@ -11,7 +11,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Indices, Mask, Matrix, Vector
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.terms import Term, pick
+from matrad_invrob.program.terms import Term
 
 # An unbounded variable's reduced cost counts as zero below this share of what it is summed from.
 ROUNDING = 1e-8
@@ -90,20 +90,18 @@ def prove(
     entries = []
     for part in multipliers:
         term, positions = part.term, part.positions
-        values, total = _admissible(term, np.maximum(part.values, 0.0), part.total)
+        values, total = term.reduction.admissible(part.values, part.total)
         if total <= 0:
             continue
         for operator, factor in term.at(level, part.variant):
             row = factor * operator.transpose(term.index[positions], values)
             costs += row
             magnitude += np.abs(row)
-        if term.reduction == "max":
-            bound = np.sum(values * pick(term.bound, positions))
-            tightening = np.sum(values * pick(term.tightening, positions))
-        else:
-            threshold = term.parameter if term.reduction == "excess" else 0.0
-            bound = np.sum(total * term.bound) + threshold * values.sum()
-            tightening = np.sum(total * term.tightening)
+        bound, tightening = (
+            term.reduction.weighed(limit, positions, values, total)
+            for limit in (term.bound, term.tightening)
+        )
+        bound += term.reduction.threshold * values.sum()
         weights = [total * (number == part.objective) for number in range(len(program.objectives))]
         entries.append([term.ratio or 0.0, bound, tightening, *weights])
     table = np.array(entries, dtype=float).reshape(-1, 3 + len(program.objectives))
@@ -113,20 +111,3 @@ def prove(
     constant += float(np.sum(costs * np.where(falling, program.upper, program.lower)))
     portable = program.steepest_ratio is not None
     return Cut(level, constant, table[:, 0], table[:, 1], table[:, 2], table[:, 3:], portable)
-
-
-def _admissible(term: Term, values: Vector, total: float) -> tuple[Vector, float]:
-    """Multipliers that underestimate the term, and how many times the term they count."""
-    if term.reduction == "max":
-        return values, float(values.sum())
-    if term.reduction == "excess":
-        return np.minimum(values, total * term.cap), total
-    # A tail's weights sum to 1, and none exceeds the cap: move any surplus to rows with room.
-    if values.sum() > total > 0:
-        values = values * (total / values.sum())
-    capped = np.minimum(values, total * term.cap)
-    room = total * term.cap - capped
-    surplus = total - capped.sum()
-    if surplus > 0 and room.sum() > 0:
-        capped += room * min(1.0, surplus / room.sum())
-    return capped, total

@@ -2,14 +2,17 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.program.operators import Operator
+from matrad_invrob.program.reductions import Hinged, Largest, Reduction
 
 Combination: TypeAlias = tuple[tuple[Operator, float], ...]
+
+_LARGEST = Largest()
 
 
 class Images(dict[Operator, Vector]):
@@ -31,11 +34,8 @@ class Term:
 
     A0 is ``nominal`` and each A1 one of ``spreads``: weighted sums of operators, of which the rows
     ``index`` count. Rows that lie side by side in ``index`` should resemble each other; the
-    solver relies on that for its speed, not for its result. The reductions are
-
-    - "max": the largest row, where ``bound`` and ``tightening`` may differ from row to row;
-    - "tail": the mean of the largest ``parameter`` share of the rows;
-    - "excess": the mean over all rows of what exceeds ``parameter``.
+    solver relies on that for its speed, not for its result. With ``Largest``, ``bound`` and
+    ``tightening`` may differ from row to row.
 
     The term must not fall as r grows: either A1 x >= 0, or the spreads include a zero one.
     """
@@ -45,8 +45,7 @@ class Term:
     spreads: tuple[Combination, ...] = ((),)
     bound: Vector | float = 0.0
     tightening: Vector | float = 0.0
-    reduction: Literal["max", "tail", "excess"] = "max"
-    parameter: float = 0.0
+    reduction: Reduction = _LARGEST
     implied: bool = False  # follows from the other terms, and only gives the solver a head start
 
     def __len__(self) -> int:
@@ -58,9 +57,14 @@ class Term:
         return not any(self.spreads) and not np.any(self.tightening)
 
     @property
+    def is_rowwise(self) -> bool:
+        """Whether each row must hold on its own."""
+        return isinstance(self.reduction, Largest)
+
+    @property
     def is_linear(self) -> bool:
         """Whether the term is a single row."""
-        return self.reduction == "max" and len(self) == len(self.spreads) == 1
+        return self.is_rowwise and len(self) == len(self.spreads) == 1
 
     @property
     def ratio(self) -> float | None:
@@ -98,36 +102,11 @@ class Term:
 
     def reduce(self, rows: Vector, level: float) -> float:
         """The term's value for one spread, from its rows at that level."""
-        if self.reduction == "max":
-            return float(np.max(rows - self.limit(level)))
-        weights = self.support(rows)
-        shift = self.parameter * weights.sum() if self.reduction == "excess" else 0.0
-        return float(np.sum(weights * rows) - shift - self.limit(level))
+        return self.reduction.over(rows, self.limit(level))
 
     def value(self, images: Images, level: float) -> float:
         """The term's value; a constraint holds where it is at most 0."""
         return max(self.reduce(rows, level) for rows in self.rows(images, level))
-
-    @property
-    def cap(self) -> float:
-        """The most that one row can count in a tail or an excess."""
-        return 1 / (len(self) * (self.parameter if self.reduction == "tail" else 1.0))
-
-    def threshold(self, rows: Vector) -> float:
-        """The value above which rows count in a tail or an excess."""
-        if self.reduction == "excess":
-            return self.parameter
-        rank = max(0, len(self) - int(np.ceil(len(self) * self.parameter)))
-        return float(np.partition(rows, rank)[rank])
-
-    def support(self, rows: Vector) -> Vector:
-        """The weights with which these rows count in a tail or an excess."""
-        threshold = self.threshold(rows)
-        weights = np.where(rows > threshold, self.cap, 0.0)
-        if self.reduction == "tail":
-            tied = rows == threshold
-            weights[tied] = (1 - weights.sum()) / tied.sum()
-        return weights
 
     def holds_up_to(self, images: Images, tolerance: float) -> float:
         """The largest r in [0, 1] at which the value is within ``tolerance``, given that 0 is."""
@@ -135,7 +114,7 @@ class Term:
         level = 1.0
         for combination in self.spreads:
             spread = self.product(combination, images)
-            if self.reduction == "max":
+            if not isinstance(self.reduction, Hinged):
                 slack = self.bound + tolerance - nominal
                 level = min(level, robustness_level(slack, spread + self.tightening))
                 continue
@@ -145,15 +124,14 @@ class Term:
                 excess = self.reduce(rows, level) - tolerance / 2
                 if excess <= tolerance / 2:
                     break
-                slope = float(np.sum(self.support(rows) * spread) + self.tightening)
+                slope = float(np.sum(self.reduction.support(rows) * spread) + self.tightening)
                 level = max(0.0, level - excess / slope) if slope > 0 else 0.0
         return level
 
     def magnitude(self, images: Images) -> float:
         """A positive number of the order of the term's rows at a point."""
         rows = np.abs(self.product(self.nominal, images)).max()
-        threshold = self.parameter if self.reduction == "excess" else 0.0
-        return float(max(rows, np.abs(self.bound).max(), abs(threshold))) or 1.0
+        return float(max(rows, np.abs(self.bound).max(), abs(self.reduction.threshold))) or 1.0
 
     def moved(self, shift: float, scale: float = 1.0) -> "Term":
         """The term ``(self - shift) * scale``, for a positive scale."""
@@ -167,7 +145,7 @@ class Term:
             spreads=tuple(map(scaled, self.spreads)),
             bound=(self.bound + shift) * scale,
             tightening=self.tightening * scale,
-            parameter=self.parameter * (scale if self.reduction == "excess" else 1.0),
+            reduction=self.reduction.scaled(scale),
         )
 
 
@@ -175,8 +153,3 @@ def robustness_level(slack: Vector, spread: Vector) -> float:
     """Largest r in [0, 1] with ``r * spread <= slack`` on every row that holds at r = 0."""
     limiting = spread > np.maximum(slack, 0.0)
     return max(0.0, float(np.min(slack[limiting] / spread[limiting], initial=1.0)))
-
-
-def pick(values: Vector | float, positions: Indices) -> Vector:
-    """Entries of a bound that is either one number or one per row."""
-    return values[positions] if isinstance(values, np.ndarray) else np.full(len(positions), values)

@@ -20,6 +20,7 @@ from matrad_invrob.arrays import Matrix, Sparse, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.program.model import Envelope, Program
 from matrad_invrob.program.operators import Operator, Stored, Widened
+from matrad_invrob.program.reductions import Excess
 from matrad_invrob.program.terms import Term
 
 _WORTH_A_PLANE = 0.03  # of the largest loss in r that any block causes
@@ -59,7 +60,7 @@ class Relaxation:
             rows = [(on(operator, 0), factor) for operator, factor in term.nominal]
             rows += [(on(operator, count), factor) for operator, factor in term.spreads[0]]
             # An excess cannot carry r in its rows. Leaving it out only relaxes further.
-            if np.any(term.tightening) and term.reduction != "excess":
+            if np.any(term.tightening) and not isinstance(term.reduction, Excess):
                 column = np.zeros((term.nominal[0][0].shape[0], 1))
                 column[term.index, 0] = term.tightening
                 rows.append((on(Stored(column), 2 * count), 1.0))

@@ -9,7 +9,9 @@ import scipy.sparse as sp
 from matrad_invrob.arrays import Indices, Mask, Matrix, Vector
 from matrad_invrob.program.cuts import Multipliers
 from matrad_invrob.program.operators import Operator
-from matrad_invrob.program.terms import Term, pick
+from matrad_invrob.program.reductions import Hinged
+from matrad_invrob.program.reductions.largest import pick
+from matrad_invrob.program.terms import Term
 
 _FIRST_CELLS = 150
 _SPLITS_PER_ROUND = 120
@@ -63,7 +65,7 @@ class Block(ABC):
 
 
 class RowBlock(Block):
-    """Some rows of a "max" term. Their ids are their positions in the term."""
+    """Some rows of a rowwise term. Their ids are their positions in the term."""
 
     def add(self, positions: Indices) -> None:
         """Take in rows that are not there yet."""
@@ -88,11 +90,22 @@ class CellBlock(Block):
     relaxation, and it is exact once no cell has rows on both sides of the threshold.
     """
 
+    @property
+    def reduction(self) -> Hinged:
+        """The term's reduction."""
+        assert isinstance(self.term.reduction, Hinged)
+        return self.term.reduction
+
+    @property
+    def cap(self) -> float:
+        """The most that one row can count."""
+        return self.reduction.cap(len(self.term))
+
     def start(self, rows: Vector) -> None:
         """Cut the term into cells, the smaller the nearer their rows are to the threshold."""
         # A bound must hold exactly, so its cells are exploited more than an objective's.
         count = _FIRST_CELLS * (2 if self.objective is None else 1)
-        distance = rows - self.term.threshold(rows)
+        distance = rows - self.reduction.knee(rows)
         nearness = 1 / (np.abs(distance) + 0.1 * np.std(rows) + 1e-300)
         runs = np.cumsum(nearness / nearness.sum()) * count
         if len(rows) <= 2 * count:
@@ -108,7 +121,7 @@ class CellBlock(Block):
         """For each cell, by how much merging it lowers the term."""
         above = np.bincount(self.labels, np.maximum(rows - threshold, 0))[self.ids]
         below = np.bincount(self.labels, np.maximum(threshold - rows, 0))[self.ids]
-        return self.term.cap * np.minimum(above, below)
+        return self.cap * np.minimum(above, below)
 
     def split(self, rows: Vector, threshold: float, hidden: Vector) -> int:
         """Split the cells that hide most, by the side of the threshold. Returns how many."""

@@ -72,7 +72,7 @@ class Restriction:
         self._lp = None
 
     def add_rows(self, term: Term, number: int | None, variants: Indices, rows: Indices) -> None:
-        """Take in rows of a "max" term, each for its spread, unless they are there."""
+        """Take in rows of a rowwise term, each for its spread, unless they are there."""
         own = {b.variant: b for b in self.blocks if b.term is term and isinstance(b, RowBlock)}
         for variant in map(int, np.unique(variants)):
             if variant not in own:
@@ -164,9 +164,9 @@ class Restriction:
                 term, summing = block.term, slice(row, row + 1)
                 dense[row, :width], ids[row] = 0.0, name
                 origins[first:row] = name + 1 + block.origins[block.ids]
-                bounds[first:row] = 0.0 if block in slot else term.parameter
+                bounds[first:row] = 0.0 if block in slot else term.reduction.threshold
                 bounds[row] = term.limit(self.level) - block.margin
-                parents[first:row], hinge_weights[first:row] = row, term.cap * block.sizes()
+                parents[first:row], hinge_weights[first:row] = row, block.cap * block.sizes()
                 if block in slot:
                     dense[first:row, slot[block]], dense[row, slot[block]] = -1.0, 1.0
             if block.objective is not None:

@@ -38,7 +38,7 @@ class Screen:
         self._seen: dict[Term, Mask] = {
             term: np.broadcast_to(term.limit(1.0), len(term)) <= 0
             for term in program.constraints
-            if term.reduction == "max"
+            if term.is_rowwise
         }
         self._watched: dict[Term, Mask] | None = None
         self._calm = 0  # checks of all rows since the last renewal

@@ -13,6 +13,7 @@ import numpy as np
 from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Operator
+from matrad_invrob.program.reductions import Tail
 from matrad_invrob.program.terms import Images, Term
 from matrad_invrob.solvers.blocks import Block, CellBlock, RowBlock
 from matrad_invrob.solvers.restriction import Restriction
@@ -75,7 +76,7 @@ class Selection:
         self._gone_columns = np.zeros(program.size, bool)
 
         for term, number in restriction.terms:
-            if term.reduction != "max":
+            if not term.is_rowwise:
                 self._grow_cells(term, number, images, 0.0, 0.0)
         for hint, (_, own_level) in zip(known, hints, strict=True):
             self._inherit(hint, own_level)
@@ -86,7 +87,7 @@ class Selection:
         return int(np.sum((sizes > _IN_USE) & (np.cumsum(sizes) > _DUST * sizes.sum())))
 
     def _plain_terms(self) -> list[tuple[Term, int | None]]:
-        return [entry for entry in self.restriction.terms if entry[0].reduction == "max"]
+        return [entry for entry in self.restriction.terms if entry[0].is_rowwise]
 
     def _inherit(self, images: Images, level: float) -> None:
         """Add the rows that are tightest at another solution."""
@@ -108,7 +109,7 @@ class Selection:
         """Add what the last answer, of that gap, misses. Returns how many rows came in."""
         added = self._grow_rows(images) + self.restriction.add_planes()
         for term, number in self.restriction.terms:
-            if term.reduction != "max":
+            if not term.is_rowwise:
                 added += self._grow_cells(term, number, images, accuracy, gap)
         return added
 
@@ -156,7 +157,7 @@ class Selection:
         }
         for variant, block in own.items():
             price = restriction.duals[block][-1] + 1e-300
-            threshold = restriction.extras.get(block, (term.parameter,))[0]
+            threshold = restriction.extras.get(block, (term.reduction.threshold,))[0]
             hidden = (each := block.hidden(rows[variant], threshold)).sum()
             if missed[variant] > 0 and number is None and restriction.may_tighten:
                 # Cells may then hide this much, at a small cost in the objective.
@@ -171,8 +172,11 @@ class Selection:
         if worst not in own and (not own or missed[worst] > harmless):
             restriction.blocks.append(block := CellBlock(term, number, worst, self.level))
             block.start(rows[worst])
-            if term.reduction == "tail":
-                restriction.extras[block] = term.threshold(rows[worst]), term.magnitude(images)
+            if isinstance(term.reduction, Tail):
+                restriction.extras[block] = (
+                    block.reduction.knee(rows[worst]),
+                    term.magnitude(images),
+                )
             added += len(block.ids)
         if added:
             restriction.changed()

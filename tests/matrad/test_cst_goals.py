@@ -13,8 +13,12 @@ from matrad_invrob.matrad.draft import draft_protocol
 from matrad_invrob.matrad.goals import protocol_from_cst
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.planning.case import StoredGoal, Structure
-from matrad_invrob.planning.dvh import measure_value
-from matrad_invrob.planning.goals import Measure
+from matrad_invrob.planning.measures import (
+    Hottest,
+    Mean,
+    Overdose,
+    Underdose,
+)
 from matrad_invrob.planning.protocol.file import parse_protocol
 from matrad_invrob.planning.protocol.model import Protocol
 
@@ -74,16 +78,16 @@ def test_constraints(stored, expected, note):
 @pytest.mark.parametrize(
     ("make", "stored", "measure", "minimize"),
     [
-        (organ, goal("SquaredOverdosing", 25), Measure("overdose", 25), True),
-        (organ, goal("SquaredOverdosing", 0), Measure("mean"), True),
-        (organ, goal("SquaredDeviation", 10), Measure("mean"), True),
-        (organ, goal("MaxDVH", 30, 20), Measure("overdose", 30), True),
-        (organ, goal("MeanDose", 5, 2), Measure("mean"), True),
-        (organ, goal("EUD", 0, 4), Measure("hottest", 0.25), True),
-        (target, goal("SquaredDeviation", 60), Measure("mean"), False),
-        (target, goal("EUD", 60, -10), Measure("mean"), False),
-        (target, goal("SquaredUnderdosing", 60), Measure("underdose", 60), True),
-        (target, goal("MinDVH", 57, 95), Measure("underdose", 57), True),
+        (organ, goal("SquaredOverdosing", 25), Overdose(25), True),
+        (organ, goal("SquaredOverdosing", 0), Mean(), True),
+        (organ, goal("SquaredDeviation", 10), Mean(), True),
+        (organ, goal("MaxDVH", 30, 20), Overdose(30), True),
+        (organ, goal("MeanDose", 5, 2), Mean(), True),
+        (organ, goal("EUD", 0, 4), Hottest(25), True),
+        (target, goal("SquaredDeviation", 60), Mean(), False),
+        (target, goal("EUD", 60, -10), Mean(), False),
+        (target, goal("SquaredUnderdosing", 60), Underdose(60), True),
+        (target, goal("MinDVH", 57, 95), Underdose(57), True),
     ],
 )
 def test_each_stand_in_is_told(make, stored, measure, minimize):
@@ -106,7 +110,7 @@ def test_only_the_free_side_is_proposed():
     assert "prescription" not in told
     protocol, _ = converted(target("T", deviation, goal("MinMaxDose", 0, 100)))
     assert labels(protocol) == ["T max <= 100 Gy", "T D90 >= 40.5 Gy"]
-    assert protocol.aims()[0].measure == Measure("underdose", 45)
+    assert protocol.aims()[0].measure == Underdose(45)
 
 
 @pytest.mark.parametrize("priority", [1, 2])
@@ -120,7 +124,7 @@ def test_proposals_for_a_boost_admit_a_realistic_dose(priority):
         itertools.product(doses, [True, False])
     )
     for bound in protocol.bounds():
-        assert (measure_value(bound.measure, doses[bound.structure]) <= bound.dose) == bound.upper
+        assert (bound.measure.of(doses[bound.structure]) <= bound.dose) == bound.upper
     assert [aim.name for aim in protocol.aims()] == ["Boost mean", "Outer underdose below 54 Gy"]
 
 

@@ -9,7 +9,13 @@ from scipy.optimize import linprog
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.planning import dvh
-from matrad_invrob.planning.goals import DoseVolume, Measure
+from matrad_invrob.planning.goals import DoseVolume
+from matrad_invrob.planning.measures import (
+    Coldest,
+    Hottest,
+    Overdose,
+    Underdose,
+)
 from matrad_invrob.planning.protocol.dose_volume import parse_limit
 
 
@@ -59,14 +65,14 @@ def test_bad_arguments():
 @pytest.mark.parametrize("share", [0.01, 0.25, 1 / 3, 1.0])
 def test_tail_means_equal_their_linear_program(count, share):
     doses = np.random.default_rng(count).uniform(0, 60, count).round()
-    for kind, sign in (("coldest", 1), ("hottest", -1)):
+    for kind, sign in ((Coldest, 1), (Hottest, -1)):
         best = linprog(sign * doses, A_eq=[[1] * count], b_eq=[1], bounds=(0, 1 / (share * count)))
-        assert dvh.measure_value(Measure(kind, share), doses) == pytest.approx(sign * best.fun)
+        assert kind(100 * share).of(doses) == pytest.approx(sign * best.fun)
 
 
 def test_over_and_underdose_average_over_all_voxels():
-    assert dvh.measure_value(Measure("overdose", 20), [0, 10, 22, 26]) == 2
-    assert dvh.measure_value(Measure("underdose", 20), [0, 10, 22, 26]) == 7.5
+    assert Overdose(20).of([0, 10, 22, 26]) == 2
+    assert Underdose(20).of([0, 10, 22, 26]) == 7.5
 
 
 @pytest.mark.parametrize("relation", ["<=", ">="])
@@ -76,7 +82,7 @@ def test_a_tail_mean_that_holds_ensures_its_dose_volume_goal(relation):
     for _ in range(300):
         doses, volume = rng.uniform(1, 60, rng.integers(1, 30)), int(rng.integers(1, 100))
         measure, *_ = parse_limit(f"D{volume} {relation} 1")
-        tightest = dvh.measure_value(measure, doses) + sign * 1e-9
+        tightest = measure.of(doses) + sign * 1e-9
         assert parse_limit(f"V{tightest} {relation} {volume}%")[0] == measure
         assert sign * dvh.dose_volume_value(DoseVolume("D", volume), doses) <= sign * tightest
         assert sign * dvh.dose_volume_value(DoseVolume("V", tightest), doses) <= sign * volume

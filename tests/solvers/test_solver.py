@@ -12,6 +12,7 @@ from matrad_invrob import InputError
 from matrad_invrob.program.cuts import Multipliers, prove
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
+from matrad_invrob.program.reductions import Excess, Largest, Tail
 from matrad_invrob.program.terms import Images, Term
 from matrad_invrob.solvers import backends, working_set
 from matrad_invrob.solvers.backends import backend_named, mosek_obstacle
@@ -19,6 +20,10 @@ from matrad_invrob.solvers.linear import Answer, Status, Task
 from matrad_invrob.solvers.working_set import Accuracy, OutOfTimeError, Solver
 
 TIGHT = Accuracy(1e-6)
+
+
+def reduction_of(name, parameter):
+    return {"max": Largest(), "tail": Tail(parameter), "excess": Excess(threshold=parameter)}[name]
 
 
 def program_of(G, A, spread, b, upper, typical=None):
@@ -82,7 +87,7 @@ def test_far_more_columns_than_rows_need_no_fall_back(reduction, monkeypatch):
     dose = np.exp(-((apart / rng.uniform(1, 4, 4000)) ** 2)).round(3) * rng.uniform(0.5, 1, 4000)
     cost = -dose[50:100].mean(axis=0) + 0.3 * dose[:60].mean(axis=0)
     program = program_of(cost[None], dose, 0 * dose, np.ones(150), np.full(4000, 5.0))
-    term = replace(program.constraints[0], bound=1.0, reduction=reduction, parameter=0.2)
+    term = replace(program.constraints[0], bound=1.0, reduction=reduction_of(reduction, 0.2))
     program = replace(program, constraints=(term,), typical=np.full(4000, 0.01))
 
     # The further variables are a threshold and each voxel's excess over it.
@@ -217,7 +222,7 @@ def test_any_multipliers_give_a_valid_bound(reduction):
     rng = np.random.default_rng(7)
     G, A, spread, b, upper = random_lp(7, count=1, rows=8, columns=3)
     program = program_of(G, A, spread, b, upper)
-    rows = replace(program.constraints[0], bound=0.5, reduction=reduction, parameter=0.3)
+    rows = replace(program.constraints[0], bound=0.5, reduction=reduction_of(reduction, 0.3))
     program = replace(program, constraints=(rows,))
     points = [x for x in 2 * rng.random((200, 3)) ** 2 if program.admits(x, 0.5)]
     assert len(points) > 10

@@ -3,22 +3,15 @@
 import re
 
 from matrad_invrob.errors import InputError
-from matrad_invrob.planning.goals import DoseVolume, Measure
+from matrad_invrob.planning.goals import DoseVolume
+from matrad_invrob.planning.measures import Maximum, Mean, Measure, Minimum, Overdose, Underdose
+from matrad_invrob.planning.measures.tails import tail
 from matrad_invrob.planning.protocol.values import finite_dose, per_cent, shown
 
 _FIGURE = re.compile(r"([dv])[\s_]*([\d.,].*)", re.IGNORECASE)
 _RELATION = re.compile(r"(<=|=<|<|≤|≦|⩽)|>=|=>|>|≥|≧|⩾")
 _ABSOLUTE = re.compile(r"(cc|ccm|cm\^?3|cm³|ml)\s*$", re.IGNORECASE)
-_WHOLE = {"dmax": Measure("max"), "dmin": Measure("min"), "dmean": Measure("mean")}
-
-
-def tail(upper: bool, volume: float) -> Measure:
-    """The mean of the hottest (``upper``) or coldest ``volume`` per cent, at its simplest."""
-    if volume == 0:
-        return Measure("max" if upper else "min")
-    if volume == 100:
-        return Measure("mean")
-    return Measure("hottest" if upper else "coldest", volume / 100)
+_WHOLE = {"dmax": Maximum(), "dmin": Minimum(), "dmean": Mean()}
 
 
 def parse_figure(text: str) -> DoseVolume | None:
@@ -34,7 +27,7 @@ def parse_figure(text: str) -> DoseVolume | None:
 def stand_in(figure: DoseVolume, minimize: bool) -> tuple[Measure, bool]:
     """The measure that is optimised for the figure, and whether that one is minimised."""
     if figure.letter == "V":
-        return Measure("overdose" if minimize else "underdose", figure.at), True
+        return (Overdose if minimize else Underdose)(figure.at), True
     return tail(minimize, figure.at if minimize else 100 - figure.at), minimize
 
 
@@ -57,7 +50,7 @@ def _limit(text: str) -> tuple[Measure, bool, float, DoseVolume | None] | None:
     upper = relation[1] is not None
     left, right = text[: relation.start()].strip(), text[relation.end() :].strip()
     if whole := _WHOLE.get(re.sub(r"[\s_]", "", left.lower())):
-        if whole.kind == ("min" if upper else "max"):
+        if ("max" if upper else "min") not in whole.senses:
             raise InputError(f"the goal is not convex. Bound {left} from the other side.")
         return whole, upper, _dose(right), None
     figure = parse_figure(left)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Annotated, ClassVar, Self
+from dataclasses import fields
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import AfterValidator, BeforeValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, create_model, model_validator
 
 from matrad_invrob.errors import InputError, suggestion
-from matrad_invrob.planning.goals import Aim, Bound, DoseVolume, Measure
-from matrad_invrob.planning.protocol.dose_volume import parse_figure, parse_limit, stand_in, tail
+from matrad_invrob.planning.goals import Aim, Bound, DoseVolume
+from matrad_invrob.planning.measures import MEASURES, Measure
+from matrad_invrob.planning.protocol.dose_volume import parse_figure, parse_limit, stand_in
 from matrad_invrob.planning.protocol.values import (
     Dose,
     Flag,
@@ -21,10 +23,30 @@ from matrad_invrob.planning.protocol.values import (
     shown,
 )
 
-_MINIMIZED = ("mean", "max", "overdose", "underdose", "hottest")
-_MAXIMIZED = ("mean", "min", "coldest")
-_SYNONYMS = {"dmean": "mean", "average": "mean", "dmax": "max", "maximum": "max"}
-_SYNONYMS |= {"dmin": "min", "minimum": "min"}
+_MINIMIZED, _MAXIMIZED = (
+    tuple(word for word, kind in MEASURES.items() if sense in kind.senses)
+    for sense in ("max", "min")
+)
+_SYNONYMS = {other: word for word, kind in MEASURES.items() for other in kind.synonyms}
+# The keys that measures take: the type of each, and its unit for messages.
+_KEYS: dict[str, tuple[Any, str]] = {
+    "threshold": (Dose, ", in Gy"),
+    "volume": (Volume, ", in per cent"),
+}
+# The keys of a [[constraint]] table that bound a measure, and whether they do so from above.
+_BOUNDS = {
+    kind.bound_key(sense): (kind, sense == "max")
+    for kind in MEASURES.values()
+    for sense in kind.senses
+}
+
+
+def _keys(kind: type[Measure]) -> list[str]:
+    return [field.name for field in fields(kind)]
+
+
+def _measure(kind: type[Measure], table: object) -> Measure:
+    return kind(**{key: getattr(table, key) for key in _keys(kind)}).simplest()
 
 
 def _wish(minimize: bool) -> BeforeValidator:
@@ -72,12 +94,10 @@ class Objective(Table):
         if (self.minimize is None) == (self.maximize is None):
             raise InputError('give one of "minimize" and "maximize", as in minimize = "mean".')
         wish = self.minimize or self.maximize
-        for key, unit, users in (
-            ("threshold", "Gy", ("overdose", "underdose")),
-            ("volume", "per cent", ("hottest", "coldest")),
-        ):
+        for key, (_, unit) in _KEYS.items():
+            users = [word for word, kind in MEASURES.items() if key in _keys(kind)]
             if wish in users and getattr(self, key) is None:
-                raise InputError(f'"{wish}" needs the key "{key}", in {unit}.')
+                raise InputError(f'"{wish}" needs the key "{key}"{unit}.')
             if wish not in users and getattr(self, key) is not None:
                 raise InputError(f'"{key}" is only for {" and ".join(users)}. Leave it out.')
         return self
@@ -90,34 +110,29 @@ def aim_of(objective: Objective, place: str) -> Aim:
     figure = parse_figure(wish)
     if figure is not None:
         measure, minimize = stand_in(figure, minimize)
-    elif objective.volume is not None:
-        measure = tail(minimize, objective.volume)
     else:
-        measure = Measure(wish, objective.threshold or 0.0)  # type: ignore[arg-type]
+        measure = _measure(MEASURES[wish], objective)
     # Named after the measure, not the figure: the front holds the measure's value, in Gy.
     name = objective.name or f"{objective.structure} {measure}"
     return Aim(objective.structure, measure, minimize, name, place, figure)
 
 
-class Excess(Table):
-    """The dose beyond ``threshold``, averaged over all voxels, is at most ``dose``; both in Gy."""
-
-    threshold: Dose
-    dose: UpperLimit
-
-
-class Hottest(Table):
-    """The mean of the hottest ``volume`` per cent is at most ``dose`` Gy."""
-
-    volume: Volume
-    dose: UpperLimit
+def _bound_type(kind: type[Measure], upper: bool) -> Any:
+    """A dose or, if the measure has keys, a table of those and the ``dose``."""
+    limit: Any = UpperLimit if upper else LowerLimit
+    keys: dict[str, Any] = {key: (_KEYS[key][0], ...) for key in _keys(kind)}
+    if not keys:
+        return limit
+    name = f"_{kind.__name__}{'AtMost' if upper else 'AtLeast'}"
+    table = create_model(name, __base__=Table, __module__=__name__, **keys, dose=(limit, ...))
+    globals()[name] = table  # where pickle looks for it
+    return table
 
 
-class Coldest(Table):
-    """The mean of the coldest ``volume`` per cent is at least ``dose`` Gy."""
-
-    volume: Volume
-    dose: LowerLimit
+_BOUND_FIELDS: dict[str, Any] = {
+    key: (_bound_type(*bound) | None, None) for key, bound in _BOUNDS.items()
+}
+_Bounds: Any = create_model("_Bounds", __base__=Table, structure=(Name, ...), **_BOUND_FIELDS)
 
 
 def _readable(goal: str) -> str:
@@ -125,7 +140,7 @@ def _readable(goal: str) -> str:
     return goal
 
 
-class Constraint(Table):
+class Constraint(_Bounds):
     """Bounds on one structure, such as ``Constraint(structure="PTV", min=40, max=50)``.
 
     Doses are in Gy for the whole course. ``dose_volume`` holds goals such as "D95 >= 57".
@@ -138,15 +153,6 @@ class Constraint(Table):
         "maximum": "max",
     }
 
-    structure: Name
-    min: LowerLimit | None = None
-    max: UpperLimit | None = None
-    min_mean: LowerLimit | None = None
-    max_mean: UpperLimit | None = None
-    max_overdose: Excess | None = None
-    max_underdose: Excess | None = None
-    max_hottest: Hottest | None = None
-    min_coldest: Coldest | None = None
     dose_volume: Annotated[
         tuple[Annotated[str, AfterValidator(_readable)], ...], BeforeValidator(listed)
     ] = ()
@@ -174,16 +180,7 @@ def bounds_of(constraint: Constraint, place: str) -> Iterator[Bound]:
 
 
 def _limits(given: Constraint) -> Iterator[tuple[Measure, bool, float | None, DoseVolume | None]]:
-    yield Measure("min"), False, given.min, None
-    yield Measure("max"), True, given.max, None
-    yield Measure("mean"), False, given.min_mean, None
-    yield Measure("mean"), True, given.max_mean, None
-    if over := given.max_overdose:
-        yield Measure("overdose", over.threshold), True, over.dose, None
-    if under := given.max_underdose:
-        yield Measure("underdose", under.threshold), True, under.dose, None
-    if hottest := given.max_hottest:
-        yield tail(True, hottest.volume), True, hottest.dose, None
-    if coldest := given.min_coldest:
-        yield tail(False, coldest.volume), False, coldest.dose, None
+    for key, (kind, upper) in _BOUNDS.items():
+        if (entry := getattr(given, key)) is not None:
+            yield _measure(kind, entry), upper, entry.dose if _keys(kind) else entry, None
     yield from filter(None, map(parse_limit, given.dose_volume))

@@ -90,7 +90,7 @@ def _mark_bounds(
     for bound in plan._problem.bounds:
         volume = _volume(bound, levels, curves[bound.structure])
         if volume is not None and 0 < bound.dose <= _FARTHEST_BOUND * levels[-1]:
-            mark = "D" if bound.measure.kind == "mean" else "<" if bound.upper else ">"
+            mark = "D" if bound.measure.is_mean else "<" if bound.upper else ">"
             places[bound.dose, volume, mark].append(bound.structure)
     for (dose, volume, mark), names in places.items():
         colour = colours[names[0]] if len(set(names)) == 1 else "white"
@@ -109,6 +109,6 @@ def _mark_bounds(
 
 def _volume(bound: Bound, levels: Vector, curve: Vector) -> float | None:
     """The height at which a bound is marked. A bound on a mean is put on the curve."""
-    share = 100 * bound.measure.parameter
-    volumes = {"max": 0.0, "min": 100.0, "hottest": share, "coldest": 100 - share}
-    return (volumes | {"mean": float(np.interp(bound.dose, levels, curve))}).get(bound.measure.kind)
+    if bound.measure.is_mean:
+        return float(np.interp(bound.dose, levels, curve))
+    return None if bound.measure.volumes is None else bound.measure.volumes[1]

@@ -161,15 +161,11 @@ def _packed(shares: ArrayLike) -> Message:
 
 def _mark(bound: Bound) -> Message | None:
     """Where a bound lies in the DVH, and whether the curve itself must pass it."""
-    kind, share, figure = bound.measure.kind, 100 * bound.measure.parameter, bound.dose_volume
+    figure, side = bound.dose_volume, "upper" if bound.upper else "lower"
     if figure is not None and figure.limit is not None:
         dose, volume = (figure.limit, figure.at)[:: 1 if figure.letter == "D" else -1]
-        upper = kind in ("hottest", "overdose", "max")
-        return {"dose": dose, "volume": volume, "kind": "upper" if upper else "lower"}
-    if kind in ("max", "min") and bound.dose > 0:
-        volume = 0 if kind == "max" else 100
-        return {"dose": bound.dose, "volume": volume, "kind": "upper" if bound.upper else "lower"}
-    volumes = {"mean": 50, "hottest": share / 2, "coldest": 100 - share / 2}
-    if kind in volumes:
-        return {"dose": bound.dose, "volume": volumes[kind], "kind": "mean"}
-    return None
+        return {"dose": dose, "volume": volume, "kind": side}
+    volumes, passes = bound.measure.volumes, bound.measure.is_voxelwise
+    if volumes is None or (passes and bound.dose <= 0):
+        return None
+    return {"dose": bound.dose, "volume": sum(volumes) / 2, "kind": side if passes else "mean"}

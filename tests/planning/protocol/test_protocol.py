@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 
 from matrad_invrob.errors import InputError
-from matrad_invrob.planning.goals import DoseVolume, Measure
+from matrad_invrob.planning.goals import DoseVolume
+from matrad_invrob.planning.measures import (
+    Coldest,
+    Hottest,
+    Maximum,
+    Mean,
+    Minimum,
+    Overdose,
+    Underdose,
+)
 from matrad_invrob.planning.protocol.file import load_protocol, parse_protocol
 from matrad_invrob.planning.protocol.model import (
     Beamlets,
@@ -62,26 +71,26 @@ def test_the_reference_protocols(shared):
 @pytest.mark.parametrize(
     ("keys", "measure", "upper", "dose"),
     [
-        ({"min": 40}, Measure("min"), False, 40),
-        ({"max": "4550 cGy"}, Measure("max"), True, 45.5),
-        ({"min_mean": np.float32(3)}, Measure("mean"), False, 3),
-        ({"max_mean": "2,5 Gy"}, Measure("mean"), True, 2.5),
-        ({"max_overdose": {"threshold": 20, "dose": 1}}, Measure("overdose", 20), True, 1),
-        ({"max_underdose": {"threshold": 50, "dose": 2}}, Measure("underdose", 50), True, 2),
-        ({"max_hottest": {"volume": 2, "dose": 52}}, Measure("hottest", 0.02), True, 52),
-        ({"min_coldest": {"volume": "5 %", "dose": 57}}, Measure("coldest", 0.05), False, 57),
-        ({"dose_volume": "D95 >= 57"}, Measure("coldest", 0.05), False, 57),
-        ({"dose_volume": "V57>95%"}, Measure("coldest", 0.05), False, 57),
-        ({"dvh": "D2% < 52 Gy"}, Measure("hottest", 0.02), True, 52),
-        ({"dvh": "V20Gy ≤ 30 %"}, Measure("hottest", 0.3), True, 20),
-        ({"dvh": "v_2000cGy <= 30"}, Measure("hottest", 0.3), True, 20),
-        ({"dvh": "D0.5% <= 52"}, Measure("hottest", 0.005), True, 52),
-        ({"dvh": "D0 <= 52"}, Measure("max"), True, 52),
-        ({"dvh": "V52 <= 0%"}, Measure("max"), True, 52),
-        ({"dvh": "D100 >= 40"}, Measure("min"), False, 40),
-        ({"dvh": "V40 >= 100%"}, Measure("min"), False, 40),
-        ({"dvh": "D100 <= 40"}, Measure("mean"), True, 40),
-        ({"dvh": "Dmean <= 26 Gy"}, Measure("mean"), True, 26),
+        ({"min": 40}, Minimum(), False, 40),
+        ({"max": "4550 cGy"}, Maximum(), True, 45.5),
+        ({"min_mean": np.float32(3)}, Mean(), False, 3),
+        ({"max_mean": "2,5 Gy"}, Mean(), True, 2.5),
+        ({"max_overdose": {"threshold": 20, "dose": 1}}, Overdose(20), True, 1),
+        ({"max_underdose": {"threshold": 50, "dose": 2}}, Underdose(50), True, 2),
+        ({"max_hottest": {"volume": 2, "dose": 52}}, Hottest(2), True, 52),
+        ({"min_coldest": {"volume": "5 %", "dose": 57}}, Coldest(5), False, 57),
+        ({"dose_volume": "D95 >= 57"}, Coldest(5), False, 57),
+        ({"dose_volume": "V57>95%"}, Coldest(5), False, 57),
+        ({"dvh": "D2% < 52 Gy"}, Hottest(2), True, 52),
+        ({"dvh": "V20Gy ≤ 30 %"}, Hottest(30), True, 20),
+        ({"dvh": "v_2000cGy <= 30"}, Hottest(30), True, 20),
+        ({"dvh": "D0.5% <= 52"}, Hottest(0.5), True, 52),
+        ({"dvh": "D0 <= 52"}, Maximum(), True, 52),
+        ({"dvh": "V52 <= 0%"}, Maximum(), True, 52),
+        ({"dvh": "D100 >= 40"}, Minimum(), False, 40),
+        ({"dvh": "V40 >= 100%"}, Minimum(), False, 40),
+        ({"dvh": "D100 <= 40"}, Mean(), True, 40),
+        ({"dvh": "Dmean <= 26 Gy"}, Mean(), True, 26),
     ],
 )
 def test_bounds(keys, measure, upper, dose):
@@ -107,16 +116,16 @@ def test_a_conflict_is_not_an_input_error():
 @pytest.mark.parametrize(
     ("keys", "measure", "minimize"),
     [
-        ({"minimize": "Max"}, Measure("max"), True),
-        ({"maximise": "min"}, Measure("min"), False),
-        ({"minimize": "overdose", "threshold": 0}, Measure("overdose", 0), True),
-        ({"minimize": "underdose", "threshold": 60}, Measure("underdose", 60), True),
-        ({"minimize": "hottest", "volume": 10}, Measure("hottest", 0.1), True),
-        ({"maximize": "coldest", "volume": 10}, Measure("coldest", 0.1), False),
-        ({"minimize": "D2"}, Measure("hottest", 0.02), True),
-        ({"maximize": "D95%"}, Measure("coldest", 0.05), False),
-        ({"minimize": "V20"}, Measure("overdose", 20), True),
-        ({"maximize": "V57 Gy"}, Measure("underdose", 57), True),
+        ({"minimize": "Max"}, Maximum(), True),
+        ({"maximise": "min"}, Minimum(), False),
+        ({"minimize": "overdose", "threshold": 0}, Overdose(0), True),
+        ({"minimize": "underdose", "threshold": 60}, Underdose(60), True),
+        ({"minimize": "hottest", "volume": 10}, Hottest(10), True),
+        ({"maximize": "coldest", "volume": 10}, Coldest(10), False),
+        ({"minimize": "D2"}, Hottest(2), True),
+        ({"maximize": "D95%"}, Coldest(5), False),
+        ({"minimize": "V20"}, Overdose(20), True),
+        ({"maximize": "V57 Gy"}, Underdose(57), True),
     ],
 )
 def test_aims(keys, measure, minimize):

@@ -1,0 +1,15 @@
+"""The kinds of goal: the words, the term and the true value of each.
+
+A new kind is a class in this folder, and an entry in ``MEASURES``.
+"""
+
+from matrad_invrob.planning.measures.base import Measure
+from matrad_invrob.planning.measures.excesses import Overdose, Underdose
+from matrad_invrob.planning.measures.extremes import Maximum, Minimum
+from matrad_invrob.planning.measures.mean import Mean
+from matrad_invrob.planning.measures.tails import Coldest, Hottest
+
+# A constraint's bounds are listed and stored in this order, so new kinds go at the end.
+MEASURES: dict[str, type[Measure]] = {
+    kind.word: kind for kind in (Minimum, Maximum, Mean, Overdose, Underdose, Hottest, Coldest)
+}

@@ -1,0 +1,19 @@
+"""The mean excess over a threshold."""
+
+import numpy as np
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.program.reductions.base import Hinged
+
+
+class Excess(Hinged):
+    """The mean, over all rows, of what exceeds ``threshold``."""
+
+    def cap(self, count: int) -> float:
+        return 1 / count
+
+    def knee(self, rows: Vector) -> float:
+        return self.threshold
+
+    def admissible(self, values: Vector, total: float) -> tuple[Vector, float]:
+        return np.clip(values, 0.0, total * self.cap(len(values))), total
