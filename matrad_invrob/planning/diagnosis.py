@@ -8,6 +8,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Indices
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.program.cuts import Multipliers
 from matrad_invrob.program.model import Program
 from matrad_invrob.solvers.working_set import Accuracy, Solution, Solver
 
@@ -25,7 +26,7 @@ class _Conflict:
         self.members = list(range(len(problem.bounds)))
         self.whole = self.solution = solver.loosen(self.program, level, share=_PRECISION)
         mass = dict.fromkeys(self.members, 0.0)
-        for part in self.whole.multipliers:
+        for part in self._of_bounds(self.whole):
             mass[self.program.constraints.index(part.term)] += part.total
         self._try([number for number in self.members if mass[number] > 1e-3])
         for number in sorted(self.members, key=mass.__getitem__):
@@ -33,6 +34,9 @@ class _Conflict:
             # Upper bounds alone are met by no dose at all.
             if any(problem.bounds[other].guards(-1) for other in rest):
                 self._try(rest)
+
+    def _of_bounds(self, solution: Solution) -> list[Multipliers]:
+        return [part for part in solution.multipliers if part.term in self.program.constraints]
 
     def _only(self, numbers: Sequence[int]) -> Program:
         kept = tuple(self.program.constraints[number] for number in numbers)
@@ -47,7 +51,7 @@ class _Conflict:
 
     def voxels(self) -> dict[int, Indices]:
         """For each bound on single voxels, those that carry the conflict."""
-        parts = [p for p in self.solution.multipliers if p.term.is_rowwise]
+        parts = [p for p in self._of_bounds(self.solution) if p.term.is_rowwise]
         values = np.sort(np.concatenate([[0.0], *(part.values for part in parts)]))[::-1]
         least = values[np.searchsorted(np.cumsum(values), _MASS * values.sum())]
         found: dict[int, Indices] = {}

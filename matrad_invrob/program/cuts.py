@@ -15,6 +15,7 @@ from matrad_invrob.program.terms import Term
 
 # An unbounded variable's reduced cost counts as zero below this share of what it is summed from.
 ROUNDING = 1e-8
+_LEAST_MAGNITUDE = 1e-3  # of the largest: a variable in few rows shares the others' rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +97,8 @@ def prove(
         for operator, factor in term.at(level, part.variant):
             row = factor * operator.transpose(term.index[positions], values)
             costs += row
+            if operator.unsigned is not operator:
+                row = factor * operator.unsigned.transpose(term.index[positions], values)
             magnitude += np.abs(row)
         bound, tightening = (
             term.reduction.weighed(limit, positions, values, total)
@@ -106,8 +109,8 @@ def prove(
         entries.append([term.ratio or 0.0, bound, tightening, *weights])
     table = np.array(entries, dtype=float).reshape(-1, 3 + len(program.objectives))
 
-    rounding = ROUNDING * np.maximum(magnitude, 1e-3 * magnitude.max())
-    falling = costs < np.where(np.isinf(program.upper), -rounding, 0.0)
+    rounding = ROUNDING * np.maximum(magnitude, _LEAST_MAGNITUDE * magnitude.max())
+    falling = costs < np.where(program.unbounded, -rounding, 0.0)
     constant += float(np.sum(costs * np.where(falling, program.upper, program.lower)))
     portable = program.steepest_ratio is not None
     return Cut(level, constant, table[:, 0], table[:, 1], table[:, 2], table[:, 3:], portable)

@@ -11,10 +11,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from matrad_invrob.arrays import Sparse, Vector
+from matrad_invrob.arrays import Mask, Sparse, Vector
 from matrad_invrob.program.terms import Images, Term
 
 Objective: TypeAlias = tuple[Term, ...]  # the largest of its terms
+
+_FAR = 1e5  # times its typical size: a bound beyond this, such as 1e9, stands for none
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,11 @@ class Program:
     def size(self) -> int:
         """The number of variables."""
         return len(self.lower)
+
+    @cached_property
+    def unbounded(self) -> Mask:
+        """The variables with no upper bound, or with one so far off that it magnifies rounding."""
+        return self.upper > _FAR * np.where(self.typical > 0, self.typical, 1.0)
 
     def terms(self) -> Iterator[tuple[Term, int | None]]:
         """Every term with the number of its objective, or None for a constraint."""
@@ -109,7 +116,9 @@ class Program:
 
     def loosened(self) -> "Program":
         """The program of the least uniform loosening with which all constraints hold."""
-        return replace(self.minimising(*self.constraints), constraints=())
+        # Unbounded variables could gain room in all rows without end.
+        floor = [Term.constant(-1.0, self.size)] if self.unbounded.any() else []
+        return replace(self.minimising(*self.constraints, *floor), constraints=())
 
     def minimising(self, *terms: Term) -> "Program":
         """The same constraints with one objective, the largest of the terms."""

@@ -1,6 +1,7 @@
 """Matrices that are multiplied by whole, and fetched only a few rows at a time."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -41,6 +42,14 @@ class Operator(ABC):
         """A cheaper operator of the same shape that is right in these rows; or else this one."""
         return self
 
+    @property
+    def unsigned(self) -> "Operator":
+        """The absolute values of the entries, which tell what cancelled from what is small.
+
+        It is the operator itself unless some entry is negative.
+        """
+        return self
+
 
 class Stored(Operator):
     """``scale`` times a sparse matrix, which is shared and never copied."""
@@ -79,6 +88,15 @@ class Stored(Operator):
         starts = np.r_[0, np.cumsum(counts)].astype(rows.indices.dtype)
         return Stored(sp.csr_array((rows.data, rows.indices, starts), self.shape), self.scale)
 
+    @cached_property
+    def _absolute(self) -> "Stored | None":
+        is_signed = self.scale < 0 or self.matrix.data.min(initial=0.0) < 0
+        return Stored(abs(self.matrix), abs(self.scale)) if is_signed else None
+
+    @property
+    def unsigned(self) -> "Stored":
+        return self._absolute or self
+
 
 class Widened(Operator):
     """An operator on the variables from ``start`` on, among ``width`` variables in all."""
@@ -98,7 +116,13 @@ class Widened(Operator):
         return self._widen(self.inner.rows(index))
 
     def narrowed(self, wanted: Mask) -> Operator:
-        inner = self.inner.narrowed(wanted)
+        return self._around(self.inner.narrowed(wanted))
+
+    @property
+    def unsigned(self) -> Operator:
+        return self._around(self.inner.unsigned)
+
+    def _around(self, inner: Operator) -> Operator:
         return self if inner is self.inner else Widened(inner, self.own.start, self.shape[1])
 
     def _widen(self, rows: Sparse) -> Sparse:

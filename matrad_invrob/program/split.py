@@ -6,11 +6,10 @@ import scipy.sparse as sp
 from matrad_invrob.arrays import Matrix, Sparse, Vector
 from matrad_invrob.program.intervals import Interval
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.operators import Stored, selection
+from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.terms import Term
 
 _TOLERANCE = 1e-8  # of a row's size
-_FAR = 1e5  # times the typical size of a variable
 _LEAST_ROW_SIZE = 0.01  # of the sum of its terms, where these cancel to a small right-hand side
 
 
@@ -53,26 +52,14 @@ class Split:
 
         constraints = []
         if len(shrink):
-            # With the signs apart, a dual bound can tell what cancelled from what is small.
-            nominal = tuple((stored((sign * self.centre).maximum(0)), sign) for sign in (1.0, -1.0))
+            nominal = ((stored(self.centre), 1.0),)
             spread = ((stored(self.offset), 1.0),) if self.offset.count_nonzero() else ()
             index = np.arange(len(shrink))
             constraints = [Term(nominal, index, (spread,), shrink * b.centre, shrink * b.offset)]
         costs = self.costs * self.scale / self.units[:, None]
         objectives = [(Term(((Stored(row[None, :]), 1.0),), np.zeros(1, int)),) for row in costs]
         lower, upper = self.lower / self.scale, self.upper / self.scale
-        # A bound like 1e9 would magnify the rounding in every dual bound. As a row it does not.
-        if len(far := np.flatnonzero(np.isfinite(upper) & (upper > _FAR))):
-            shares = Stored(sp.diags_array(1 / upper[far]) @ selection(far, len(upper)))
-            constraints.append(Term(((shares, 1.0),), np.arange(len(far)), bound=1.0))
-            upper[far] = np.inf
-        if np.isinf(upper).any():
-            # The row 0 <= 1 keeps the search for the most room in all rows from going on for ever.
-            nothing = Stored(sp.csr_array((1, len(upper))))
-            constraints.append(Term(((nothing, 1.0),), np.zeros(1, int), bound=1.0))
-        # Objectives are sized up at this point. With all entries alike they could cancel there.
-        uneven = 1.5 ** np.sin(np.arange(len(lower)))
-        typical = np.where(upper > 0, np.clip(uneven, lower, upper), 1.0)
+        typical = np.where(upper > 0, np.clip(1.0, lower, upper), 1.0)
         return Program(tuple(objectives), tuple(constraints), lower, upper, typical, _TOLERANCE)
 
     def inside(self, x: Vector) -> Vector:

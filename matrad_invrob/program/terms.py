@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
-from matrad_invrob.program.operators import Operator
+from matrad_invrob.program.operators import Operator, Stored
 from matrad_invrob.program.reductions import Hinged, Largest, Reduction
 
 Combination: TypeAlias = tuple[tuple[Operator, float], ...]
@@ -47,6 +48,11 @@ class Term:
     tightening: Vector | float = 0.0
     reduction: Reduction = _LARGEST
     implied: bool = False  # follows from the other terms, and only gives the solver a head start
+
+    @classmethod
+    def constant(cls, value: float, size: int) -> "Term":
+        """A term of that value at every point with ``size`` variables."""
+        return cls(((Stored(sp.csr_array((1, size))), 1.0),), np.zeros(1, int), bound=-value)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -129,8 +135,8 @@ class Term:
         return level
 
     def magnitude(self, images: Images) -> float:
-        """A positive number of the order of the term's rows at a point."""
-        rows = np.abs(self.product(self.nominal, images)).max()
+        """A positive number of the order of the term's rows at a point, had nothing cancelled."""
+        rows = self.product(tuple((op.unsigned, abs(f)) for op, f in self.nominal), images).max()
         return float(max(rows, np.abs(self.bound).max(), abs(self.reduction.threshold))) or 1.0
 
     def moved(self, shift: float, scale: float = 1.0) -> "Term":
