@@ -17,6 +17,8 @@ from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set import Solver
 from matrad_invrob.study import storage
 
+_LEVEL_ROUNDING = 1e-4  # by how much a mix's level may fall short through its shares' rounding
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -109,17 +111,24 @@ def checked_plan(
     limits: Vector | None = None,
     r_relaxed: float | None = None,
 ) -> Plan:
-    """The plan for weights that should hold at level ``least``, with its true r.
+    """The plan for weights that should hold at level ``least``, with its true r."""
+    images = Images(np.clip(w, problem.program.lower, problem.program.upper))
+    level, values = stated_level(problem, images, least, limits)
+    return Plan(images.x, level, values, r_relaxed, problem, scales)
 
-    Objectives that worsen with r are stated at that r, which is raised only as far as they keep
-    their (minimised) ``limits``.
+
+def stated_level(
+    problem: Problem, images: Images, least: float, limits: Vector | None
+) -> tuple[float, Vector]:
+    """The r to state for a plan that should hold at ``least``, and its objectives there.
+
+    Objectives that worsen with r let it rise only as far as they keep their (minimised) ``limits``.
     """
     program = problem.program
-    images = Images(np.clip(w, program.lower, program.upper))
     if limits is not None and not program.has_certain_objectives:
         program = program.bounded(np.maximum(limits, program.values(images, least)))
     level = program.project(images, least)
-    if level is None or level < least - 1e-4:
+    if level is None or level < least - _LEVEL_ROUNDING:
         miss = problem.program.violation(images, least)
         raise InputError(
             f"these weights miss a bound by {miss:.3g} Gy at r = {least:g}, where they were stored "
@@ -128,4 +137,4 @@ def checked_plan(
     values = problem.signs * program.values(images, level)[: len(problem.aims)]
     if not np.isfinite(values).all():
         raise SolverError("a plan's objectives are not finite.")
-    return Plan(images.x, level, values + 0.0, r_relaxed, problem, scales)
+    return level, values + 0.0

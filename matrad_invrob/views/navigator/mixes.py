@@ -6,14 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from matrad_invrob.arrays import Matrix, Vector
-from matrad_invrob.errors import InputError
 from matrad_invrob.pareto.sliders import Setting
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.dvh import cumulative_dvh
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.terms import Images
-from matrad_invrob.study.plan import Plan, checked_plan
+from matrad_invrob.study.plan import Plan, checked_plan, stated_level
 
 _CACHE_BYTES = 400e6
 
@@ -52,20 +51,9 @@ class Mix:
     def __init__(self, library: Library, setting: Setting, r_relaxed: float | None) -> None:
         self.problem, self.r_relaxed = library.problem, r_relaxed
         self.images: Images = _MixedImages(library, setting.shares)
-        program, least = self.problem.program, setting.level if r_relaxed is None else 0.0
-        self._least, self._limits = least, setting.values[:-1]
-        if not program.has_certain_objectives:
-            # As in checked_plan: r is not raised at the cost of an objective.
-            program = program.bounded(np.maximum(self._limits, program.values(self.images, least)))
-        level = program.project(self.images, least)
-        if level is None or level < least - 1e-4:
-            raise InputError(
-                f"the front's plans miss a bound at r = {least:g}, where they were stored as "
-                "valid. The file was changed, or does not belong to this case."
-            )
-        self.r = level
-        values = program.values(self.images, level)[: len(self.problem.aims)]
-        self.objectives = self.problem.signs * values + 0.0
+        self._least = setting.level if r_relaxed is None else 0.0
+        self._limits = setting.values[:-1]
+        self.r, self.objectives = stated_level(self.problem, self.images, self._least, self._limits)
 
     def checked(self, scales: Vector) -> Plan:
         """The plan, checked afresh from its weights and the dose matrices."""
