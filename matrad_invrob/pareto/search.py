@@ -17,7 +17,7 @@ from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.screen import Screen
 from matrad_invrob.solvers.selection import Hint
-from matrad_invrob.solvers.working_set import Accuracy, Solution, Solver
+from matrad_invrob.solvers.working_set import SIGN_SHARE, Accuracy, Solution, Solver
 
 # An anchor minimises one objective plus this much of the others. That makes it efficient, and
 # keeps the steep ends of the front, where nothing is gained, out of the ranges.
@@ -26,6 +26,19 @@ _LEAST_WEIGHT = 0.01  # of a scaled objective, when a point is wanted and not on
 _SLIGHT = 0.05  # of the largest scaled weight
 _LEAST_RANGE = 1e-4  # of an objective's magnitude
 _PARALLEL_SOLVES = 4
+# How far apart levels count against weights, when hints are chosen. A relative error only scales.
+_LEVEL_DISTANCE, _RELATIVE_LEVEL_DISTANCE = 0.5, 0.05
+_SECOND_HINT = 2.5  # times the distance of the first: one further off brings more rows than help
+_ROUGH, _ROUGHEST = 0.1, 0.005  # a solve's accuracy, of the tolerance and of the ranges
+_FIRST_ACCURACY = 4e-3  # of the tolerance, in objectives scaled by their size and not their range
+_WORTH_KEEPING = 0.3  # of the tolerance: what a point solved for its cut must gain
+_TOP_SHARE, _TOP_STEP = 1e-3, 2.5e-4  # the largest level is shown to three digits
+_SHORT_OF_ROOT = 0.45  # of that precision, so that two such steps bracket the root
+_ANCHOR_FLOOR, _ANCHOR_SHARE = 1e-6, 0.02  # of its own objective's size, and of the others' values
+_NORMALS_PER_SOLVE, _MOST_SOLVES = 300, 16  # so many facets cost about as much as a solve
+_OWN_SHARE = 0.7  # of a cell's gap: a level that has less is not where the gap comes from
+_NEARLY = 0.8  # of the tolerance: below this, finer cells are tried before a solve
+_AT_THE_EDGE = 0.6  # of the distance: if less is left just inside, only zero weights will help
 
 
 class NoFeasibleLevelError(InfeasibleError):
@@ -73,10 +86,10 @@ class Search:
         scales, points = self.archive.scales, self.archive.points
         directions = np.array([_direction(point.weights * scales) for point in points])
         apart = np.abs(directions - _direction(request.weights * scales)).sum(axis=1)
-        slope = 0.05 if self.archive.ratio is not None else 0.5
+        slope = _LEVEL_DISTANCE if self.archive.ratio is None else _RELATIVE_LEVEL_DISTANCE
         apart += slope * np.abs([point.level - request.level for point in points])
         nearest = np.argsort(apart, kind="stable")[:2]
-        if len(nearest) == 2 and apart[nearest[1]] > 2.5 * apart[nearest[0]]:
+        if len(nearest) == 2 and apart[nearest[1]] > _SECOND_HINT * apart[nearest[0]]:
             nearest = nearest[:1]
         return [(points[number].x, points[number].level) for number in nearest]
 
@@ -127,11 +140,11 @@ class Search:
         """Whether a point that was solved for its cut is needed too."""
         archive, weights = self.archive, request.weights
         gain = np.min(archive.inner(request.level) @ weights) - weights @ solution.values
-        return bool(gain > 0.3 * self.tolerance * (weights @ archive.scales))
+        return bool(gain > _WORTH_KEEPING * self.tolerance * (weights @ archive.scales))
 
     def _request(self, normal: Vector, level: float, for_cut: bool = False) -> Request:
         # The gap has room for rough solves, and for a cut a point that is known will do.
-        rough = min(0.1 * self.tolerance, 0.005)
+        rough = min(_ROUGH * self.tolerance, _ROUGHEST)
         accuracy = Accuracy(2 * rough, hint_will_do=True) if for_cut else Accuracy(rough)
         return Request(normal / self.archive.scales, level, accuracy, for_cut)
 
@@ -142,7 +155,7 @@ class Search:
         archive = self.archive
         balanced = 1 / self._sizes
         request = Request(
-            balanced, archive.ceiling, Accuracy(4e-3 * self.tolerance * len(balanced))
+            balanced, archive.ceiling, Accuracy(_FIRST_ACCURACY * self.tolerance * len(balanced))
         )
         if archive.top is None:
             solution = _solve(
@@ -160,14 +173,14 @@ class Search:
 
     def _precision(self, level: float) -> float:
         allowed = self.tolerance / 4 * replace(self.archive, top=level).level_range
-        return min(max(1e-3 * level, 2.5e-4), allowed)
+        return min(max(_TOP_SHARE * level, _TOP_STEP), allowed)
 
     def _bracket(self) -> tuple[float, float]:
         """A feasible level and, just above it, an infeasible one: the loosening's root."""
         seen: list[tuple[float, float]] = []
 
         def holds(level: float) -> bool:
-            solution = self.solver.loosen(self.program, level, self.hints, 0.3)
+            solution = self.solver.loosen(self.program, level, self.hints, SIGN_SHARE)
             self.hints = [(solution.x, level)]
             seen.append((level, float(solution.values[0])))
             return seen[-1][1] <= self.program.tolerance
@@ -184,7 +197,7 @@ class Search:
             if latest != earlier and high - low <= widths[-2] / 2:
                 root = last - latest * (last - before) / (latest - earlier)
                 # Stop short of the root, where the sign is hard to prove, on the wider side.
-                step = 0.45 * self._precision(min(max(root, low), high))
+                step = _SHORT_OF_ROOT * self._precision(min(max(root, low), high))
                 aim = root - step if root - low > high - root else root + step
                 level = aim if low < aim < high else level
             widths.append(high - low)
@@ -212,8 +225,8 @@ class Search:
         for number in chosen:
             # The other objectives count for little, and must still be settled to a few per cent.
             others = table[number] * (np.arange(len(table)) != number)
-            floor = 1e-6 * float(table[number] @ self._sizes)
-            accuracy = Accuracy(floor, 0.02 * others / max(1, len(table) - 1))
+            floor = _ANCHOR_FLOOR * float(table[number] @ self._sizes)
+            accuracy = Accuracy(floor, _ANCHOR_SHARE * others / max(1, len(table) - 1))
             if stored(table[number]) is None:
                 requests.append(Request(table[number], level, accuracy))
         self.run(requests)
@@ -260,7 +273,10 @@ class Search:
 
     def _normals(self, cell: Cell) -> list[Vector]:
         """The widest direction and, where hulls are dear or solves run side by side, some more."""
-        count = max(min(1 + len(cell.normals) // 300, 16), _PARALLEL_SOLVES * bool(self.executor))
+        count = max(
+            min(1 + len(cell.normals) // _NORMALS_PER_SOLVE, _MOST_SOLVES),
+            _PARALLEL_SOLVES * bool(self.executor),
+        )
         chosen: list[Vector] = []
         worth = cell.distances
         while len(chosen) < count and worth.max() > self.tolerance:
@@ -279,13 +295,13 @@ class Search:
         widest = max(own, key=own.__getitem__)
         if archive.ratio is None:
             return widest if own[widest] > 0.5 * gap or low == high else (low + high) / 2
-        if low < high and own[widest] < max(0.7 * gap, 0.8 * self.tolerance):
+        if low < high and own[widest] < max(_OWN_SHARE * gap, _NEARLY * self.tolerance):
             certificate.splits.add((low + high + self.tolerance * archive.level_range) / 2)
             return None
         # Points at the two ends mix into all levels between them.
         ends = {level: certificate.along(normal, level) for level in (0.0, archive.top or 0.0)}
         end = max(ends, key=ends.__getitem__)
-        return end if ends[end] > 0.7 * own[widest] else widest
+        return end if ends[end] > _OWN_SHARE * own[widest] else widest
 
     def _ask(self, normal: Vector, level: float) -> Request:
         """For an efficient point; or, where only zero weights can close the gap, for their cut."""
@@ -296,7 +312,7 @@ class Search:
         inside = np.maximum(normal, _LEAST_WEIGHT)
         if normal.min() < _LEAST_WEIGHT:
             along = self.certificate.along
-            if repeats or along(inside / inside.sum(), level) < 0.6 * along(normal, level):
+            if repeats or along(inside / inside.sum(), level) < _AT_THE_EDGE * along(normal, level):
                 edge = np.where(normal < 2 * SMALLEST_WEIGHT, 0.0, normal)
                 return self._request(edge, level, for_cut=repeats < 2)
         return self._request(inside, level)

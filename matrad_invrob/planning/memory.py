@@ -6,6 +6,7 @@ import psutil
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.solvers.normal import WIDE_RATIO
 
 _GB = 1e9
 _ALWAYS_IN = 4000  # beamlets; of any further ones, about a third are in use at a time
@@ -21,7 +22,7 @@ def needed_bytes(problem: Problem, method: str) -> tuple[float, float]:
     working = min(rows, _ROWS_PER_COLUMN * min(program.size, _ALWAYS_IN))
     copies = 2 if method == "sdp" else 1
     dense = copies * working * (8 * program.size + _BYTES_PER_ENTRY * columns)
-    normal = 24 * (2 * columns if method == "sdp" else min(columns, 1.3 * working)) ** 2
+    normal = 24 * (2 * columns if method == "sdp" else min(columns, WIDE_RATIO * working)) ** 2
     matrices = {op for extremes in problem.model.extremes.values() for op in extremes}
     doses = 8 * (3 * len(matrices) * problem.model.grid.size + 4 * rows)
     return dense + normal, doses

@@ -15,6 +15,8 @@ from matrad_invrob.program.terms import Term
 
 _FIRST_CELLS = 150
 _SPLITS_PER_ROUND = 120
+_NEAR = 0.1  # of the rows' spread: nearer to the threshold than this, cells get no smaller
+_UNCOVERED = 0.9  # of what the cells hide, by a round's splits; the rest is in many cells
 
 
 class Block(ABC):
@@ -106,7 +108,7 @@ class CellBlock(Block):
         # A bound must hold exactly, so its cells are exploited more than an objective's.
         count = _FIRST_CELLS * (2 if self.objective is None else 1)
         distance = rows - self.reduction.knee(rows)
-        nearness = 1 / (np.abs(distance) + 0.1 * np.std(rows) + 1e-300)
+        nearness = 1 / (np.abs(distance) + _NEAR * np.std(rows) + 1e-300)
         runs = np.cumsum(nearness / nearness.sum()) * count
         if len(rows) <= 2 * count:
             runs = np.arange(len(rows))
@@ -126,7 +128,7 @@ class CellBlock(Block):
     def split(self, rows: Vector, threshold: float, hidden: Vector) -> int:
         """Split the cells that hide most, by the side of the threshold. Returns how many."""
         order = np.argsort(-hidden)[: max(_SPLITS_PER_ROUND, len(hidden) // 2)]
-        order = order[: np.searchsorted(np.cumsum(hidden[order]), 0.9 * hidden.sum()) + 1]
+        order = order[: np.searchsorted(np.cumsum(hidden[order]), _UNCOVERED * hidden.sum()) + 1]
         order = order[hidden[order] > 0]
         first = int(self.ids.max()) + 1
         successor = np.full(first, -1)

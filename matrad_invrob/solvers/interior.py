@@ -19,6 +19,35 @@ _MAX_IDLE = 5  # tiny or inexact steps in a row
 _STIFFEST = 1e14  # of a row, relative to its size and the barrier parameter
 _CORRECTORS = 3
 _TO_BOUNDARY = 0.97
+_TINY_STEP = 0.02
+_HINGE_SIZE = 0.01  # of its row: few cells lie further than that beyond their threshold
+_HINGE_SHARE = 0.3  # of the barrier, that each hinge adds to the row that sums it
+_LOOSE_SIDE = 10  # times a variable's scale: no solution is expected further off than this
+
+# A cold start is far inside, since nothing is known of the solution.
+_COLD_INSIDE = 0.1  # of a variable's room
+_COLD_SLACK = 0.03  # of a row's size; no start gives a row more than this unasked
+_COLD_GAP, _COLD_GAP_HINGED = 0.05, 0.2  # of the cost's range; hinges need the longer run-up
+
+# A warm start keeps as near to the last iterate as lets the next steps be long.
+_NEW_INSIDE, _NEW_PRODUCT = 0.01, 100  # a new variable starts at most so far in: of room, of mu
+_NEW_SLACK = 0.003  # of its size, for a new row
+_ROOM_PER_LIFT = 3  # variables are lifted by this many times the share that slacks are
+_MOST_LIFT = 5  # times the lift that alone would raise mu to what is needed
+_DEAREST = 4  # the price of a new row is that of the dearest rows, one for so many variables
+_BACK_TO_SINGLE = 10  # times mu: after so large a change, single precision will do again
+_LEAST_CENTRED = 0.1  # of mu: products below this would block the next step
+_NEW_HINGE_LEAN = 0.4  # a new hinge counts half, and this much more towards the side it is on
+
+# A step.
+_LEAST_GAP = 0.2  # of the accuracy: the rest is left for the residuals
+_LEAST_SHRINK = 0.1  # mu falls by at most the square of this, or missing rows come too late
+_NEWTON_ERROR, _PREDICTOR_ERROR = 0.3, 3  # of a product, that an inexact solve may cause
+_CG_STEPS, _CORRECTOR_CG_STEPS = 8, 4  # if more are needed, double precision is cheaper
+_LONG_ENOUGH = 0.9
+_STRETCH, _STRETCH_ON = 1.3, 0.2  # a corrector aims at this times the step, plus that
+_WIDEST_PRODUCT = 10  # Gondzio's: products within this factor of the target are left alone
+_WORTH_A_CORRECTOR = 1.01
 
 
 @dataclass
@@ -61,9 +90,9 @@ class _Run:
         self.room = np.minimum(lp.scale, lp.upper - lp.lower)
         self.sizes = np.maximum(self.matrix.magnitudes(self.room), np.abs(lp.bounds))
         self.sizes[self.sizes == 0] = 1.0
-        self.scale = np.r_[lp.scale, 0.01 * self.sizes[lp.hinges]]
+        self.scale = np.r_[lp.scale, _HINGE_SIZE * self.sizes[lp.hinges]]
         # A sum of hinges needs room in proportion to their number, or it blocks every step.
-        self.share = 1 + 0.3 * np.bincount(lp.parents, minlength=self.ceilings.stop)
+        self.share = 1 + _HINGE_SHARE * np.bincount(lp.parents, minlength=self.ceilings.stop)
         self.point = self._cold() if last is None else self._warm(last)
 
     def _inside(self, x: Vector, share: float) -> Vector:
@@ -78,8 +107,8 @@ class _Run:
 
     def _cold(self) -> _Point:
         """A perfectly centred point near the guess."""
-        lp, floor = self.lp, 0.03 * self.sizes
-        x = self._inside(lp.guess, 0.1)
+        lp, floor = self.lp, _COLD_SLACK * self.sizes
+        x = self._inside(lp.guess, _COLD_INSIDE)
         # Each hinge is centred for the multiplier that its sum will get.
         over, least = self._over(x)[lp.hinges] / 2, (floor / self.share[: self.rows])[lp.parents]
         hinges = least / lp.hinge_weights + np.hypot(least / lp.hinge_weights, over)
@@ -87,7 +116,9 @@ class _Run:
         rows = np.maximum(np.abs(lp.bounds - self.matrix.forward(v)), floor)
         rows[lp.hinges] = hinges - over
         slack = self._slacks(v, rows)
-        gap = (0.2 if len(lp.hinges) else 0.05) * (dot(np.abs(lp.cost), self.room) or 1.0)
+        gap = (_COLD_GAP_HINGED if len(lp.hinges) else _COLD_GAP) * (
+            dot(np.abs(lp.cost), self.room) or 1.0
+        )
         return _Point(v, slack, gap / self.share.sum() * self.share / slack)
 
     def _warm(self, last: "_Run") -> _Point:
@@ -103,15 +134,15 @@ class _Run:
         slack[target], dual[target] = old.slack[source], old.dual[source]
         mu = dot(old.slack, old.dual) / last.share.sum()
         # How fast the mean product grows as the slacks are lifted.
-        lifts = np.r_[self.sizes, 3 * self.room]
+        lifts = np.r_[self.sizes, _ROOM_PER_LIFT * self.room]
         stiffness = dot(dual[: len(lifts)], lifts) / self.share.sum() or mu
-        x = self._inside(lp.guess, min(0.01, 100 * mu / stiffness))
+        x = self._inside(lp.guess, min(_NEW_INSIDE, _NEW_PRODUCT * mu / stiffness))
         x[columns[1]] = old.v[columns[0]]
 
         # What the changes will cost, if new rows are as dear as those that are there.
         over, y = self._over(x), dual[: self.rows]
         worths = np.sort((y * self.sizes)[y > 0])
-        price = float(worths[-max(1, self.width // 4) :][0]) if len(worths) else 0.0
+        price = float(worths[-max(1, self.width // _DEAREST) :][0]) if len(worths) else 0.0
         y[lp.hinges] = 0.0
         worth = lp.hinge_weights * y[lp.parents]
         np.add.at(over, lp.parents, lp.hinge_weights * np.maximum(over[lp.hinges], 0))
@@ -122,29 +153,35 @@ class _Run:
         reduced = self.cost + self.matrix.backward(y)
         gains = (np.maximum(-reduced[: self.width], 0) * self.room)[dual[self.ceilings] == 0]
         need = (dot(prices, np.maximum(over, 0)) + gains.sum()) / self.share.sum()
-        self.system.single = self.system.single and (last.system.single or need > 10 * mu)
+        self.system.single = self.system.single and (
+            last.system.single or need > _BACK_TO_SINGLE * mu
+        )
         lift = 0.0
         if need > mu:
-            mu, lift = need, min(0.03, need / (price or need), 5 * need / stiffness)
-            x = self._inside(x, min(3 * lift, 0.1))
+            mu, lift = need, min(_COLD_SLACK, need / (price or need), _MOST_LIFT * need / stiffness)
+            x = self._inside(x, min(_ROOM_PER_LIFT * lift, _COLD_INSIDE))
 
         # A hinge's two multipliers add up to its worth, and its two slacks differ by its excess.
         over = self._over(x)[lp.hinges]
-        least = 0.5 * np.minimum(mu / worth, 0.03 * self.sizes[lp.hinges])
+        least = 0.5 * np.minimum(mu / worth, _COLD_SLACK * self.sizes[lp.hinges])
         margin = least / (np.abs(over) + 2 * least)
         counted = np.clip(counted, margin, 1 - margin)
         y[lp.hinges] = worth * counted
         hinges = np.maximum(least / (1 - counted), least / counted + over)
         v = np.r_[x, hinges]
         dual[self.rows + self.width : self.floors.stop] = worth * (1 - counted)
-        fresh = np.maximum(np.abs(lp.bounds - self.matrix.forward(v)), 0.003 * self.sizes)
+        fresh = np.maximum(np.abs(lp.bounds - self.matrix.forward(v)), _NEW_SLACK * self.sizes)
         row_slack = np.maximum(np.where(y > 0, slack[: self.rows], fresh), lift * self.sizes)
         # A tight row that has fallen behind gets room, which disturbs less than a larger dual.
-        row_slack = np.maximum(row_slack, np.minimum(0.1 * mu / y, 0.003 * self.sizes))
+        row_slack = np.maximum(
+            row_slack, np.minimum(_LEAST_CENTRED * mu / y, _NEW_SLACK * self.sizes)
+        )
         row_slack[lp.hinges] = hinges - over
         slack = self._slacks(v, row_slack)
         centred = mu * self.share / slack
-        return _Point(v, slack, np.where(dual > 0, np.maximum(dual, 0.1 * centred), centred))
+        return _Point(
+            v, slack, np.where(dual > 0, np.maximum(dual, _LEAST_CENTRED * centred), centred)
+        )
 
     def _counted(self, last: "_Run", over: Vector) -> Vector:
         """The share of its worth with which each hinge counted, or the one it was split from.
@@ -157,7 +194,8 @@ class _Run:
         lp = self.lp
         families = zip(lp.row_ids[lp.hinges].tolist(), lp.origins.tolist(), over, strict=True)
         found = [
-            known.get(own, known.get(origin, 0.5 + 0.4 * np.sign(o))) for own, origin, o in families
+            known.get(own, known.get(origin, 0.5 + _NEW_HINGE_LEAN * np.sign(o)))
+            for own, origin, o in families
         ]
         return np.array(found, dtype=float)
 
@@ -179,8 +217,8 @@ class _Run:
             self.primal_residual = excess + point.slack[: self.rows]
             self.dual_residual = reduced - point.dual[self.floors]
             self.dual_residual[: self.width] += point.dual[self.ceilings]
-            length = self._advance(0.2 * accuracy)
-            self.idle, self.age = (self.idle + 1) * (length < 0.02), self.age + 1
+            length = self._advance(_LEAST_GAP * accuracy)
+            self.idle, self.age = (self.idle + 1) * (length < _TINY_STEP), self.age + 1
             if (
                 max(self.idle, self.inexact) > _MAX_IDLE
                 or self.age > _MAX_ITERATIONS
@@ -192,7 +230,7 @@ class _Run:
     def _gap(self, y: Vector, excess: Vector, reduced: Vector) -> float:
         """The distance to the dual bound, with loose sides of the box drawn in."""
         v = self.point.v
-        reach = 10 * self.scale + np.abs(v)
+        reach = _LOOSE_SIDE * self.scale + np.abs(v)
         down = np.minimum(v - self.lower, reach)
         up = np.minimum(np.r_[self.lp.upper, reach[self.width :] * 2] - v, reach)
         return dot(y, np.abs(excess)) + dot(np.abs(reduced), np.where(reduced > 0, down, up))
@@ -200,7 +238,7 @@ class _Run:
     def _proves_infeasible(self, y: Vector, pressure: Vector) -> bool:
         """Whether the multipliers look like a Farkas ray. The working set checks the claim."""
         lp = self.lp
-        upper = np.concatenate([lp.upper, 10 * self.sizes[lp.hinges]])
+        upper = np.concatenate([lp.upper, _LOOSE_SIDE * self.sizes[lp.hinges]])
         least = dot(pressure, np.where(pressure > 0, self.lower, upper))
         return bool(least - dot(y, lp.bounds) > lp.tolerance * y.sum())
 
@@ -227,15 +265,15 @@ class _Run:
         while True:
             if not system.factorise(weights[: self.rows], box):
                 return np.nan
-            step, _ = self._direction(-products, 1.0, 3 * mu, 8)
+            step, _ = self._direction(-products, 1.0, _PREDICTOR_ERROR * mu, _CG_STEPS)
             primal, dual = self._lengths(step)
             ahead = dot(point.slack + primal * step.slack, point.dual + dual * step.dual)
-            target = mu * float(np.clip(ahead / products.sum(), 0.1, 1.0)) ** 2
+            target = mu * float(np.clip(ahead / products.sum(), _LEAST_SHRINK, 1.0)) ** 2
             target = max(target, min(mu, least_gap / self.share.sum()))
             second_order = min(1.0, 2 * min(primal, dual)) * step.slack * step.dual
-            error = 0.3 * np.sqrt(target * mu)
+            error = _NEWTON_ERROR * np.sqrt(target * mu)
             change = target * self.share - products - second_order
-            step, converged = self._direction(change, 1.0, error, 8)
+            step, converged = self._direction(change, 1.0, error, _CG_STEPS)
             if converged or not system.single:
                 break
             system.single = False
@@ -251,15 +289,16 @@ class _Run:
         """Gondzio's correctors: lengthen a step by pushing the products that block it back."""
         point, lengths = self.point, self._lengths(step)
         for _ in range(_CORRECTORS):
-            if min(lengths) > 0.9:
+            if min(lengths) > _LONG_ENOUGH:
                 break
-            primal, dual = (min(1.0, 1.3 * length + 0.2) for length in lengths)
+            primal, dual = (min(1.0, _STRETCH * length + _STRETCH_ON) for length in lengths)
             trial = (point.slack + primal * step.slack) * (point.dual + dual * step.dual)
-            push = np.maximum(np.clip(trial, 0.1 * target, 10 * target) - trial, -10 * target)
-            extra, converged = self._direction(push, 0.0, error, 4)
+            least, most = target / _WIDEST_PRODUCT, target * _WIDEST_PRODUCT
+            push = np.maximum(np.clip(trial, least, most) - trial, -most)
+            extra, converged = self._direction(push, 0.0, error, _CORRECTOR_CG_STEPS)
             better = _Point(step.v + extra.v, step.slack + extra.slack, step.dual + extra.dual)
             longer = self._lengths(better)
-            if not converged or sum(longer) < 1.01 * sum(lengths):
+            if not converged or sum(longer) < _WORTH_A_CORRECTOR * sum(lengths):
                 break
             step, lengths = better, longer
         return step

@@ -22,6 +22,9 @@ from matrad_invrob.solvers.rows import Rows, dot, times, transposed
 _CHUNK = 2**22  # entries scaled at a time, which bounds the scratch memory
 _SINGLE_FROM = 150  # variables; below this, single precision gains nothing
 _WIDE_FROM = 1000  # variables
+WIDE_RATIO = 1.3  # variables for each row, from which the matrix of the rows is the cheaper one
+# Shares of the diagonal that are added in turn, from just above each precision's rounding.
+_SINGLE_SHIFTS, _DOUBLE_SHIFTS = [1e-6, 1e-5], [1e-15, 1e-12, 1e-9, 1e-6]
 
 
 class Step(NamedTuple):
@@ -43,10 +46,10 @@ class NormalEquations(ABC):
     def factorise(self, row_weights: Vector, box_weights: Vector) -> bool:
         """Prepare solves with D and E as given. False if no regularisation makes that work."""
         self.row_weights, self.box_weights = row_weights, box_weights
-        if self.single and self._cholesky([1e-6, 1e-5]):
+        if self.single and self._cholesky(_SINGLE_SHIFTS):
             return True
         self.single = False
-        return self._cholesky([1e-15, 1e-12, 1e-9, 1e-6])
+        return self._cholesky(_DOUBLE_SHIFTS)
 
     @abstractmethod
     def solve(self, force: Vector, shift: Vector, steps: int, harm: tuple[Vector, Vector]) -> Step:
@@ -80,7 +83,7 @@ class NormalEquations(ABC):
 
 def normal_equations(rows: Rows) -> NormalEquations:
     """The form that suits the shape of the rows."""
-    is_wide = rows.sparse_t is None and rows.width >= max(_WIDE_FROM, 1.3 * rows.count)
+    is_wide = rows.sparse_t is None and rows.width >= max(_WIDE_FROM, WIDE_RATIO * rows.count)
     return ByRows(rows) if is_wide and rows.count else ByColumns(rows)
 
 

@@ -31,6 +31,14 @@ _NEW_ROWS, _NEW_COLUMNS = 0.5, 0.4  # in a round, as a share of the set
 _FEWEST_COLUMNS = 30  # that enter together; one by one, each would cost a round
 _SHED_DUALS = 0.02  # the most of their sum that leaves with the rows of a round
 _NEAR = 0.7  # rows this near to their bound, as a share of the worst miss, would be next
+_WARM_SEED = 0.3  # rows for each column, beside those from the hints; a cold start takes one
+_FEWEST = 50  # rows, or columns, that a round may add however small the set is
+_SPARE_ROWS = 20  # beyond each share of rows, so that tiny sets settle in a round or two
+_CANDIDATES = 3  # for each row that enters: its neighbours mostly mend with it
+_SPARE_KEPT, _WORTH_SHEDDING = 100, 1.1  # rows beyond those kept; and how many times more to act
+_HIDDEN = 0.05  # of the gap: what the cells of a term may hide
+_MARGIN_COST, _LARGEST_MARGIN = 0.1, 1e-3  # of the accuracy and of the rows: a bound's tightening
+_TO_BLAME = 0.3  # of a miss: cells that hide less would not mend it by splitting
 
 
 class _Mean(Images):
@@ -80,7 +88,7 @@ class Selection:
                 self._grow_cells(term, number, images, 0.0, 0.0)
         for hint, (_, own_level) in zip(known, hints, strict=True):
             self._inherit(hint, own_level)
-        self._grow_rows(images, seed=0.3 if hints else 1.0)
+        self._grow_rows(images, seed=_WARM_SEED if hints else 1.0)
 
     def _used(self, x: Vector) -> int:
         sizes = np.sort(x / self.restriction.scale)
@@ -93,7 +101,7 @@ class Selection:
         """Add the rows that are tightest at another solution."""
         values = self.program.values(images, level)
         loosening = max(0.0, self.program.violation(images, level))
-        count, found = int(_INHERITED * self._used(images.x)) + 20, []
+        count, found = int(_INHERITED * self._used(images.x)) + _SPARE_ROWS, []
         for term, number in self._plain_terms():
             allowed = loosening if number is None else values[number]
             slack = allowed + term.limit(level) - term.rows(images, level)
@@ -126,9 +134,9 @@ class Selection:
             found.append((term, number, slack, slack.min(axis=0)))
         if any(term.implied and (seed or least.min() < 0) for term, _, _, least in found):
             found = [entry for entry in found if entry[0].implied or len(entry[0]) == 1]
-        budget = max(50, int((seed or _NEW_ROWS) * len(restriction.columns)))
+        budget = max(_FEWEST, int((seed or _NEW_ROWS) * len(restriction.columns)))
         wanted = [
-            _tightest(least, max(np.sum(least < 0), 3 * budget // len(found) + 1))
+            _tightest(least, max(np.sum(least < 0), _CANDIDATES * budget // len(found) + 1))
             if seed
             else np.flatnonzero(least < _NEAR * max(0, -least.min()))
             for *_, least in found
@@ -136,7 +144,10 @@ class Selection:
         shares, added = np.sqrt([len(rows) for rows in wanted]), 0
         for (term, number, slack, least), rows, share in zip(found, wanted, shares, strict=True):
             if len(rows):
-                count = min(int(np.ceil(budget * share / shares.sum())), 20 + len(rows) // 3)
+                count = min(
+                    int(np.ceil(budget * share / shares.sum())),
+                    _SPARE_ROWS + len(rows) // _CANDIDATES,
+                )
                 chosen = spread_out(least, rows, count)
                 restriction.add_rows(term, number, slack[:, chosen].argmin(axis=0), chosen)
                 added += len(chosen)
@@ -150,7 +161,7 @@ class Selection:
         rows = term.rows(images, self.level)
         missed = np.array([term.reduce(each, self.level) for each in rows])
         missed -= restriction.allowed(number)
-        small = 0.05 * max(gap, accuracy)
+        small = _HIDDEN * max(gap, accuracy)
         harmless = 0.0 if number is None else 2 * small / restriction.weights[number]
         own = {
             b.variant: b for b in restriction.blocks if isinstance(b, CellBlock) and b.term is term
@@ -161,11 +172,11 @@ class Selection:
             hidden = (each := block.hidden(rows[variant], threshold)).sum()
             if missed[variant] > 0 and number is None and restriction.may_tighten:
                 # Cells may then hide this much, at a small cost in the objective.
-                margin = min(0.1 * accuracy / price, 1e-3 * np.abs(rows).max())
+                margin = min(_MARGIN_COST * accuracy / price, _LARGEST_MARGIN * np.abs(rows).max())
                 if not 0.5 * margin < block.margin < 2 * margin:
                     block.margin = margin
                     restriction.changed()
-            spoils = missed[variant] > harmless and hidden > 0.3 * missed[variant]
+            spoils = missed[variant] > harmless and hidden > _TO_BLAME * missed[variant]
             if spoils or price * hidden > small:
                 added += block.split(rows[variant], threshold, each)
         worst = int(missed.argmax())
@@ -191,7 +202,7 @@ class Selection:
         if 0 < len(wanted) < _FEWEST_COLUMNS:
             wanted = _tightest(loss, _FEWEST_COLUMNS)
         size = min(len(restriction.columns), restriction.row_count)
-        chosen = spread_out(loss, wanted, max(50, int(_NEW_COLUMNS * size)))
+        chosen = spread_out(loss, wanted, max(_FEWEST, int(_NEW_COLUMNS * size)))
         return restriction.add_columns(chosen)
 
     def shed(self, images: Images, reduced: Vector | None) -> None:
@@ -202,8 +213,8 @@ class Selection:
                 rows = block.term.rows(images, self.level)[block.variant, block.ids]
                 room[block] = restriction.allowed(block.objective) + block.bounds() - rows
         ranked = np.sort(np.concatenate([np.zeros(0), *room.values()]))
-        enough = int(_KEPT * self._used(images.x)) + 100
-        if len(ranked) > 1.1 * enough:
+        enough = int(_KEPT * self._used(images.x)) + _SPARE_KEPT
+        if len(ranked) > _WORTH_SHEDDING * enough:
             limit = max(ranked[enough], -2 * ranked[0])
             duals = {block: restriction.duals.get(block, np.zeros(0)) for block in room}
             prices = np.sort(np.concatenate([[0.0], *duals.values()]))

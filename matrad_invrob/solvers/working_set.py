@@ -24,6 +24,14 @@ _STEPS = 2
 _FEW = 0.03  # of the rows: after a round that adds no more, one more step is taken
 # Variables are held within a multiple of their typical size, which grows when it is in the way.
 _FIRST_REACH, _LAST_REACH = 1e2, 1e10
+_WIDENING = 100
+_EFFORT = 0.8  # of the wanted accuracy, that the back end is asked for: its own gap is rough
+_MORE_EFFORT = 0.3  # what that is multiplied by each time the proof falls short
+_RELAX_AT, _GIVE_UP_AT = 1e-3, 1e-6  # efforts at which tightening, then the back end, is blamed
+_WORTH_A_PROOF = 10  # times the wanted accuracy; a proof costs a product with all rows
+_WORTH_ALL_ROWS = 2  # likewise: nearer than this, a glimpse will not do
+_ROUGH_SIGN = 1e5  # times the tolerance: enough for the search for the largest level to aim by
+SIGN_SHARE = 0.3  # of a loosening: how exactly it is needed where mainly its sign counts
 
 
 class OutOfTimeError(Exception):
@@ -48,7 +56,9 @@ class _SignAccuracy(Accuracy):
     """For a loosening. One that is within the tolerance needs no fine proof that it is least."""
 
     def at(self, values: Vector) -> float:
-        return super().at(values) + (1e5 * self.absolute if values[0] <= 2 * self.absolute else 0)
+        return super().at(values) + (
+            _ROUGH_SIGN * self.absolute if values[0] <= 2 * self.absolute else 0
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +122,7 @@ class _Rounds:
         self.backend: Backend = solver.backend()
         self.reach, self.resume, self.steps = _FIRST_REACH, False, _STEPS
         self.wanted = accuracy.at(self.program.values(Images(restriction.x), self.level))
-        self.effort = 0.8  # the share of the wanted accuracy that the back end is asked for
+        self.effort = _EFFORT
         self.stalls = self.refusals = self.glimpses = 0
         self.screen = screen
         self.best: tuple[Vector, Vector] | None = None  # a valid point, and its objectives
@@ -159,7 +169,7 @@ class _Rounds:
         values, violation = self._consider(repaired)
         self.wanted = self.accuracy.at(self.best[1] if self.best else values)
         added, gap, reduced = 0, math.inf, None
-        if self.best and answer.gap <= 10 * self.wanted:
+        if self.best and answer.gap <= _WORTH_A_PROOF * self.wanted:
             cut = restriction.certificate()
             gap = float(restriction.weights @ self.best[1]) - cut.own[1]
             if gap <= self.wanted:
@@ -189,7 +199,7 @@ class _Rounds:
         images, repaired = both(look)
         if isinstance(images, Glimpse):
             self.glimpses += 1
-            is_far = answer.gap > 2 * self.wanted
+            is_far = answer.gap > _WORTH_ALL_ROWS * self.wanted
             if is_far or program.violation(repaired, self.level) > program.tolerance:
                 return images, repaired
             images, repaired = both(Images)
@@ -202,20 +212,20 @@ class _Rounds:
         """The back end is done with a complete working set, and yet the check fails."""
         restriction = self.restriction
         held_back = restriction.x > self.program.lower + 0.5 * self.reach * restriction.scale
-        self.effort *= 0.3
+        self.effort *= _MORE_EFFORT
         if violation > self.program.tolerance and restriction.may_tighten:
             restriction.tighten(2 * violation)
         elif np.any(held_back & (restriction.x < self.program.upper)) and gap > self.wanted:
             self._widen()
-            self.effort = 0.8
-        elif self.effort < 1e-3 and restriction.may_tighten and restriction.is_tightened:
+            self.effort = _EFFORT
+        elif self.effort < _RELAX_AT and restriction.may_tighten and restriction.is_tightened:
             restriction.relax()
-        elif self.effort < 1e-6:
+        elif self.effort < _GIVE_UP_AT:
             self.stalls += 1
             self._fall_back()
 
     def _widen(self) -> None:
-        self.reach, self.resume = 100 * self.reach, False
+        self.reach, self.resume = _WIDENING * self.reach, False
         self.restriction.changed()
         if self.reach > _LAST_REACH:
             raise InputError(
@@ -230,7 +240,7 @@ class _Rounds:
                 "of the bounds, or try a larger tolerance."
             )
         self.stalls += 1
-        self.resume, self.effort = False, 0.8
+        self.resume, self.effort = False, _EFFORT
         if self.stalls > 1 or not isinstance(self.backend, InteriorPoint):
             self.backend = Highs()
 
@@ -239,7 +249,9 @@ class _Rounds:
         restriction, program = self.restriction, self.program
         self.refusals += 1
         if program.constraints and self.refusals <= 2:
-            loosest = self.solver.loosen(program, self.level, [(restriction.x, self.level)], 0.3)
+            loosest = self.solver.loosen(
+                program, self.level, [(restriction.x, self.level)], SIGN_SHARE
+            )
             if loosest.values[0] > program.tolerance:
                 return True
             restriction.x = loosest.x
