@@ -34,6 +34,8 @@ from .study.compute import compute_front as compute_front
 from .study.front import Front as Front
 from .study.loading import load_front as load_front
 from .study.loading import load_plan as load_plan
+from .study.optimum import Optimum as Optimum
+from .study.optimum import optimize as optimize
 from .study.plan import Plan as Plan
 from .study.unrefined import UnrefinedFront as UnrefinedFront
 from .study.unrefined import compute_unrefined_front as compute_unrefined_front

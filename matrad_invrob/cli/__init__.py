@@ -14,6 +14,7 @@ from matrad_invrob.errors import InvRobError, InvRobWarning
 _COMMANDS = {
     "demo": "demo",
     "inspect": "inspect",
+    "optimize": "optimize",
     "front": "front",
     "pick": "pick",
     "navigate": "navigate",

@@ -6,7 +6,6 @@ from matrad_invrob.cli import options
 from matrad_invrob.cli.output import show_goals, show_objectives, show_plan
 from matrad_invrob.errors import InputError
 from matrad_invrob.matrad.workspace import load_case, load_weights
-from matrad_invrob.planning.protocol.file import load_protocol
 from matrad_invrob.study.assessment import assess
 from matrad_invrob.study.loading import load_front
 
@@ -17,6 +16,7 @@ from matrad_invrob.study.loading import load_front
 @click.option("--plan", required=True, metavar="FILE", help="A file with w or resultGUI.w.")
 @click.option("--front", "front_file", metavar="FILE", help="A front to look for a better plan in.")
 @click.option("--out", metavar="FILE", help="Write the better plan, if there is one.")
+@options.goals
 @options.also
 def command(
     workspace: str,
@@ -24,6 +24,7 @@ def command(
     plan: str,
     front_file: str | None,
     out: str | None,
+    goals: str | None,
     also: tuple[str, ...],
 ) -> None:
     """Say how robust a plan made elsewhere is. PROTOCOL defaults to the front's, or to cst."""
@@ -31,10 +32,10 @@ def command(
         raise InputError("--out writes a plan from a front. Give that with --front.")
     if out:
         options.check_output(out, [workspace, protocol, plan, front_file, *also])
-    goals = None if protocol is None else load_protocol(protocol)
+    wanted = options.protocol_of(protocol, goals)
     weights, case = load_weights(plan), load_case(workspace, *also)
     front = None if front_file is None else load_front(front_file, case)
-    found = assess(case, goals or (front.protocol if front else None), weights, front)
+    found = assess(case, wanted or (front.protocol if front else None), weights, front)
 
     show_objectives(found.objective_names, list(found.objectives))
     show_goals(found.goals)

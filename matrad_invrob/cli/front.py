@@ -10,7 +10,6 @@ from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import front_progress, show_front, show_table
 from matrad_invrob.errors import InputError
 from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.planning.protocol.file import load_protocol
 from matrad_invrob.study.compute import compute_front
 from matrad_invrob.study.unrefined import UnrefinedFront, compute_unrefined_front
 
@@ -21,13 +20,14 @@ _EXIT_STATUS = {"interrupt": 130, "solver": 1}
 @click.argument("workspace")
 @click.argument("protocol", required=False)
 @click.option("--out", required=True, metavar="FILE", help="The front file to write.")
+@options.goals
 @options.method
 @options.tolerance
 @options.solver
 @options.time_limit
 @options.also
 @click.option("--refine", metavar="FRONT", help="Go on from this front, keeping its plans.")
-@click.option("--memory-limit", type=float, metavar="GB", help="[default: what is free]")
+@options.memory_limit
 @click.option("--linear-cut", is_flag=True, help="Tighten the relaxation of --method sdp.")
 @click.option(
     "--unrefined", is_flag=True, help="Stop at the paper's clustered front, which is NOT valid."
@@ -36,30 +36,31 @@ def command(
     workspace: str,
     protocol: str | None,
     out: str,
+    goals: str | None,
     also: tuple[str, ...],
     refine: str | None,
     memory_limit: float | None,
     unrefined: bool,
     **settings: Any,
 ) -> None:
-    """Compute the front of dose against robustness. Without PROTOCOL, for the goals in cst.
+    """Compute the front of dose against robustness. For the goals in cst, give --goals matrad.
 
     A run that was killed goes on from its checkpoint when the command is given again.
     """
     options.check_output(out, [workspace, protocol, *also])
     keep_freed_memory()
-    goals = None if protocol is None else load_protocol(protocol)
+    wanted = options.protocol_of(protocol, goals)
     case = load_case(workspace, *also)
     if unrefined:
         if refine:
             raise InputError("--unrefined cannot go on from another front. Leave out --refine.")
-        _finish_unrefined(compute_unrefined_front(case, goals, **settings), out)
+        _finish_unrefined(compute_unrefined_front(case, wanted, **settings), out)
         return
     checkpoint = Path(f"{out}.checkpoint")
     with front_progress(settings["tolerance"]) as progress:
         front = compute_front(
             case,
-            goals,
+            wanted,
             **settings,
             memory_limit=memory_limit,
             resume=refine,

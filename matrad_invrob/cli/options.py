@@ -2,11 +2,15 @@
 
 import os
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import click
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import check_writable
+
+if TYPE_CHECKING:
+    from matrad_invrob.planning.protocol.model import Protocol
 
 also = click.option(
     "--also", multiple=True, metavar="FILE", help="Another file with variables of the workspace."
@@ -38,9 +42,26 @@ solver = click.option(
     show_default=True,
     help="What solves the working set.",
 )
+memory_limit = click.option(
+    "--memory-limit", type=float, metavar="GB", help="[default: what is free]"
+)
+goals = click.option(
+    "--goals",
+    type=click.Choice(["matrad"], case_sensitive=False),
+    help="Take the goals in cst as they are, and not linear stand-ins for them.",
+)
 time_limit = click.option(
     "--time-limit", type=float, metavar="SECONDS", help="Stop then, with the gap proved so far."
 )
+
+
+def protocol_of(path: str | None, goals: str | None) -> "Protocol | None":
+    """The protocol that a file and ``--goals`` ask for."""
+    from matrad_invrob.planning.protocol.file import load_protocol
+    from matrad_invrob.planning.protocol.model import Protocol
+
+    protocol = None if path is None else load_protocol(path)
+    return (protocol or Protocol())._changed(goals=goals) if goals else protocol
 
 
 def check_output(out: str, inputs: Iterable[str | os.PathLike[str] | None]) -> None:

@@ -16,7 +16,9 @@ from rich.text import Text
 if TYPE_CHECKING:
     from matrad_invrob.planning.evaluation import GoalStatus
     from matrad_invrob.study.front import Front
+    from matrad_invrob.study.optimum import Optimum
     from matrad_invrob.study.plan import Plan
+    from matrad_invrob.study.prices import Price
 
 Row = Sequence[str]
 _PLANS_LISTED = 40
@@ -37,7 +39,25 @@ def show_table(rows: Sequence[Row], heads: Row = (), right: Sequence[int] = ()) 
 
 def _plain(cell: str) -> Text:
     """Names from a file must act neither as markup nor as terminal control codes."""
-    return Text("".join(c if c.isprintable() else "?" for c in cell))
+    return Text(printable(cell))
+
+
+def printable(text: str) -> str:
+    """Text without control codes."""
+    return "".join(c if c.isprintable() else "?" for c in text)
+
+
+def words_of_progress() -> Callable[[str], None]:
+    """What prints a line on standard error, at most once a second."""
+    due = 0.0
+
+    def line(words: str) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + 1
+            print(f"Progress: {words}", file=sys.stderr, flush=True)
+
+    return line
 
 
 @contextmanager
@@ -49,15 +69,8 @@ def front_progress(tolerance: float) -> Iterator[Callable[[int, float], None]]:
         return f"{plans} plan{'s' * (plans != 1)}, {state}"
 
     if not sys.stderr.isatty():
-        due = 0.0
-
-        def line(plans: int, gap: float) -> None:
-            nonlocal due
-            if time.monotonic() >= due:
-                due = time.monotonic() + 1
-                print(f"Progress: {words(plans, gap)}", file=sys.stderr, flush=True)
-
-        yield line
+        line = words_of_progress()
+        yield lambda plans, gap: line(words(plans, gap))
         return
     from rich.progress import BarColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
@@ -87,7 +100,9 @@ def show_front(front: "Front") -> None:
         ]
         heads = ["Plan", "r", *([] if relaxed is None else ["r relaxed"]), *names]
         show_table(rows, heads, range(len(heads)))
-    if names and levels.max() > 0:
+    if front._price:
+        _show_price(front._price, front.describe(1.0))
+    elif names and levels.max() > 0:
         click.echo("What robustness costs, from a balanced plan:")
         steps = [share * levels.max() for share in (0, 0.25, 0.5, 0.75, 1)]
         rows = [
@@ -97,11 +112,23 @@ def show_front(front: "Front") -> None:
         show_table(rows, ["r", *names, "Meaning"], range(len(names) + 1))
     whose = "of the relaxed front " if front.method == "sdp" else ""
     gap = f"{math.ceil(front.gap * 1e4 - 1e-6) / 1e4:g}" if math.isfinite(front.gap) else "none"
+    scope = front.gap_scope and f", {front.gap_scope}"
     click.echo(
         f"{len(front)} plan{'s' * (len(front) != 1)}, each checked on every voxel, with r up to "
         f"{levels.max():.3g} ({front.describe(levels.max())}).\n"
-        f"Proved gap {whose}{gap} (tolerance {front.tolerance:g})."
+        f"Proved gap {whose}{gap} (tolerance {front.tolerance:g}){scope}."
     )
+
+
+def _show_price(price: "Price", error: str) -> None:
+    click.echo(f"The price of robustness: each figure with no error / at r = 1, which {error}.")
+    rows = [
+        [name, *(f"{none:.2f} / {full:.2f}" for none, full in pairs)]
+        for name, pairs in price.figures.items()
+    ]
+    heads = ["Plan made for", *(f"r = {level:g}" for level in price.levels)]
+    show_table(rows, heads, range(1, len(heads)))
+    click.echo(f"{price.verdict}\n")
 
 
 def show_objectives(names: Sequence[str], values: Sequence[float]) -> None:
@@ -146,3 +173,20 @@ def show_plan(plan: "Plan") -> None:
         f"r = {plan.r:.3f} ({plan.robustness}), checked on every voxel."
         + (f" Limited by {limit}." if limit else "")
     )
+
+
+def show_optimum(plan: "Optimum") -> None:
+    """A plan, the goals that its r covers, and how near the optimum it is."""
+    show_plan(plan)
+    if plan.r:
+        others = [goal.label for goal in plan._problem.goals if goal.label not in plan.covered]
+        covered = "; ".join(plan.covered) if others else "every goal"
+        click.echo(printable(f"r covers {covered}."))
+        if others:
+            click.echo(printable(f"These count with no error: {'; '.join(others)}."))
+    proof = "a local optimum, with no proof"
+    if plan.lower_bound is not None:
+        proof = (
+            f"proved to be at most {max(plan.value - plan.lower_bound, 0):.2g} above the optimum"
+        )
+    click.echo(f"matRad's objective is {plan.value:.6g}, {proof}.")

@@ -134,18 +134,23 @@ def _goal(stored: Any) -> StoredGoal:
     if _METHOD_AT.get(class_name) == len(parameters):
         parameters.append(1.0)
     penalty = fields.scalar(stored.get("penalty"))
+    inner = stored.get("objective")
     if class_name.startswith(_CONSTRAINT):
         penalty = None
     elif penalty is None:
         penalty = 1.0
     robustness = fields.word(stored.get("robustness")) or "none"
-    return StoredGoal(class_name, tuple(parameters), penalty, robustness)
+    objective = None if fields.is_empty(inner) else _goal(inner)
+    return StoredGoal(class_name, tuple(parameters), penalty, robustness, None, objective)
 
 
 def _with_package(class_name: str) -> str:
     """Octave may save an object under its class name alone."""
-    known = (full for full, _ in _OLD_TYPES.values() if full.partition(".")[2] == class_name)
-    return next(known, class_name)
+    names = [
+        *(full for full, _ in _OLD_TYPES.values()),
+        _CONSTRAINT + "DoseConstraintFromObjective",
+    ]
+    return next((full for full in names if full.partition(".")[2] == class_name), class_name)
 
 
 def _parameter(stored: Any) -> Any:

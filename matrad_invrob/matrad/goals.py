@@ -1,4 +1,4 @@
-"""A protocol from the objectives and constraints in ``cst``."""
+"""A protocol of linear stand-ins for the objectives and constraints in ``cst``."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -9,14 +9,13 @@ import numpy as np
 from matrad_invrob.arrays import Indices
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad.stand_ins import (
-    Goal,
-    Notes,
     Wish,
     bounds_for,
-    checked,
+    linear_goal,
     prescription,
     wish_for,
 )
+from matrad_invrob.matrad.stored_goals import Goal, Notes
 from matrad_invrob.planning.case import Structure
 from matrad_invrob.planning.goals import Bound
 from matrad_invrob.planning.protocol.goals import bounds_of
@@ -83,6 +82,10 @@ def protocol_from_cst(
         )
     for line in goals.notes.lines():
         warn(line)
+    warn(
+        "These are linear stand-ins for the goals in cst. For the goals as they are, and the plan "
+        'that matRad would give, use --goals matrad (in a protocol, goals = "matrad").'
+    )
     if "uncertainty" not in given:
         warn(f"r = 1 stands for an error of {100 * DEFAULT_RELATIVE:g} % in each entry of dij.")
     parts = {
@@ -106,7 +109,7 @@ def translate(
             continue
         for stored in structure.goals:
             try:
-                goal = checked(structure, stored, result.notes)
+                goal = linear_goal(structure, stored, result.notes)
                 if goal and not goal.is_constraint:
                     objectives.append(goal)
                 elif goal and (keys := bounds_for(goal, result.notes)):

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +64,32 @@ def read_scenarios(
     )
 
 
+def read_probabilities(model: Any, slots: list[Slot]) -> Vector | None:
+    """matRad's scenProb for these slots: the density of each error, times its phase's share."""
+    stored = fields.lookup(model, "scenProb")
+    if not (fields.is_numeric(stored) and stored.size == len(slots)):
+        errors = _listed(model) or _gridded(model, slots)
+        if errors is None or set(errors) != set(slots) or len(shift := _deviations(model)) != 5:
+            return None
+        with np.errstate(all="ignore"):
+            squares = np.square(np.array([errors[slot] for slot in slots]) / shift).sum(axis=1)
+            stored = np.exp(-squares / 2) / (2 * np.pi) ** 2.5 / shift.prod()
+        stored /= len({slot[0] for slot in slots})
+    found = stored.ravel().astype(float)
+    return found if np.isfinite(found).all() and found.min() >= 0 < found.sum() else None
+
+
+def _setting(model: Any, key: str, default: Any) -> Vector:
+    stored = fields.lookup(model, key)
+    return stored.ravel().astype(float) if fields.is_numeric(stored) else np.ravel(default)
+
+
+def _deviations(model: Any) -> Vector:
+    """The standard deviation of each part of an error."""
+    depth = _setting(model, "rangeAbsSD", 1.0)[0], _setting(model, "rangeRelSD", 3.5)[0] / 100
+    return np.r_[_setting(model, "shiftSD", [2.25] * 3), depth]
+
+
 def _label(error: _Error) -> str:
     parts = []
     if any(error[:3]):
@@ -95,14 +122,9 @@ def _gridded(model: Any, slots: list[Slot]) -> dict[Slot, _Error] | None:
     name = _name(model)
     if name not in _GRID_POINTS:
         return None
-
-    def setting(key: str, default: Any) -> Vector:
-        stored = fields.lookup(model, key)
-        return stored.ravel().astype(float) if fields.is_numeric(stored) else np.ravel(default)
-
+    setting = partial(_setting, model)
     sigma = setting("wcSigma", setting("wcFactor", 1.0))[0]
-    shift = sigma * setting("shiftSD", [2.25] * 3)
-    depth = sigma * np.array([setting("rangeAbsSD", 1.0)[0], setting("rangeRelSD", 3.5)[0] / 100])
+    shift, depth = np.split(sigma * _deviations(model), [-2])
     points = [
         setting(f"numOf{kind}GridPoints", _GRID_POINTS[name])[0] for kind in ("Setup", "Range")
     ]

@@ -25,7 +25,7 @@ from matrad_invrob.matrad.dij import (
     to_rows,
     weight_limits,
 )
-from matrad_invrob.matrad.scenario_model import read_scenarios
+from matrad_invrob.matrad.scenario_model import read_probabilities, read_scenarios
 from matrad_invrob.matrad.variables import read_selected, read_variables
 from matrad_invrob.planning.case import Case, Grid, Structure
 
@@ -158,6 +158,7 @@ class Workspace:
             max_weight=max_weight,
             ct=self._hounsfield(ct_grid, phase),
             paths=tuple(Path(path).resolve() for path in self._paths),
+            probabilities=read_probabilities(pln.get("multScen"), list(doses)),
         )
 
     @contextmanager

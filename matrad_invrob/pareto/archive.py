@@ -21,12 +21,20 @@ class Point:
     level: float
     profile: Matrix  # the objectives at r = 0, at its level and at r = 1
     weights: Vector  # of the weighted sum that it solves
+    beyond: float = 0.0  # a higher level at which it is known to hold too, with worse objectives
 
     @classmethod
     def of(cls, program: Program, images: Images, level: float, weights: Vector) -> "Point":
         """The point for a solution that holds at that level."""
         profile = np.array([program.values(images, at) for at in (0.0, level, 1.0)])
-        return cls(images.x, level, profile, weights)
+        # Where r acts through the objectives, few plans are held back by a bound.
+        beyond = program.project(images, level) if program.is_curved else None
+        return cls(images.x, level, profile, weights, beyond or 0.0)
+
+    @property
+    def reach(self) -> float:
+        """The highest level at which it may be used."""
+        return max(self.level, self.beyond)
 
     @property
     def values(self) -> Vector:
@@ -57,6 +65,24 @@ class Archive:
     # Method "sdp": the relaxed front, with -r as its last objective. Its points and these
     # correspond one to one, and it is the relaxed front's gap that is proved.
     relaxed: "Archive | None" = None
+    # With a limit on trade-offs, the gap is proved for the weighted sums that mix these rows.
+    edges: Matrix | None = None
+    own: list[int] = field(default_factory=list)  # the points that the user would ask for, by level
+    home: int | None = None  # the point to open at
+
+    def limit(self, centre: Vector, factor: float) -> None:
+        """Let no weight fall short of another by more than a factor, each against its centre."""
+        self.edges = centre * np.where(np.eye(len(centre), dtype=bool), 1.0, 1 / factor)
+
+    @property
+    def frame(self) -> Matrix:
+        """The map to the coordinates that the gap is measured in, each of which has the range 1."""
+        edges = np.eye(len(self.scales)) if self.edges is None else self.edges
+        return edges / (edges @ self.scales)[:, None]
+
+    def framed(self, values: Matrix) -> Matrix:
+        """Objective values (rows) in those coordinates."""
+        return np.einsum("pk,ik->pi", values, self.frame)
 
     @property
     def level_range(self) -> float:
@@ -82,7 +108,7 @@ class Archive:
     def inner(self, level: float) -> Matrix:
         """Objective values (rows) that mixes of the points reach, or beat, at a level."""
         values = np.array([point.at_most(level) for point in self.points])
-        heights = np.array([self.height(point.level) for point in self.points])
+        heights = np.array([self.height(point.reach) for point in self.points])
         heights -= self.height(level)
         high, low = np.flatnonzero(heights >= 0), np.flatnonzero(heights < 0)
         if self.ratio is None or not len(low) or not len(high):
@@ -100,9 +126,12 @@ class Archive:
         return np.asarray((self.outer(level)[0] >= 1.0).any(axis=0))
 
     def outer(self, level: float) -> tuple[Matrix, Vector]:
-        """Half-spaces around the scaled objectives at a level and above; weights sum to 1."""
+        """Half-spaces around the framed objectives at a level and above; weights sum to 1."""
         found = [half for cut in self.cuts if (half := cut.at(level)) is not None]
-        weights = np.array([w for w, _ in found]).reshape(-1, len(self.scales)) * self.scales
+        weights = np.array([w for w, _ in found]).reshape(-1, len(self.scales))
+        weights = (
+            weights * self.scales if self.edges is None else weights @ np.linalg.inv(self.frame)
+        )
         bounds, sums = np.array([bound for _, bound in found]), weights.sum(axis=1)
         usable = (sums > 0) & np.isfinite(bounds)
         return weights[usable] / sums[usable, None], bounds[usable] / sums[usable]

@@ -53,6 +53,8 @@ class Certificate:
         # Both approximations are staircases, so each pair of their steps needs one look.
         steps = sorted({0.0, *(cut.level for cut in archive.cuts)})
         ends = [*steps[1:], archive.ceiling]
+        if any(point.beyond for point in archive.points):  # then the inner one has no steps
+            return [(a, min(top, max(b - shift, 0.0))) for a, b in zip(steps, ends, strict=True)]
         return [
             (low, next(level for level in levels if level >= min(top, high - shift) - 1e-12))
             for low, high in zip(steps, ends, strict=True)
@@ -68,7 +70,7 @@ class Certificate:
         age = len(archive.points) + len(archive.cuts)
         cell = self._known.get((low, high))
         if cell is None or cell.age != age:
-            inner = archive.inner(high) / archive.scales
+            inner = archive.framed(archive.inner(high))
             cell = Cell(low, high, *distances(inner, *archive.outer(low)), age)
             self._known[low, high] = cell
         return cell
@@ -116,4 +118,4 @@ class Certificate:
         answer = highs_answer(highs_model(normal, sp.csr_array(-weights), -bounds, -free, free))
         if answer.status is not Status.SOLVED:
             return np.inf
-        return float(np.min(archive.inner(level) / archive.scales @ normal) - normal @ answer.x)
+        return float(np.min(archive.framed(archive.inner(level)) @ normal) - normal @ answer.x)

@@ -8,12 +8,14 @@ wherever the inner one is linear, so it peaks at the normal of an inner facet.
 
 import numpy as np
 from scipy.linalg import blas
-from scipy.spatial import HalfspaceIntersection
+from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 from matrad_invrob.arrays import Matrix, Vector
 
 _JOGGLE_MARGIN = 1e-7  # Qhull perturbs its input, by far less than this, to escape degeneracy
 SMALLEST_WEIGHT = 1e-4
+_ENCLOSED = 1e-10
+_UPRIGHT = 1e-8  # a facet this steep is a wall of the hull, which the perturbation has tilted
 _PRODUCT_ENTRIES = 2_000_000
 
 
@@ -63,6 +65,25 @@ def outer_vertices(weights: Matrix, bounds: Vector) -> Matrix | None:
     return ideal + unit * np.maximum(corners[finite], 0.0) / rest[finite, None]
 
 
+def enclosing_vertices(weights: Matrix, bounds: Vector) -> Matrix | None:
+    """The vertices of ``weights @ f >= bounds`` that weights >= 0 can find; None if unbounded.
+
+    The weights sum to 1 and may be negative. The bounds' concave envelope has a facet for each.
+    """
+    from scipy.optimize import nnls
+
+    count = weights.shape[1]
+    if len(weights) < count or any(nnls(weights.T, e)[1] > _ENCLOSED for e in np.eye(count)):
+        return None
+    shift = np.linalg.lstsq(weights, bounds)[0]
+    heights = bounds - weights @ shift
+    floor = np.c_[weights[:, :-1], np.full(len(weights), heights.min() - 1)]
+    planes = ConvexHull(np.r_[np.c_[weights[:, :-1], heights], floor], qhull_options="QJ").equations
+    planes = planes[planes[:, -2] > _UPRIGHT]
+    last = -planes[:, -1:] / planes[:, -2:-1]
+    return shift + np.c_[last - planes[:, :-2] / planes[:, -2:-1], last]
+
+
 def support(points: Matrix, weights: Matrix) -> Vector:
     """For each row of weights, the least weighted sum among the points."""
     step = max(1, _PRODUCT_ENTRIES // len(points))
@@ -75,7 +96,7 @@ def support(points: Matrix, weights: Matrix) -> Vector:
 def distances(points: Matrix, weights: Matrix, bounds: Vector) -> tuple[Matrix, Vector]:
     """The inner facets' normals, and how far the outer approximation lies beyond each facet."""
     normals = facet_normals(points)
-    vertices = outer_vertices(weights, bounds)
+    vertices = (enclosing_vertices if np.any(weights < 0) else outer_vertices)(weights, bounds)
     if vertices is None:
         return normals, np.full(len(normals), np.inf)
     return normals, support(points, normals) - support(vertices, normals) + _JOGGLE_MARGIN

@@ -18,7 +18,7 @@ from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
 from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.solvers.backends import BackendFactory
-from matrad_invrob.solvers.interior import InteriorPoint
+from matrad_invrob.solvers.tuned import InteriorPoint
 from matrad_invrob.solvers.working_set import OutOfTimeError, Solver
 
 METHODS = ("exact", "levels", "sdp")
@@ -61,8 +61,10 @@ def trace_front(
     archive: Archive | None = None,
     changed: Callable[[Archive], None] = lambda archive: None,
     diagonal: Vector | None = None,
+    prepare: Callable[[Search], None] = lambda search: None,
 ) -> Archive:
-    """Compute a front, or go on with ``archive``. ``diagonal`` is as in ``Relaxation``.
+    """Compute a front, or go on with ``archive``. ``diagonal`` is as in ``Relaxation``,
+    and ``prepare`` may add to the archive first.
 
     The time limit, Ctrl-C and a solver's failure all end the search with a warning, and leave
     valid points and the gap that is proved for them, provided that there is a point.
@@ -79,10 +81,16 @@ def trace_front(
     search = Search(program, state, options.tolerance, solver, options.executor, grown)
     reason, state.stopped_by = "", None
     try:
+        relaxation = (
+            Relaxation(program, diagonal, options.linear_cut)
+            if options.method == "sdp" and not options.top_only
+            else None
+        )
+        prepare(search)
         if options.top_only:
             search.find_top()
-        elif options.method == "sdp":
-            _sdp(search, Relaxation(program, diagonal, options.linear_cut))
+        elif relaxation:
+            _sdp(search, relaxation)
         elif options.method == "levels":
             _levels(search)
         else:

@@ -34,9 +34,10 @@ class Mixer:
     def __init__(self, archive: Archive) -> None:
         self.archive, self.scales = archive, archive.scales
         self.levels = np.array([point.level for point in archive.points])
-        self.heights = np.array([archive.height(level) for level in self.levels])
+        self.reaches = np.array([point.reach for point in archive.points])
+        self.heights = np.array([archive.height(level) for level in self.reaches])
         at_zero, self._stored, at_one = np.stack([p.profile for p in archive.points], axis=2)
-        self.ideal, self.top = self._stored.min(axis=1), float(self.levels.max())
+        self.ideal, self.top = self._stored.min(axis=1), float(self.reaches.max())
         self._slope_below = (self._stored - at_zero) / np.where(self.levels > 0, self.levels, 1)
         self._slope_above = (at_one - self._stored) / np.where(self.levels < 1, 1 - self.levels, 1)
         self.certain = np.all(at_zero == at_one, axis=1)  # the objectives that r has no effect on
@@ -57,7 +58,7 @@ class Mixer:
         lowest = float(self.levels[used].min())
         if self.archive.ratio is None:
             return lowest
-        height = float(shares[used] @ self.heights[used])
+        height = float(shares[used] @ [self.archive.height(own) for own in self.levels[used]])
         level = height / (1 - self.archive.ratio * height)
         return float(np.clip(level, lowest, self.levels[used].max()))
 
@@ -93,7 +94,7 @@ class Mixer:
             low[size:-2] = scaled(floors)
         least, most = np.zeros(count + 1), np.ones(count + 1)
         if self.archive.ratio is None:
-            most[:count] = self.levels >= level
+            most[:count] = self.reaches >= level
         else:
             low[-2] = self.archive.height(level)
         least[-1], most[-1] = (-np.inf, np.inf) if np.isfinite(reference).any() else (0.0, 0.0)
@@ -144,8 +145,21 @@ class Mixer:
 
         return last_true(allowed, least, self.top, _BISECTIONS) if allowed(least) else None
 
+    def home(self) -> Vector | None:
+        """The shares of the plan that the front opens at, if it has one."""
+        home = self.archive.home
+        return None if home is None else 1.0 * (np.arange(len(self.levels)) == home)
+
     def balanced(self, level: float, limits: Vector) -> Vector | None:
-        """The mix that gives up equal shares of their ranges, from the best that each can reach."""
+        """The mix that gives up equal shares of their ranges, from the best that each can reach.
+
+        Where the front has the user's own plans, it gives up equal shares from those instead.
+        """
+        if own := self.archive.own:
+            table, levels = self.table(level)[:, own], self.levels[own]
+            return self.nearest(
+                level, limits, np.array([np.interp(level, levels, v) for v in table])
+            )
         bests = [self.best(number, level, limits) for number in range(len(limits))]
         if any(shares is None for shares in bests):
             return None
@@ -153,6 +167,8 @@ class Mixer:
 
     def balanced_level(self, limits: Vector) -> float | None:
         """The level at which r gives up no more of its range than robustness costs the others."""
+        if self.archive.home is not None and (high := self.highest(limits)) is not None:
+            return min(high, float(self.levels[self.archive.home]))
         high, start = self.highest(limits), self.balanced(0.0, limits)
         if high is None or start is None:
             return None

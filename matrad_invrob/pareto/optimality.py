@@ -71,7 +71,7 @@ class Candidate:
         nearest = self.solve(program, np.ones(1), Accuracy(self.negligible / 10, 0.002))
         if nearest is None:
             raise SolverError(f"the point does not hold at r = {self.level:g}.")
-        owners = [number for _, number in self.program.terms() if number is not None]
+        owners = [number for _, number in self.program.functions() if number is not None]
         weights = np.zeros(len(self.values))
         for term, number in zip(program.objectives[0], owners, strict=True):
             weights[number] += sum(part.total for part in nearest.multipliers if part.term is term)
@@ -100,7 +100,7 @@ class Candidate:
         """Whether no objective can improve with none getting worse."""
         values, accuracy = self.values - shift, Accuracy(self.negligible / 2, 0.0)
         best = self.solve(self.program.bounded(values), np.ones(len(values)), accuracy)
-        gain = 0.0 if best is None else float(values.sum()) - best.cut.own[1]
+        gain = 0.0 if best is None else float(best.cut.own[0] @ values) - best.cut.own[1]
         return gain <= 2 * len(values) * self.negligible
 
     def is_alone(self, coordinates: Sparse | None = None) -> bool:

@@ -26,6 +26,7 @@ _LEAST_WEIGHT = 0.01  # of a scaled objective, when a point is wanted and not on
 _SLIGHT = 0.05  # of the largest scaled weight
 _LEAST_RANGE = 1e-4  # of an objective's magnitude
 _PARALLEL_SOLVES = 4
+_ENCLOSING = 1.1  # times the limit on trade-offs, for cuts whose weights are a little off
 # How far apart levels count against weights, when hints are chosen. A relative error only scales.
 _LEVEL_DISTANCE, _RELATIVE_LEVEL_DISTANCE = 0.5, 0.05
 _SECOND_HINT = 2.5  # times the distance of the first: one further off brings more rows than help
@@ -131,7 +132,7 @@ class Search:
         Otherwise the outer approximation could trade any amount of them for the others.
         """
         weights, caps = cut.own[0] * self.archive.scales, self.program.caps
-        if caps is not None:
+        if caps is not None and self.archive.edges is None:
             slight = (weights > 0) & (weights < _SLIGHT * weights.max()) & np.isfinite(caps)
             if slight.any():
                 self.archive.cuts.append(cut.without(slight, caps))
@@ -146,7 +147,7 @@ class Search:
         # The gap has room for rough solves, and for a cut a point that is known will do.
         rough = min(_ROUGH * self.tolerance, _ROUGHEST)
         accuracy = Accuracy(2 * rough, hint_will_do=True) if for_cut else Accuracy(rough)
-        return Request(normal / self.archive.scales, level, accuracy, for_cut)
+        return Request(normal @ self.archive.frame, level, accuracy, for_cut)
 
     # The largest level.
 
@@ -208,7 +209,11 @@ class Search:
 
     def anchor_weights(self) -> Matrix:
         """One row for each objective."""
-        count = len(self.program.objectives)
+        count, archive = len(self.program.objectives), self.archive
+        if archive.edges is not None:
+            # Their cuts must enclose the limits at every level, though they turn a little with it.
+            wider = _ENCLOSING * ((1 + (archive.ratio or 0)) / (1 - (archive.ratio or 0))) ** 2
+            return archive.edges * np.where(np.eye(count, dtype=bool), 1.0, 1 / wider)
         units = np.ones(count) if self.program.units is None else self.program.units
         return np.where(np.eye(count, dtype=bool), 1.0, AUGMENTATION) / units
 
@@ -240,6 +245,8 @@ class Search:
 
     def bound_each(self, level: float) -> None:
         """Bound each objective on its own from below, which the anchors' cuts do not."""
+        if self.archive.edges is not None:
+            return
         for cut in list(self.archive.cuts) if not self.archive.is_bounded(level).all() else ():
             self._cut_to_the_edge(cut)
         bounded = self.archive.is_bounded(level)
@@ -266,7 +273,7 @@ class Search:
         archive = self.archive
         while True:
             inner = np.array([p.values for p in archive.points if p.level == level])
-            cell = Cell(level, level, *distances(inner / archive.scales, *archive.outer(level)), 0)
+            cell = Cell(level, level, *distances(archive.framed(inner), *archive.outer(level)), 0)
             if cell.gap <= self.tolerance:
                 return
             self.run([self._ask(normal, level) for normal in self._normals(cell)])
@@ -309,6 +316,8 @@ class Search:
         if repeats > 3:
             raise SolverError(f"the gap does not close at r = {level:.4g}. Try a larger tolerance.")
         self._asked.append((normal, level))
+        if self.archive.edges is not None:
+            return self._request(normal, level)
         inside = np.maximum(normal, _LEAST_WEIGHT)
         if normal.min() < _LEAST_WEIGHT:
             along = self.certificate.along

@@ -60,10 +60,11 @@ class Sliders:
         return np.array([[*point.values, -point.level] for point in self.mixer.archive.points]).T
 
     def start(self) -> Setting:
-        """The balanced mix, with nothing locked or bounded."""
+        """The front's own start or else the balanced mix, with nothing locked or bounded."""
         free = np.full(self.count, np.inf)
         level = self.mixer.balanced_level(free[:-1]) or 0.0
-        shares = self.mixer.balanced(level, free[:-1])
+        if (shares := self.mixer.home()) is None:
+            shares = self.mixer.balanced(level, free[:-1])
         blank = Setting(np.ones(1), self.stored()[:, 0], free, np.zeros(self.count, bool))
         return self._at(blank, shares, level)
 

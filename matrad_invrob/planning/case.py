@@ -44,6 +44,7 @@ class StoredGoal:
     penalty: float | None = None
     robustness: str = "none"
     undecoded: str | None = None  # why the goal could not be read, and how to save it so it can
+    objective: "StoredGoal | None" = None  # the one that a DoseConstraintFromObjective bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +96,7 @@ class Case:
     max_weight: Vector | None = None  # per beamlet, from dij.maxMU; None if that does not bind
     ct: NDArray[Any] | None = None  # Hounsfield units, shaped like ct_grid
     paths: tuple[Path, ...] = ()  # the files it was read from, absolute
+    probabilities: Vector | None = None  # matRad's scenProb, the nominal scenario first
 
     def matrix_named(self, name: str) -> Sparse | None:
         """One of ``matrices``: a variable of that name, or else a field of ``dij``."""

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.program.composites import Function
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Operator, Stored
 from matrad_invrob.program.terms import Combination, Term
@@ -57,11 +58,11 @@ class Clusters:
         spreads = tuple(map(over, term.spreads))
         return replace(term, nominal=over(term.nominal), spreads=spreads, index=np.arange(shape[0]))
 
-    def _terms(self) -> list[tuple[Term, bool]]:
+    def _terms(self) -> list[tuple[Function, bool]]:
         """The term of each bound, and whether it is on super-voxels."""
         return [
             (self._coarse(bound.structure, term), True)
-            if bound.measure.is_voxelwise
+            if bound.measure.is_voxelwise and not bound.whole and isinstance(term, Term)
             else (term, False)
             for bound, term in zip(self.problem.bounds, self.problem.bound_terms, strict=True)
         ]
@@ -75,7 +76,11 @@ class Clusters:
     def refining_program(self) -> Program:
         """The true program, solved on super-voxels first and then on the voxels that they hide."""
         program = self.problem.program
-        coarse = [replace(term, implied=True) for term, merged in self._terms() if merged]
+        coarse = [
+            replace(term, implied=True)
+            for term, merged in self._terms()
+            if merged and isinstance(term, Term)
+        ]
         return replace(program, constraints=(*coarse, *program.constraints))
 
 

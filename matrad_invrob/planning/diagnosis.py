@@ -8,8 +8,9 @@ import numpy as np
 
 from matrad_invrob.arrays import Indices
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.cuts import Multipliers
+from matrad_invrob.program.minorants import Multipliers
 from matrad_invrob.program.model import Program
+from matrad_invrob.program.terms import Term
 from matrad_invrob.solvers.working_set import Accuracy, Solution, Solver
 
 _PRECISION = 0.005  # of a loosening
@@ -51,13 +52,17 @@ class _Conflict:
 
     def voxels(self) -> dict[int, Indices]:
         """For each bound on single voxels, those that carry the conflict."""
-        parts = [p for p in self._of_bounds(self.solution) if p.term.is_rowwise]
+        parts = [
+            p
+            for p in self._of_bounds(self.solution)
+            if isinstance(p.term, Term) and p.term.is_rowwise
+        ]
         values = np.sort(np.concatenate([[0.0], *(part.values for part in parts)]))[::-1]
         least = values[np.searchsorted(np.cumsum(values), _MASS * values.sum())]
         found: dict[int, Indices] = {}
         for part in parts:
             number = self.program.constraints.index(part.term)
-            if self.problem.bounds[number].measure.is_voxelwise:
+            if self.problem.bounds[number].measure.is_voxelwise and isinstance(part.term, Term):
                 # Keep near-equal multipliers together, and at least one row of each bound.
                 threshold = min(least / 2, part.values.max(initial=0.0) / 2)
                 carrying = part.term.index[part.positions[part.values > threshold]]
@@ -98,10 +103,11 @@ class _Conflict:
         return self.solver.solve(program, np.ones(1), self.level, accuracy, hints)
 
 
-def explain_infeasible(problem: Problem, solver: Solver) -> str:
-    """Which bounds conflict at r = 0, on how many voxels, and what loosening mends that."""
-    conflict = _Conflict(problem, 0.0, solver)
-    lines = ["no plan keeps all bounds, even at r = 0. These conflict:", *conflict.lines()]
+def explain_infeasible(problem: Problem, solver: Solver, level: float = 0.0) -> str:
+    """Which bounds conflict at a level, on how many voxels, and what loosening mends that."""
+    conflict = _Conflict(problem, level, solver)
+    where = f" at r = {level:g}" if level else ", even at r = 0"
+    lines = [f"no plan keeps all bounds{where}. These conflict:", *conflict.lines()]
     mended = conflict.loosening()
     if mended is not None:
         lines.append(f"The least loosening that mends it is {_gray(mended)} on each of these.")

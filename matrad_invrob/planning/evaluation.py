@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.errors import warn
 from matrad_invrob.planning.dvh import dose_volume_value
 from matrad_invrob.planning.goals import Bound
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
+from matrad_invrob.program.composites import Function
 from matrad_invrob.program.operators import Stored
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Images, Term
 
 
 @dataclass(frozen=True)
@@ -29,20 +31,19 @@ def goal_statuses(problem: Problem, images: Images, level: float) -> list[GoalSt
     statuses = []
     for bound, term in zip(problem.bounds, problem.bound_terms, strict=True):
         sign = 1.0 if bound.upper else -1.0
-        rows = term.rows(images, level)
-        missed = max(term.reduce(variant, level) for variant in rows)
-        at_zero = term.reduce(term.product(term.nominal, images), 0.0)
+        missed, at_zero = term.value(images, level), term.value(images, 0.0)
         holds = term.holds_up_to(images, 2 * TOLERANCE_GY) if at_zero <= 2 * TOLERANCE_GY else None
-        worst = bound.dose + sign * (missed - level * float(term.tightening))
-        true_value = _true_value(bound, sign * rows)
+        worst = bound.dose + sign * (missed - level * bound.delta)
+        true_value = _true_value(bound, term, images, level)
         nominal = bound.dose + sign * at_zero
         statuses.append(GoalStatus(bound.label, nominal, worst, -missed, holds, true_value))
     return statuses
 
 
-def _true_value(bound: Bound, doses: Matrix) -> str | None:
-    if (figure := bound.dose_volume) is None:
+def _true_value(bound: Bound, term: Function, images: Images, level: float) -> str | None:
+    if (figure := bound.dose_volume) is None or not isinstance(term, Term):
         return None
+    doses = (1 if bound.upper else -1) * term.rows(images, level)
     worst = (max if bound.upper else min)(dose_volume_value(figure, dose) for dose in doses)
     return f"{figure} = {worst:.1f} {figure.unit}"
 
@@ -57,9 +58,11 @@ def limiting(statuses: list[GoalStatus]) -> GoalStatus | None:
     return None if first is None or first.holds_up_to == 1.0 else first
 
 
-def dose_cases(problem: Problem, images: Images, structure: str, level: float) -> list[Vector]:
+def dose_cases(
+    problem: Problem, images: Images, structure: str, level: float, whole: bool = False
+) -> list[Vector]:
     """A structure's voxel doses under each extreme error of a level, too high and too low."""
-    model, voxels = problem.model, problem.voxels(structure)
+    model, voxels = problem.model, problem.voxels(structure, whole=whole)
     nominal, cases = images[model.nominal][voxels], []
     for sign in (1, -1):
         for spread in model.spreads(structure, sign):
@@ -83,3 +86,16 @@ def ct_grid_misses(problem: Problem, weights: Matrix) -> dict[str, float]:
             if miss > misses.get(bound.label, 0.005):
                 misses[bound.label] = miss
     return misses
+
+
+def warn_of_ct_grid(problem: Problem, weights: Matrix) -> None:
+    """Tell the user what matRad's own DVH will show of bounds that hold on the dose grid."""
+    if not problem.bounds:
+        return
+    misses = ct_grid_misses(problem, weights)
+    listed = "; ".join(f"{label} by up to {miss:.2f} Gy" for label, miss in misses.items())
+    found = f"misses {listed}" if misses else "keeps them too"
+    warn(
+        'The bounds hold on the dose grid (grid = "dose"). On the CT grid, which matRad\'s DVH '
+        f"shows, the nominal dose {found}."
+    )

@@ -24,22 +24,46 @@ class DoseVolume:
 
 
 @dataclass(frozen=True)
-class Bound:
-    """``measure`` of ``structure`` is at most (``upper``) or at least ``dose``, which is finite."""
+class Goal:
+    """``measure`` of ``structure`` is to be low (``upper``) or high."""
 
     structure: str
     measure: Measure
     upper: bool
-    dose: float
-    label: str  # such as "PTV min >= 40 Gy"
+    label: str  # such as "PTV min >= 40 Gy" or "Skin mean"
     place: str  # such as "liver.toml, constraint 3"
-    delta: float = 0.0  # Gy by which the bound tightens at r = 1
-    nominal: bool = False  # exempt from all uncertainty
-    dose_volume: DoseVolume | None = None  # the goal that this tail mean stands in for
+    dose_volume: DoseVolume | None = None  # the figure that the measure stands in for
+    penalty: float = 1.0
+    mark: str = "none"  # matRad's robustness setting, which only ``optimize`` reads
+    whole: bool = False  # outside matRad's overlap rule: it loses no voxels, and takes none
 
     def guards(self, sign: int) -> bool:
         """Whether it guards against too much dose (+1), or against too little (-1)."""
         return self.measure.guards(sign, self.upper)
+
+    @property
+    def is_void(self) -> bool:
+        """Whether it asks for nothing."""
+        return self.penalty == 0
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether it is convex in the dose."""
+        return self.measure.is_convex(self.upper)
+
+    @property
+    def needs_each_voxel(self) -> bool:
+        """Whether a voxel that gets no dose spoils it."""
+        return self.measure.needs_each_voxel(self.upper) and not self.is_void
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bound(Goal):
+    """The measure is at most (``upper``) or at least ``dose``, which is finite."""
+
+    dose: float
+    delta: float = 0.0  # Gy by which the bound tightens at r = 1
+    nominal: bool = False  # exempt from all uncertainty
 
     @property
     def is_void(self) -> bool:
@@ -49,11 +73,33 @@ class Bound:
 
 @dataclass(frozen=True)
 class Aim:
-    """``measure`` of ``structure`` is to be minimised or maximised."""
+    """One axis of the front: a goal, or a penalised sum of several."""
 
-    structure: str
-    measure: Measure
-    minimize: bool
     name: str  # distinct within a protocol, such as "Skin mean"
-    place: str
-    dose_volume: DoseVolume | None = None
+    goals: tuple[Goal, ...]
+    is_sum: bool = False
+
+    @property
+    def minimize(self) -> bool:
+        """Whether less is better."""
+        return self.is_sum or self.goals[0].upper
+
+    @property
+    def structure(self) -> str | None:
+        """The structure of a single goal."""
+        return None if self.is_sum else self.goals[0].structure
+
+    @property
+    def counted(self) -> list[Goal]:
+        """The goals that make up its value. In a sum, those of penalty 0 only claim voxels."""
+        return [goal for goal in self.goals if not (self.is_sum and goal.is_void)]
+
+    @property
+    def is_root(self) -> bool:
+        """Whether its square, and not its value, counts in matRad's objective."""
+        return all(goal.measure.is_squared for goal in self.counted)
+
+    @property
+    def penalty(self) -> float:
+        """The sum of its goals' penalties."""
+        return sum(goal.penalty for goal in self.goals)

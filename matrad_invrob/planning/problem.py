@@ -1,5 +1,6 @@
 """A case and a protocol, turned into the one robust program."""
 
+import copy
 import hashlib
 from collections import defaultdict
 from dataclasses import replace
@@ -8,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from matrad_invrob.arrays import Indices, Vector
-from matrad_invrob.errors import InfeasibleError, InputError, warn
+from matrad_invrob.arrays import Vector
 from matrad_invrob.planning.case import Case
-from matrad_invrob.planning.goals import Aim, Bound
-from matrad_invrob.planning.grids import structure_voxels
+from matrad_invrob.planning.goals import Aim, Bound, Goal
 from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.planning.readings import Choice, Reading, marked
+from matrad_invrob.planning.regions import Regions
 from matrad_invrob.planning.rows import along_curve
 from matrad_invrob.planning.uncertainty import DoseModel
+from matrad_invrob.planning.weights import Weights
+from matrad_invrob.program.composites import Function, Member, Sum
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.operators import Operator, Stored
-from matrad_invrob.program.terms import Combination, Term
+from matrad_invrob.program.operators import Stored
+from matrad_invrob.program.terms import Term
 
 TOLERANCE_GY = 1e-7  # by how much a bound may be missed, for rounding
-_SAMPLED_VOXELS = 500  # of a structure, to bound the weights by
 
 
 def checksum(case: Case, protocol: Protocol) -> str:
@@ -41,7 +43,11 @@ def checksum(case: Case, protocol: Protocol) -> str:
 
 
 class Problem:
-    """The program of a protocol on a case, and the way from its terms back to the goals."""
+    """The program of a protocol on a case, and the way from its terms back to the goals.
+
+    Every goal counts at its worst at r, and by its convex side. With a ``choice``, the bounds are
+    read as they are marked instead.
+    """
 
     def __init__(self, case: Case, protocol: Protocol) -> None:
         self.case = case
@@ -49,130 +55,93 @@ class Problem:
         self.model = DoseModel(case, self.protocol)
         self.aims, self.bounds = self.protocol.aims(), self.protocol.bounds()
         self.signs = np.array([1.0 if aim.minimize else -1.0 for aim in self.aims])
-        self._goals: list[Aim | Bound] = [*self.bounds, *self.aims]
-        self._regions: dict[tuple[str, str], Indices] = {}
-        self._means: dict[tuple[Operator, str], Operator] = {}
-        self._dropped = np.zeros(self.model.grid.size, bool)
-        for goal in self._goals:
-            if not len(self.voxels(goal.structure)):
-                raise InputError(f'{goal.place}: "{goal.structure}" {self._why_empty(goal)}')
-        self._check_reach()
+        self.choice: Choice | None = None
+        everything = [*self.bounds, *(goal for aim in self.aims for goal in aim.goals)]
+        self.regions = Regions(case, self.protocol, everything)
+        self.voxels, self.goal_voxels = self.regions.voxels, self.regions.of
+        self.regions.check(self.goals, self.model)
+
+    @property
+    def goals(self) -> list[Goal]:
+        """The bounds, and then all that the objectives are made of."""
+        return [*self.bounds, *(goal for aim in self.aims for goal in aim.counted)]
 
     @cached_property
     def checksum(self) -> str:
         """What front and plan files know their case by."""
         return checksum(self.case, self.protocol)
 
-    # Voxels.
-
-    def voxels(self, name: str, grid: str | None = None) -> Indices:
-        """The sorted voxels of a structure or region, on the protocol's grid unless told."""
-        key = (name, grid or self.protocol.grid)
-        if key not in self._regions:
-            self._regions[key] = self._collect(*key)
-        return self._regions[key]
-
-    def _collect(self, name: str, grid: str) -> Indices:
-        region = self.protocol.regions.get(name)
-        if region is None:
-            priority = self.protocol.overlap == "priority"
-            return structure_voxels(
-                self.case, name, "ct" if grid == "ct" else "dose", priority, self._with_goals
-            )
-        member = np.zeros((self.case.ct_grid if grid == "ct" else self.case.dose_grid).size, bool)
-        for names, inside in [(region.of, True), (region.without, False)]:
-            for part in names:
-                member[self.voxels(part, grid)] = inside
-        return np.flatnonzero(member)
-
     @cached_property
-    def _with_goals(self) -> set[str]:
-        """The structures that take voxels from others under matRad's overlap rule."""
-        names = [goal.structure for goal in self._goals]
-        for name in names:
-            if name in self.protocol.regions:
-                names += self.protocol.regions[name].of
-        return set(names)
+    def is_penalised(self) -> bool:
+        """Whether the objectives are the parts of one sum, whose optimum is the user's own plan."""
+        return any(
+            aim.is_sum or aim.is_root or "penalty" in objective.model_dump(exclude_defaults=True)
+            for aim, objective in zip(self.aims, self.protocol.objectives, strict=True)
+        )
 
-    def _why_empty(self, goal: Aim | Bound) -> str:
-        if len(self.voxels(goal.structure, "ct")):
-            return 'has no voxel on the dose grid. Use grid = "ct", or a finer dose grid.'
-        if any(s.name == goal.structure and len(s.voxels) for s in self.case.structures):
-            return 'loses all its voxels to structures of higher priority (overlap = "priority").'
-        return "is empty."
-
-    def goal_voxels(self, goal: Aim | Bound, grid: str | None = None) -> Indices:
-        """The voxels that a goal applies to: its structure, less any that were dropped."""
-        voxels = self.voxels(goal.structure, grid)
-        if grid not in (None, self.protocol.grid) or not _needs_each_voxel(goal):
-            return voxels
-        return voxels[~self._dropped[voxels]]
-
-    def _check_reach(self) -> None:
-        """Refuse, or drop, voxels that must get dose but cannot."""
-        goals = [goal for goal in self._goals if _needs_each_voxel(goal)]
-        ignore = self.protocol.unreachable == "ignore"
-        if not ignore:
-            goals = [goal for goal in goals if goal.measure.hangs_on_each_voxel(_is_upper(goal))]
-        matrices = {"": self.case.dose}
-        if self.protocol.uncertainty.scenarios:
-            matrices |= {f" in {s.name}": s.dose for s in self.case.scenarios}
-        for where, matrix in matrices.items() if goals else ():
-            dark = (self.model.reached(matrix) <= 0) & ~self._dropped
-            hit = [goal for goal in goals if dark[self.voxels(goal.structure)].any()]
-            counts = {g.structure: int(dark[self.voxels(g.structure)].sum()) for g in hit}
-            if not counts:
-                continue
-            listed = ", ".join(f"{count} in {name}" for name, count in counts.items())
-            found = f"no beamlet reaches some voxels that must get dose{where}: {listed}."
-            if ignore:
-                warn(f'{found} They are left out of those goals (unreachable = "ignore").')
-                self._dropped |= dark
-            elif not any(isinstance(goal, Bound) for goal in hit):
-                warn(f'{found} Their dose of 0 is the minimum, unless unreachable = "ignore".')
-            else:
-                cause = " matRad may have pruned them from that scenario." if where else ""
-                raise (InputError if where else InfeasibleError)(
-                    f'{found}{cause} To leave them out, put unreachable = "ignore" in the protocol.'
-                )
-        for goal in goals:
-            if not len(self.goal_voxels(goal)):
-                raise InfeasibleError(f"{goal.place}: no beamlet reaches {goal.structure} at all.")
+    def choosing(self, choice: Choice) -> "Problem":
+        """The same problem, with the bounds read as they are marked."""
+        _ = self.program  # what does not depend on the choice is built once
+        other = copy.copy(self)
+        other.choice = choice
+        if any(bound.mark not in ("none", "OWC") or not bound.is_convex for bound in self.bounds):
+            for name in ("bound_terms", "separate_program", "program"):
+                vars(other).pop(name, None)
+        return other
 
     # Terms.
 
-    def _mean(self, operator: Operator, structure: str) -> Operator:
-        if (operator, structure) not in self._means:
-            voxels = self.voxels(structure)
-            row = operator.transpose(voxels, np.full(len(voxels), 1 / len(voxels)))
-            self._means[operator, structure] = Stored(row[None, :])
-        return self._means[operator, structure]
+    def _reading(self, bound: Bound) -> Reading:
+        if self.choice is None or bound.nominal or bound.mark in ("none", "OWC"):
+            return Reading(self.model, self.regions, bound, bound.nominal, self.choice)
+        return marked(self.model, self.regions, bound, self.choice)
 
-    def _mean_dose(self, structure: str) -> Vector:
-        """What a unit weight of each beamlet adds to a structure's nominal mean dose."""
-        return self._mean(self.model.nominal, structure).transpose(np.zeros(1, int), np.ones(1))
+    @property
+    def unproved_bounds(self) -> list[Bound]:
+        """The bounds that depend on the choice, so that no infeasibility is proved of them."""
+        return [b for b in self.bounds if self.choice and not self._reading(b).is_convex]
 
-    def _term(self, goal: Aim | Bound) -> Term:
-        """A goal's term, with its voxels in their natural order."""
-        certain = goal.nominal if isinstance(goal, Bound) else goal.measure.is_mean
-        term = goal.measure.term(_Doses(self, goal, certain), _is_upper(goal))
-        if isinstance(goal, Bound):
-            bound = goal.dose if goal.upper else -goal.dose
-            term = replace(term, bound=bound, tightening=0.0 if certain else goal.delta)
-        return term
+    @property
+    def has_convex_bounds(self) -> bool:
+        """Whether there is no such bound."""
+        return not self.unproved_bounds
 
-    def _ordered(self, term: Term) -> Term:
-        return replace(term, index=along_curve(term.index, self.model.grid))
+    def _ordered(self, function: Function) -> Function:
+        """With neighbours side by side, where the solver chooses among the rows."""
+        if not isinstance(function, Term) or function.is_curved:
+            return function
+        return replace(function, index=along_curve(function.index, self.model.grid))
 
     @cached_property
-    def bound_terms(self) -> tuple[Term, ...]:
-        """One term for each bound. Its value is by how many Gy the bound is missed."""
-        return tuple(self._term(bound) for bound in self.bounds)
+    def bound_terms(self) -> tuple[Function, ...]:
+        """One function for each bound. Its value is by how many Gy the bound is missed."""
+        return tuple(
+            self._reading(b).function().moved(b.dose if b.upper else -b.dose, 1.0, b.delta)
+            for b in self.bounds
+        )
+
+    def _aim_term(self, aim: Aim) -> Function:
+        """An objective in Gy, negated if it is maximised."""
+        members = []
+        for goal in aim.counted:
+            reading = Reading(self.model, self.regions, goal, nominal=goal.measure.is_mean)
+            function, squared = self._ordered(reading.function()), goal.measure.is_squared
+            if len(aim.counted) == 1 and goal.upper == aim.minimize:
+                return function
+            # Beside plain goals a square counts per fraction, as it does in matRad.
+            unit = self.case.fractions if squared and not aim.is_root else 1.0
+            members.append(Member(function, goal.penalty / aim.penalty / unit, squared))
+        return Sum.of(members, aim.is_root)
 
     @cached_property
-    def aim_terms(self) -> tuple[Term, ...]:
-        """One term for each objective, negated where that is maximised."""
-        return tuple(self._ordered(self._term(aim)) for aim in self.aims)
+    def _aim_terms(self) -> list[Function]:
+        return list(map(self._aim_term, self.aims))
+
+    @property
+    def fluence(self) -> Term:
+        """The mean weight: what breaks the ties where there is no objective."""
+        count = self.case.dose.shape[1]
+        return Term(((Stored(np.full((1, count), 1 / count)), 1.0),), np.zeros(1, int))
 
     @cached_property
     def separate_program(self) -> Program:
@@ -186,143 +155,47 @@ class Problem:
         for bound, term in zip(self.bounds, self.bound_terms, strict=True):
             if bound.is_void:
                 continue
-            if bound.measure.is_voxelwise:
+            if bound.measure.is_voxelwise and isinstance(term, Term):
                 alike[term.nominal, term.spreads, term.tightening].append(term)
             else:
                 constraints.append(self._ordered(term))
-        constraints += filter(len, map(self._merged, alike.values()))
-        lower, upper = self._box()
-        objectives = [(term,) for term in self.aim_terms]
-        if not objectives:
-            # Of the most robust plans, take one with little fluence.
-            total = Stored(np.full((1, len(lower)), 1 / len(lower)))
-            objectives = [(Term(((total, 1.0),), np.zeros(1, int)),)]
-        typical = np.minimum(self._typical_weight(), np.where(upper > 0, upper, np.inf))
+        constraints += [term for term in map(self._merged, alike.values()) if len(term)]
+        objectives = tuple((term,) for term in self._aim_terms or [self.fluence])
         caps = np.array([self._cap(aim) for aim in self.aims] or [np.inf])
-        return Program(
-            tuple(objectives), tuple(constraints), lower, upper, typical, TOLERANCE_GY, caps=caps
-        )
+        return Program(objectives, tuple(constraints), *self._weights, TOLERANCE_GY, caps=caps)
+
+    @cached_property
+    def _weights(self) -> tuple[Vector, Vector, Vector]:
+        """The least, the largest and a typical weight of each beamlet."""
+        weights = Weights(self.case, self.model, self.regions)
+        lower, upper = weights.box(self.bounds, self.aims, self.protocol.beamlets.max_weight)
+        wishes = [goal for aim in self.aims for goal in aim.counted] if self.is_penalised else []
+        if wishes:
+            # With no bound to hold them back, beamlets that only add unwanted dose would stay on.
+            wanted = weights.touching([goal for goal in self.goals if goal.guards(-1)]) > 0
+            upper = np.where(wanted, upper, lower)
+        typical = weights.typical(self.bounds, wishes)
+        return lower, upper, np.minimum(typical, np.where(upper > 0, upper, np.inf))
 
     def _cap(self, aim: Aim) -> float:
         """What a mean objective, as it is minimised, cannot exceed while the bounds hold."""
-        if not aim.measure.is_mean:
+        if aim.is_sum or not (goal := aim.goals[0]).measure.is_mean or self.choice:
             return np.inf
-        sign, cap = 1 if aim.minimize else -1, np.inf
-        each = np.where(self._lit > 0, np.inf, 0.0) if aim.minimize else np.zeros(len(self._lit))
-        for bound, term in zip(self.bounds, self.bound_terms, strict=True):
-            if bound.guards(sign) and bound.measure.is_voxelwise:
-                each[term.index] = np.minimum(each[term.index], term.bound)
-            elif bound.guards(sign) and bound.structure == aim.structure:
-                whole = len(self.goal_voxels(bound)) == len(self.voxels(aim.structure))
-                if whole:  # a tail, or a threshold with its excess, lies beyond the mean
-                    cap = min(cap, float(term.bound) + sign * bound.measure.reference)
-        return min(cap, float(each[self.voxels(aim.structure)].mean())) + TOLERANCE_GY
+        sign, cap, lit = 1 if aim.minimize else -1, np.inf, self.model.lit
+        own = self.goal_voxels(goal)
+        each = np.where(lit > 0, np.inf, 0.0) if aim.minimize else np.zeros(len(lit))
+        for bound in (bound for bound in self.bounds if bound.guards(sign)):
+            voxels, limit = self.goal_voxels(bound), bound.dose if bound.upper else -bound.dose
+            if bound.measure.is_voxelwise:
+                each[voxels] = np.minimum(each[voxels], limit)
+            elif bound.measure.limits_mean(bound.upper) and np.array_equal(voxels, own):
+                cap = min(cap, limit + sign * bound.measure.reference)
+        return min(cap, float(each[own].mean())) + TOLERANCE_GY
 
     def _merged(self, terms: list[Term]) -> Term:
         tightest = np.full(self.model.grid.size, np.inf)
         for term in terms:
             tightest[term.index] = np.minimum(tightest[term.index], term.bound)
-        can_fail = (self._lit > 0) | (tightest < terms[0].tightening)
+        can_fail = (self.model.lit > 0) | (tightest < terms[0].tightening)
         index = along_curve(np.flatnonzero(np.isfinite(tightest) & can_fail), self.model.grid)
         return replace(terms[0], index=index, bound=tightest[index])
-
-    @cached_property
-    def _lit(self) -> Vector:
-        """Positive for the voxels that get dose in any of the matrices."""
-        if (extremes := self.model.extremes[1]) == [self.model.nominal]:
-            return self.model.reached(self.case.dose)
-        ones = np.ones(self.case.dose.shape[1])
-        return sum((operator.apply(ones) for operator in extremes), np.zeros(1))
-
-    # The weights.
-
-    def _box(self) -> tuple[Vector, Vector]:
-        """Bounds on the weights: stated ones, and finite ones that the dose bounds imply."""
-        case, count = self.case, self.case.dose.shape[1]
-        lower = np.zeros(count) if case.min_weight is None else case.min_weight
-        upper = np.full(count, self.protocol.beamlets.max_weight or np.inf)
-        if case.max_weight is not None:
-            upper = np.minimum(upper, case.max_weight)
-        if np.any(lower > upper):
-            raise InfeasibleError(
-                f"the weight bound lies below dij.minMU for {np.sum(lower > upper)} beamlets."
-            )
-        # More than any loosening can amount to, so that these bounds never enter a conflict.
-        room = 1 + max(
-            (abs(b.dose) + b.delta + b.measure.reference for b in self.bounds), default=0
-        )
-        for bound in self.bounds if np.isinf(upper).any() else ():
-            if bound.guards(1):
-                unit = self._bounded_dose(bound)
-                most = max(bound.dose + bound.measure.reference, 0.0) + room
-                upper[unit > 0] = np.minimum(upper[unit > 0], most / unit[unit > 0])
-        useful = np.ones(case.dose.shape[0]) @ case.dose > 0
-        upper = np.where(useful, np.maximum(upper, lower), lower)
-        for aim in self.aims:
-            if not aim.minimize and aim.measure.is_mean:
-                free = np.isinf(upper) & (self._mean_dose(aim.structure) > 0)
-                if free.any():
-                    raise InputError(
-                        f"{aim.place}: {aim.name} can grow without end, as no bound limits "
-                        f"{free.sum()} of the beamlets. Add a max to {aim.structure}, or a "
-                        "max_weight under [beamlets]."
-                    )
-        return lower, upper
-
-    def _bounded_dose(self, bound: Bound) -> Vector:
-        """What a unit weight of each beamlet gives at least to the figure of an upper bound.
-
-        The nearer this is to the truth, the less a rough multiplier costs in a proof.
-        """
-        mean = self._mean_dose(bound.structure)
-        if not bound.measure.is_voxelwise:
-            return mean
-        voxels = self.voxels(bound.structure)
-        dose = self._uniform_dose[voxels]
-        hot = voxels[dose >= 0.3 * dose.max()]
-        rows = self.model.nominal.rows(hot[:: 1 + len(hot) // _SAMPLED_VOXELS])
-        return np.maximum(mean, rows.max(axis=0).toarray().ravel())
-
-    @cached_property
-    def _uniform_dose(self) -> Vector:
-        return self.model.nominal.apply(np.ones(self.case.dose.shape[1]))
-
-    def _typical_weight(self) -> float:
-        """The uniform weight that gives the target about its dose."""
-        wanted = [
-            (max(bound.dose, bound.measure.reference), bound.structure)
-            for bound in self.bounds
-            if bound.guards(-1)
-        ]
-        uniform = self._uniform_dose
-        for dose, structure in sorted(wanted, reverse=True):
-            if dose > 0 and (mean := uniform[self.voxels(structure)].mean()) > 0:
-                return float(dose / mean)
-        highest = max((bound.dose for bound in self.bounds), default=0.0)
-        return float((highest if highest > 0 else 2 * self.case.fractions) / (uniform.max() or 1.0))
-
-
-class _Doses:
-    def __init__(self, problem: Problem, goal: Aim | Bound, certain: bool) -> None:
-        self.problem, self.goal, self.certain = problem, goal, certain
-
-    def rows(self, sign: int) -> Term:
-        model = self.problem.model
-        spreads = ((),) if self.certain else model.spreads(self.goal.structure, sign)
-        return Term(((model.nominal, sign),), self.problem.goal_voxels(self.goal), spreads)
-
-    def mean(self, sign: int) -> Term:
-        def means(combination: Combination) -> Combination:
-            return tuple((self.problem._mean(op, self.goal.structure), f) for op, f in combination)
-
-        term = self.rows(sign)
-        return Term(means(term.nominal), np.zeros(1, int), tuple(map(means, term.spreads)))
-
-
-def _is_upper(goal: Aim | Bound) -> bool:
-    return goal.minimize if isinstance(goal, Aim) else goal.upper
-
-
-def _needs_each_voxel(goal: Aim | Bound) -> bool:
-    void = isinstance(goal, Bound) and goal.is_void
-    return goal.measure.needs_each_voxel(_is_upper(goal)) and not void

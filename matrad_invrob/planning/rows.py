@@ -1,5 +1,7 @@
 """Dose matrices as operators on the grid where the bounds hold."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -40,6 +42,14 @@ class Resampled(Operator):
         shape = (len(index), len(used))
         narrow = sp.csr_array((corners.data, renumbered, corners.indptr), shape=shape)
         return narrow @ self.dose.dense(used, factor)
+
+    @property
+    def lift(self) -> Callable[[Indices], Sparse]:
+        return self.resampler.rows
+
+    @property
+    def core(self) -> Stored:
+        return self.dose
 
     def narrowed(self, wanted: Mask) -> Operator:
         dose = self.dose.narrowed(self.resampler.transpose(wanted.astype(float)) > 0)

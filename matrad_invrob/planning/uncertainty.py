@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
-from matrad_invrob.arrays import Sparse, Vector
-from matrad_invrob.errors import InputError, suggestion
+from matrad_invrob.arrays import Indices, Sparse, Vector
+from matrad_invrob.errors import InputError, suggestion, warn
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.grids import Resampler
 from matrad_invrob.planning.protocol.model import Protocol
@@ -29,6 +29,7 @@ class DoseModel:
         self.scale = case.fractions * (1.0 if protocol.quantity == "physical" else case.rbe)
         self.grid = case.ct_grid if protocol.grid == "ct" else case.dose_grid
         self._resampled = protocol.grid == "ct"
+        self._means: dict[tuple[Operator, int], tuple[Indices, Operator]] = {}
         self.nominal = self._operator(case.dose)
         # The matrices that upper bounds (+1) and lower bounds (-1) must hold for.
         self.extremes: dict[int, list[Operator]] = {1: [self.nominal], -1: [self.nominal]}
@@ -80,6 +81,30 @@ class DoseModel:
         """For each voxel of the grid, a number that is positive if a dose matrix reaches it."""
         rows = np.diff(matrix.indptr).astype(float)
         return self.resampler.apply(rows) if self._resampled else rows
+
+    @functools.cached_property
+    def lit(self) -> Vector:
+        """Positive for the voxels that get dose in any of the matrices."""
+        if (extremes := self.extremes[1]) == [self.nominal]:
+            return self.reached(self._case.dose)
+        ones = np.ones(self._case.dose.shape[1])
+        return sum((operator.apply(ones) for operator in extremes), np.zeros(1))
+
+    def mean(self, operator: Operator, voxels: Indices) -> Operator:
+        """The mean of an operator's rows, as one row."""
+        key = operator, id(voxels)
+        if key not in self._means:
+            row = operator.transpose(voxels, np.full(len(voxels), 1 / len(voxels)))
+            self._means[key] = voxels, Stored(row[None, :])  # holding them keeps their id apart
+        return self._means[key][1]
+
+    @functools.cached_property
+    def probabilities(self) -> Vector:
+        """One for each spread."""
+        count, stated = len(self.extremes[1]), self._case.probabilities
+        if count > 1 and stated is None:
+            warn("pln.multScen gives no probabilities, so all scenarios count alike.")
+        return np.full(count, 1 / count) if count == 1 or stated is None else stated
 
     def spreads(self, structure: str, sign: int) -> tuple[Combination, ...]:
         """Each A1 for the rows ``sign * dose``, so that r = 1 reaches that extreme."""

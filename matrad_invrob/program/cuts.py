@@ -9,25 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from matrad_invrob.arrays import Indices, Mask, Matrix, Vector
+from matrad_invrob.arrays import Mask, Matrix, Vector
+from matrad_invrob.program.minorants import Multipliers, minorant
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.terms import Term
 
 # An unbounded variable's reduced cost counts as zero below this share of what it is summed from.
 ROUNDING = 1e-8
 _LEAST_MAGNITUDE = 1e-3  # of the largest: a variable in few rows shares the others' rounding
-
-
-@dataclass(frozen=True, eq=False)
-class Multipliers:
-    """Multipliers of some rows of one term (of all, for a tail), for one of its spreads."""
-
-    term: Term
-    objective: int | None
-    variant: int
-    positions: Indices
-    values: Vector
-    total: float  # the multiplier of the term as a whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +34,8 @@ class Cut:
     tightenings: Vector
     weights: Matrix  # entries x objectives
     portable: bool
+    # Entries that share a root. Rescaled by s, their weights grow by (1 + s ** 2) / 2, not by s.
+    squared: Mask | bool = False
 
     @classmethod
     def plain(cls, weights: Vector, bound: float) -> "Cut":
@@ -60,12 +50,17 @@ class Cut:
             level = self.level
         scale = (1 + self.ratios * self.level) / (1 + self.ratios * level)
         bound = self.constant - scale @ (self.bounds - level * self.tightenings)
-        return scale @ self.weights, float(bound)
+        return np.where(self.squared, (1 + scale**2) / 2, scale) @ self.weights, float(bound)
 
     def without(self, dropped: Mask, caps: Vector) -> "Cut":
         """The cut on the other objectives alone, given that these never exceed their caps."""
         bounds = self.bounds + self.weights[:, dropped] @ caps[dropped]
         return replace(self, bounds=bounds, weights=self.weights * ~dropped)
+
+    def scaled(self, scale: float) -> "Cut":
+        """The same half-space, written with weights that many times as large."""
+        names = ("constant", "bounds", "tightenings", "weights")
+        return replace(self, **{name: scale * getattr(self, name) for name in names})
 
     @property
     def own(self) -> tuple[Vector, float]:
@@ -88,29 +83,18 @@ def prove(
     if planes is not None:
         costs, constant = costs + planes[0], -planes[1]
     magnitude = np.abs(costs)
-    entries = []
+    rows, count = [], len(program.objectives)
     for part in multipliers:
-        term, positions = part.term, part.positions
-        values, total = term.reduction.admissible(part.values, part.total)
-        if total <= 0:
-            continue
-        for operator, factor in term.at(level, part.variant):
-            row = factor * operator.transpose(term.index[positions], values)
-            costs += row
-            if operator.unsigned is not operator:
-                row = factor * operator.unsigned.transpose(term.index[positions], values)
-            magnitude += np.abs(row)
-        bound, tightening = (
-            term.reduction.weighed(limit, positions, values, total)
-            for limit in (term.bound, term.tightening)
-        )
-        bound += term.reduction.threshold * values.sum()
-        weights = [total * (number == part.objective) for number in range(len(program.objectives))]
-        entries.append([term.ratio or 0.0, bound, tightening, *weights])
-    table = np.array(entries, dtype=float).reshape(-1, 3 + len(program.objectives))
+        found = minorant(part, level)
+        costs, magnitude = costs + found.costs, magnitude + found.magnitude
+        for ratio, bound, tightening, weight, squared in found.entries:
+            weights = [weight * (number == part.objective) for number in range(count)]
+            rows.append([ratio, bound, tightening, squared, *weights])
+    table = np.array(rows, dtype=float).reshape(-1, 4 + count)
 
     rounding = ROUNDING * np.maximum(magnitude, _LEAST_MAGNITUDE * magnitude.max())
     falling = costs < np.where(program.unbounded, -rounding, 0.0)
     constant += float(np.sum(costs * np.where(falling, program.upper, program.lower)))
     portable = program.steepest_ratio is not None
-    return Cut(level, constant, table[:, 0], table[:, 1], table[:, 2], table[:, 3:], portable)
+    ratios, bounds, tightenings, squares = table[:, :4].T
+    return Cut(level, constant, ratios, bounds, tightenings, table[:, 4:], portable, squares > 0)

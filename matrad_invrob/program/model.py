@@ -12,9 +12,10 @@ from typing import TypeAlias
 import numpy as np
 
 from matrad_invrob.arrays import Mask, Sparse, Vector
+from matrad_invrob.program.composites import Function
 from matrad_invrob.program.terms import Images, Term
 
-Objective: TypeAlias = tuple[Term, ...]  # the largest of its terms
+Objective: TypeAlias = tuple[Function, ...]  # the largest of them
 
 _FAR = 1e5  # times its typical size: a bound beyond this, such as 1e9, stands for none
 
@@ -29,10 +30,10 @@ class Envelope:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A robust multi-objective linear program over variables with ``0 <= lower <= upper``."""
+    """A robust multi-objective convex program over variables with ``0 <= lower <= upper``."""
 
     objectives: tuple[Objective, ...]
-    constraints: tuple[Term, ...]
+    constraints: tuple[Function, ...]
     lower: Vector
     upper: Vector  # may be infinite
     typical: Vector  # a point of the right order of magnitude, to start from
@@ -51,16 +52,25 @@ class Program:
         """The variables with no upper bound, or with one so far off that it magnifies rounding."""
         return self.upper > _FAR * np.where(self.typical > 0, self.typical, 1.0)
 
-    def terms(self) -> Iterator[tuple[Term, int | None]]:
-        """Every term with the number of its objective, or None for a constraint."""
-        yield from ((term, None) for term in self.constraints)
+    def functions(self) -> Iterator[tuple[Function, int | None]]:
+        """Every function with the number of its objective, or None for a constraint."""
+        yield from ((function, None) for function in self.constraints)
         for number, objective in enumerate(self.objectives):
-            yield from ((term, number) for term in objective)
+            yield from ((function, number) for function in objective)
+
+    def terms(self) -> Iterator[Term]:
+        """The terms that all those are made of."""
+        return (term for function, _ in self.functions() for term in function.leaves())
+
+    @cached_property
+    def is_curved(self) -> bool:
+        """Whether it is more than a linear program."""
+        return any(function.is_curved for function, _ in self.functions())
 
     @cached_property
     def steepest_ratio(self) -> float | None:
-        """The largest k among A1 = k A0, if all terms are of that form, and None otherwise."""
-        ratios = [term.ratio for term, _ in self.terms()]
+        """The largest k among A1 = k A0, if r only moves right-hand sides, and None otherwise."""
+        ratios = set().union(*(function.ratios for function, _ in self.functions()))
         return None if None in ratios else max([0.0, *(k for k in ratios if k)])
 
     @cached_property
@@ -120,6 +130,6 @@ class Program:
         floor = [Term.constant(-1.0, self.size)] if self.unbounded.any() else []
         return replace(self.minimising(*self.constraints, *floor), constraints=())
 
-    def minimising(self, *terms: Term) -> "Program":
+    def minimising(self, *terms: Function) -> "Program":
         """The same constraints with one objective, the largest of the terms."""
         return replace(self, objectives=(terms,), caps=None, units=None)

@@ -1,6 +1,7 @@
 """Matrices that are multiplied by whole, and fetched only a few rows at a time."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +41,16 @@ class Operator(ABC):
 
     def narrowed(self, wanted: Mask) -> "Operator":
         """A cheaper operator of the same shape that is right in these rows; or else this one."""
+        return self
+
+    @property
+    def lift(self) -> Callable[[Indices], Sparse] | None:
+        """What fetches rows of the L in ``L @ core``; None for the identity."""
+        return None
+
+    @property
+    def core(self) -> "Operator":
+        """The operator without a sparse factor in front, which several may share."""
         return self
 
     @property
@@ -96,6 +107,32 @@ class Stored(Operator):
     @property
     def unsigned(self) -> "Stored":
         return self._absolute or self
+
+
+class Product(Operator):
+    """The product of two stored matrices, which is never formed."""
+
+    def __init__(self, left: Stored, right: Stored) -> None:
+        self.left, self.right = left, right
+        self.shape = (left.shape[0], right.shape[1])
+
+    def apply(self, x: Vector) -> Vector:
+        return self.left.apply(self.right.apply(x))
+
+    def combine(self, weights: Sparse) -> Sparse:
+        return self.right.combine(self.left.combine(weights))
+
+    def transpose(self, index: Indices, weights: Vector) -> Vector:
+        inner = self.left.transpose(index, weights)
+        return self.right.transpose(np.flatnonzero(inner), inner[inner != 0])
+
+    @property
+    def lift(self) -> Callable[[Indices], Sparse]:
+        return self.left.rows
+
+    @property
+    def core(self) -> Stored:
+        return self.right
 
 
 class Widened(Operator):

@@ -1,6 +1,7 @@
-"""Terms: convex, piecewise linear functions of uncertain rows ``(A0 + r A1) x``."""
+"""Terms: convex functions of uncertain rows ``(A0 + r A1) x``."""
 
 import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -9,11 +10,12 @@ import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.program.operators import Operator, Stored
-from matrad_invrob.program.reductions import Hinged, Largest, Reduction
+from matrad_invrob.program.reductions import Hinged, Largest, Reduction, Smooth
 
 Combination: TypeAlias = tuple[tuple[Operator, float], ...]
 
 _LARGEST = Largest()
+_LEVEL_PRECISION = 1e-7  # well below the five decimals that levels are stated to
 
 
 class Images(dict[Operator, Vector]):
@@ -29,48 +31,13 @@ class Images(dict[Operator, Vector]):
         return self[operator]
 
 
-@dataclass(frozen=True, eq=False)
-class Term:
-    """``reduction((A0 + r A1) x) - (bound - r tightening)``, at its worst over several A1.
-
-    A0 is ``nominal`` and each A1 one of ``spreads``: weighted sums of operators, of which the rows
-    ``index`` count. Rows that lie side by side in ``index`` should resemble each other; the
-    solver relies on that for its speed, not for its result. With ``Largest``, ``bound`` and
-    ``tightening`` may differ from row to row.
-
-    The term must not fall as r grows: either A1 x >= 0, or the spreads include a zero one.
-    """
+@dataclass(frozen=True)
+class Side:
+    """The rows ``(A0 + r A1) x + offset``, for each A1 among ``spreads``."""
 
     nominal: Combination
-    index: Indices
     spreads: tuple[Combination, ...] = ((),)
-    bound: Vector | float = 0.0
-    tightening: Vector | float = 0.0
-    reduction: Reduction = _LARGEST
-    implied: bool = False  # follows from the other terms, and only gives the solver a head start
-
-    @classmethod
-    def constant(cls, value: float, size: int) -> "Term":
-        """A term of that value at every point with ``size`` variables."""
-        return cls(((Stored(sp.csr_array((1, size))), 1.0),), np.zeros(1, int), bound=-value)
-
-    def __len__(self) -> int:
-        return len(self.index)
-
-    @property
-    def is_certain(self) -> bool:
-        """Whether r has no effect."""
-        return not any(self.spreads) and not np.any(self.tightening)
-
-    @property
-    def is_rowwise(self) -> bool:
-        """Whether each row must hold on its own."""
-        return isinstance(self.reduction, Largest)
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the term is a single row."""
-        return self.is_rowwise and len(self) == len(self.spreads) == 1
+    offset: float = 0.0
 
     @property
     def ratio(self) -> float | None:
@@ -90,6 +57,89 @@ class Term:
             factors[operator] = factors.get(operator, 0.0) + level * factor
         return tuple((operator, factor) for operator, factor in factors.items() if factor)
 
+    def scaled(self, scale: float) -> "Side":
+        """The rows times a number."""
+
+        def times(combination: Combination) -> Combination:
+            return tuple((operator, factor * scale) for operator, factor in combination)
+
+        return Side(times(self.nominal), tuple(map(times, self.spreads)), self.offset * scale)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """``reduction((A0 + r A1) x) - (bound - r tightening)``, at its worst over several A1.
+
+    A0 is ``nominal`` and each A1 one of ``spreads``: weighted sums of operators, of which the rows
+    ``index`` count. Rows that lie side by side in ``index`` should resemble each other; the
+    solver relies on that for its speed, not for its result. With ``Largest``, ``bound`` and
+    ``tightening`` may differ from row to row.
+
+    A smooth reduction may have ``rivals``, with as many spreads: each row is then the largest of
+    its own value and theirs.
+
+    The term must not fall as r grows: either A1 x >= 0, or the spreads include a zero one.
+    """
+
+    nominal: Combination
+    index: Indices
+    spreads: tuple[Combination, ...] = ((),)
+    bound: Vector | float = 0.0
+    tightening: Vector | float = 0.0
+    reduction: Reduction = _LARGEST
+    rivals: tuple[Side, ...] = ()
+    implied: bool = False  # follows from the other terms, and only gives the solver a head start
+
+    @classmethod
+    def constant(cls, value: float, size: int) -> "Term":
+        """A term of that value at every point with ``size`` variables."""
+        return cls(((Stored(sp.csr_array((1, size))), 1.0),), np.zeros(1, int), bound=-value)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @functools.cached_property
+    def sides(self) -> tuple[Side, ...]:
+        """Its own rows, and then the rivals."""
+        return Side(self.nominal, self.spreads), *self.rivals
+
+    def with_sides(self, own: Side, *rivals: Side) -> "Term":
+        """The same function of other rows."""
+        return replace(self, nominal=own.nominal, spreads=own.spreads, rivals=rivals)
+
+    def leaves(self) -> Iterator["Term"]:
+        """The terms that it is made of: itself."""
+        yield self
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether r has no effect."""
+        return not any(any(side.spreads) for side in self.sides) and not np.any(self.tightening)
+
+    @property
+    def is_rowwise(self) -> bool:
+        """Whether each row must hold on its own."""
+        return isinstance(self.reduction, Largest)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the term is a single row."""
+        return self.is_rowwise and len(self) == len(self.spreads) == 1
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether no linear program can hold it."""
+        return isinstance(self.reduction, Smooth)
+
+    @property
+    def ratios(self) -> set[float | None]:
+        """The ratio of each side. With None among them, no cut is carried to other levels."""
+        return portable({side.ratio for side in self.sides}, self.bound, self.tightening)
+
+    def at(self, level: float, variant: int) -> Combination:
+        """A0 + r A1 for one of the spreads."""
+        return self.sides[0].at(level, variant)
+
     def limit(self, level: float) -> Vector | float:
         """The right-hand side at a level."""
         return self.bound - level * self.tightening if np.any(self.tightening) else self.bound
@@ -99,11 +149,24 @@ class Term:
         parts = (factor * images[operator].take(self.index) for operator, factor in combination)
         return functools.reduce(np.add, parts) if combination else np.zeros(len(self))
 
+    def contenders(self, images: Images, level: float, variant: int) -> list[Vector]:
+        """The rows of each side, for one of the spreads."""
+        products = ((self.product(s.at(level, variant), images), s.offset) for s in self.sides)
+        return [rows + offset if offset else rows for rows, offset in products]
+
+    def variants(self, level: float) -> range:
+        """The spreads that differ at a level."""
+        return range(len(self.spreads) if level else 1)
+
     def rows(self, images: Images, level: float) -> Matrix:
         """``(A0 + r A1) x``, spreads x rows."""
         if self not in images.rows or images.rows[self][0] != level:
-            variants = [self.product(self.at(level, v), images) for v in range(len(self.spreads))]
-            images.rows[self] = level, np.stack(variants) if variants[1:] else variants[0][None]
+            found = [
+                functools.reduce(np.maximum, self.contenders(images, level, variant))
+                for variant in self.variants(level)
+            ]
+            rows = np.stack(found) if found[1:] else found[0][None]
+            images.rows[self] = level, np.broadcast_to(rows, (len(self.spreads), len(self)))
         return images.rows[self][1]
 
     def reduce(self, rows: Vector, level: float) -> float:
@@ -112,10 +175,13 @@ class Term:
 
     def value(self, images: Images, level: float) -> float:
         """The term's value; a constraint holds where it is at most 0."""
-        return max(self.reduce(rows, level) for rows in self.rows(images, level))
+        rows = self.rows(images, level)
+        return max(self.reduce(rows[variant], level) for variant in self.variants(level))
 
     def holds_up_to(self, images: Images, tolerance: float) -> float:
         """The largest r in [0, 1] at which the value is within ``tolerance``, given that 0 is."""
+        if self.is_curved:
+            return last_level(functools.partial(self.value, images), tolerance)
         nominal = self.product(self.nominal, images)
         level = 1.0
         for combination in self.spreads:
@@ -136,26 +202,44 @@ class Term:
 
     def magnitude(self, images: Images) -> float:
         """A positive number of the order of the term's rows at a point, had nothing cancelled."""
-        rows = self.product(tuple((op.unsigned, abs(f)) for op, f in self.nominal), images).max()
+        unsigned = tuple((operator.unsigned, abs(factor)) for operator, factor in self.nominal)
+        rows = self.product(unsigned, images).max(initial=0.0)
         return float(max(rows, np.abs(self.bound).max(), abs(self.reduction.threshold))) or 1.0
 
-    def moved(self, shift: float, scale: float = 1.0) -> "Term":
-        """The term ``(self - shift) * scale``, for a positive scale."""
-
-        def scaled(combination: Combination) -> Combination:
-            return tuple((operator, factor * scale) for operator, factor in combination)
-
+    def moved(self, shift: float, scale: float = 1.0, tightening: float = 0.0) -> "Term":
+        """The term ``(self - shift + r tightening) * scale``, for a positive scale."""
         return replace(
-            self,
-            nominal=scaled(self.nominal),
-            spreads=tuple(map(scaled, self.spreads)),
+            self.with_sides(*(side.scaled(scale) for side in self.sides)),
             bound=(self.bound + shift) * scale,
-            tightening=self.tightening * scale,
+            tightening=(self.tightening + tightening) * scale,
             reduction=self.reduction.scaled(scale),
         )
+
+    def fixed(self, level: float, variant: int) -> "Term":
+        """The certain term that this one is at a level, under one of its spreads."""
+        sides = (Side(s.at(level, variant), offset=s.offset) for s in self.sides)
+        return replace(self.with_sides(*sides), bound=self.limit(level), tightening=0.0)
+
+
+def portable(ratios: set[float | None], *limits: Vector | float) -> set[float | None]:
+    """The ratios of a function's rows. A limit cannot be rescaled with several of them at once."""
+    return {None} if len(ratios) > 1 and any(map(np.any, limits)) else ratios
 
 
 def robustness_level(slack: Vector, spread: Vector) -> float:
     """Largest r in [0, 1] with ``r * spread <= slack`` on every row that holds at r = 0."""
     limiting = spread > np.maximum(slack, 0.0)
     return max(0.0, float(np.min(slack[limiting] / spread[limiting], initial=1.0)))
+
+
+def last_level(value: Callable[[float], float], tolerance: float) -> float:
+    """The largest r in [0, 1] at which a convex function is within a tolerance, given that 0 is."""
+    from scipy.optimize import brentq
+
+    known = functools.cache(value)
+    if known(1.0) <= tolerance:
+        return 1.0
+    if known(0.0) >= tolerance:
+        return 0.0
+    root = brentq(lambda level: known(level) - tolerance, 0.0, 1.0, xtol=_LEVEL_PRECISION / 100)
+    return root if known(root) <= tolerance else max(0.0, root - _LEVEL_PRECISION / 50)

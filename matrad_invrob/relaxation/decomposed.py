@@ -18,6 +18,7 @@ import scipy.sparse as sp
 
 from matrad_invrob.arrays import Matrix, Sparse, Vector
 from matrad_invrob.errors import InputError
+from matrad_invrob.program.composites import Function
 from matrad_invrob.program.model import Envelope, Program
 from matrad_invrob.program.operators import Operator, Stored, Widened
 from matrad_invrob.program.reductions import Excess
@@ -36,7 +37,12 @@ class Relaxation:
     def __init__(
         self, original: Program, diagonal: Vector | None = None, linear_cut: bool = False
     ) -> None:
-        if any(len(term.spreads) > 1 for term, _ in original.terms()):
+        if any(not isinstance(f, Term) or f.is_curved for f, _ in original.functions()):
+            raise InputError(
+                'method "sdp" takes linear goals only, and not root mean squares, EUDs, distances '
+                'of a mean or sums of goals. Use method "exact".'
+            )
+        if any(len(term.spreads) > 1 for term in original.terms()):
             raise InputError(
                 'method "sdp" cannot take scenarios = "each": the relaxation and its projection '
                 "need A1 >= 0, and the difference between a scenario and the nominal dose has both "
@@ -56,7 +62,8 @@ class Relaxation:
         def on(operator: Operator, start: int) -> Operator:
             return Widened(operator, start, width)
 
-        def lift(term: Term) -> Term:
+        def lift(term: Function) -> Term:
+            assert isinstance(term, Term)
             rows = [(on(operator, 0), factor) for operator, factor in term.nominal]
             rows += [(on(operator, count), factor) for operator, factor in term.spreads[0]]
             # An excess cannot carry r in its rows. Leaving it out only relaxes further.

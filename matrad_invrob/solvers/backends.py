@@ -14,8 +14,8 @@ import numpy as np
 
 from matrad_invrob.arrays import Indices, Sparse, Vector
 from matrad_invrob.errors import InputError, suggestion
-from matrad_invrob.solvers.interior import InteriorPoint
 from matrad_invrob.solvers.linear import Answer, Backend, LinearProgram, Status, Task, matching
+from matrad_invrob.solvers.tuned import InteriorPoint
 
 BackendFactory: TypeAlias = Callable[[], Backend]
 

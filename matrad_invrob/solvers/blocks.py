@@ -7,11 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Mask, Matrix, Vector
-from matrad_invrob.program.cuts import Multipliers
+from matrad_invrob.program.minorants import Multipliers
 from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.reductions import Hinged
 from matrad_invrob.program.reductions.largest import pick
 from matrad_invrob.program.terms import Term
+from matrad_invrob.solvers.variables import Variable
 
 _FIRST_CELLS = 150
 _SPLITS_PER_ROUND = 120
@@ -25,11 +26,17 @@ class Block(ABC):
     They hold all columns, so that pricing needs no new rows.
     """
 
-    def __init__(self, term: Term, objective: int | None, variant: int, level: float) -> None:
-        self.term, self.objective, self.variant, self.level = term, objective, variant, level
+    def __init__(self, term: Term, ceiling: Variable | None, variant: int, level: float) -> None:
+        self.term, self.ceiling, self.variant, self.level = term, ceiling, variant, level
         self.ids: Indices = np.zeros(0, np.int64)
         self.margin = 0.0  # by how much the restricted program tightens the bound
+        self.duals: Vector = np.zeros(0)  # in the last answer; a sum of cells has the last one
         self._parts: list[Matrix] = []
+
+    @property
+    def is_firm(self) -> bool:
+        """Whether it is a constraint or a part of one."""
+        return self.ceiling is None or self.ceiling.worth is None
 
     def matrix(self) -> list[Matrix]:
         """The rows, in pieces. Only those that are new are fetched."""
@@ -59,7 +66,7 @@ class Block(ABC):
         return total
 
     @abstractmethod
-    def multipliers(self, duals: Vector) -> Multipliers:
+    def multipliers(self) -> Multipliers:
         """The duals of the block's rows, as multipliers of the term's own."""
 
     @abstractmethod
@@ -77,8 +84,8 @@ class RowBlock(Block):
         """The right-hand side of each row."""
         return pick(self.term.limit(self.level), self.ids) - self.margin
 
-    def multipliers(self, duals: Vector) -> Multipliers:
-        return Multipliers(self.term, self.objective, self.variant, self.ids, duals, duals.sum())
+    def multipliers(self) -> Multipliers:
+        return Multipliers(self.term, None, self.variant, self.ids, self.duals, self.duals.sum())
 
     def _fetch(self, ids: Indices) -> Matrix:
         index = self.term.index[ids]
@@ -91,6 +98,8 @@ class CellBlock(Block):
     A cell's mean exceeds the threshold by no more than its rows do on average, so this is a
     relaxation, and it is exact once no cell has rows on both sides of the threshold.
     """
+
+    knee: Variable | None = None  # the threshold, where that is free to move
 
     @property
     def reduction(self) -> Hinged:
@@ -106,7 +115,7 @@ class CellBlock(Block):
     def start(self, rows: Vector) -> None:
         """Cut the term into cells, the smaller the nearer their rows are to the threshold."""
         # A bound must hold exactly, so its cells are exploited more than an objective's.
-        count = _FIRST_CELLS * (2 if self.objective is None else 1)
+        count = _FIRST_CELLS * (2 if self.is_firm else 1)
         distance = rows - self.reduction.knee(rows)
         nearness = 1 / (np.abs(distance) + _NEAR * np.std(rows) + 1e-300)
         runs = np.cumsum(nearness / nearness.sum()) * count
@@ -140,14 +149,12 @@ class CellBlock(Block):
         self.ids = np.concatenate([self.ids, first + np.arange(2 * len(order))])
         return len(order)
 
-    def multipliers(self, duals: Vector) -> Multipliers:
-        """From the duals of the cells, followed by that of their sum."""
+    def multipliers(self) -> Multipliers:
+        duals = self.duals
         each = np.zeros(self.ids.max() + 1)
         each[self.ids] = duals[:-1] / self.sizes()
         positions = np.arange(len(self.term))
-        return Multipliers(
-            self.term, self.objective, self.variant, positions, each[self.labels], duals[-1]
-        )
+        return Multipliers(self.term, None, self.variant, positions, each[self.labels], duals[-1])
 
     def _fetch(self, ids: Indices) -> Matrix:
         row_of = np.full(self.ids.max() + 1, -1)

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matrad_invrob.arrays import Vector
-from matrad_invrob.solvers.linear import Answer, LinearProgram, Status, Task, matching
+from matrad_invrob.arrays import Vector, dot
+from matrad_invrob.solvers.linear import Answer, LinearProgram, Status, matching
 from matrad_invrob.solvers.normal import normal_equations
-from matrad_invrob.solvers.rows import Rows, dot
+from matrad_invrob.solvers.rows import Rows
 
 _MAX_ITERATIONS = 100  # on one program
 _MAX_IDLE = 5  # tiny or inexact steps in a row
@@ -51,7 +51,7 @@ _WORTH_A_CORRECTOR = 1.01
 
 
 @dataclass
-class _Point:
+class Point:
     """Variables, slacks and multipliers; or a step in them."""
 
     v: Vector
@@ -59,24 +59,24 @@ class _Point:
     dual: Vector
 
 
-class InteriorPoint:
-    """The tuned back end."""
+@dataclass(frozen=True)
+class Effort:
+    """How much work goes into the Newton systems of one step."""
 
-    def __init__(self) -> None:
-        self._run: _Run | None = None
-
-    def solve(self, lp: LinearProgram, task: Task) -> Answer:
-        # Overflow ends in a failed factorisation, which is reported as a stall.
-        with np.errstate(all="ignore"):
-            if not task.resume or self._run is None or self._run.lp is not lp:
-                self._run = _Run(lp, self._run if task.resume else None)
-            return self._run.iterate(task.accuracy, task.steps)
+    predictor_steps: int = _CG_STEPS
+    steps: int = _CG_STEPS
+    corrector_steps: int = _CORRECTOR_CG_STEPS
+    correctors: int = _CORRECTORS
+    error: float = _NEWTON_ERROR
+    must_converge: bool = True
 
 
-class _Run:
+class Run:
     """The iterations on one linear program."""
 
-    def __init__(self, lp: LinearProgram, last: "_Run | None") -> None:
+    effort = Effort()
+
+    def __init__(self, lp: LinearProgram, last: "Run | None") -> None:
         self.lp = lp
         self.rows, self.width = len(lp.bounds), len(lp.cost)
         self.floors = slice(self.rows, self.rows + self.width + len(lp.hinges))
@@ -87,13 +87,17 @@ class _Run:
         padding = np.zeros(len(lp.hinges))
         self.cost = np.concatenate([lp.cost, padding])
         self.lower = np.concatenate([lp.lower, padding])
+        self._size_up()
+        self.point = self._cold() if last is None else self._warm(last)
+
+    def _size_up(self) -> None:
+        lp = self.lp
         self.room = np.minimum(lp.scale, lp.upper - lp.lower)
         self.sizes = np.maximum(self.matrix.magnitudes(self.room), np.abs(lp.bounds))
         self.sizes[self.sizes == 0] = 1.0
         self.scale = np.r_[lp.scale, _HINGE_SIZE * self.sizes[lp.hinges]]
         # A sum of hinges needs room in proportion to their number, or it blocks every step.
         self.share = 1 + _HINGE_SHARE * np.bincount(lp.parents, minlength=self.ceilings.stop)
-        self.point = self._cold() if last is None else self._warm(last)
 
     def _inside(self, x: Vector, share: float) -> Vector:
         return np.clip(x, self.lp.lower + share * self.room, self.lp.upper - share * self.room)
@@ -105,10 +109,15 @@ class _Run:
     def _slacks(self, v: Vector, rows: Vector) -> Vector:
         return np.concatenate([rows, v - self.lower, self.lp.upper - v[: self.width]])
 
-    def _cold(self) -> _Point:
+    def _cold(self) -> Point:
         """A perfectly centred point near the guess."""
+        lp = self.lp
+        gap = _COLD_GAP_HINGED if len(lp.hinges) else _COLD_GAP
+        span = dot(np.abs(lp.cost), self.room) or 1.0
+        return self._centred_at(self._inside(lp.guess, _COLD_INSIDE), gap * span)
+
+    def _centred_at(self, x: Vector, gap: float) -> Point:
         lp, floor = self.lp, _COLD_SLACK * self.sizes
-        x = self._inside(lp.guess, _COLD_INSIDE)
         # Each hinge is centred for the multiplier that its sum will get.
         over, least = self._over(x)[lp.hinges] / 2, (floor / self.share[: self.rows])[lp.parents]
         hinges = least / lp.hinge_weights + np.hypot(least / lp.hinge_weights, over)
@@ -116,12 +125,9 @@ class _Run:
         rows = np.maximum(np.abs(lp.bounds - self.matrix.forward(v)), floor)
         rows[lp.hinges] = hinges - over
         slack = self._slacks(v, rows)
-        gap = (_COLD_GAP_HINGED if len(lp.hinges) else _COLD_GAP) * (
-            dot(np.abs(lp.cost), self.room) or 1.0
-        )
-        return _Point(v, slack, gap / self.share.sum() * self.share / slack)
+        return Point(v, slack, gap / self.share.sum() * self.share / slack)
 
-    def _warm(self, last: "_Run") -> _Point:
+    def _warm(self, last: "Run") -> Point:
         """The last iterate, with as much room as the changes to the program will need."""
         lp, old = self.lp, last.point
         rows = matching(last.lp.row_ids, lp.row_ids)
@@ -179,11 +185,11 @@ class _Run:
         row_slack[lp.hinges] = hinges - over
         slack = self._slacks(v, row_slack)
         centred = mu * self.share / slack
-        return _Point(
+        return Point(
             v, slack, np.where(dual > 0, np.maximum(dual, _LEAST_CENTRED * centred), centred)
         )
 
-    def _counted(self, last: "_Run", over: Vector) -> Vector:
+    def _counted(self, last: "Run", over: Vector) -> Vector:
         """The share of its worth with which each hinge counted, or the one it was split from.
 
         Keeping it leaves the reduced costs as they were.
@@ -265,38 +271,44 @@ class _Run:
         while True:
             if not system.factorise(weights[: self.rows], box):
                 return np.nan
-            step, _ = self._direction(-products, 1.0, _PREDICTOR_ERROR * mu, _CG_STEPS)
+            step, _ = self._direction(
+                -products, 1.0, _PREDICTOR_ERROR * mu, self.effort.predictor_steps
+            )
             primal, dual = self._lengths(step)
             ahead = dot(point.slack + primal * step.slack, point.dual + dual * step.dual)
             target = mu * float(np.clip(ahead / products.sum(), _LEAST_SHRINK, 1.0)) ** 2
             target = max(target, min(mu, least_gap / self.share.sum()))
             second_order = min(1.0, 2 * min(primal, dual)) * step.slack * step.dual
-            error = _NEWTON_ERROR * np.sqrt(target * mu)
+            error = self.effort.error * np.sqrt(target * mu)
             change = target * self.share - products - second_order
-            step, converged = self._direction(change, 1.0, error, _CG_STEPS)
+            step, converged = self._direction(change, 1.0, error, self.effort.steps)
             if converged or not system.single:
                 break
             system.single = False
         self.inexact = 0 if converged else self.inexact + 1
         step = self._centred(step, target * self.share, error)
         primal, dual = (size if size == 1 else _TO_BOUNDARY * size for size in self._lengths(step))
+        return self._move(step, primal, dual)
+
+    def _move(self, step: Point, primal: float, dual: float) -> float:
+        point = self.point
         point.v += primal * step.v
         point.slack += primal * step.slack
         point.dual += dual * step.dual
         return max(primal, dual)
 
-    def _centred(self, step: _Point, target: Vector, error: float) -> _Point:
+    def _centred(self, step: Point, target: Vector, error: float) -> Point:
         """Gondzio's correctors: lengthen a step by pushing the products that block it back."""
         point, lengths = self.point, self._lengths(step)
-        for _ in range(_CORRECTORS):
+        for _ in range(self.effort.correctors):
             if min(lengths) > _LONG_ENOUGH:
                 break
             primal, dual = (min(1.0, _STRETCH * length + _STRETCH_ON) for length in lengths)
             trial = (point.slack + primal * step.slack) * (point.dual + dual * step.dual)
             least, most = target / _WIDEST_PRODUCT, target * _WIDEST_PRODUCT
             push = np.maximum(np.clip(trial, least, most) - trial, -most)
-            extra, converged = self._direction(push, 0.0, error, _CORRECTOR_CG_STEPS)
-            better = _Point(step.v + extra.v, step.slack + extra.slack, step.dual + extra.dual)
+            extra, converged = self._direction(push, 0.0, error, self.effort.corrector_steps)
+            better = Point(step.v + extra.v, step.slack + extra.slack, step.dual + extra.dual)
             longer = self._lengths(better)
             if not converged or sum(longer) < _WORTH_A_CORRECTOR * sum(lengths):
                 break
@@ -305,7 +317,7 @@ class _Run:
 
     def _direction(
         self, change: Vector, mend: float, error: float, steps: int
-    ) -> tuple[_Point, bool]:
+    ) -> tuple[Point, bool]:
         """The Newton step that changes the products as asked and mends that share of residuals."""
         point = self.point
         push = change / point.slack
@@ -318,9 +330,9 @@ class _Run:
         slack = np.concatenate([rows, v, -v[: self.width]])
         dual = push - point.dual * slack / point.slack
         dual[: self.rows] = y
-        return _Point(v, slack, dual), converged
+        return Point(v, slack, dual), converged or not self.effort.must_converge
 
-    def _lengths(self, step: _Point) -> tuple[float, float]:
+    def _lengths(self, step: Point) -> tuple[float, float]:
         """The longest primal and dual steps that stay inside; 1 only if that leaves room."""
 
         def longest(change: Vector, values: Vector) -> float:

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Matrix, Sparse, Vector
+
+if TYPE_CHECKING:
+    from matrad_invrob.solvers.curved.curves import Curves
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,9 @@ class LinearProgram:
     row_ids: Indices
     column_ids: Indices
     origins: Indices  # for each hinge, the row that it was split from
+    curves: "Curves | None" = (
+        None  # dense rows that are not linear: the tuned back end fills them in
+    )
 
     def flat(self) -> tuple[Vector, Sparse, Vector, Vector]:
         """Cost, rows and box of the same program with one more variable for each hinge."""

@@ -2,24 +2,28 @@
 
 With diagonal weights D on the rows G and E on the variables, the steps v and y solve
 
-    E v + G' y = force,    y = D (G v + shift).
+    (E + H) v + G' y = force,    y = D (G v + shift),
 
-Either of them is eliminated, whichever leaves the smaller matrix. That is factorised in single
-precision for as long as it serves conjugate gradients as a preconditioner.
+where H is the Hessian of any curved rows. Either step is eliminated, whichever leaves the smaller
+matrix. That is factorised in single precision for as long as it serves conjugate gradients as a
+preconditioner.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
-from matrad_invrob.arrays import Matrix, Vector
-from matrad_invrob.solvers.rows import Rows, dot, times, transposed
+from matrad_invrob.arrays import Matrix, Vector, dot
+from matrad_invrob.solvers.rows import Rows, times, transposed
 
 _CHUNK = 2**22  # entries scaled at a time, which bounds the scratch memory
+import os
+
+_PROBES = int(os.environ.get("PR", 4))
 _SINGLE_FROM = 150  # variables; below this, single precision gains nothing
 _WIDE_FROM = 1000  # variables
 WIDE_RATIO = 1.3  # variables for each row, from which the matrix of the rows is the cheaper one
@@ -36,12 +40,28 @@ class Step(NamedTuple):
     converged: bool
 
 
+class Curvature(Protocol):
+    """H, which is known exactly only through its products."""
+
+    diagonal: Vector
+
+    def times(self, v: Vector) -> Vector:
+        """``H @ v``."""
+
+    def roots(self, probes: Matrix, dtype: type) -> list[Matrix]:
+        """Rows R on the first variables. The sum of all R' R and the diagonal is near H."""
+
+
 class NormalEquations(ABC):
     """Solves of the Newton system, for one set of weights at a time."""
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
         self.single = rows.width >= _SINGLE_FROM
+        self.hessian: Curvature | None = None
+        self.count = 0
+        self.factor: Any = None
+        self._random = np.random.default_rng(0)
 
     def factorise(self, row_weights: Vector, box_weights: Vector) -> bool:
         """Prepare solves with D and E as given. False if no regularisation makes that work."""
@@ -70,8 +90,9 @@ class NormalEquations(ABC):
         potrf = lapack.spotrf if self.single else lapack.dpotrf
         for regularisation in regularisations:
             np.fill_diagonal(normal, diagonal * (1 + regularisation))
-            self.factor, failure = potrf(normal, lower=1, clean=0)
+            factor, failure = potrf(normal, lower=1, clean=0)
             if not failure:
+                self.factor = factor
                 return True
         return False
 
@@ -84,7 +105,7 @@ class NormalEquations(ABC):
 def normal_equations(rows: Rows) -> NormalEquations:
     """The form that suits the shape of the rows."""
     is_wide = rows.sparse_t is None and rows.width >= max(_WIDE_FROM, WIDE_RATIO * rows.count)
-    return ByRows(rows) if is_wide and rows.count else ByColumns(rows)
+    return ByRows(rows) if is_wide and rows.count and not rows.lp.curves else ByColumns(rows)
 
 
 class ByColumns(NormalEquations):
@@ -115,7 +136,11 @@ class ByColumns(NormalEquations):
 
         def product(v: Vector) -> tuple[Vector, Vector]:
             image = rows.forward(v)
-            return rows.backward(self.row_weights * image) + self.box_weights * v, image
+            change = rows.backward(self.row_weights * image) + self.box_weights * v
+            self.count += 1
+            if self.hessian is not None:
+                change[: rows.width] += self.hessian.times(v[: rows.width])
+            return change, image
 
         rhs = force - rows.backward(self.row_weights * shift)
         v, image, converged = _conjugate_gradients(product, self._roughly, rhs, steps, harm[0])
@@ -137,7 +162,22 @@ class ByColumns(NormalEquations):
             weighted = sp.diags_array(self.row_weights[rows.count :]) @ rows.lp.sparse
             extra = (rows.sparse_t @ weighted).tocoo()
             normal[extra.row, extra.col] += extra.data
-        return normal, self.box_weights[: rows.width]
+        if self.hessian is None:
+            return normal, self.box_weights[: rows.width]
+        for root in filter(len, self.hessian.roots(self._probes(), dense.dtype.type)):
+            normal[: root.shape[1], : root.shape[1]] += syrk(1.0, root.T, lower=1)
+        return normal, self.box_weights[: rows.width] + self.hessian.diagonal
+
+    def _probes(self) -> Matrix:
+        """Random vectors whose covariance is the inverse of the last matrix, or else of E.
+
+        The mean square of a row's products with them is its leverage: how much it alone matters.
+        """
+        noise = self._random.standard_normal((self.rows.width, _PROBES))
+        if self.factor is None:
+            return noise / np.sqrt(self.box_weights[: self.rows.width, None])
+        trsm = blas.strsm if self.factor.dtype == np.float32 else blas.dtrsm
+        return trsm(1.0, self.factor, noise.astype(self.factor.dtype), lower=1, trans_a=1)
 
     def _roughly(self, rhs: Vector) -> Vector:
         """The solution for the factorised matrix."""

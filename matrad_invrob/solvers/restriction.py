@@ -6,64 +6,72 @@ import numpy as np
 import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Vector
-from matrad_invrob.program.cuts import Cut, Multipliers, prove
+from matrad_invrob.program.composites import Function
+from matrad_invrob.program.cuts import Cut, prove
+from matrad_invrob.program.minorants import Multipliers
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images, Term
 from matrad_invrob.solvers.blocks import Block, CellBlock, RowBlock
+from matrad_invrob.solvers.curved.curves import Curves
+from matrad_invrob.solvers.curved.pieces import CurvedRow
+from matrad_invrob.solvers.demands import Demand, Lowering, Reader
 from matrad_invrob.solvers.linear import Answer, LinearProgram
 from matrad_invrob.solvers.rows import transposed
 
 _TERM_BITS, _ID_BITS = 14, 34  # a row's id is made of its spread, its term and its own id
+_FURTHER = 10  # times the reach of x, which the further variables must never be in the way of
 
 
 class Restriction:
     """A working set, the linear program that it stands for, and the way back from its answer.
 
     Beside the chosen ``columns``, that program has a variable for each objective that is not
-    linear, and one for the threshold of each tail. All other columns are held at zero.
+    linear, for the parts of composites, and for the threshold of each tail.
+    All other columns are held at zero.
     """
 
     def __init__(
-        self, program: Program, weights: Vector, level: float, images: Images, scale: Vector
+        self,
+        program: Program,
+        weights: Vector,
+        level: float,
+        images: Images,
+        scale: Vector,
+        is_hinted: bool,
     ) -> None:
         self.program, self.weights, self.level = program, weights, level
-        self.x, self.scale = images.x, scale
+        self.x, self.scale, self._is_hinted = images.x, scale, is_hinted
         self.columns: Indices = np.zeros(0, np.int64)
         self.blocks: list[Block] = []
-        self.terms: list[tuple[Term, int | None]] = []  # those that need rows
-        # The further variables, by objective number or by block: value now, order of magnitude.
-        self.extras: dict[int | Block, tuple[float, float]] = {}
-        self.duals: dict[Block, Vector] = {}
+        self._names: dict[Block, int] = {}
         self.may_tighten = True
         self._planes, self._plane_bounds = sp.csr_array((0, program.size)), np.zeros(0)
         self._cost = np.zeros(program.size)
         self._linear: list[Multipliers] = []
-        self._places = {term: place for place, (term, _) in enumerate(program.terms())}
         self._lp: LinearProgram | None = None
 
-        typical = Images(program.typical)
-        for term, number in program.terms():
-            if number is None:
-                self.terms.append((term, None))
-            elif weights[number] > 0:
-                self._add_objective(term, number, images, typical)
+        lowering = Lowering(images, Images(program.typical), level)
+        self._readers: list[tuple[Reader, int | None]] = [
+            (lowering.hold(function, None), None) for function in program.constraints
+        ]
+        for number in map(int, np.flatnonzero(weights > 0)):
+            self._add_objective(program.objectives[number], number, lowering)
+        self.demands, self.curved_rows = lowering.demands, lowering.rows
+        self.variables = lowering.variables
 
-    def _add_objective(self, term: Term, number: int, images: Images, typical: Images) -> None:
-        weight = self.weights[number]
-        if term.is_linear and len(self.program.objectives[number]) == 1:
+    def _add_objective(
+        self, options: tuple[Function, ...], number: int, lowering: Lowering
+    ) -> None:
+        weight, term = float(self.weights[number]), options[0]
+        if len(options) == 1 and isinstance(term, Term) and term.is_linear:
             one = np.array([weight])
             self._linear.append(Multipliers(term, number, 0, np.zeros(1, int), one, weight))
             for operator, factor in term.at(self.level, 0):
                 self._cost += factor * operator.transpose(term.index, one)
             return
-        self.terms.append((term, number))
-        value, size = self.extras.get(number, (-np.inf, 0.0))
-        value, size = max(value, term.value(images, self.level)), max(size, term.magnitude(typical))
-        self.extras[number] = value, size
-
-    def allowed(self, number: int | None) -> float:
-        """What a term may reach: 0 for a constraint, and its variable for an objective."""
-        return 0.0 if number is None else self.extras[number][0]
+        ceiling = lowering.ceiling(*options, worth=weight)
+        ceiling.cost = weight
+        self._readers += [(lowering.hold(option, ceiling), number) for option in options]
 
     # Changes.
 
@@ -71,14 +79,25 @@ class Restriction:
         """Have the linear program built anew."""
         self._lp = None
 
-    def add_rows(self, term: Term, number: int | None, variants: Indices, rows: Indices) -> None:
+    def restart(self) -> None:
+        """Have curved rows start further inside, after a stall."""
+        self._is_hinted = False
+        self.changed()
+
+    def add_block(self, demand: Demand, block: Block) -> None:
+        """Take in another spread of a term."""
+        demand.blocks[block.variant] = block
+        self.blocks.append(block)
+        self._names[block] = 1 + self.demands.index(demand) + (block.variant << _TERM_BITS)
+
+    def add_rows(self, demand: Demand, variants: Indices, rows: Indices) -> None:
         """Take in rows of a rowwise term, each for its spread, unless they are there."""
-        own = {b.variant: b for b in self.blocks if b.term is term and isinstance(b, RowBlock)}
         for variant in map(int, np.unique(variants)):
-            if variant not in own:
-                own[variant] = RowBlock(term, number, variant, self.level)
-                self.blocks.append(own[variant])
-            own[variant].add(np.setdiff1d(rows[variants == variant], own[variant].ids))
+            if variant not in demand.blocks:
+                self.add_block(demand, RowBlock(demand.term, demand.ceiling, variant, self.level))
+            block = demand.blocks[variant]
+            assert isinstance(block, RowBlock)
+            block.add(np.setdiff1d(rows[variants == variant], block.ids))
             self.changed()
 
     def add_columns(self, wanted: Indices) -> int:
@@ -112,23 +131,26 @@ class Restriction:
         """Whether some variables are held at zero."""
         return bool(len(self.columns) < np.sum(self.program.upper > 0))
 
+    def _constraints(self) -> list[Block | CurvedRow]:
+        everything: list[Block | CurvedRow] = [*self.blocks, *self.curved_rows]
+        return [rows for rows in everything if rows.ceiling is None]
+
     @property
     def is_tightened(self) -> bool:
         """Whether some bound is tighter than in the program."""
-        return any(block.margin > 0 for block in self.blocks)
+        return any(rows.margin > 0 for rows in self._constraints())
 
     def tighten(self, margin: float) -> None:
         """Tighten all constraints further, for a back end that misses its own rows."""
-        for block in self.blocks:
-            if block.objective is None:
-                block.margin += margin
+        for rows in self._constraints():
+            rows.margin += margin
         self.changed()
 
     def relax(self) -> None:
         """Undo all tightening for good, and use a part of the tolerance."""
         self.may_tighten = False
-        for block in self.blocks:
-            block.margin = -self.program.tolerance / 2 if block.objective is None else 0.0
+        for rows in self._constraints():
+            rows.margin = -self.program.tolerance / 2
         self.changed()
 
     # The linear program, there and back.
@@ -141,21 +163,23 @@ class Restriction:
 
     def _build(self, reach: float) -> LinearProgram:
         program, columns, width = self.program, self.columns, len(self.columns)
-        slot = {key: width + number for number, key in enumerate(self.extras)}
+        slot = {key: width + number for number, key in enumerate(self.variables)}
         counts = [len(block.ids) + isinstance(block, CellBlock) for block in self.blocks]
-        self._ends = np.cumsum([0, *counts])
+        self._ends = np.cumsum([0, *counts, len(self.curved_rows)])
         dense = np.empty((self._ends[-1], width + len(slot)))
         dense[:, width:] = 0.0
         bounds, ids = np.empty(len(dense)), np.empty(len(dense), np.int64)
         parents, hinge_weights = np.full(len(dense), -1), np.zeros(len(dense))
         origins = np.zeros(len(dense), np.int64)
+        curved = slice(self._ends[-2], None)
+        dense[curved], bounds[curved], ids[curved] = 0.0, 0.0, -1 - np.arange(len(self.curved_rows))
         for block, first in zip(self.blocks, self._ends, strict=False):
             row = first
             for part in block.matrix():
                 # With mode "raise", NumPy would write to a buffer first.
                 part.take(columns, 1, dense[row : row + len(part), :width], mode="clip")
                 row += len(part)
-            name = (1 + self._places[block.term] + (block.variant << _TERM_BITS)) << _ID_BITS
+            name = self._names[block] << _ID_BITS
             ids[first:row] = name + 1 + block.ids
             if isinstance(block, RowBlock):
                 bounds[first:row], summing = block.bounds(), slice(first, row)
@@ -164,26 +188,30 @@ class Restriction:
                 term, summing = block.term, slice(row, row + 1)
                 dense[row, :width], ids[row] = 0.0, name
                 origins[first:row] = name + 1 + block.origins[block.ids]
-                bounds[first:row] = 0.0 if block in slot else term.reduction.threshold
+                bounds[first:row] = 0.0 if block.knee else term.reduction.threshold
                 bounds[row] = term.limit(self.level) - block.margin
                 parents[first:row], hinge_weights[first:row] = row, block.cap * block.sizes()
-                if block in slot:
-                    dense[first:row, slot[block]], dense[row, slot[block]] = -1.0, 1.0
-            if block.objective is not None:
-                dense[summing, slot[block.objective]] = -1.0
+                if block.knee:
+                    dense[first:row, slot[block.knee]], dense[row, slot[block.knee]] = -1.0, 1.0
+            if block.ceiling:
+                dense[summing, slot[block.ceiling]] = -1.0
 
-        values, sizes = np.array(list(self.extras.values())).reshape(-1, 2).T
-        costs = [self.weights[key] if isinstance(key, int) else 0.0 for key in self.extras]
+        table = [(v.value, v.size, v.cost, v.is_positive) for v in self.variables]
+        values, sizes, costs, positive = np.array(table, dtype=float).reshape(-1, 4).T
         scale, lower = self.scale[columns], program.lower[columns]
         # A fixed variable gets a sliver of room, which ``take`` removes again.
         upper = np.clip(program.upper[columns], lower + 1e-10 * scale, lower + reach * scale)
         planes = self._planes[:, columns]
         planes.resize((planes.shape[0], dense.shape[1]))
         hinges = np.flatnonzero(parents >= 0)
+        curves = None
+        if self.curved_rows:
+            layout = curved.start, columns, program.size, self.variables
+            curves = Curves(self.curved_rows, *layout, self._is_hinted)
         return LinearProgram(
             cost=np.r_[self._cost[columns], costs],
-            lower=np.r_[lower, -10 * reach * sizes],
-            upper=np.r_[upper, 10 * reach * sizes],
+            lower=np.r_[lower, -_FURTHER * reach * sizes * (1 - positive)],
+            upper=np.r_[upper, _FURTHER * reach * sizes],
             dense=dense,
             sparse=planes,
             bounds=np.r_[bounds, self._plane_bounds],
@@ -196,6 +224,7 @@ class Restriction:
             row_ids=np.r_[ids, np.arange(len(self._plane_bounds))],
             column_ids=np.r_[columns, program.size + np.arange(len(slot))],
             origins=origins[hinges],
+            curves=curves,
         )
 
     def take(self, answer: Answer) -> None:
@@ -203,35 +232,52 @@ class Restriction:
         x = np.zeros(self.program.size)
         x[self.columns] = answer.x[: len(self.columns)]
         self.x = np.clip(x, self.program.lower, self.program.upper)
-        for key, value in zip(self.extras, answer.x[len(self.columns) :], strict=True):
-            self.extras[key] = (value, self.extras[key][1])
-        *duals, self._plane_duals = np.split(np.maximum(answer.duals, 0.0), self._ends[1:])
-        self.duals = dict(zip(self.blocks, duals, strict=True))
+        for variable, value in zip(self.variables, answer.x[len(self.columns) :], strict=True):
+            variable.value = value
+        *duals, self._curved_duals, self._plane_duals = np.split(
+            np.maximum(answer.duals, 0.0), self._ends[1:]
+        )
+        for block, own in zip(self.blocks, duals, strict=True):
+            block.duals = own
+        for row, dual in zip(self.curved_rows, self._curved_duals, strict=True):
+            row.dual = dual
 
     def multipliers(self) -> list[Multipliers]:
-        """The last answer's duals, those of each objective scaled to sum to its weight."""
-        parts = [block.multipliers(duals) for block, duals in self.duals.items()]
+        """The last answer's duals, those of each objective scaled to sum to its weight.
+
+        Those of curved rows balance each other too finely for that, and stay as they are.
+        """
+        parts = [replace(p, objective=number) for read, number in self._readers for p in read()]
         scale: dict[int | None, float] = {None: 1.0}
         for number, weight in enumerate(self.weights):
             total = sum(part.total for part in parts if part.objective == number)
-            scale[number] = weight / total if total > 0 else 0.0
-        return self._linear + [
-            replace(p, values=p.values * scale[p.objective], total=p.total * scale[p.objective])
-            for p in parts
-        ]
+            scale[number] = 1.0 if self.curved_rows else weight / total if total > 0 else 0.0
+        return self._linear + [part.scaled(scale[part.objective]) for part in parts]
 
     def reduced_costs(self) -> Vector:
         """Those of all columns, under the last answer's duals."""
         costs = self._cost + self._plane_duals @ self._planes
-        for block, duals in self.duals.items():
+        if self._lp and self._lp.curves and self._lp.curves.here:
+            costs += transposed(self._lp.curves.here.x_gradients, self._curved_duals)
+        for block in self.blocks:
             row = 0
             for part in block.matrix():
-                costs += transposed(part, duals[row : row + len(part)])
+                costs += transposed(part, block.duals[row : row + len(part)])
                 row += len(part)
         return costs
 
-    def certificate(self) -> Cut:
-        """The cut that the last answer proves for the whole program."""
+    def images(self) -> Images | None:
+        """Those of the last answer, if the back end has made them."""
+        here = self._lp and self._lp.curves and self._lp.curves.here
+        return here.images if here and np.array_equal(here.images.x, self.x) else None
+
+    def certificate(self, values: Vector) -> tuple[Cut, float]:
+        """The cut that the last answer proves, and how far these objective values lie above it."""
         duals = self._plane_duals
         planes = duals @ self._planes, float(np.sum(duals * self._plane_bounds))
-        return prove(self.program, self.level, self.multipliers(), planes)
+        cut = prove(self.program, self.level, self.multipliers(), planes)
+        sizes = np.abs(values) + 1e-300
+        if self.curved_rows and (proved := cut.own[0] @ sizes) > 0:
+            cut = cut.scaled(float(self.weights @ sizes / proved))
+        weights, bound = cut.own
+        return cut, float(weights @ values - bound + np.abs(weights - self.weights) @ sizes)

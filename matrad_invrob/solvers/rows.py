@@ -15,11 +15,6 @@ from matrad_invrob.solvers.linear import LinearProgram
 _CACHED_ENTRIES = 2**16
 
 
-def dot(a: Vector, b: Vector) -> float:
-    """A scalar product that wakes no BLAS threads."""
-    return float(np.einsum("i,i", a, b))
-
-
 def times(matrix: Matrix, x: Vector) -> Vector:
     """``matrix @ x``, for a matrix in C order."""
     return blas.dgemv(1.0, matrix.T, x, trans=1) if matrix.size else np.zeros(len(matrix))
@@ -46,6 +41,12 @@ class Rows:
     def dense(self, single: bool) -> Matrix:
         """The dense rows, in single or in double precision."""
         return self._short if single else self.lp.dense
+
+    def replace(self, places: slice, rows: Matrix) -> None:
+        """Change some dense rows."""
+        self.lp.dense[places] = rows
+        if "_short" in vars(self):
+            self._short[places] = rows
 
     def magnitudes(self, scale: Vector) -> Vector:
         """``abs(G) @ scale`` over x, in pieces that stay in the cache."""

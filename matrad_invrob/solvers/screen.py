@@ -38,7 +38,7 @@ class Screen:
         self._seen: dict[Term, Mask] = {
             term: np.broadcast_to(term.limit(1.0), len(term)) <= 0
             for term in program.constraints
-            if term.is_rowwise
+            if isinstance(term, Term) and term.is_rowwise
         }
         self._watched: dict[Term, Mask] | None = None
         self._calm = 0  # checks of all rows since the last renewal
@@ -73,9 +73,9 @@ class Screen:
     def _renew(self) -> None:
         self._watched, self._calm = {term: seen.copy() for term, seen in self._seen.items()}, 0
         wanted: dict[Operator, Mask] = {}
-        for term, _ in self._program.terms():
+        for term in self._program.terms():
             index = term.index[self._watched.get(term, slice(None))]
-            for combination in (term.nominal, *term.spreads):
+            for combination in (c for side in term.sides for c in (side.nominal, *side.spreads)):
                 for operator, _ in combination:
                     wanted.setdefault(operator, np.zeros(operator.shape[0], bool))[index] = True
         self._narrowed = {}

@@ -14,15 +14,19 @@ from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.reductions import Tail
-from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.blocks import Block, CellBlock, RowBlock
+from matrad_invrob.solvers.demands import Demand
 from matrad_invrob.solvers.restriction import Restriction
+from matrad_invrob.solvers.variables import Variable
 
 Hint: TypeAlias = tuple[Vector, float]  # a solution of a like program, and its level
 
 _THINNED_FROM = 250  # without hints, k * k times as many columns start with every k-th
 _SHED_FROM = 1500  # columns
 _ALL_COLUMNS = 300  # so few are never held back
+# With curved rows a step costs most in products, which fewer columns do not spare.
+_ALL_COLUMNS_CURVED, _THINNED_FROM_CURVED = 2500, 1200
 _IN_USE = 0.003  # of its scale: the least value of a variable that counts as above zero
 _DUST = 0.05  # of the sum of all variables: the smallest ones, which a barrier keeps off zero
 _INHERITED = 1.6  # rows from each hint, for each variable that it uses
@@ -66,7 +70,9 @@ class Selection:
     ) -> None:
         self.program, self.level = program, level
         usable = np.flatnonzero(program.upper > 0)
-        stride = max(1, round(math.sqrt(len(usable) / _THINNED_FROM)))
+        everything = _ALL_COLUMNS_CURVED if program.is_curved else _ALL_COLUMNS
+        thinned_from = _THINNED_FROM_CURVED if program.is_curved else _THINNED_FROM
+        stride = max(1, round(math.sqrt(len(usable) / thinned_from)))
         # Among very many variables few are used, and those are the larger for it.
         scale = np.minimum(stride * program.typical, np.maximum(program.upper, program.typical))
         if hints:
@@ -76,16 +82,19 @@ class Selection:
         else:
             wanted = np.isin(np.arange(program.size), usable[::stride])
             known, images = [], Images(scale * wanted)
-        self.restriction = restriction = Restriction(program, weights, level, images, scale)
-        wanted |= (program.lower > 0) | (len(usable) <= _ALL_COLUMNS)
+        self.restriction = restriction = Restriction(
+            program, weights, level, images, scale, bool(hints)
+        )
+        wanted |= (program.lower > 0) | (len(usable) <= everything)
         if not restriction.add_columns(np.flatnonzero(wanted)):
             restriction.columns = np.zeros(1, np.int64)
         self._gone_rows: dict[Block, Indices] = {}
         self._gone_columns = np.zeros(program.size, bool)
 
-        for term, number in restriction.terms:
-            if not term.is_rowwise:
-                self._grow_cells(term, number, images, 0.0, 0.0)
+        self._plain = [demand for demand in restriction.demands if demand.term.is_rowwise]
+        self._hinged = [demand for demand in restriction.demands if not demand.term.is_rowwise]
+        for demand in self._hinged:
+            self._grow_cells(demand, images, 0.0, 0.0)
         for hint, (_, own_level) in zip(known, hints, strict=True):
             self._inherit(hint, own_level)
         self._grow_rows(images, seed=_WARM_SEED if hints else 1.0)
@@ -94,46 +103,39 @@ class Selection:
         sizes = np.sort(x / self.restriction.scale)
         return int(np.sum((sizes > _IN_USE) & (np.cumsum(sizes) > _DUST * sizes.sum())))
 
-    def _plain_terms(self) -> list[tuple[Term, int | None]]:
-        return [entry for entry in self.restriction.terms if entry[0].is_rowwise]
-
     def _inherit(self, images: Images, level: float) -> None:
         """Add the rows that are tightest at another solution."""
-        values = self.program.values(images, level)
         loosening = max(0.0, self.program.violation(images, level))
         count, found = int(_INHERITED * self._used(images.x)) + _SPARE_ROWS, []
-        for term, number in self._plain_terms():
-            allowed = loosening if number is None else values[number]
+        for demand in self._plain:
+            term, above = demand.term, demand.ceiling.above if demand.ceiling else ()
+            allowed = max((other.value(images, level) for other in above), default=loosening)
             slack = allowed + term.limit(level) - term.rows(images, level)
             # At level 0 all spreads give the same row.
             slack = (slack[:1] if level == 0 or self.level == 0 else slack).ravel()
             rows = _tightest(slack, count)
-            found.append((term, number, rows, slack[rows]))
+            found.append((demand, rows, slack[rows]))
         limit = np.sort(np.concatenate([[np.inf], *(slack for *_, slack in found)]))[:count][-1]
-        for term, number, rows, slack in found:
-            self.restriction.add_rows(term, number, *np.divmod(rows[slack <= limit], len(term)))
+        for demand, rows, slack in found:
+            self.restriction.add_rows(demand, *np.divmod(rows[slack <= limit], len(demand.term)))
 
     def grow(self, images: Images, accuracy: float, gap: float) -> int:
         """Add what the last answer, of that gap, misses. Returns how many rows came in."""
         added = self._grow_rows(images) + self.restriction.add_planes()
-        for term, number in self.restriction.terms:
-            if not term.is_rowwise:
-                added += self._grow_cells(term, number, images, accuracy, gap)
-        return added
+        return added + sum(self._grow_cells(d, images, accuracy, gap) for d in self._hinged)
 
     def _grow_rows(self, images: Images, seed: float = 0.0) -> int:
         """Add missed rows or, to ``seed`` the set, that many per column of the tightest."""
         restriction, found = self.restriction, []
-        for term, number in self._plain_terms():
-            limit = restriction.allowed(number) + term.limit(self.level)
-            slack = limit - term.rows(images, self.level)
-            for block in restriction.blocks:
-                if block.term is term:
-                    slack[block.variant, block.ids] = np.inf
+        for demand in self._plain:
+            term = demand.term
+            slack = demand.allowed + term.limit(self.level) - term.rows(images, self.level)
+            for block in demand.blocks.values():
+                slack[block.variant, block.ids] = np.inf
             slack = slack[:1] if self.level == 0 else slack
-            found.append((term, number, slack, slack.min(axis=0)))
-        if any(term.implied and (seed or least.min() < 0) for term, _, _, least in found):
-            found = [entry for entry in found if entry[0].implied or len(entry[0]) == 1]
+            found.append((demand, slack, slack.min(axis=0)))
+        if any(d.term.implied and (seed or least.min() < 0) for d, _, least in found):
+            found = [entry for entry in found if entry[0].term.implied or len(entry[0].term) == 1]
         budget = max(_FEWEST, int((seed or _NEW_ROWS) * len(restriction.columns)))
         wanted = [
             _tightest(least, max(np.sum(least < 0), _CANDIDATES * budget // len(found) + 1))
@@ -142,35 +144,31 @@ class Selection:
             for *_, least in found
         ]
         shares, added = np.sqrt([len(rows) for rows in wanted]), 0
-        for (term, number, slack, least), rows, share in zip(found, wanted, shares, strict=True):
+        for (demand, slack, least), rows, share in zip(found, wanted, shares, strict=True):
             if len(rows):
                 count = min(
                     int(np.ceil(budget * share / shares.sum())),
                     _SPARE_ROWS + len(rows) // _CANDIDATES,
                 )
                 chosen = spread_out(least, rows, count)
-                restriction.add_rows(term, number, slack[:, chosen].argmin(axis=0), chosen)
+                restriction.add_rows(demand, slack[:, chosen].argmin(axis=0), chosen)
                 added += len(chosen)
         return added
 
-    def _grow_cells(
-        self, term: Term, number: int | None, images: Images, accuracy: float, gap: float
-    ) -> int:
+    def _grow_cells(self, demand: Demand, images: Images, accuracy: float, gap: float) -> int:
         """Split the cells of a tail or an excess, and bring in its worst spread if it is missed."""
-        restriction, added = self.restriction, 0
+        restriction, term, ceiling, added = self.restriction, demand.term, demand.ceiling, 0
         rows = term.rows(images, self.level)
         missed = np.array([term.reduce(each, self.level) for each in rows])
-        missed -= restriction.allowed(number)
+        missed -= demand.allowed
         small = _HIDDEN * max(gap, accuracy)
-        harmless = 0.0 if number is None else 2 * small / restriction.weights[number]
-        own = {
-            b.variant: b for b in restriction.blocks if isinstance(b, CellBlock) and b.term is term
-        }
-        for variant, block in own.items():
-            price = restriction.duals[block][-1] + 1e-300
-            threshold = restriction.extras.get(block, (term.reduction.threshold,))[0]
+        harmless = 2 * small / ceiling.worth if ceiling and ceiling.worth else 0.0
+        for variant, block in demand.blocks.items():
+            assert isinstance(block, CellBlock)
+            price = block.duals[-1] + 1e-300
+            threshold = block.knee.value if block.knee else term.reduction.threshold
             hidden = (each := block.hidden(rows[variant], threshold)).sum()
-            if missed[variant] > 0 and number is None and restriction.may_tighten:
+            if missed[variant] > 0 and ceiling is None and restriction.may_tighten:
                 # Cells may then hide this much, at a small cost in the objective.
                 margin = min(_MARGIN_COST * accuracy / price, _LARGEST_MARGIN * np.abs(rows).max())
                 if not 0.5 * margin < block.margin < 2 * margin:
@@ -180,18 +178,21 @@ class Selection:
             if spoils or price * hidden > small:
                 added += block.split(rows[variant], threshold, each)
         worst = int(missed.argmax())
-        if worst not in own and (not own or missed[worst] > harmless):
-            restriction.blocks.append(block := CellBlock(term, number, worst, self.level))
+        if worst not in demand.blocks and (not demand.blocks or missed[worst] > harmless):
+            restriction.add_block(demand, block := CellBlock(term, ceiling, worst, self.level))
             block.start(rows[worst])
             if isinstance(term.reduction, Tail):
-                restriction.extras[block] = (
-                    block.reduction.knee(rows[worst]),
-                    term.magnitude(images),
-                )
+                block.knee = Variable(block.reduction.knee(rows[worst]), term.magnitude(images))
+                restriction.variables.append(block.knee)
             added += len(block.ids)
         if added:
             restriction.changed()
         return added
+
+    def _vertex_size(self) -> int:
+        """About how many variables a solution uses: no more than it has rows, if all are linear."""
+        restriction = self.restriction
+        return self._used(restriction.x) if restriction.curved_rows else restriction.row_count
 
     def price(self, reduced: Vector) -> int:
         """Add the columns whose absence costs most. Returns how many came in."""
@@ -201,7 +202,7 @@ class Selection:
         wanted: Indices = np.flatnonzero(loss < 0)
         if 0 < len(wanted) < _FEWEST_COLUMNS:
             wanted = _tightest(loss, _FEWEST_COLUMNS)
-        size = min(len(restriction.columns), restriction.row_count)
+        size = min(len(restriction.columns), self._vertex_size())
         chosen = spread_out(loss, wanted, max(_FEWEST, int(_NEW_COLUMNS * size)))
         return restriction.add_columns(chosen)
 
@@ -211,12 +212,14 @@ class Selection:
         for block in restriction.blocks:
             if isinstance(block, RowBlock):
                 rows = block.term.rows(images, self.level)[block.variant, block.ids]
-                room[block] = restriction.allowed(block.objective) + block.bounds() - rows
+                room[block] = (
+                    (block.ceiling.value if block.ceiling else 0.0) + block.bounds() - rows
+                )
         ranked = np.sort(np.concatenate([np.zeros(0), *room.values()]))
         enough = int(_KEPT * self._used(images.x)) + _SPARE_KEPT
         if len(ranked) > _WORTH_SHEDDING * enough:
             limit = max(ranked[enough], -2 * ranked[0])
-            duals = {block: restriction.duals.get(block, np.zeros(0)) for block in room}
+            duals = {block: block.duals for block in room}
             prices = np.sort(np.concatenate([[0.0], *duals.values()]))
             dear = prices[np.searchsorted(np.cumsum(prices), _SHED_DUALS * prices.sum())]
             for block, slack in room.items():
@@ -226,9 +229,8 @@ class Selection:
                 self._gone_rows[block] = np.r_[gone, block.ids[~kept]]
                 block.keep(kept)
 
-        # A vertex uses no more variables than it has rows.
         columns = restriction.columns
-        surplus = len(columns) - max(_SHED_FROM, 2 * restriction.row_count)
+        surplus = len(columns) - max(_SHED_FROM, 2 * self._vertex_size())
         if reduced is not None and surplus > 0 and self.program.envelope is None:
             free = (self.program.lower == 0) & ~self._gone_columns & (images.x > 0) & (reduced > 0)
             dearest = np.argsort(np.where(free, images.x / restriction.scale, np.inf))[:surplus]

@@ -9,16 +9,18 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError, SolverError
-from matrad_invrob.program.cuts import Cut, Multipliers
+from matrad_invrob.program.cuts import Cut
+from matrad_invrob.program.minorants import Multipliers
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.backends import BackendFactory, Highs
-from matrad_invrob.solvers.interior import InteriorPoint
 from matrad_invrob.solvers.linear import Answer, Backend, Status, Task
 from matrad_invrob.solvers.screen import Glimpse, Screen
 from matrad_invrob.solvers.selection import Hint, Selection
+from matrad_invrob.solvers.tuned import InteriorPoint
 
 _MAX_ROUNDS = 600
+_CURVED_RESTARTS = 4
 # All rows are checked after this many steps, before the iterate can run far past the missing ones.
 _STEPS = 2
 _FEW = 0.03  # of the rows: after a round that adds no more, one more step is taken
@@ -77,6 +79,7 @@ class Solver:
 
     backend: BackendFactory = InteriorPoint
     deadline: float = math.inf  # in seconds since the epoch, so that it holds on other machines
+    report: Callable[[str], None] | None = None  # told after each round how far the solve is
 
     def solve(
         self,
@@ -120,6 +123,11 @@ class _Rounds:
         self.restriction = restriction = selection.restriction
         self.program, self.level = restriction.program, restriction.level
         self.backend: Backend = solver.backend()
+        if restriction.curved_rows and not isinstance(self.backend, InteriorPoint):
+            raise InputError(
+                "this solver takes linear goals only, and not root mean squares, EUDs or sums of "
+                'goals. Leave out the choice of solver: the default, "interior", takes them.'
+            )
         self.reach, self.resume, self.steps = _FIRST_REACH, False, _STEPS
         self.wanted = accuracy.at(self.program.values(Images(restriction.x), self.level))
         self.effort = _EFFORT
@@ -140,7 +148,7 @@ class _Rounds:
 
     def run(self) -> Solution | None:
         restriction = self.restriction
-        for _ in range(_MAX_ROUNDS):
+        for number in range(1, _MAX_ROUNDS + 1):
             lp = restriction.linear_program(self.reach)
             task = Task(self.effort * self.wanted, self.steps, self.resume, self._time_left())
             answer = self.backend.solve(lp, task)
@@ -153,6 +161,9 @@ class _Rounds:
                     return None
             elif solution := self._check(answer):
                 return solution
+            elif self.solver.report:
+                aim = f"{answer.gap:.2g} from the optimum, aiming at {self.wanted:.2g}"
+                self.solver.report(f"round {number}, about {aim}")
         raise SolverError(f"the working set did not settle in {_MAX_ROUNDS} rounds.")
 
     def _time_left(self) -> float:
@@ -170,8 +181,7 @@ class _Rounds:
         self.wanted = self.accuracy.at(self.best[1] if self.best else values)
         added, gap, reduced = 0, math.inf, None
         if self.best and answer.gap <= _WORTH_A_PROOF * self.wanted:
-            cut = restriction.certificate()
-            gap = float(restriction.weights @ self.best[1]) - cut.own[1]
+            cut, gap = restriction.certificate(self.best[1])
             if gap <= self.wanted:
                 return Solution(*self.best, cut, restriction.multipliers())
         if restriction.lacks_columns:
@@ -196,7 +206,8 @@ class _Rounds:
             return images, look(program.envelope.repair(x)) if program.envelope else images
 
         look = screen.look if screen and self.glimpses < screen.patience else Images
-        images, repaired = both(look)
+        known = self.restriction.images()
+        images, repaired = both(look) if known is None else (known, known)
         if isinstance(images, Glimpse):
             self.glimpses += 1
             is_far = answer.gap > _WORTH_ALL_ROWS * self.wanted
@@ -241,7 +252,14 @@ class _Rounds:
             )
         self.stalls += 1
         self.resume, self.effort = False, _EFFORT
-        if self.stalls > 1 or not isinstance(self.backend, InteriorPoint):
+        if self.restriction.curved_rows:
+            self.restriction.restart()
+            if self.stalls > _CURVED_RESTARTS:
+                raise SolverError(
+                    "the interior-point method stalled, and no other solver takes these goals. "
+                    "Check the scale of the penalties and bounds, or try a larger tolerance."
+                )
+        elif self.stalls > 1 or not isinstance(self.backend, InteriorPoint):
             self.backend = Highs()
 
     def _is_infeasible(self) -> bool:

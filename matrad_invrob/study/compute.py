@@ -6,11 +6,13 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TypeAlias
 
 from matrad_invrob.errors import InfeasibleError, InputError, SolverError, warn
 from matrad_invrob.files import PathLike, check_writable
+from matrad_invrob.matrad.exact_goals import exact_protocol
 from matrad_invrob.matrad.goals import protocol_from_cst
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.methods import Options, trace_front
@@ -18,7 +20,7 @@ from matrad_invrob.pareto.search import NoFeasibleLevelError
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.diagnosis import explain_infeasible, explain_top
-from matrad_invrob.planning.evaluation import ct_grid_misses
+from matrad_invrob.planning.evaluation import warn_of_ct_grid
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.model import Protocol
@@ -27,12 +29,15 @@ from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set import Solver
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.loading import front_from
+from matrad_invrob.study.optimum import with_errors
+from matrad_invrob.study.own_plans import seed, warn_of_convex_sides
 from matrad_invrob.study.storage import StoredFile, header
 
 Progress: TypeAlias = Callable[[int, float], None]
 
 _CHECKPOINT_SHARE = 0.05  # of the run time, at most, goes into writing checkpoints
 _CHECKPOINT_PAUSE = 1.0  # seconds between them, at least
+_BRACKETED = 0.01  # the largest level is known once it lies this near to an infeasible one
 
 
 def compute_front(
@@ -52,7 +57,8 @@ def compute_front(
 ) -> Front:
     """The Pareto front of the protocol's objectives and the robustness level r.
 
-    protocol: without one, or with one that has settings only, the goals come from ``cst``.
+    protocol: without one, or with one that has settings only, the goals come from ``cst``: as they
+        are if it has ``goals="matrad"``, and otherwise through linear stand-ins.
     method: "exact", "levels" or "sdp". ``linear_cut`` tightens the relaxation of "sdp".
     tolerance: the gap to prove, as a share of each objective's range.
     solver: "interior", "highs", "clarabel" or "mosek".
@@ -67,6 +73,7 @@ def compute_front(
     options = Options(method, tolerance, backend_named(solver), time_limit, executor, linear_cut)
     problem = problem_for(case, protocol)
     check_memory(problem, method, memory_limit)
+    warn_of_convex_sides(problem)
     watcher = _Watcher(problem, options, checkpoint, progress)
     archive = watcher.resumed() or (
         None if resume is None else resumed_archive(resume, problem, options)
@@ -76,7 +83,7 @@ def compute_front(
         program = Clusters(problem).refining_program()
     front = traced_front(problem, program, options, archive, watcher.changed)
     if problem.protocol.grid == "dose":
-        warn_of_ct_grid(ct_grid_misses(problem, front.w))
+        warn_of_ct_grid(problem, front.w)
     return front
 
 
@@ -89,8 +96,14 @@ def traced_front(
 ) -> Front:
     """The front of one of a problem's programs, or an error that says which bounds conflict."""
     options = replace(options, top_only=not problem.aims)
+    is_limited = problem.protocol.tradeoff_limit not in (None, math.inf)
+    if options.method == "sdp" and is_limited and not problem.program.is_curved:
+        raise InputError('method "sdp" takes no tradeoff_limit. Leave it out, or use "exact".')
     try:
-        return Front(problem, trace_front(program, options, archive, changed), options)
+        prepare = partial(seed, problem) if options.method != "sdp" else lambda search: None
+        return Front(
+            problem, trace_front(program, options, archive, changed, None, prepare), options
+        )
     except NoFeasibleLevelError:
         raise InfeasibleError(explain_infeasible(problem, Solver(options.backend))) from None
 
@@ -99,17 +112,9 @@ def problem_for(case: Case, protocol: Protocol | None) -> Problem:
     """The problem of a protocol, with the goals in ``cst`` if it has none."""
     if not isinstance(case, Case) or not isinstance(protocol, Protocol | None):
         raise InputError("expected a Case and a Protocol, as load_case and load_protocol return.")
+    if protocol is not None and protocol.goals:
+        return Problem(case, with_errors(case, exact_protocol(case, protocol)))
     return Problem(case, protocol_from_cst(case.structures, protocol))
-
-
-def warn_of_ct_grid(misses: dict[str, float]) -> None:
-    """Tell the user what matRad's own DVH will show of bounds that hold on the dose grid."""
-    listed = "; ".join(f"{label} by up to {miss:.2f} Gy" for label, miss in misses.items())
-    found = f"misses {listed}" if misses else "keeps them too"
-    warn(
-        'The bounds hold on the dose grid (grid = "dose"). On the CT grid, which matRad\'s DVH '
-        f"shows, the nominal dose {found}."
-    )
 
 
 def resumed_archive(source: Front | PathLike, problem: Problem, options: Options) -> Archive:
@@ -160,7 +165,11 @@ class _Watcher:
         return archive
 
     def changed(self, archive: Archive) -> None:
-        if not self.explained and archive.top is not None and archive.top < 1:
+        if (
+            not self.explained
+            and archive.top is not None
+            and archive.ceiling - _BRACKETED < archive.top < 1
+        ):
             self.explained = True
             try:
                 solver = Solver(self.options.backend)

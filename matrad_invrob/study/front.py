@@ -16,6 +16,7 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.study import storage
 from matrad_invrob.study.plan import Plan, checked_plan
+from matrad_invrob.study.prices import Price, price_of
 from matrad_invrob.study.wishes import Bounds, level_of, objective_limits, what_can_be
 
 
@@ -61,6 +62,13 @@ class Front:
         return float(self._archive.gap)
 
     @property
+    def gap_scope(self) -> str:
+        """What the gap is proved for, where that is less than all plans; otherwise empty."""
+        if self._archive.edges is None:
+            return ""
+        return f"for trade-offs within a factor of {self.protocol.tradeoff_limit:g}"
+
+    @property
     def r_relaxed(self) -> Vector | None:
         """For method "sdp", each plan's level before it was projected."""
         if self.method != "sdp":
@@ -98,6 +106,10 @@ class Front:
     def _mixer(self) -> Mixer:
         return Mixer(self._archive)
 
+    @cached_property
+    def _price(self) -> Price | None:
+        return price_of(self._problem, self._archive)
+
     def describe(self, level: float) -> str:
         """What a level means, such as "covers a 1.6 % dose error"."""
         return self._problem.model.describe(level_of(level))
@@ -131,8 +143,9 @@ class Front:
 
         ``bounds`` is like {"Skin": 2.6} or ["Skin<=2.6"], in Gy: at most that for a minimised
         objective, and at least that for a maximised one. Where the wishes leave a choice, the
-        plan is a balanced one. With ``relaxed``, the wishes are met on the relaxed front of
-        method "sdp", and the plan's r is what the projection leaves of its ``r_relaxed``.
+        plan is a balanced one or, for a penalised sum, the nearest to its optimum. With
+        ``relaxed``, the wishes are met on the relaxed front of method "sdp", and the plan's r is
+        what the projection leaves of its ``r_relaxed``.
         """
         limits = objective_limits(self._problem.aims, bounds)
         level = None if robustness is None else level_of(robustness)
@@ -140,7 +153,9 @@ class Front:
             return self._pick_relaxed(level, limits)
         mixer = self._mixer
         chosen = mixer.balanced_level(limits) if level is None else level
-        shares = None if chosen is None else mixer.balanced(chosen, limits)
+        shares = mixer.home() if level is None and np.isinf(limits).all() else None
+        if shares is None and chosen is not None:
+            shares = mixer.balanced(chosen, limits)
         if chosen is None or shares is None:
             raise InfeasibleError(what_can_be(mixer, self._problem.aims, level or 0.0, limits))
         return checked_plan(self._problem, mixer.x(shares), chosen, mixer.scales, limits)
@@ -166,6 +181,7 @@ class Front:
             "r": self.r,
             "objectives": self.objectives,
             "gap": self.gap,
+            "gapScope": self.gap_scope,
             "method": self.method,
             "tolerance": self.tolerance,
             "linearCut": float(self._options.linear_cut),

@@ -1,12 +1,12 @@
 """Opening front and plan files, each with the case that it belongs to."""
 
+import math
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
 from typing import TypeAlias
 
-from matrad_invrob.errors import InputError, InvRobWarning
+from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.pareto.methods import Options
@@ -14,6 +14,7 @@ from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.problem import Problem, checksum
 from matrad_invrob.planning.protocol.file import parse_protocol
 from matrad_invrob.study.front import Front
+from matrad_invrob.study.optimum import checked_optimum, quietly
 from matrad_invrob.study.plan import Plan, checked_plan
 from matrad_invrob.study.storage import StoredFile
 
@@ -33,6 +34,13 @@ def load_plan(path: PathLike, workspace: Source = None) -> Plan:
     program, level = problem.program, stored.number("r")
     if not 0 <= level <= 1:
         raise stored.damaged("r")
+    if "value" in stored:
+        bound = float(stored.vector("lowerBound", 1, finite=False)[0])
+        w, all_count = stored.vector("w", program.size), bool(stored.number("allGoalsCount"))
+        with quietly():
+            return checked_optimum(
+                problem, w, level, all_count, None if math.isnan(bound) else bound
+            )
     scales = stored.vector("scales", len(program.objectives))
     limits = (
         problem.signs * stored.vector("objectives", len(problem.aims)) if problem.aims else None
@@ -78,8 +86,7 @@ def _problem(stored: StoredFile, workspace: Source) -> Problem:
             f"{name}: is not the workspace that {stored.path} was computed for (the checksum "
             "differs). Point to the original with --workspace, or compute the front again."
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InvRobWarning)  # given when the front was computed
+    with quietly():
         return Problem(case, protocol)
 
 

@@ -91,6 +91,9 @@ class Plan:
 
     def save(self, path: PathLike) -> None:
         """Write a MAT file that MATLAB, Octave and SciPy load."""
+        storage.write(path, self._variables())
+
+    def _variables(self) -> dict[str, Any]:
         variables = storage.header("plan", self._problem) | {
             "w": self.w[:, None],
             "r": self.r,
@@ -98,9 +101,7 @@ class Plan:
             "robustness": self.robustness,
             "scales": self._scales,
         }
-        if self.r_relaxed is not None:
-            variables["rRelaxed"] = self.r_relaxed
-        storage.write(path, variables)
+        return variables | ({} if self.r_relaxed is None else {"rRelaxed": self.r_relaxed})
 
 
 def checked_plan(
@@ -123,9 +124,13 @@ def stated_level(
     """The r to state for a plan that should hold at ``least``, and its objectives there.
 
     Objectives that worsen with r let it rise only as far as they keep their (minimised) ``limits``.
+    A penalised sum is the user's measure of robustness, so under it r does not rise at all.
     """
     program = problem.program
-    if limits is not None and not program.has_certain_objectives:
+    stays = problem.choice is not None or (
+        problem.is_penalised and not program.has_certain_objectives
+    )
+    if limits is not None and not program.has_certain_objectives and not stays:
         program = program.bounded(np.maximum(limits, program.values(images, least)))
     level = program.project(images, least)
     if level is None or level < least - _LEVEL_ROUNDING:
@@ -134,6 +139,7 @@ def stated_level(
             f"these weights miss a bound by {miss:.3g} Gy at r = {least:g}, where they were stored "
             "as valid. The file was changed, or does not belong to this case."
         )
+    level = min(level, least) if stays else level
     values = problem.signs * program.values(images, level)[: len(problem.aims)]
     if not np.isfinite(values).all():
         raise SolverError("a plan's objectives are not finite.")

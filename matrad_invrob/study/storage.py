@@ -17,7 +17,7 @@ from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.cuts import Cut
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def header(kind: str, problem: Problem) -> dict[str, Any]:
@@ -83,6 +83,13 @@ def archive_variables(archive: Archive, prefix: str = "search") -> dict[str, Any
         "Weights": np.column_stack([point.weights for point in archive.points]),
         "Cuts": np.array([[c.level, c.constant, c.portable] for c in archive.cuts]).reshape(-1, 3),
         "CutTerms": np.concatenate([np.zeros((0, 4 + count)), *terms]),
+        "CutSquares": np.concatenate(
+            [np.zeros(0), *(c.squared + 0 * c.ratios for c in archive.cuts)]
+        ),
+        "Reaches": np.array([point.beyond for point in archive.points]),
+        "Edges": np.zeros((0, count)) if archive.edges is None else archive.edges,
+        "Own": np.array(archive.own, dtype=float) + 1,
+        "Home": np.nan if archive.home is None else archive.home + 1.0,
     }
     named = {prefix + name: value for name, value in variables.items()}
     if archive.relaxed is not None:
@@ -100,7 +107,8 @@ class StoredFile:
         if not isinstance(marker, str) or not marker.startswith("matrad-invrob "):
             raise InputError(f"{path}: is no front or plan file of matrad-invrob.")
         self.kind = marker.removeprefix("matrad-invrob ")
-        if (version := self.number("formatVersion")) > FORMAT_VERSION:
+        self.version = version = self.number("formatVersion")
+        if version > FORMAT_VERSION:
             raise InputError(
                 f"{path}: has format version {version:g}, and this program reads up to "
                 f"{FORMAT_VERSION}. Update matrad-invrob."
@@ -169,11 +177,28 @@ class StoredFile:
             raise self.damaged(f"{prefix}Ranges")
         archive = Archive(None if np.isnan(ratio) else ratio, top=top, ceiling=ceiling)
         archive.ranges, archive.gap = None if np.isnan(ranges).any() else ranges, self.number("gap")
+        reaches, squares = np.zeros(len(levels)), np.zeros(len(terms))
+        if self.version > 1:
+            reaches = self.vector(f"{prefix}Reaches", len(levels))
+            squares = self.vector(f"{prefix}CutSquares", len(terms))
+            self._limits_and_own(archive, prefix, count, len(levels))
         for p, level in enumerate(levels):
             profile = profiles[:, p].reshape(3, count)
-            archive.points.append(Point(x[:, p].copy(), float(level), profile, weights[:, p]))
+            point = Point(x[:, p].copy(), float(level), profile, weights[:, p], float(reaches[p]))
+            archive.points.append(point)
         for number, row in enumerate(self.matrix(f"{prefix}Cuts", -1, 3, finite=False)):
             own = terms[terms[:, 0] == number]
+            squared = squares[terms[:, 0] == number] > 0
             parts = own[:, 1], own[:, 2], own[:, 3], own[:, 4:]
-            archive.cuts.append(Cut(float(row[0]), float(row[1]), *parts, bool(row[2])))
+            archive.cuts.append(Cut(float(row[0]), float(row[1]), *parts, bool(row[2]), squared))
         return archive
+
+    def _limits_and_own(self, archive: Archive, prefix: str, count: int, plans: int) -> None:
+        edges, own = self.matrix(f"{prefix}Edges", -1, count), self.vector(f"{prefix}Own", -1) - 1
+        home = self.vector(f"{prefix}Home", 1, finite=False) - 1
+        if len(edges) not in (0, count) or np.any(edges <= 0):
+            raise self.damaged(f"{prefix}Edges")
+        if not np.isin(np.r_[own, home[~np.isnan(home)]], np.arange(plans)).all():
+            raise self.damaged(f"{prefix}Own")
+        archive.edges, archive.own = edges if len(edges) else None, own.astype(int).tolist()
+        archive.home = None if np.isnan(home[0]) else int(home[0])

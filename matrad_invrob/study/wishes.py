@@ -63,7 +63,7 @@ def _parsed(text: str) -> tuple[str, bool | None, float | str]:
 def _objective_named(aims: tuple[Aim, ...], name: str) -> int:
     """By its own name or else by its structure's, in any letter case if that is the only way."""
     for fold in (str, str.casefold):
-        for names in ([aim.name for aim in aims], [aim.structure for aim in aims]):
+        for names in ([aim.name for aim in aims], [aim.structure or "" for aim in aims]):
             found = [number for number, own in enumerate(names) if fold(own) == fold(name)]
             if len(found) == 1:
                 return found[0]

@@ -22,7 +22,8 @@ def shown_structures(problem: Problem) -> list[tuple[str, Colour]]:
     earlier one, gets a colour that differs from all the others.
     """
     structures = problem.case.structures
-    names = [aim.structure for aim in problem.aims] + [bound.structure for bound in problem.bounds]
+    names = [goal.structure for aim in problem.aims for goal in aim.counted]
+    names += [bound.structure for bound in problem.bounds]
     names += [s.name for s in structures if s.kind == "TARGET" and len(problem.voxels(s.name))]
     stored = {structure.name: structure.colour for structure in structures}
     colours: dict[str, Colour] = {}

@@ -48,8 +48,7 @@ def indicator_bands(
     plan: Plan, levels: Sequence[float] | None = None
 ) -> dict[str, dict[str, Vector]]:
     """By structure and indicator, the nominal, least and most value at the plan's level."""
-    goals = [aim.dose_volume for aim in plan._problem.aims]
-    goals += [bound.dose_volume for bound in plan._problem.bounds]
+    goals = [goal.dose_volume for goal in plan._problem.goals]
     volumes = sorted({2, 50, 95, 98, *(g.at for g in goals if g and g.letter == "D")})
     if levels is None:
         round_levels = _round_levels(_highest_dose(plan))

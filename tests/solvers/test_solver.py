@@ -9,7 +9,8 @@ import pytest
 from scipy.optimize import linprog
 
 from matrad_invrob import InputError
-from matrad_invrob.program.cuts import Multipliers, prove
+from matrad_invrob.program.cuts import prove
+from matrad_invrob.program.minorants import Multipliers
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.reductions import Excess, Largest, Tail

@@ -4,12 +4,34 @@ A new kind is a class in this folder, and an entry in ``MEASURES``.
 """
 
 from matrad_invrob.planning.measures.base import Measure
+from matrad_invrob.planning.measures.distances import EudDistance, MeanDistance, SquaredMeanDistance
+from matrad_invrob.planning.measures.dvh_misses import DvhOverdose, DvhUnderdose
+from matrad_invrob.planning.measures.eud import Eud
 from matrad_invrob.planning.measures.excesses import Overdose, Underdose
 from matrad_invrob.planning.measures.extremes import Maximum, Minimum
 from matrad_invrob.planning.measures.mean import Mean
+from matrad_invrob.planning.measures.squares import RmsDeviation, RmsOverdose, RmsUnderdose
 from matrad_invrob.planning.measures.tails import Coldest, Hottest
 
 # A constraint's bounds are listed and stored in this order, so new kinds go at the end.
 MEASURES: dict[str, type[Measure]] = {
-    kind.word: kind for kind in (Minimum, Maximum, Mean, Overdose, Underdose, Hottest, Coldest)
+    kind.word: kind
+    for kind in (
+        Minimum,
+        Maximum,
+        Mean,
+        Overdose,
+        Underdose,
+        Hottest,
+        Coldest,
+        RmsDeviation,
+        RmsOverdose,
+        RmsUnderdose,
+        MeanDistance,
+        SquaredMeanDistance,
+        Eud,
+        EudDistance,
+        DvhOverdose,
+        DvhUnderdose,
+    )
 }

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
@@ -10,17 +11,26 @@ from numpy.typing import ArrayLike
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError
+from matrad_invrob.program.composites import Function
 from matrad_invrob.program.terms import Term
 
 
 class Doses(Protocol):
     """The voxel doses of one goal, as the program reads them."""
 
+    is_one_dose: bool  # both signs read the same errors, spread for spread
+
     def rows(self, sign: int) -> Term:
         """The largest of ``sign * dose``, under the errors that make it larger."""
 
     def mean(self, sign: int) -> Term:
         """The mean of the same."""
+
+    def lit(self, term: Term) -> Term:
+        """The term without the voxels that get no dose under any error."""
+
+    def chosen(self, term: Term) -> Iterator[tuple[Term, Vector]]:
+        """For a measure that is not convex: each spread alone, and its rows at the last plan."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +42,9 @@ class Measure(ABC):
 
     word: ClassVar[str]  # what a protocol calls it
     synonyms: ClassVar[tuple[str, ...]] = ()
-    senses: ClassVar[tuple[str, ...]] = ("max",)  # bounded from above ("max") or below ("min")
+    # Bounded from above and minimised ("max"), the opposite ("min"), or only an "objective".
+    senses: ClassVar[tuple[str, ...]] = ("max",)
+    is_squared: ClassVar[bool] = False  # its square counts in a penalised sum, as in matRad
     is_voxelwise: ClassVar[bool] = False  # a bound on it is the same bound on each voxel
     is_mean: ClassVar[bool] = False  # linear in the dose; as an objective it is nominal
 
@@ -58,8 +70,17 @@ class Measure(ABC):
         """The definition."""
 
     @abstractmethod
-    def term(self, doses: Doses, upper: bool) -> Term:
+    def term(self, doses: Doses, upper: bool) -> Function:
         """The measure if it is to be low (``upper``), and its negative if it is to be high."""
+
+    def is_convex(self, upper: bool) -> bool:
+        """Whether that is convex in the dose. If not, the term is a convex one that is never
+        lower, and equal at the last plan."""
+        return True
+
+    def convex(self, upper: bool) -> "Measure":
+        """What a front takes in its place, if it is not convex."""
+        return self
 
     def guards(self, sign: int, upper: bool) -> bool:
         """Whether keeping it low, or high, guards against too much dose (+1) or too little (-1)."""

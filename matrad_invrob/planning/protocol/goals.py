@@ -1,43 +1,51 @@
 """The [[objective]] and [[constraint]] tables of a protocol."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import AfterValidator, BeforeValidator, create_model, model_validator
 
 from matrad_invrob.errors import InputError, suggestion
-from matrad_invrob.planning.goals import Aim, Bound, DoseVolume
+from matrad_invrob.planning.goals import Aim, Bound, DoseVolume, Goal
 from matrad_invrob.planning.measures import MEASURES, Measure
 from matrad_invrob.planning.protocol.dose_volume import parse_figure, parse_limit, stand_in
 from matrad_invrob.planning.protocol.values import (
     Dose,
+    Exponent,
     Flag,
     LowerLimit,
     Name,
+    Penalty,
     Table,
     UpperLimit,
     Volume,
     listed,
+    one_of,
     shown,
 )
 
-_MINIMIZED, _MAXIMIZED = (
-    tuple(word for word, kind in MEASURES.items() if sense in kind.senses)
-    for sense in ("max", "min")
-)
+# matRad's robustness settings. "EXPECTED" is "PROB" without its variance.
+MARKS = ("none", "OWC", "COWC", "STOCH", "PROB", "EXPECTED", "VWWC", "VWWC_INV")
+_Mark = Annotated[str, one_of(*MARKS)]
+
+_MINIMIZED = tuple(word for word, kind in MEASURES.items() if kind.senses != ("min",))
+_MAXIMIZED = tuple(word for word, kind in MEASURES.items() if "min" in kind.senses)
 _SYNONYMS = {other: word for word, kind in MEASURES.items() for other in kind.synonyms}
 # The keys that measures take: the type of each, and its unit for messages.
 _KEYS: dict[str, tuple[Any, str]] = {
     "threshold": (Dose, ", in Gy"),
     "volume": (Volume, ", in per cent"),
+    "exponent": (Exponent, ""),
 }
 # The keys of a [[constraint]] table that bound a measure, and whether they do so from above.
 _BOUNDS = {
     kind.bound_key(sense): (kind, sense == "max")
     for kind in MEASURES.values()
     for sense in kind.senses
+    if sense != "objective"
 }
 
 
@@ -54,7 +62,8 @@ def _wish(minimize: bool) -> BeforeValidator:
 
     def read(value: object) -> str:
         text = str(value).strip()
-        word = _SYNONYMS.get(text.lower(), text.lower())
+        word = re.sub(r"[\s_-]+", "_", text.lower())
+        word = _SYNONYMS.get(word, word)
         if word in allowed:
             return word
         if word in _MINIMIZED + _MAXIMIZED:
@@ -75,46 +84,86 @@ def _wish(minimize: bool) -> BeforeValidator:
 class Objective(Table):
     """One axis of the front, such as ``Objective(structure="Skin", minimize="mean")``.
 
-    ``minimize`` is "mean", "max", "overdose", "underdose", "hottest" or a figure like "D2" or
-    "V20"; ``maximize`` is "mean", "min", "coldest" or a figure like "D95". Over- and underdose
-    need ``threshold`` (Gy); hottest and coldest need ``volume`` (per cent).
+    ``minimize`` or ``maximize`` names a measure, or a figure like "D2" or "V20". Some measures need
+    ``threshold`` (Gy), ``volume`` (per cent) or ``exponent``; docs/protocol.md lists them all.
+    Instead, ``sum`` may hold several such goals, each with its ``penalty``. ``robustness`` is
+    matRad's setting, which only ``optimize`` reads.
     """
 
-    aliases: ClassVar[Mapping[str, str]] = {"minimise": "minimize", "maximise": "maximize"}
+    aliases: ClassVar[Mapping[str, str]] = {
+        "minimise": "minimize",
+        "maximise": "maximize",
+        "reference": "threshold",
+    }
 
-    structure: Name
+    structure: Name | None = None
     name: Name | None = None
     minimize: Annotated[str, _wish(minimize=True)] | None = None
     maximize: Annotated[str, _wish(minimize=False)] | None = None
     threshold: Dose | None = None
     volume: Volume | None = None
+    exponent: Exponent | None = None
+    penalty: Penalty = 1.0
+    robustness: _Mark = "none"
+    sum: Annotated[tuple["Objective", ...], BeforeValidator(listed)] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.sum:
+            return self._check_sum()
+        if self.structure is None:
+            raise InputError('the key "structure" is missing.')
         if (self.minimize is None) == (self.maximize is None):
             raise InputError('give one of "minimize" and "maximize", as in minimize = "mean".')
-        wish = self.minimize or self.maximize
+        wish = self.minimize or self.maximize or ""
         for key, (_, unit) in _KEYS.items():
             users = [word for word, kind in MEASURES.items() if key in _keys(kind)]
             if wish in users and getattr(self, key) is None:
                 raise InputError(f'"{wish}" needs the key "{key}"{unit}.')
             if wish not in users and getattr(self, key) is not None:
-                raise InputError(f'"{key}" is only for {" and ".join(users)}. Leave it out.')
+                listing = " and ".join(filter(None, [", ".join(users[:-1]), users[-1]]))
+                raise InputError(f'"{key}" is only for {listing}. Leave it out.')
+        goal = _goal(self, "")
+        if not (goal.is_convex or goal.measure.is_squared):
+            other = "maximize" if goal.upper else "minimize"
+            raise InputError(
+                f"this wish for {goal.measure} is not convex, so no front could be certified. "
+                f'Write {other} = "{wish}", or choose another exponent.'
+            )
+        return self
+
+    def _check_sum(self) -> Self:
+        given = self.model_dump(exclude_defaults=True).keys() - {"sum", "name", "penalty"}
+        if given:
+            raise InputError(f'"{min(given)}" belongs to each goal of the sum, and not beside it.')
+        if any(goal.sum for goal in self.sum):
+            raise InputError("a sum cannot hold another. List all its goals in one.")
+        if not (self.penalty and any(goal.penalty for goal in self.sum)):
+            raise InputError("all penalties of the sum are 0. Raise one, or leave it out.")
         return self
 
 
 def aim_of(objective: Objective, place: str) -> Aim:
     """The objective as the rest of the code reads it."""
-    minimize = objective.minimize is not None
-    wish = objective.minimize or objective.maximize or ""
-    figure = parse_figure(wish)
-    if figure is not None:
+    if not objective.sum:
+        goal = _goal(objective, place)
+        return Aim(objective.name or goal.label, (goal,))
+    goals = [_goal(own, f"{place}, goal {k}") for k, own in enumerate(objective.sum, 1)]
+    name = " + ".join(dict.fromkeys(goal.structure for goal in goals if goal.penalty))
+    weighed = (replace(goal, penalty=goal.penalty * objective.penalty) for goal in goals)
+    return Aim(objective.name or name, tuple(weighed), is_sum=True)
+
+
+def _goal(given: Objective, place: str) -> Goal:
+    minimize, structure = given.minimize is not None, given.structure or ""
+    wish = given.minimize or given.maximize or ""
+    if (figure := parse_figure(wish)) is not None:
         measure, minimize = stand_in(figure, minimize)
     else:
-        measure = _measure(MEASURES[wish], objective)
+        measure = _measure(MEASURES[wish], given)
     # Named after the measure, not the figure: the front holds the measure's value, in Gy.
-    name = objective.name or f"{objective.structure} {measure}"
-    return Aim(objective.structure, measure, minimize, name, place, figure)
+    label = f"{structure} {measure}"
+    return Goal(structure, measure, minimize, label, place, figure, given.penalty, given.robustness)
 
 
 def _bound_type(kind: type[Measure], upper: bool) -> Any:
@@ -145,6 +194,7 @@ class Constraint(_Bounds):
 
     Doses are in Gy for the whole course. ``dose_volume`` holds goals such as "D95 >= 57".
     At level r each bound tightens by ``r * delta`` Gy; ``nominal`` exempts it from all uncertainty.
+    ``whole`` takes it out of matRad's overlap rule. ``robustness`` is as in ``Objective``.
     """
 
     aliases: ClassVar[Mapping[str, str]] = {
@@ -158,13 +208,17 @@ class Constraint(_Bounds):
     ] = ()
     delta: Dose = 0.0
     nominal: Flag = False
+    whole: Flag = False
+    robustness: _Mark = "none"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.model_fields_set <= {"structure", "delta", "nominal"}:
+        if self.model_fields_set <= {"structure", "delta", "nominal", "whole", "robustness"}:
             raise InputError('no bound is given. Add one, such as "max", "min" or "max_mean".')
         if self.nominal and self.delta:
             raise InputError('a nominal bound has no uncertainty. Leave out "delta" or "nominal".')
+        if self.robustness in ("COWC", "STOCH"):
+            raise InputError(f'"{self.robustness}" is for objectives. A bound takes "OWC".')
         return self
 
 
@@ -176,7 +230,9 @@ def bounds_of(constraint: Constraint, place: str) -> Iterator[Bound]:
             continue
         figure, limit, unit = (goal, goal.limit, goal.unit) if goal else (measure, dose, "Gy")
         label = f"{structure} {figure} {'<=' if upper else '>='} {limit:g} {unit}"
-        yield Bound(structure, measure, upper, dose, label, place, delta, nominal, goal)
+        given: dict[str, Any] = {"mark": constraint.robustness, "whole": constraint.whole}
+        given |= {"dose": dose, "delta": delta, "nominal": nominal}
+        yield Bound(structure, measure, upper, label, place, goal, **given)
 
 
 def _limits(given: Constraint) -> Iterator[tuple[Measure, bool, float | None, DoseVolume | None]]:

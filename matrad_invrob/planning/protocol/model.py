@@ -122,6 +122,13 @@ class Clustering(ClusterSize):
         return max(1, min(round(voxel_count / 10), 1000))
 
 
+def _tradeoff(value: object) -> float:
+    limit = number(value, {"": 0}, "a factor such as 30")
+    if limit < 2:
+        raise InputError(f"expected a factor of at least 2, or inf for none, got {shown(value)}.")
+    return limit
+
+
 class Protocol(Table):
     """A planning protocol. Its fields mirror the TOML file, which docs/protocol.md describes.
 
@@ -141,6 +148,8 @@ class Protocol(Table):
     overlap: Annotated[Literal["shared", "priority"], one_of("shared", "priority")] = "shared"
     unreachable: Annotated[Literal["error", "ignore"], one_of("error", "ignore")] = "error"
     quantity: Annotated[Literal["auto", "physical"], one_of("auto", "physical")] = "auto"
+    goals: Annotated[Literal["matrad"], one_of("matrad")] | None = None
+    tradeoff_limit: Annotated[float, BeforeValidator(_tradeoff)] | None = None
     uncertainty: Uncertainty = Field(default_factory=Uncertainty)
     beamlets: Beamlets = Field(default_factory=Beamlets)
     regions: Annotated[Mapping[Name, Region], BeforeValidator(by_name)] = {}
@@ -165,6 +174,11 @@ class Protocol(Table):
         for what, most in (("objectives", MAX_OBJECTIVES), ("regions", MAX_REGIONS)):
             if (count := len(getattr(self, what))) > most:
                 raise InputError(f"there are {count} {what}. Keep at most {most}.")
+        if self.goals and self.objectives:
+            raise InputError(
+                'goals = "matrad" takes the objectives from cst. Leave it out, or the '
+                "[[objective]] tables."
+            )
         names = [objective.name for objective in self.objectives]
         for index, name in enumerate(names):
             if name and _plain(name) in map(_plain, filter(None, names[:index])):
@@ -237,10 +251,16 @@ class Protocol(Table):
                 region[key] = [match(part, f"regions, {name}") for part in parts]
         for kind in ("objective", "constraint"):
             for position, goal in enumerate(data[f"{kind}s"], 1):
-                goal["structure"] = match(goal["structure"], f"{kind} {position}")
+                for own in goal.get("sum") or [goal]:
+                    own["structure"] = match(own["structure"], f"{kind} {position}")
         for table, key in (("uncertainty", "relative_by_structure"), ("clustering", "structures")):
             data[table][key] = rekeyed(data[table][key], f"{table}, {key}")
         return protocol_from(data, self.source)
+
+    def _changed(self, **fields: Any) -> "Protocol":
+        """This protocol with other values for some of its fields."""
+        given = {key: getattr(self, key) for key in self.model_fields_set}
+        return protocol_from(given | fields, self.source)
 
     def to_toml(self) -> str:
         """The text of a protocol file that reads back as an equal protocol."""

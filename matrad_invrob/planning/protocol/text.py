@@ -8,7 +8,7 @@ import tomli_w
 
 def toml_text(data: Mapping[str, Any]) -> str:
     """TOML for the fields of a protocol, given as plain tables."""
-    settings = {key: value for key, value in data.items() if isinstance(value, str | int)}
+    settings = {key: value for key, value in data.items() if isinstance(value, str | int | float)}
     blocks = [toml_lines(settings)]
     for key, value in data.items():
         if isinstance(value, Mapping):
@@ -19,8 +19,14 @@ def toml_text(data: Mapping[str, Any]) -> str:
 
 
 def toml_lines(table: Mapping[str, Any]) -> str:
-    """One ``key = value`` line for each entry."""
-    return "".join(f"{_pair(key, value)}\n" for key, value in table.items())
+    """One ``key = value`` line for each entry, and for each table in a list."""
+
+    def line(key: str, value: Any) -> str:
+        if isinstance(value, list | tuple) and any(isinstance(item, Mapping) for item in value):
+            return "".join([f"{key} = [\n", *(f"  {toml_value(v)},\n" for v in value), "]\n"])
+        return f"{_pair(key, value)}\n"
+
+    return "".join(line(*entry) for entry in table.items())
 
 
 def toml_value(value: Any) -> str:

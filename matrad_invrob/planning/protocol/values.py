@@ -17,7 +17,7 @@ _QUANTITY = re.compile(r"([+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d{1,3})?|
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
-_TOP_LEVEL = ("version", "grid", "overlap", "unreachable", "quantity")
+_TOP_LEVEL = ("version", "grid", "overlap", "unreachable", "quantity", "goals", "tradeofflimit")
 
 
 def shown(value: object) -> str:
@@ -111,6 +111,20 @@ def whole_number(lowest: int, highest: int) -> BeforeValidator:
     return BeforeValidator(read)
 
 
+def _exponent(value: object) -> float:
+    result = number(value, {"": 0}, "an exponent such as 8 or -10")
+    if not 0 < abs(result) < math.inf:
+        raise InputError(f"expected a finite exponent other than 0, got {shown(value)}.")
+    return result
+
+
+def _penalty(value: object) -> float:
+    result = number(value, {"": 0}, "a penalty such as 100")
+    if not 0 <= result < math.inf:
+        raise InputError(f"expected a finite penalty of 0 or more, got {shown(value)}.")
+    return result
+
+
 def _flag(value: object) -> bool:
     truth = _TRUTH.get(str(value).strip().lower().removesuffix(".0"))
     if truth is None:
@@ -128,10 +142,10 @@ def one_of(*words: str) -> BeforeValidator:
     """Validates one of the words, in any letter case."""
 
     def read(value: object) -> str:
-        word = str(value).strip().lower()
-        if word not in words:
+        word, known = str(value).strip().lower(), {word.lower(): word for word in words}
+        if word not in known:
             raise InputError(f"{shown(value)} is not known. {suggestion(word[:80], words)}")
-        return word
+        return known[word]
 
     return BeforeValidator(read)
 
@@ -169,6 +183,8 @@ Name: TypeAlias = Annotated[str, BeforeValidator(_name)]
 Names: TypeAlias = Annotated[tuple[Name, ...], BeforeValidator(listed)]
 Flag: TypeAlias = Annotated[bool, BeforeValidator(_flag)]
 Dose: TypeAlias = Annotated[float, BeforeValidator(finite_dose)]
+Exponent: TypeAlias = Annotated[float, BeforeValidator(_exponent)]
+Penalty: TypeAlias = Annotated[float, BeforeValidator(_penalty)]
 UpperLimit: TypeAlias = Annotated[float, BeforeValidator(_limit(upper=True))]
 LowerLimit: TypeAlias = Annotated[float, BeforeValidator(_limit(upper=False))]
 Relative: TypeAlias = Annotated[float, BeforeValidator(_fraction("[0, 1)"))]
@@ -239,6 +255,8 @@ def _explained(error: ValidationError) -> PlacedError:
             place.append(step if step.isprintable() else shown(step))
         elif place[-1] in ("objectives", "constraints"):
             place[-1] = f"{place[-1][:-1]} {step + 1}"
+        elif place[-1] == "sum":
+            place[-1] = f"goal {step + 1} of the sum"
     cause = first.get("ctx", {}).get("error")
     if isinstance(cause, PlacedError):
         return cause.within(*place)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -54,3 +54,26 @@ class Hinged(Reduction):
     def value(self, rows: Vector) -> float:
         weights = self.support(rows)
         return float(np.sum(weights * rows) - self.threshold * weights.sum())
+
+
+class Expansion(NamedTuple):
+    """A function of the rows to second order. Only the rows at ``positions`` take part.
+
+    Its Hessian is ``diag(bend) - dent * outer(slope, slope)``.
+    """
+
+    value: float
+    positions: Indices
+    slope: Vector
+    bend: Vector | float
+    dent: float = 0.0
+
+
+class Smooth(Reduction):
+    """A reduction that Newton's method can follow, or whose square it can."""
+
+    is_root: ClassVar[bool] = False  # the expansion is that of the square
+
+    @abstractmethod
+    def expansion(self, rows: Vector, softness: float) -> Expansion:
+        """The expansion at these rows. A pole may be moved off by ``softness``."""

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from matrad_invrob.errors import InvRobError
-from matrad_invrob.solvers.interior import InteriorPoint
 from matrad_invrob.solvers.linear import Answer, LinearProgram, Task
+from matrad_invrob.solvers.tuned import InteriorPoint
 from matrad_invrob.solvers.working_set import Solver
 
 

@@ -1,0 +1,46 @@
+"""``matrad-invrob optimize``."""
+
+from typing import Any
+
+import click
+
+from matrad_invrob.cli import options
+from matrad_invrob.cli.allocator import keep_freed_memory
+from matrad_invrob.cli.output import show_optimum, words_of_progress
+from matrad_invrob.matrad.workspace import load_case
+from matrad_invrob.planning.protocol.file import load_protocol
+from matrad_invrob.study.optimum import TOLERANCE, optimize
+
+
+@click.command("optimize")
+@click.argument("workspace")
+@click.argument("protocol", required=False)
+@click.option("--out", required=True, metavar="FILE", help="The plan file to write.")
+@click.option(
+    "--robustness",
+    type=float,
+    metavar="R",
+    help="Count every goal at its worst at this level, from 0 to 1.  [default: as cst marks it]",
+)
+@click.option(
+    "--tolerance",
+    type=float,
+    default=TOLERANCE,
+    show_default=True,
+    help="How near the optimum to prove the plan, as a share of the objective.",
+)
+@options.solver
+@options.also
+@options.memory_limit
+def command(
+    workspace: str, protocol: str | None, out: str, also: tuple[str, ...], **settings: Any
+) -> None:
+    """Compute the plan that minimises matRad's own objective, from the goals in cst or PROTOCOL."""
+    options.check_output(out, [workspace, protocol, *also])
+    keep_freed_memory()
+    goals = None if protocol is None else load_protocol(protocol)
+    case = load_case(workspace, *also)
+    plan = optimize(case, goals, **settings, progress=words_of_progress())
+    plan.save(out)
+    show_optimum(plan)
+    click.echo(f"Wrote {out}.")

@@ -1,0 +1,172 @@
+"""The goals of ``cst`` as they are, in the words of a protocol."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from matrad_invrob.errors import InputError, warn
+from matrad_invrob.matrad.stored_goals import Goal, Notes, checked
+from matrad_invrob.planning.case import Case, StoredGoal, Structure
+from matrad_invrob.planning.grids import structure_voxels
+from matrad_invrob.planning.protocol.goals import MARKS
+from matrad_invrob.planning.protocol.model import Protocol, protocol_from
+
+TRADEOFF_LIMIT = 30.0
+_PLANNED_KINDS = ("OAR", "TARGET", "EXTERNAL")  # matRad passes over the goals of any other
+_BODY = 0.8  # of the organs' voxels: a structure that holds so many of them is the body
+
+# Each objective class of matRad, as the keys of a goal.
+_OBJECTIVES: dict[str, Callable[..., dict[str, Any]]] = {
+    "SquaredDeviation": lambda dose: {"minimize": "rms_deviation", "threshold": dose},
+    "SquaredOverdosing": lambda dose: {"minimize": "rms_overdose", "threshold": dose},
+    "SquaredUnderdosing": lambda dose: {"minimize": "rms_underdose", "threshold": dose},
+    "MeanDose": lambda dose: {"minimize": "mean_distance", "threshold": dose},
+    "EUD": lambda dose, k: {"minimize": "eud_distance", "threshold": dose, "exponent": k},
+    "MaxDVH": lambda dose, v: {"minimize": "dvh_overdose", "threshold": dose, "volume": f"{v!r}%"},
+    "MinDVH": lambda dose, v: {"minimize": "dvh_underdose", "threshold": dose, "volume": f"{v!r}%"},
+}
+
+
+def exact_protocol(case: Case, settings: Protocol) -> Protocol:
+    """The settings, with cst's objectives and, unless they have constraints, cst's constraints."""
+    given = {key: getattr(settings, key) for key in settings.model_fields_set - {"goals"}}
+    defaults = {"overlap": "priority", "tradeoff_limit": TRADEOFF_LIMIT}
+    by_priority, notes = (defaults | given)["overlap"] == "priority", Notes()
+
+    def is_lost(structure: Structure) -> bool:
+        return not len(structure_voxels(case, structure.name, settings.grid, by_priority))
+
+    goals = exact_goals(case.structures, case.fractions, is_lost, notes, not settings.constraints)
+    if not (goals["objectives"] or goals["constraints"] or settings.constraints):
+        raise InputError(
+            " ".join(["cst has no objectives or constraints to use.", *notes.lines()])
+            + ' Give a protocol; "matrad-invrob inspect WORKSPACE --draft FILE" writes a start.'
+        )
+    for line in notes.lines():
+        warn(line)
+    source = settings.source if settings.constraints else "goals from cst"
+    return protocol_from(defaults | goals | given, source)
+
+
+def exact_goals(
+    structures: Sequence[Structure],
+    fractions: float,
+    is_lost: Callable[[Structure], bool],
+    notes: Notes,
+    with_constraints: bool = True,
+) -> dict[str, list[dict[str, Any]]]:
+    """The "objectives", at most three sums, and the "constraints". A lost structure is empty."""
+    sums: dict[Structure, list[dict[str, Any]]] = {}
+    constraints: list[dict[str, Any]] = []
+    for structure in (structure for structure in structures if structure.goals):
+        own, before = sums.setdefault(structure, []), len(constraints)
+        if structure.kind not in _PLANNED_KINDS:
+            notes.add(structure, f"as in matRad, the goals of an {structure.kind} structure lapse.")
+        elif is_lost(structure):
+            notes.add(structure, "no voxel of its own is left, so as in matRad the goals lapse.")
+        else:
+            try:
+                for stored in structure.goals:
+                    if not (goal := checked(structure, stored, notes)):
+                        continue
+                    if not goal.is_constraint:
+                        own.append(_objective(goal, stored))
+                    elif with_constraints:
+                        constraints += _constraints(goal, stored, fractions, notes)
+            except InputError as error:
+                raise InputError(f'cst, "{structure.name}": {error}') from None
+        if not own and len(constraints) == before:
+            # In matRad it takes voxels from the structures below it all the same.
+            own.append({"structure": structure.name, "minimize": "mean", "penalty": 0})
+    return {"objectives": _grouped(sums), "constraints": constraints}
+
+
+def _mark(stored: StoredGoal) -> str:
+    mark = stored.robustness.upper()
+    if mark != "NONE" and mark not in MARKS:
+        raise InputError(f'matRad has no robustness "{stored.robustness}". Correct it.')
+    return mark
+
+
+def _wish(goal: Goal, stored: StoredGoal) -> dict[str, Any]:
+    keys = _OBJECTIVES[goal.kind](*goal.values)
+    is_quadratic = goal.kind == "MeanDose" and stored.parameters[1:2] == (2.0,)
+    return keys | ({"minimize": "squared_mean_distance"} if is_quadratic else {})
+
+
+def _objective(goal: Goal, stored: StoredGoal) -> dict[str, Any]:
+    mark = _mark(stored)
+    if mark == "PROB" and stored is not goal.structure.goals[0]:
+        mark = "EXPECTED"  # matRad adds the variance for a structure's first goal only
+    keys = {"structure": goal.structure.name, **_wish(goal, stored)}
+    return keys | {"penalty": goal.penalty, "robustness": mark}
+
+
+def _constraints(
+    goal: Goal, stored: StoredGoal, fractions: float, notes: Notes
+) -> Iterator[dict[str, Any]]:
+    *first, low, high = goal.values
+    mark, keys = _mark(stored), dict[str, Any]()
+    if goal.kind == "DoseConstraintFromObjective":
+        keys = _bounded(goal, stored, low + high, fractions)
+    elif goal.kind == "MinMaxDVH":
+        if limits := goal.volume_limits():
+            keys["dose_volume"] = limits
+            notes.add(goal.structure, f"{goal} is met through tail means, which is stricter.")
+            mark = "OWC" if mark.startswith("VWWC") else mark
+    else:
+        word = {"MinMaxDose": "", "MinMaxMeanDose": "_mean", "MinMaxEUD": "_eud"}[goal.kind]
+        for sense, dose, binds in [("min", low, low > 0), ("max", high, high < math.inf)]:
+            if binds:
+                keys[sense + word] = {"exponent": first[0], "dose": dose} if first else dose
+    if keys:
+        yield {"structure": goal.structure.name, **keys, "robustness": mark}
+    else:
+        notes.add(goal.structure, f"{goal} holds for every dose and is left out.")
+
+
+def _bounded(goal: Goal, stored: StoredGoal, most: float, fractions: float) -> dict[str, Any]:
+    """The bound that keeps an objective's value, without its penalty, at most ``most``."""
+    inner = stored.objective and checked(goal.structure, stored.objective, Notes(), weighed=False)
+    if not stored.objective or not inner or inner.is_constraint or most < 0:
+        raise InputError(
+            f"{goal} has no objective that can be read, or a limit below 0. Correct it."
+        )
+    keys = _wish(inner, stored.objective)
+    word = keys.pop("minimize")
+    dose = fractions * (most if word == "mean_distance" else math.sqrt(most))
+    return {f"max_{word.removeprefix('squared_')}": keys | {"dose": dose}}
+
+
+def _grouped(sums: dict[Structure, list[dict[str, Any]]]) -> list[dict[str, Any]]:
+    """The targets' goals, the organs', and those of the body around them."""
+    counted = [s for s, goals in sums.items() if any(goal["penalty"] for goal in goals)]
+    others = [structure for structure in counted if structure.kind != "TARGET"]
+    rest = [structure for structure in others if _is_body(structure, counted)]
+    groups = {
+        "Targets": [structure for structure in counted if structure.kind == "TARGET"],
+        "Organs": [structure for structure in others if structure not in rest],
+        "Body": rest,
+    }
+    objectives: list[dict[str, Any]] = [
+        {"name": members[0].name if len(members) == 1 else name}
+        | {"sum": [goal for structure in members for goal in sums[structure]]}
+        for name, members in groups.items()
+        if members
+    ]
+    if len({objective["name"].casefold() for objective in objectives}) < len(objectives):
+        names = [name for name, members in groups.items() if members]
+        objectives = [own | {"name": name} for own, name in zip(objectives, names, strict=True)]
+    if objectives:
+        objectives[-1]["sum"] += [g for s, goals in sums.items() if s not in counted for g in goals]
+    return objectives
+
+
+def _is_body(structure: Structure, counted: list[Structure]) -> bool:
+    """Whether it is the outline: marked so, or around nearly all the others."""
+    others = [other.voxels for other in counted if other is not structure]
+    if structure.kind == "EXTERNAL" or not others:
+        return structure.kind == "EXTERNAL"
+    return bool(np.isin(np.concatenate(others), structure.voxels, kind="table").mean() >= _BODY)

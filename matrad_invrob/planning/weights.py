@@ -1,0 +1,97 @@
+"""What the goals say of the beamlet weights: their limits, and their order of magnitude."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.errors import InfeasibleError, InputError
+from matrad_invrob.planning.case import Case
+from matrad_invrob.planning.goals import Aim, Bound, Goal
+from matrad_invrob.planning.regions import Regions
+from matrad_invrob.planning.uncertainty import DoseModel
+
+_SAMPLED_VOXELS = 500  # of a structure, to bound the weights by
+_HOT = 0.3  # of its highest dose: colder voxels would give weaker bounds
+_USUAL_FRACTION_GY = 2.0
+
+
+class Weights:
+    """The box and the typical point of a problem's program."""
+
+    def __init__(self, case: Case, model: DoseModel, regions: Regions) -> None:
+        self._case, self._model, self._regions = case, model, regions
+        self._uniform_dose = model.nominal.apply(np.ones(case.dose.shape[1]))
+
+    def box(
+        self, bounds: Sequence[Bound], aims: Sequence[Aim], most: float | None
+    ) -> tuple[Vector, Vector]:
+        """Bounds on the weights: stated ones, and finite ones that the dose bounds imply."""
+        case, count = self._case, self._case.dose.shape[1]
+        lower = np.zeros(count) if case.min_weight is None else case.min_weight
+        upper = np.full(count, most or np.inf)
+        if case.max_weight is not None:
+            upper = np.minimum(upper, case.max_weight)
+        if np.any(lower > upper):
+            raise InfeasibleError(
+                f"the weight bound lies below dij.minMU for {np.sum(lower > upper)} beamlets."
+            )
+        # More than any loosening can amount to, so that these bounds never enter a conflict.
+        room = 1 + max((abs(b.dose) + b.delta + b.measure.reference for b in bounds), default=0)
+        for bound in bounds if np.isinf(upper).any() else ():
+            # Some marks let the nominal dose go beyond the bound.
+            is_plain = bound.mark in ("none", "OWC") and bound.measure.limits_mean(bound.upper)
+            if bound.guards(1) and is_plain:
+                unit = self._bounded_dose(bound)
+                dose = max(bound.dose + bound.measure.reference, 0.0) + room
+                upper[unit > 0] = np.minimum(upper[unit > 0], dose / unit[unit > 0])
+        useful = np.ones(case.dose.shape[0]) @ case.dose > 0
+        upper = np.where(useful, np.maximum(upper, lower), lower)
+        for aim in aims:
+            if not aim.minimize and (goal := aim.goals[0]).measure.is_mean:
+                free = np.isinf(upper) & (self._mean_dose(goal) > 0)
+                if free.any():
+                    raise InputError(
+                        f"{goal.place}: {aim.name} can grow without end, as no bound limits "
+                        f"{free.sum()} of the beamlets. Add a max to {goal.structure}, or a "
+                        "max_weight under [beamlets]."
+                    )
+        return lower, upper
+
+    def touching(self, goals: Sequence[Goal]) -> Vector:
+        """For each beamlet, a number that is positive if it reaches a voxel of these goals."""
+        voxels = np.unique(np.concatenate([np.zeros(0, int), *map(self._regions.of, goals)]))
+        parts = (op.transpose(voxels, np.ones(len(voxels))) for op in self._model.extremes[1])
+        return sum(parts, np.zeros(1))
+
+    def _mean_dose(self, goal: Goal) -> Vector:
+        """What a unit weight of each beamlet adds to a structure's nominal mean dose."""
+        mean = self._model.mean(self._model.nominal, self._regions.of(goal))
+        return mean.transpose(np.zeros(1, int), np.ones(1))
+
+    def _bounded_dose(self, bound: Bound) -> Vector:
+        """What a unit weight of each beamlet gives at least to the figure of an upper bound.
+
+        The nearer this is to the truth, the less a rough multiplier costs in a proof.
+        """
+        mean = self._mean_dose(bound)
+        if not bound.measure.is_voxelwise:
+            return mean
+        voxels = self._regions.of(bound)
+        dose = self._uniform_dose[voxels]
+        hot = voxels[dose >= _HOT * dose.max()]
+        rows = self._model.nominal.rows(hot[:: 1 + len(hot) // _SAMPLED_VOXELS])
+        return np.maximum(mean, rows.max(axis=0).toarray().ravel())
+
+    def typical(self, bounds: Sequence[Bound], goals: Sequence[Goal]) -> float:
+        """The uniform weight that gives the target about its dose."""
+        uniform = self._uniform_dose
+        asked = [(max(b.dose, b.measure.reference), b) for b in bounds if b.guards(-1)]
+        wished = [(goal.measure.reference, goal) for goal in goals if goal.guards(-1)]
+        for wanted in (asked, wished):
+            for dose, goal in sorted(wanted, key=lambda w: (w[0], w[1].structure), reverse=True):
+                if dose > 0 and (mean := uniform[self._regions.own(goal)].mean()) > 0:
+                    return float(dose / mean)
+        highest = max((bound.dose for bound in bounds), default=0.0)
+        highest = highest if highest > 0 else _USUAL_FRACTION_GY * self._case.fractions
+        return float(highest / (uniform.max() or 1.0))

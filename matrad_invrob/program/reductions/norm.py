@@ -1,0 +1,33 @@
+"""The root mean square."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from matrad_invrob.arrays import Vector, dot
+from matrad_invrob.program.reductions.base import Expansion, Smooth
+
+
+@dataclass(frozen=True, eq=False)
+class RootMeanSquare(Smooth):
+    """The root mean square of what exceeds ``threshold`` or, if ``signed``, differs from it.
+
+    The mean is over ``count`` rows, so those that can never miss may be left out of the term.
+    """
+
+    count: int
+    signed: bool = False
+    is_root = True
+
+    def value(self, rows: Vector) -> float:
+        misses = (rows if self.signed else rows[rows > self.threshold]) - self.threshold
+        return float(np.sqrt(dot(misses, misses) / self.count))
+
+    def admissible(self, values: Vector, total: float) -> tuple[Vector, float]:
+        values = values if self.signed else np.maximum(values, 0.0)
+        return values, max(total, float(np.sqrt(dot(values, values) * self.count)))
+
+    def expansion(self, rows: Vector, softness: float) -> Expansion:
+        positions = np.arange(len(rows)) if self.signed else np.flatnonzero(rows > self.threshold)
+        misses, bend = rows[positions] - self.threshold, 2 / self.count
+        return Expansion(dot(misses, misses) / self.count, positions, bend * misses, bend)

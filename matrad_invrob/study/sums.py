@@ -1,0 +1,93 @@
+"""Minimising matRad's objective: in one solve if it is convex, and else by a run of them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.errors import InfeasibleError
+from matrad_invrob.planning.penalty import Penalty
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.readings import Choice
+from matrad_invrob.program.model import Program
+from matrad_invrob.program.terms import Images
+from matrad_invrob.solvers.selection import Hint
+from matrad_invrob.solvers.working_set import Accuracy, Solver
+
+_FLOOR = 1e-8  # of the sum if each goal were missed by its whole dose: an optimum may be 0
+_MOST_CHOICES = 30
+_FIRST_TRIES = 4  # choices that are tried for a first plan, where a bound is not convex
+_ROUGH = 0.01  # of the sum: how exactly the first choice is solved
+_WORTH_A_CHOICE = 2  # times the accuracy: a smaller gain may be the solver's noise
+
+
+@dataclass(frozen=True, eq=False)
+class Least:
+    """A valid plan, its sum, and a proved lower bound on all sums; None for a local optimum."""
+
+    x: Vector
+    value: float
+    lower_bound: float | None
+
+
+def value_of(problem: Problem, x: Vector, level: float, all_count: bool) -> float:
+    """matRad's objective at a plan."""
+    images = Images(x)
+    return Penalty(problem, Choice(images, level), all_count).function.value(images, level)
+
+
+def least_sum(
+    problem: Problem,
+    level: float,
+    all_count: bool,
+    tolerance: float,
+    solver: Solver,
+    hints: Sequence[Hint] = (),
+    chosen: Callable[[Problem, Choice], Problem] = lambda problem, choice: problem,
+) -> Least | None:
+    """The plan that minimises the sum at a level; None if it is proved that none is feasible.
+
+    Goals that are not convex give way to convex ones that are never lower, and equal at the last
+    plan, so each solve gains. ``chosen`` gives the problem whose bounds hold for such a choice.
+    """
+    x, best, tries = hints[0][0] if hints else problem.program.typical, None, 0
+    accuracy = max(_ROUGH, tolerance)
+    for _ in range(_MOST_CHOICES):
+        choice = Choice(Images(x), level)
+        bounded, penalty = chosen(problem, choice), Penalty(problem, choice, all_count)
+        program = _summed(bounded, penalty)
+        is_convex = penalty.is_convex and bounded.has_convex_bounds
+        accuracy = tolerance if is_convex else accuracy
+        floor = _FLOOR * program.objectives[0][0].magnitude(Images(program.typical))
+        solution = solver.solve(program, np.ones(1), level, Accuracy(floor, accuracy), hints)
+        if solution is None and bounded.has_convex_bounds:
+            return None
+        if solution is None:
+            if best or (tries := tries + 1) > _FIRST_TRIES:
+                break
+            x = solver.loosen(program, level, hints).x
+            continue
+        x, hints = solution.x, [(solution.x, level)]
+        if is_convex:
+            return Least(x, float(solution.values[0]), min(solution.cut.own[1], solution.values[0]))
+        value = value_of(problem, x, level, all_count)
+        gain = np.inf if best is None else best.value - value
+        best = Least(x, value, None) if best is None or gain > 0 else best
+        if gain <= _WORTH_A_CHOICE * (floor + accuracy * abs(value)):
+            if accuracy == tolerance:
+                break
+            accuracy = tolerance
+    if best is None:
+        labels = ", ".join(bound.label for bound in bounded.unproved_bounds)
+        raise InfeasibleError(
+            f"no plan was found that keeps all bounds. One may exist, since these are not convex: "
+            f"{labels}. Loosen them, or the bounds that they compete with."
+        )
+    return best
+
+
+def _summed(problem: Problem, penalty: Penalty) -> Program:
+    if all(goal.is_void for aim in problem.aims for goal in aim.goals):
+        return replace(problem.program, objectives=((problem.fluence,),), caps=None)
+    return problem.program.minimising(penalty.function)
