@@ -9,8 +9,9 @@ function front = matRad_invRobFront(dij,cst,pln)
 %   dij:    matRad dij struct
 %   cst:    matRad cst cell array
 %   pln:    matRad pln struct, with these optional fields in pln.propOpt.invRob
+%           goals:      'matrad', for the goals in cst as they are
 %           protocol:   name of a protocol file, or the same as a struct;
-%                       without it, the goals in cst are used
+%                       with neither, linear goals stand in for those in cst
 %           method:     'exact' (default), 'levels' or 'sdp'
 %           tolerance:  the gap at which to stop (default 0.04)
 %           solver:     the solver for the linear programs
@@ -31,28 +32,6 @@ function front = matRad_invRobFront(dij,cst,pln)
 narginchk(3,3);
 engine = matRad_invRobSetup();
 [options,flags] = matRad_invRobOptions(pln);
-if ~isfield(dij,'physicalDose') || ~iscell(cst)
-    matRad_cfg = MatRad_Config.instance();
-    matRad_cfg.dispError('Expected dij with a physicalDose, and cst as a cell array. Check the order of the arguments.');
-end
-
-[folder,removeFolder] = matRad_invRobTempFolder(); %#ok<ASGLU>
-
-if ~isfield(options,'protocol')
-    protocol = {};
-elseif ischar(options.protocol)
-    protocol = {matRad_invRobFullPath(options.protocol)};
-else
-    protocol = {fullfile(folder,'protocol.json')};
-    matRad_invRobSaveJson(protocol{1},options.protocol);
-end
-
-[workspace,saved] = matRad_invRobSaveWorkspace(folder,struct('dij',dij,'cst',{cst},'pln',pln));
-frontFile = fullfile(folder,'front.mat');
-matRad_invRobCall(engine,[{'front',workspace} protocol flags.front {'--out',frontFile}],folder);
-
-front = load(frontFile);
-front.cst = saved.cst;
-front.pln = saved.pln;
+front = matRad_invRobCompute(engine,{[{'front'} flags.front]},dij,cst,pln,options);
 
 end

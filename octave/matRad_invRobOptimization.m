@@ -1,6 +1,8 @@
 function [resultGUI,front] = matRad_invRobOptimization(dij,cst,pln,~)
-% Computes the Pareto front and picks a plan from it. Takes the place of
-% matRad_fluenceOptimization.
+% Takes the place of matRad_fluenceOptimization: the plan that minimises
+% matRad's objective under the constraints in cst. With a protocol that has
+% goals, an option of the front or the second output, it computes the Pareto
+% front and picks a plan from it.
 %
 % call:
 %   resultGUI = matRad_invRobOptimization(dij,cst,pln)
@@ -9,19 +11,45 @@ function [resultGUI,front] = matRad_invRobOptimization(dij,cst,pln,~)
 % input:
 %   dij:        matRad dij struct
 %   cst:        matRad cst cell array
-%   pln:        matRad pln struct. pln.propOpt.invRob may hold the fields of
-%               matRad_invRobFront, and robustness, bounds and reoptimize of
-%               matRad_invRobPlan.
-%   wInit:      (optional) not used: the front does not depend on a start
+%   pln:        matRad pln struct, with these optional fields in pln.propOpt.invRob
+%               robustness: count every goal at its worst at this level, from
+%                           0 to 1; without it, each counts as cst marks it
+%               protocol:   settings, such as struct('grid','dose')
+%               goals:      'matrad', for a front of the goals in cst as they
+%                           are, and not of linear stand-ins
+%               and the other options of matRad_invRobFront and
+%               matRad_invRobPlan. These ask for a front, except that with
+%               goals, tolerance and solver apply to the one plan.
+%   wInit:      (optional) not used: the engine finds its own start
 %
 % output:
-%   resultGUI:  as from matRad_invRobPlan
-%   front:      as from matRad_invRobFront, to pick other plans from
+%   resultGUI:  as from matRad_invRobPlan. Without a front, also
+%               value:      matRad's objective
+%               lowerBound: no plan has a lower value; NaN for a local optimum
+%               covered:    the goals that r covers
+%   front:      as from matRad_invRobFront, to pick other plans from. It is
+%               no matRad_Optimizer.
 
 narginchk(3,4);
 engine = matRad_invRobSetup();
 [options,flags] = matRad_invRobOptions(pln);
-front = matRad_invRobFront(dij,cst,pln);
-resultGUI = matRad_invRobChoose(engine,'pick',flags.pick,front,dij,[],options);
+
+ofFront = {'bounds','method','timeLimit','reoptimize'};
+if ~isfield(options,'goals')
+    ofFront = [ofFront {'tolerance','solver'}];
+end
+commands = {[{'front'} flags.front]};
+if nargout < 2 && ~any(isfield(options,ofFront))
+    % Only the engine can tell whether a protocol has goals of its own.
+    commands = [{[{'optimize'} flags.optimize {'--only-cst'}]} commands];
+end
+
+computed = matRad_invRobCompute(engine,commands,dij,cst,pln,options);
+if isfield(computed,'value')
+    resultGUI = matRad_invRobResult(computed,dij,computed.pln);
+else
+    front = computed;
+    resultGUI = matRad_invRobChoose(engine,'pick',flags.pick,front,dij,[],options);
+end
 
 end

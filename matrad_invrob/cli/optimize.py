@@ -8,7 +8,6 @@ from matrad_invrob.cli import options
 from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import show_optimum, words_of_progress
 from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.planning.protocol.file import load_protocol
 from matrad_invrob.study.optimum import TOLERANCE, optimize
 
 
@@ -32,15 +31,27 @@ from matrad_invrob.study.optimum import TOLERANCE, optimize
 @options.solver
 @options.also
 @options.memory_limit
+# For the plugin, which cannot read a protocol: under --only-cst, one with goals of its own ends
+# the command with no file, and the plugin computes its front.
+@click.option("--only-cst", is_flag=True, hidden=True)
+@click.option("--goals", hidden=True)
 def command(
-    workspace: str, protocol: str | None, out: str, also: tuple[str, ...], **settings: Any
+    workspace: str,
+    protocol: str | None,
+    out: str,
+    also: tuple[str, ...],
+    only_cst: bool,
+    goals: str | None,
+    **settings: Any,
 ) -> None:
     """Compute the plan that minimises matRad's own objective, from the goals in cst or PROTOCOL."""
     options.check_output(out, [workspace, protocol, *also])
     keep_freed_memory()
-    goals = None if protocol is None else load_protocol(protocol)
+    wanted = options.protocol_of(protocol, goals)
+    if only_cst and wanted and not wanted.goals and (wanted.objectives or wanted.constraints):
+        return
     case = load_case(workspace, *also)
-    plan = optimize(case, goals, **settings, progress=words_of_progress())
+    plan = optimize(case, wanted, **settings, progress=words_of_progress())
     plan.save(out)
     show_optimum(plan)
     click.echo(f"Wrote {out}.")

@@ -100,6 +100,7 @@ class Plan:
             "objectives": self.objectives.reshape(-1, 1),
             "robustness": self.robustness,
             "scales": self._scales,
+            "rbe": self._problem.case.rbe,
         }
         return variables | ({} if self.r_relaxed is None else {"rRelaxed": self.r_relaxed})
 

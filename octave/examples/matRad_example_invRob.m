@@ -2,8 +2,9 @@
 %
 % In this example we will show
 % (i) how to set up a photon plan on a phantom and compute its dij
-% (ii) how to compute the Pareto front of dose against robustness
-% (iii) how to pick plans from it and compare their DVHs
+% (ii) how to optimise the goals in cst, as matRad_fluenceOptimization does
+% (iii) how to compute their Pareto front against robustness
+% (iv) how to pick a plan from it and compare the DVHs
 
 %% Set up matRad and the plugin
 % matRad's folder must be the current one, or on the path.
@@ -17,31 +18,20 @@ matRad_invRobSetup();
 stf = matRad_generateStf(ct,cst,pln);
 dij = matRad_calcDoseInfluence(ct,cst,stf,pln);
 
-%% Protocol
-% Doses are in Gy for the whole course. The name of a protocol file works
-% too; without a protocol, the goals in cst are used.
-protocol = struct();
-protocol.uncertainty.relative = 0.03; % at r = 1, each entry of dij may be off by 3 %
-protocol.beamlets.max_weight = 4;
-protocol.regions = struct('name','Kidneys','of',{{'Kidney_L','Kidney_R'}});
-protocol.objective = {
-    struct('structure','PTV','maximize','mean')
-    struct('structure','Kidneys','minimize','mean')};
-protocol.constraint = {
-    struct('structure','PTV','min',45,'max',56)
-    struct('structure','SpinalCord','max',30)
-    struct('structure','Liver','max_mean',8)
-    struct('structure','Periphery','max',40)
-    struct('structure','Body','max',56)};
-pln.propOpt.invRob.protocol = protocol;
+%% One plan
+% It minimises matRad's objective under the constraints in cst.
+nominal = matRad_invRobOptimization(dij,cst,pln);
 
-%% Pareto front
+%% The Pareto front of the same goals
+% A protocol may hold settings only, as here, or goals of its own in place
+% of goals = 'matrad'. The name of a protocol file works too.
+pln.propOpt.invRob.goals = 'matrad';
+pln.propOpt.invRob.protocol.uncertainty.relative = 0.03; % at r = 1, each entry of dij may be off by 3 %
 front = matRad_invRobFront(dij,cst,pln);
 
-%% Two plans with the same limit on the kidneys
+%% A plan that keeps every constraint under the full error
 % To choose by eye instead: resultGUI = matRad_invRobNavigate(front,dij,ct);
-nominal = matRad_invRobPlan(front,dij,'robustness',0,'bounds','Kidneys<=4');
-resultGUI = matRad_invRobPlan(front,dij,'robustness',1,'bounds','Kidneys<=4');
+resultGUI = matRad_invRobPlan(front,dij,'robustness',1);
 
 %% DVH for the whole course
 dvhNominal = matRad_calcDVH(cst,nominal.physicalDose * pln.numOfFractions);

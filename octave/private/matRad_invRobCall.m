@@ -9,14 +9,14 @@ function matRad_invRobCall(engine,words,folder)
 %   folder:     the temporary folder of the files that it reads and writes
 
 [status,~,errors] = matRad_invRobRun([engine.command words],folder, ...
-    @(stream,text) show(stream,withoutFolder(text,folder)));
+    @(stream,text) show(stream,forPlugin(text,folder)));
 % A search that had to stop early says so, and still writes a valid front.
 if status == 0 || isfile(words{end})
     return;
 end
 
 matRad_cfg = MatRad_Config.instance();
-[kinds,messages] = splitMessages(withoutFolder(errors,folder));
+[kinds,messages] = splitMessages(forPlugin(errors,folder));
 if any(strcmp(kinds,'Error'))
     matRad_cfg.dispError('%s',strjoin(messages(strcmp(kinds,'Error')),newline));
 else
@@ -26,8 +26,12 @@ end
 
 end
 
-function text = withoutFolder(text,folder)
+function text = forPlugin(text,folder)
+% Without the temporary folder, and with advice in the plugin's words.
 text = strrep(text,[folder filesep],'');
+text = regexprep(text,'--goals matrad( \(in a protocol[^)]*\))?','pln.propOpt.invRob.goals = ''matrad''');
+text = regexprep(text,'(quantity = "physical"(?: in the protocol)?)', ...
+    '$1 (as a struct, pln.propOpt.invRob.protocol.quantity = ''physical'')');
 end
 
 function show(stream,text)

@@ -54,21 +54,11 @@ matRad_invRobCall(engine,[{command,frontFile} flags {'--out',planFile}],folder);
 if ~isfile(planFile)
     matRad_cfg.dispError('No plan was accepted.');
 end
-plan = load(planFile);
-
-resultGUI = matRad_calcCubes(plan.w,dij);
-resultGUI.wUnsequenced = plan.w;
-for name = {'r','robustness','objectives','objectiveNames'}
-    resultGUI.(name{1}) = plan.(name{1});
+pln = [];
+if isfield(saved,'pln')
+    pln = saved.pln;
 end
-
-% matRad_planAnalysis draws these as the DVH's band.
-slots = scenarioSlots(saved);
-if numel(slots) > 1
-    for i = 1:numel(slots)
-        resultGUI = matRad_appendResultGUI(resultGUI,matRad_calcCubes(plan.w,dij,slots(i)),false,sprintf('scen%d',i));
-    end
-end
+resultGUI = matRad_invRobResult(load(planFile),dij,pln);
 
 end
 
@@ -102,17 +92,5 @@ end
 if isempty(files) || ~all(isfile(files))
     matRad_cfg = MatRad_Config.instance();
     matRad_cfg.dispError('The workspace file of this front is not there. Name it with the option ''workspace''.');
-end
-end
-
-function slots = scenarioSlots(saved)
-% In the order in which matRad numbers its scenarios.
-slots = find(~cellfun(@isempty,saved.dij.physicalDose));
-if isfield(saved,'pln') && isfield(saved.pln,'multScen') && isfield(saved.pln.multScen,'linearMask')
-    [phases,shifts,~] = size(saved.dij.physicalDose);
-    numbered = (saved.pln.multScen.linearMask - 1) * [1; phases; phases * shifts] + 1;
-    if isequal(sort(numbered),slots(:))
-        slots = numbered;
-    end
 end
 end

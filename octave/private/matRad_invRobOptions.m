@@ -12,7 +12,7 @@ function [options,flags] = matRad_invRobOptions(given,known)
 %
 % output:
 %   options:    struct of those that are given and not empty
-%   flags:      struct with a cell array for each of front, pick and navigate
+%   flags:      struct with a cell array for each of optimize, front, pick and navigate
 
 matRad_cfg = MatRad_Config.instance();
 
@@ -20,22 +20,23 @@ isText = @(v) ischar(v) && isrow(v);
 isNumber = @(v) isnumeric(v) && isscalar(v) && isreal(v) && v >= 0;
 isSwitch = @(v) isequal(v,true) || isequal(v,false);
 rules = {
-    % name          command     flag            test, and what it expects
-    'method',       'front',    '--method',     isText, 'text'
-    'solver',       'front',    '--solver',     isText, 'text'
-    'tolerance',    'front',    '--tolerance',  isNumber, 'a positive number'
-    'timeLimit',    'front',    '--time-limit', isNumber, 'a number of seconds'
-    'robustness',   'pick',     '--robustness', @(v) isNumber(v) && v <= 1, 'a number from 0 to 1'
-    'bounds',       'pick',     '--bound',      @(v) isText(v) || iscellstr(v), 'text such as ''Skin<=2.6'', or a cell array of it'
-    'reoptimize',   'pick',     '--reoptimize', isSwitch, 'true or false'
-    'port',         'navigate', '--port',       isNumber, 'a number'
-    'browser',      'navigate', '--no-browser', isSwitch, 'true or false'
-    'workspace',    '',         '',             isText, 'a file name'
-    'protocol',     '',         '',             @(v) isText(v) || (isstruct(v) && isscalar(v)), 'a file name or one struct'};
+    % name          commands                flag            test, and what it expects
+    'goals',        {'front','optimize'},   '--goals',      @(v) isText(v) && strcmpi(v,'matrad'), '''matrad'''
+    'method',       {'front'},              '--method',     isText, 'text'
+    'solver',       {'front','optimize'},   '--solver',     isText, 'text'
+    'tolerance',    {'front','optimize'},   '--tolerance',  isNumber, 'a positive number'
+    'timeLimit',    {'front'},              '--time-limit', isNumber, 'a number of seconds'
+    'robustness',   {'pick','optimize'},    '--robustness', @(v) isNumber(v) && v <= 1, 'a number from 0 to 1'
+    'bounds',       {'pick'},               '--bound',      @(v) isText(v) || iscellstr(v), 'text such as ''Skin<=2.6'', or a cell array of it'
+    'reoptimize',   {'pick'},               '--reoptimize', isSwitch, 'true or false'
+    'port',         {'navigate'},           '--port',       isNumber, 'a number'
+    'browser',      {'navigate'},           '--no-browser', isSwitch, 'true or false'
+    'workspace',    {},                     '',             isText, 'a file name'
+    'protocol',     {},                     '',             @(v) isText(v) || (isstruct(v) && isscalar(v)), 'a file name or one struct'};
 
 if nargin < 2
     given = pairsOf(given);
-    known = {'protocol','method','tolerance','solver','timeLimit','robustness','bounds','reoptimize'};
+    known = {'goals','protocol','method','tolerance','solver','timeLimit','robustness','bounds','reoptimize'};
 end
 given = matRad_invRobPlainData(given);
 if mod(numel(given),2) ~= 0 || ~iscellstr(given(1:2:end))
@@ -43,12 +44,12 @@ if mod(numel(given),2) ~= 0 || ~iscellstr(given(1:2:end))
 end
 
 options = struct();
-flags = struct('front',{{}},'pick',{{}},'navigate',{{}});
+flags = struct('optimize',{{}},'front',{{}},'pick',{{}},'navigate',{{}});
 for i = 1:2:numel(given)
     if ~any(strcmpi(given{i},known))
         matRad_cfg.dispError('No option ''%s''. Known: %s.',given{i},strjoin(known,', '));
     end
-    [name,command,flag,isValid,expected] = rules{strcmpi(given{i},rules(:,1)),:};
+    [name,commands,flag,isValid,expected] = rules{strcmpi(given{i},rules(:,1)),:};
     value = given{i + 1};
     if isempty(value)
         continue;
@@ -56,8 +57,8 @@ for i = 1:2:numel(given)
         matRad_cfg.dispError('The option ''%s'' must be %s.',name,expected);
     end
     options.(name) = value;
-    if ~isempty(command)
-        flags.(command) = [flags.(command) spell(flag,value)];
+    for command = commands
+        flags.(command{1}) = [flags.(command{1}) spell(flag,value)];
     end
 end
 

@@ -172,13 +172,14 @@ def test_the_example_runs_and_its_phantom_is_the_shipped_demo(in_matrad):
     saved = in_matrad(f"""
         run({quoted(plugin_folder() / "examples/matRad_example_invRob.m")});
         dose = dij.physicalDose{{1}}; r = resultGUI.r;
-        means = [nominal.objectives(1) resultGUI.objectives(1)];
-        save -v6 out.mat dose r means dvhRobust
+        kidneys = [nominal.objectives(2) resultGUI.objectives(2)];
+        proved = nominal.lowerBound / nominal.value;
+        save -v6 out.mat dose r kidneys proved dvhRobust
     """)
     shipped = load_case(DEMO).dose
     assert (abs(shipped - saved["dose"]) - 0.008 * shipped).max() <= 0
     assert saved["r"] == pytest.approx(1)
-    assert saved["means"][0] > saved["means"][1] + 0.5
+    assert saved["proved"] >= 0.999 and saved["kidneys"][0] < saved["kidneys"][1]
     target = saved["dvhRobust"][0]
     assert target["volumePoints"][target["doseGrid"] <= 45 / 0.97 - SLACK].min() == 100
 

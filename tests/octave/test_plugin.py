@@ -10,6 +10,7 @@ import shutil
 import signal
 import sys
 import urllib.request
+from dataclasses import replace
 
 import numpy as np
 import psutil
@@ -22,6 +23,8 @@ from matrad_invrob.matrad.workspace import load_case, load_weights
 from matrad_invrob.planning.case import ErrorSizes
 from matrad_invrob.planning.grids import Resampler
 from matrad_invrob.planning.protocol.file import load_protocol
+from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.study.optimum import optimize
 from tests.support import ROOT
 from tests.support.octave import AWKWARD, DEMO, quoted, read_until, run_octave, start_octave
 
@@ -47,7 +50,10 @@ class Bench:
         self.engine.chmod(0o755)
         answer = {"w": [[1.0], [2.0]], "r": 0.8, "objectives": 3.0, "robustness": "covers 1.6 %"}
         names = np.array(["PTV mean"], dtype=object)
-        scipy.io.savemat(folder / "answer.mat", answer | {"objectiveNames": names})
+        answer["objectiveNames"] = names
+        scipy.io.savemat(folder / "answer.mat", answer)
+        optimum = {"value": 7.0, "lowerBound": 6.0, "covered": names}
+        scipy.io.savemat(folder / "optimum.mat", answer | optimum)
 
     def __call__(self, code, how=run_octave, **options):
         environment = {"MOCK_RECORD": self.folder, "MATRAD_INVROB_ENGINE": self.engine}
@@ -69,7 +75,7 @@ def bench(octave, tmp_path):
 
 def test_oct2py_174_objects_in_cst_and_pln_reach_the_engine(bench):
     output = bench("""
-        resultGUI = matRad_invRobOptimization(dij,cst,pln,ones(2,1));
+        [resultGUI,front] = matRad_invRobOptimization(dij,cst,pln,ones(2,1));
         resultGUI = rmfield(resultGUI,'meta'); save -v7 result.mat resultGUI
     """)
     case = load_case(bench.folder / "front-workspace.mat")
@@ -87,6 +93,55 @@ def test_oct2py_174_objects_in_cst_and_pln_reach_the_engine(bench):
     assert doses == [8, 8, 24, 16]
     assert "[info] 50 % of \\n Zoë\n[warning] first line %s\n  second line\n" in output
     assert "[info] a table" in output
+
+
+def test_the_plain_call_gives_the_optimum_with_matrads_fields(bench):
+    bench("""
+        pln.propOpt.invRob.robustness = 0.5;
+        resultGUI = matRad_invRobOptimization(dij,cst,pln,ones(2,1));
+        resultGUI = rmfield(resultGUI,'meta'); save -v7 result.mat resultGUI
+    """)
+    assert bench.words("optimize")[:-2] == ["workspace.mat", "--robustness=0.5", "--only-cst"]
+    assert not read_variables(bench.folder / "optimize-workspace.mat")["pln"]["propOpt"]
+    result = scipy.io.loadmat(bench.folder / "result.mat", simplify_cells=True)["resultGUI"]
+    assert (result["value"], result["lowerBound"], result["covered"]) == (7, 6, "PTV mean")
+    assert result["info"] == {"status": 0, "objective": 7}
+    assert result["w"].tolist() == result["wUnsequenced"].tolist() == [1, 2]
+    assert result["physicalDose_scen2"].max() == 24
+
+
+@pytest.mark.parametrize(
+    ("options", "outputs", "commands"),
+    [
+        ("'protocol',struct('grid','dose'),'bounds',[]", "a", "optimize"),
+        ("'bounds','PTV>=40'", "a", "front pick"),
+        ("'method','exact'", "a", "front pick"),
+        ("'tolerance',0.1", "a", "front pick"),
+        ("'solver','highs'", "a", "front pick"),
+        ("'timeLimit',9", "a", "front pick"),
+        ("'reoptimize',false", "a", "front pick"),
+        ("'goals','matrad','tolerance',0.5,'solver','highs'", "a", "optimize"),
+        ("'goals','matrad','timeLimit',9", "a", "front pick"),
+        ("'goals','matrad'", "a,b", "front pick"),
+    ],
+)
+def test_the_options_choose_between_the_optimum_and_a_front(bench, options, outputs, commands):
+    call = f"[{outputs}] = matRad_invRobOptimization(dij,cst,pln);"
+    bench(f"pln.propOpt.invRob = struct({options}); {call}")
+    run = [name for name in ("optimize", "front", "pick") if any(bench.folder.glob(f"{name}.json"))]
+    assert run == commands.split()
+    for flag in ("--goals", "--tolerance", "--solver"):
+        assert any(word.startswith(flag) for word in bench.words(run[0])) == (flag[2:] in options)
+
+
+def test_a_protocol_with_goals_gives_a_pick_from_its_front(bench):
+    code = """
+        pln.propOpt.invRob = struct('protocol','script.m','robustness',0.5);
+        assert(~isfield(matRad_invRobOptimization(dij,cst,pln),'value'));
+    """
+    bench(code, MOCK_BEHAVIOUR="own goals")
+    assert bench.words("front")[:-2] == ["workspace.mat", str(bench.folder / "script.m")]
+    assert "--robustness=0.5" in bench.words("pick")
 
 
 def test_options_arrive_word_for_word(bench):
@@ -167,6 +222,9 @@ def test_mistakes_are_named_before_the_engine_runs(bench):
         "pln.propOpt.invRob = 'a.toml'; matRad_invRobFront(dij,cst,pln)": "must be one struct",
         "pln.propOpt.invRob = struct('robustness',80); matRad_invRobOptimization(dij,cst,pln)": (
             "'robustness' must be a number from 0 to 1"
+        ),
+        "pln.propOpt.invRob = struct('goals','cst'); matRad_invRobFront(dij,cst,pln)": (
+            "'goals' must be 'matrad'"
         ),
         "matRad_invRobFront(cst,dij,struct())": "order of the arguments",
         "matRad_invRobPlan('answer.mat',dij,0.8)": "pairs of a name and a value",
@@ -284,8 +342,71 @@ def test_the_real_engine_refuses_an_unmeetable_wish_and_another_dij(planned):
     assert len(others) == 2 and all("checksum differs" in error for error in others)
 
 
-def test_the_plan_accepted_in_the_real_navigator_comes_back(octave, planned, tmp_path):
-    kept = planned[2] / "kept.mat"
+@pytest.fixture(scope="module")
+def from_cst(octave, tmp_path_factory):
+    """What they make of the demo's own goals, with a constant RBE that only pln states."""
+    folder = tmp_path_factory.mktemp("from_cst")
+    output = run_octave(
+        octave,
+        folder,
+        f"""
+        load({quoted(DEMO)}); pln.bioModel = struct('model','constRBE','RBE',1.2);
+        function result = planned(dij,cst,pln,varargin)
+            pln.propOpt.invRob = struct(varargin{{:}});
+            result = rmfield(matRad_invRobOptimization(dij,cst,pln),'meta');
+        end
+        file = fopen('settings.toml','w'); fputs(file,'grid = "dose"'); fclose(file);
+        plain = planned(dij,cst,pln,'protocol','settings.toml');
+        robust = planned(dij,cst,pln,'protocol','settings.toml','robustness',0.5);
+        bounded.constraint = struct('structure','PTV','min',45,'max',56);
+        own = planned(dij,cst,pln,'protocol',bounded);
+        both = planned(dij,cst,pln,'protocol',bounded,'goals','matrad');
+
+        pln.propOpt.invRob = struct('goals','matrad','protocol','settings.toml','tolerance',0.5);
+        [home,front] = matRad_invRobOptimization(dij,cst,pln);
+        save -v7 kept.mat front
+        picked = matRad_invRobPlan('kept.mat',dij,'robustness',0.5).r; home = home.w;
+        save -v7 out.mat plain robust own both home picked
+
+        planned(dij,cst,pln,'protocol','settings.toml','tolerance',0.9);
+        pln.bioModel = 'MCN';
+        try, planned(dij,cst,pln); catch e, disp(e.message); end
+        """,
+    )
+    return scipy.io.loadmat(folder / "out.mat", simplify_cells=True), output, folder
+
+
+@pytest.mark.filterwarnings("ignore::matrad_invrob.errors.InvRobWarning")
+def test_the_real_engine_gives_the_optimum_unless_the_protocol_has_goals(from_cst):
+    plain, robust, own, both = map(from_cst[0].get, ["plain", "robust", "own", "both"])
+    best = optimize(replace(load_case(DEMO), rbe=1.2), Protocol(grid="dose"))
+    assert plain["value"] == pytest.approx(best.value, rel=1e-3)
+    assert 0.999 * plain["value"] <= plain["lowerBound"] <= plain["value"] < robust["value"]
+    assert (plain["r"], robust["r"]) == (0, 0.5)
+    assert not len(plain["covered"]) and any("PTV" in goal for goal in robust["covered"])
+    assert "value" not in own and "value" in both
+
+
+def test_matrad_353_an_rbe_that_dij_lacks_still_gives_its_cube(from_cst):
+    for result in (from_cst[0]["plain"], from_cst[0]["own"]):
+        assert result["RBExDose"] == pytest.approx(1.2 * result["physicalDose"])
+
+
+def test_the_front_of_matrads_goals_opens_at_the_optimum_and_can_be_kept(from_cst):
+    saved = from_cst[0]
+    assert saved["home"] == pytest.approx(saved["plain"]["w"], abs=1e-6)
+    assert saved["picked"] >= 0.5 - 1e-9
+
+
+def test_the_engines_advice_comes_in_the_plugins_words(from_cst):
+    notes, refusal = from_cst[1].split("[error]")
+    assert notes.count("use pln.propOpt.invRob.goals = 'matrad'.") == 1
+    assert '"MCN"' in refusal and "pln.propOpt.invRob.protocol.quantity = 'physical'" in refusal
+
+
+@pytest.mark.parametrize("source", ["planned", "from_cst"])
+def test_the_plan_accepted_in_the_real_navigator_comes_back(octave, source, request, tmp_path):
+    kept = request.getfixturevalue(source)[2] / "kept.mat"
     code = f"""
         load({quoted(DEMO)});
         resultGUI = matRad_invRobNavigate({quoted(kept)},dij,ct,'browser',false);

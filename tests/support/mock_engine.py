@@ -19,6 +19,10 @@ for word in words:
     if given.is_file():
         shutil.copy(given, record / f"{words[0]}-{given.name}")
 
+# As the engine does for a protocol with goals of its own.
+if "--only-cst" in words and os.environ.get("MOCK_BEHAVIOUR") == "own goals":
+    sys.exit()
+
 print("Progress: 50 % of \\n Zoë", file=sys.stderr)
 print("Note: first line %s\n  second line", file=sys.stderr)
 match os.environ.get("MOCK_BEHAVIOUR"):
@@ -34,4 +38,4 @@ match os.environ.get("MOCK_BEHAVIOUR"):
     case "decline":
         sys.exit()
 print("a table")
-shutil.copy(record / "answer.mat", words[-1])
+shutil.copy(record / ("optimum.mat" if words[0] == "optimize" else "answer.mat"), words[-1])

@@ -5,5 +5,8 @@ if nargin < 3
 end
 resultGUI.w = w;
 resultGUI.physicalDose = reshape(full(dij.physicalDose{scenario} * w),dij.doseGrid.dimensions);
+if isfield(dij,'RBE')
+    resultGUI.RBExDose = dij.RBE * resultGUI.physicalDose;
+end
 resultGUI.meta.model = matRad_ScenarioModel();
 end
