@@ -3,7 +3,7 @@
 import click
 
 from matrad_invrob.cli import options
-from matrad_invrob.cli.output import show_plan
+from matrad_invrob.cli.output import show_plan, words_of_progress
 from matrad_invrob.study.loading import load_front
 
 
@@ -11,7 +11,11 @@ from matrad_invrob.study.loading import load_front
 @click.argument("front_file", metavar="FRONT")
 @click.option("--out", required=True, metavar="FILE", help="The plan file to write.")
 @click.option("--robustness", type=float, metavar="R", help="At least this level, from 0 to 1.")
-@click.option("--bound", multiple=True, help='A bound on an objective in Gy, like "Skin<=2.6".')
+@click.option(
+    "--bound",
+    multiple=True,
+    help='A bound on an objective, like "Skin<=2.6", or on a figure, like "Cord max<=20".',
+)
 @click.option("--relaxed", is_flag=True, help="Meet the wishes on an sdp front, then project.")
 @click.option("--check", is_flag=True, help="Prove how far from optimal the plan is.")
 @click.option("--reoptimize", is_flag=True, help="Improve the plan at its level, if that can be.")
@@ -32,7 +36,9 @@ def command(
     options.check_output(out, [front_file])
     front = load_front(front_file, workspace)
     options.check_output(out, front.case.paths)
-    plan = front.pick(robustness, bound, relaxed=relaxed)
+    plan = front.pick(
+        robustness, bound, relaxed=relaxed, solver=solver, progress=words_of_progress()
+    )
     if reoptimize:
         picked, plan = plan, plan.reoptimize(solver)
         for name, old, new in zip(

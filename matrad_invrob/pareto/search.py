@@ -166,7 +166,7 @@ class Search:
                 archive.top = 1.0
                 self._record(request, solution)
         if archive.top is None or archive.ceiling - archive.top > self._precision(archive.top):
-            top, archive.ceiling = self._bracket()
+            top, archive.ceiling = self.bracket()
             archive.top, archive.gap = top, math.inf
             self.changed()
             self.run([replace(request, level=top)])
@@ -176,7 +176,7 @@ class Search:
         allowed = self.tolerance / 4 * replace(self.archive, top=level).level_range
         return min(max(_TOP_SHARE * level, _TOP_STEP), allowed)
 
-    def _bracket(self) -> tuple[float, float]:
+    def bracket(self) -> tuple[float, float]:
         """A feasible level and, just above it, an infeasible one: the loosening's root."""
         seen: list[tuple[float, float]] = []
 

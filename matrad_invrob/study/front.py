@@ -1,6 +1,6 @@
 """A front of plans, and picking from it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +14,13 @@ from matrad_invrob.pareto.mixing import Mixer
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.solvers.backends import backend_named
+from matrad_invrob.solvers.working_set import Solver
 from matrad_invrob.study import storage
+from matrad_invrob.study.bounded_plan import bounded_plan
 from matrad_invrob.study.plan import Plan, checked_plan
 from matrad_invrob.study.prices import Price, price_of
-from matrad_invrob.study.wishes import Bounds, level_of, objective_limits, what_can_be
+from matrad_invrob.study.wishes import Bounds, level_of, what_can_be, wishes_of
 
 
 class Front:
@@ -138,6 +141,8 @@ class Front:
         bounds: Bounds | None = None,
         *,
         relaxed: bool = False,
+        solver: str = "interior",
+        progress: Callable[[str], None] | None = None,
     ) -> Plan:
         """A mix of the stored plans with at least that robustness, within the bounds.
 
@@ -146,11 +151,20 @@ class Front:
         plan is a balanced one or, for a penalised sum, the nearest to its optimum. With
         ``relaxed``, the wishes are met on the relaxed front of method "sdp", and the plan's r is
         what the projection leaves of its ``r_relaxed``.
+
+        A bound may also be on any convex figure of a structure, such as "Cord max<=20". It joins
+        the plan's protocol. If the mix misses it, ``solver`` finds the plan that loses least
+        against the mix, and ``progress`` is called with a few words on how far that is.
         """
-        limits = objective_limits(self._problem.aims, bounds)
+        limits, constraints = wishes_of(self._problem, bounds)
         level = None if robustness is None else level_of(robustness)
-        if relaxed:
-            return self._pick_relaxed(level, limits)
+        plan = (self._pick_relaxed if relaxed else self._pick_mix)(level, limits)
+        if not constraints:
+            return plan
+        chosen = Solver(backend_named(solver), report=progress)
+        return bounded_plan(plan, constraints, None if relaxed else level, limits, chosen)
+
+    def _pick_mix(self, level: float | None, limits: Vector) -> Plan:
         mixer = self._mixer
         chosen = mixer.balanced_level(limits) if level is None else level
         shares = mixer.home() if level is None and np.isinf(limits).all() else None

@@ -1,24 +1,35 @@
-"""What a user asks of a plan, as limits on the objectives; and the answer when it cannot be had."""
+"""What a user asks of a plan, as limits and constraints; and the answer when no mix has it."""
 
 import math
 import re
 from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.errors import InputError, suggestion
+from matrad_invrob.errors import InputError
 from matrad_invrob.pareto.mixing import Mixer
 from matrad_invrob.planning.goals import Aim
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.protocol.goals import Constraint
+from matrad_invrob.study.figure_bounds import constraint_of
 
-Bounds: TypeAlias = Mapping[str, float] | Iterable[str] | str
+Bounds: TypeAlias = Mapping[str, float | str] | Iterable[str] | str
 
-_BOUND = re.compile(r"(.+?)\s*(<=|>=|≤|≥|<|>)\s*([^\s<>=]+?)\s*(?:gy)?\s*", re.I | re.S)
+_BOUND = re.compile(r"(.+?)\s*(<=|>=|≤|≥|<|>)\s*([^\s<>=][^<>=≤≥]*?)\s*", re.S)
 
 
-def objective_limits(aims: tuple[Aim, ...], bounds: Bounds | None) -> Vector:
-    """Upper limits on the minimised objectives, from {"Skin": 2.6} or from ["Skin<=2.6"]."""
+class Wishes(NamedTuple):
+    """Upper limits on the minimised objectives, and the bounds on other figures."""
+
+    limits: Vector
+    constraints: list[Constraint]
+
+
+def wishes_of(problem: Problem, bounds: Bounds | None) -> Wishes:
+    """The wishes in {"Skin": 2.6} or in ["Skin<=2.6", "Cord max<=20"]."""
+    aims, constraints = problem.aims, []
     limits = np.full(max(1, len(aims)), np.inf)
     wishes: list[tuple[str, bool | None, float | str]]
     if isinstance(bounds, Mapping):
@@ -27,13 +38,17 @@ def objective_limits(aims: tuple[Aim, ...], bounds: Bounds | None) -> Vector:
         wishes = [_parsed(text) for text in ([bounds] if isinstance(bounds, str) else bounds or ())]
     for name, upper, value in wishes:
         number = _objective_named(aims, name)
+        if number is None:
+            constraints.append(constraint_of(problem, name.strip(), upper, value))
+            continue
+        value = re.sub(r"(?i)\s*gy$", "", value) if isinstance(value, str) else value
         aim = aims[number]
         if upper is not None and upper != aim.minimize:
             sense, sign = ("minimised", "<=") if aim.minimize else ("maximised", ">=")
             raise InputError(f'{aim.name} is {sense}, so bound it as "{name}{sign}{value}".')
         limit = _number(value, f"the bound on {aim.name}")
         limits[number] = min(limits[number], limit if aim.minimize else -limit)
-    return limits
+    return Wishes(limits, constraints)
 
 
 def level_of(robustness: float) -> float:
@@ -56,11 +71,13 @@ def _number(value: object, what: str) -> float:
 
 def _parsed(text: str) -> tuple[str, bool | None, float | str]:
     if not (match := _BOUND.fullmatch(text)):
-        raise InputError(f'cannot read the bound "{text}". Write it as "Skin<=2.6" or "PTV>=48".')
+        raise InputError(
+            f'cannot read the bound "{text}". Write it as "Cord max<=20" or "PTV>=48".'
+        )
     return match[1].strip(), match[2] in ("<=", "≤", "<"), match[3]
 
 
-def _objective_named(aims: tuple[Aim, ...], name: str) -> int:
+def _objective_named(aims: tuple[Aim, ...], name: str) -> int | None:
     """By its own name or else by its structure's, in any letter case if that is the only way."""
     for fold in (str, str.casefold):
         for names in ([aim.name for aim in aims], [aim.structure or "" for aim in aims]):
@@ -70,7 +87,7 @@ def _objective_named(aims: tuple[Aim, ...], name: str) -> int:
             if found:
                 choices = " or ".join(f'"{aims[number].name}"' for number in found)
                 raise InputError(f'"{name}" has several objectives. Write {choices}.')
-    raise InputError(f'no objective "{name}". {suggestion(name, (aim.name for aim in aims))}')
+    return None
 
 
 def what_can_be(mixer: Mixer, aims: tuple[Aim, ...], level: float, limits: Vector) -> str:

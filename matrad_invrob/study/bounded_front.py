@@ -1,0 +1,63 @@
+"""A front under more bounds, refined from one without them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import takewhile
+
+import numpy as np
+
+from matrad_invrob.errors import InfeasibleError
+from matrad_invrob.pareto.archive import Archive, Point
+from matrad_invrob.pareto.methods import Options, trace_front
+from matrad_invrob.pareto.search import NoFeasibleLevelError, Search
+from matrad_invrob.planning.protocol.goals import Constraint
+from matrad_invrob.program.model import Program
+from matrad_invrob.program.terms import Images
+from matrad_invrob.solvers.working_set import Solver
+from matrad_invrob.study.bounded_plan import reaches, with_constraints
+from matrad_invrob.study.front import Front
+from matrad_invrob.study.own_plans import seed
+
+
+def bounded_front(
+    front: Front,
+    constraints: Sequence[Constraint],
+    solver: Solver,
+    changed: Callable[[Archive], None] = lambda archive: None,
+) -> Front:
+    """The front of the same tolerance under more constraints, by method "exact"."""
+    problem = with_constraints(front._problem, constraints)
+    options = Options("exact", front.tolerance, solver.backend, top_only=not problem.aims)
+    start = front._archive.points[front._archive.home or 0]
+
+    def prepare(search: Search) -> None:
+        search.hints = [(start.x, start.level)]
+        seed(problem, search)
+
+    try:
+        archive = _what_holds(front._archive, problem.program)
+        archive = trace_front(problem.program, options, archive, changed, None, prepare)
+    except NoFeasibleLevelError:
+        free = np.full(len(start.values), np.inf)
+        offers = reaches(front._problem, problem, start.x, 0.0, free, solver)
+        raise InfeasibleError(
+            f"no plan keeps that. What can be had: {'; '.join(offers)}."
+        ) from None
+    return Front(problem, archive, options)
+
+
+def _what_holds(old: Archive, program: Program) -> Archive:
+    """The points that are still valid; and all cuts, since the feasible set has only shrunk."""
+    archive = Archive(program.steepest_ratio, cuts=list(old.cuts), ceiling=old.ceiling)
+    places: dict[int | None, int] = {}
+    for number, point in enumerate(old.points):
+        if program.admits(point.x, point.level):
+            places[number] = len(archive.points)
+            beyond = Point.of(program, Images(point.x), point.level, point.weights).beyond
+            archive.points.append(replace(point, beyond=beyond))
+    if archive.points:
+        archive.top = min(max(point.level for point in archive.points), archive.ceiling)
+    # An optimum that keeps the new bounds is still the optimum.
+    archive.own = [places[number] for number in takewhile(places.__contains__, old.own)]
+    archive.home = places.get(old.home)
+    return archive
