@@ -150,16 +150,18 @@ class Mixer:
         home = self.archive.home
         return None if home is None else 1.0 * (np.arange(len(self.levels)) == home)
 
+    def own_values(self, level: float) -> Vector:
+        """The objectives of the user's own plan for a level, between those that are stored."""
+        own = self.archive.own
+        return np.array([np.interp(level, self.levels[own], v) for v in self.table(level)[:, own]])
+
     def balanced(self, level: float, limits: Vector) -> Vector | None:
         """The mix that gives up equal shares of their ranges, from the best that each can reach.
 
         Where the front has the user's own plans, it gives up equal shares from those instead.
         """
-        if own := self.archive.own:
-            table, levels = self.table(level)[:, own], self.levels[own]
-            return self.nearest(
-                level, limits, np.array([np.interp(level, levels, v) for v in table])
-            )
+        if self.archive.own:
+            return self.nearest(level, limits, self.own_values(level))
         bests = [self.best(number, level, limits) for number in range(len(limits))]
         if any(shares is None for shares in bests):
             return None

@@ -82,6 +82,18 @@ class Sliders:
             locked=setting.locked & (np.abs(target.values - setting.values) <= room),
         )
 
+    def near(self, setting: Setting) -> Setting:
+        """The mix that loses least against a setting on another front of the same objectives.
+
+        Its locks and bounds are kept as far as they can be.
+        """
+        level, values = min(setting.level, self.mixer.top), setting.values[:-1]
+        target, room = self.start(), _ROUNDING * self._scales
+        for limits in (np.full(len(values), np.inf), setting.bounds[:-1], self._box(setting)[0]):
+            target = self._at(target, self.mixer.nearest(level, limits, values), level)
+        locked = setting.locked & (target.values <= setting.values + room)
+        return replace(self.jump(setting, target), locked=locked)
+
     def lock(self, setting: Setting, slider: int, locked: bool) -> Setting:
         """Hold a slider where it is, or let it go."""
         return replace(setting, locked=_with(setting.locked, slider, locked))
@@ -172,7 +184,10 @@ class Sliders:
         return np.where(setting.locked, np.inf, setting.values)[:-1]
 
     def _following(self, setting: Setting, level: float) -> Vector | None:
-        return self.mixer.fairest(level, *self._box(setting), self._free_values(setting))
+        mixer, reference = self.mixer, self._free_values(setting)
+        if mixer.archive.own:  # the user's own sum says what is to pay for r
+            reference = reference + mixer.own_values(level) - mixer.own_values(setting.level)
+        return mixer.fairest(level, *self._box(setting), reference)
 
     def _lowest_level(self, setting: Setting) -> float:
         if setting.locked[-1]:

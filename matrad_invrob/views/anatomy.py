@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import TypeAlias
 
+from matrad_invrob.arrays import Indices
 from matrad_invrob.planning.problem import Problem
 
 Colour: TypeAlias = tuple[float, float, float]
@@ -24,7 +25,9 @@ def shown_structures(problem: Problem) -> list[tuple[str, Colour]]:
     structures = problem.case.structures
     names = [goal.structure for aim in problem.aims for goal in aim.counted]
     names += [bound.structure for bound in problem.bounds]
-    names += [s.name for s in structures if s.kind == "TARGET" and len(problem.voxels(s.name))]
+    names += [
+        s.name for s in structures if s.kind == "TARGET" and len(shown_voxels(problem, s.name))
+    ]
     stored = {structure.name: structure.colour for structure in structures}
     colours: dict[str, Colour] = {}
     for name in names:
@@ -34,6 +37,20 @@ def shown_structures(problem: Problem) -> list[tuple[str, Colour]]:
         if name not in colours:
             colours[name] = _fallback(list(colours.values()))
     return [(name, colours[name]) for name in dict.fromkeys(names)]
+
+
+def is_shown_whole(problem: Problem, name: str) -> bool:
+    """Whether a structure is shown with the voxels that it loses under the overlap rule.
+
+    matRad's own DVH has them, so they are shown beside its own objective.
+    """
+    own = [goal.whole for goal in problem.goals if goal.structure == name]
+    return problem.is_penalised or (bool(own) and all(own))
+
+
+def shown_voxels(problem: Problem, name: str, grid: str | None = None) -> Indices:
+    """The voxels that are shown under a name, on the protocol's grid unless told."""
+    return problem.voxels(name, grid, is_shown_whole(problem, name))
 
 
 def _fallback(taken: list[Colour]) -> Colour:

@@ -15,6 +15,7 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, atomic_write, check_writable, make_folder
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
 from matrad_invrob.study.front import Front
+from matrad_invrob.study.optimum import Optimum
 from matrad_invrob.study.plan import Plan
 from matrad_invrob.views import tables
 from matrad_invrob.views.figures.dose import dose_figure
@@ -28,8 +29,8 @@ _PACKAGES = ("matrad-invrob", "numpy", "scipy", "highspy", "matplotlib")
 def save_report(subject: Front | Plan, path: PathLike, folder: PathLike | None = None) -> None:
     """Write an HTML page that needs no other file and no network.
 
-    That of a front also shows its balanced plan. ``folder``, which is made if need be, gets the
-    figures as PNG, PDF and SVG, and the numbers as CSV.
+    That of a front also shows the plan that it opens at. ``folder``, which is made if need be,
+    gets the figures as PNG, PDF and SVG, and the numbers as CSV.
     """
     if not isinstance(subject, Front | Plan):
         raise InputError("expected a Front or a Plan, as load_front and load_plan return.")
@@ -46,6 +47,10 @@ def save_report(subject: Front | Plan, path: PathLike, folder: PathLike | None =
     page = _template().render(
         **facts,
         plan=plan,
+        is_optimum=isinstance(plan, Optimum),
+        uncovered=_uncovered(plan),
+        summed_goals=tables.summed_goals,
+        is_cut=plan._problem.is_penalised and plan._problem.protocol.overlap == "priority",
         aims=plan._problem.aims,
         protocol=plan._problem.protocol,
         case=plan._problem.case,
@@ -96,7 +101,16 @@ def _front_facts(front: Front, plan: Plan) -> dict[str, Any]:
         "prices": list(zip(levels, front.price(levels, plan).T, strict=True)),
         "points": list(zip(front.r, front.objectives.T, strict=True)),
         "relaxed": front.r_relaxed,
+        "own_prices": front._price,
+        "is_home": front._archive.home is not None,
     }
+
+
+def _uncovered(plan: Plan) -> list[str]:
+    """The goals of an optimum that count with no error."""
+    if not isinstance(plan, Optimum):
+        return []
+    return [goal.label for goal in plan._problem.goals if goal.label not in plan.covered]
 
 
 def _case_facts(problem: Problem) -> dict[str, str]:

@@ -10,11 +10,12 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.planning.dvh import cumulative_dvh, dose_levels, indicators
 from matrad_invrob.planning.evaluation import dose_cases
+from matrad_invrob.planning.goals import Aim
 from matrad_invrob.program.terms import Images
 from matrad_invrob.spreadsheet import Cell, write_csv
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.plan import Plan
-from matrad_invrob.views.anatomy import shown_structures
+from matrad_invrob.views.anatomy import is_shown_whole, shown_structures
 
 _BAND = ("nominal", "least", "most")
 
@@ -23,8 +24,9 @@ def _doses(plan: Plan) -> Iterator[tuple[str, list[Vector]]]:
     """For each structure shown, its nominal doses and then those under each extreme error."""
     problem, images = plan._problem, Images(plan.w)
     for name, _ in shown_structures(problem):
-        nominal = images[problem.model.nominal][problem.voxels(name)]
-        yield name, [nominal, *dose_cases(problem, images, name, plan.r)]
+        whole = is_shown_whole(problem, name)
+        nominal = images[problem.model.nominal][problem.voxels(name, whole=whole)]
+        yield name, [nominal, *dose_cases(problem, images, name, plan.r, whole)]
 
 
 def _band(values: Matrix) -> Matrix:
@@ -67,6 +69,11 @@ def _round_levels(highest: float) -> list[float]:
     decade = 10.0 ** math.floor(math.log10(highest / 7))
     step = next(decade * factor for factor in (1, 2, 5, 10) if 7 * decade * factor >= highest)
     return [round(k * step, 12) for k in range(1, 7) if k * step < highest]
+
+
+def summed_goals(aim: Aim) -> list[str]:
+    """The goals of an objective that is a sum, each with its penalty."""
+    return [f"{goal.label}, penalty {goal.penalty:g}" for goal in aim.counted if aim.is_sum]
 
 
 def save_front_csv(front: Front, path: PathLike) -> None:

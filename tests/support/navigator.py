@@ -15,6 +15,7 @@ Y, X, Z = (a.ravel(order="F") for a in np.meshgrid(GRID.y, GRID.x, GRID.z, index
 TARGET = np.flatnonzero((abs(X - 22) < 8) & (abs(Y - 18) < 8))
 # On the patient's left, towards the back and towards the head.
 ORGAN = np.flatnonzero((abs(X - 38) < 8) & (abs(Y - 26) < 8) & (Z > 0))
+RIM = np.flatnonzero((abs(X - 22) < 8) & (Y > 30))  # behind the target, and with no goal
 
 
 def dose_matrix(shift=0.0):
@@ -26,7 +27,7 @@ def dose_matrix(shift=0.0):
 def extremes(kind, w, r):
     """The voxel doses under each extreme error of a level."""
     nominal = dose_matrix() @ w
-    if kind == "scenarios":
+    if kind in ("scenarios", "sums"):
         return [nominal + r * (dose_matrix(shift) @ w - nominal) for shift in (-2, 0, 2)]
     error = {"narrow": 0.2, "certain": 0}.get(kind, 0.04)
     return [nominal * (1 + r * error), nominal * (1 - r * error)]
@@ -41,8 +42,9 @@ def miss(kind, w, r):
 def front_of(kind):
     structures = (
         Structure("Target", TARGET, "TARGET", colour=(1, 0, 0)),
-        Structure(MARKUP, ORGAN, colour=(0, 0.6, 0)),
-        Structure("Body", np.arange(GRID.size)),
+        Structure(MARKUP, ORGAN, priority=2, colour=(0, 0.6, 0)),
+        Structure("Body", np.arange(GRID.size), priority=3),
+        Structure("Rim 2", RIM),
     )
     case = Case(
         sparse.csr_array(dose_matrix()),
@@ -72,11 +74,20 @@ def front_of(kind):
     if kind == "stuck":  # no r above 0, as a voxel is held at exactly one dose
         constraints.append({"structure": "Point", "min": 55, "max": 55})
         case = Case(case.dose, GRID, GRID, (*structures, Structure("Point", TARGET[5:6])))
+    more = {"clustering": {"count": 6}} if kind == "clustered" else {}
+    if kind == "sums":
+        spare = {"minimize": "rms_overdose", "threshold": 10}
+        objectives = [
+            {"structure": "Target", "minimize": "rms_deviation", "threshold": 55, "penalty": 100},
+            {"name": "Rest", "sum": [spare | {"structure": name} for name in (MARKUP, "Body")]},
+        ]
+        constraints, uncertainty = [], {"scenarios": "each"}
+        more = {"overlap": "priority", "tradeoff_limit": 30}
     protocol = Protocol(
         objectives=[] if kind == "bare" else objectives,
         constraints=constraints,
         uncertainty=uncertainty,
-        **({"clustering": {"count": 6}} if kind == "clustered" else {}),
+        **more,
     )
     method, tolerance = "sdp" if kind == "sdp" else "exact", 0.9 if kind == "eight" else 0.15
     with warnings.catch_warnings(action="ignore", category=InvRobWarning):  # of the largest r

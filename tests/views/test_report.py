@@ -22,6 +22,7 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.file import parse_protocol
 from matrad_invrob.spreadsheet import write_csv
 from matrad_invrob.views.anatomy import shown_structures
+from tests.support import navigator
 from tests.support.processes import read_csv
 from tests.support.small_case import (
     FRACTIONS,
@@ -105,6 +106,31 @@ def test_each_pair_has_a_panel_with_the_right_points(tmp_path, count, panels):
         assert np.array_equal(star[0, : count + 1], own[pair])
         pairs.add(frozenset(pair))
     assert len(figure.axes) == len(pairs) == panels
+
+
+def test_the_report_of_sums_has_their_goals_the_price_and_whole_structures(tmp_path):
+    front = navigator.front_of("sums")
+    invrob.save_report(front, tmp_path / "r.html", tmp_path)
+    text, (plain, full) = Page(tmp_path / "r.html").text, front._price.figures["Rest (Gy)"][-1]
+    assert "for trade-offs within a factor of 30" in text and front._price.verdict in text
+    assert (
+        f"{plain:.2f} / {full:.2f}" in text and "Body rms overdose above 10 Gy, penalty 1" in text
+    )
+    means = [row for row in read_csv(tmp_path / "indicators.csv") if row["indicator"] == "Dmean"]
+    whole = (navigator.dose_matrix() @ front.pick().w).mean()
+    assert (means[2]["structure"], float(means[2]["nominal"])) == ("Body", pytest.approx(whole))
+
+
+def test_the_report_of_an_optimum_has_its_value_its_proof_and_what_r_covers(tmp_path):
+    front = navigator.front_of("sums")
+    target, rest = front.protocol.objectives
+    marked = [target.model_copy(update={"robustness": "OWC"}), rest]
+    plan = invrob.optimize(front.case, front.protocol._changed(objectives=marked))
+    invrob.save_report(plan, tmp_path / "r.html")
+    text = Page(tmp_path / "r.html").text
+    assert f"objective is {plan.value:.6g} . It was proved to be at most" in text
+    assert "r covers Target rms deviation from 55 Gy. These count with no error: <img" in text
+    assert "not proved here" not in text
 
 
 def test_relaxed_points_are_shown_and_listed(tmp_path):

@@ -19,7 +19,7 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.study.plan import Plan
-from matrad_invrob.views.anatomy import shown_structures
+from matrad_invrob.views.anatomy import shown_structures, shown_voxels
 from matrad_invrob.views.figures.drawing import DASHES, WIDTH, add_legend, style
 
 
@@ -87,7 +87,7 @@ def dose_figure(plan: Plan, at: Sequence[float] | None = None) -> Figure:
         entries: list[tuple[Artist, str]] = []
         for number, (name, colour) in enumerate(structures):
             member = np.zeros(grid.size, bool)
-            member[problem.voxels(name, "ct")] = True
+            member[shown_voxels(problem, name, "ct")] = True
             look = {"color": colour, "ls": DASHES[number % len(DASHES)], "path_effects": _HALO}
             for plane, axes in panels.items():
                 mask = cut(member.reshape(grid.shape, order="F"), plane)
@@ -103,7 +103,7 @@ def _middle(problem: Problem) -> tuple[int, ...]:
     names = [name for name, _ in shown_structures(problem)]
     targets = [s.name for s in problem.case.structures if s.kind == "TARGET"]
     ranked = sorted(names, key=lambda name: name not in targets)
-    voxels = next(filter(len, (problem.voxels(name, "ct") for name in ranked)), [0])
+    voxels = next(filter(len, (shown_voxels(problem, name, "ct") for name in ranked)), [0])
     places = np.array(np.unravel_index(voxels, problem.case.ct_grid.shape, order="F")).T
     return tuple(places[np.square(places - places.mean(axis=0)).sum(axis=1).argmin()])
 

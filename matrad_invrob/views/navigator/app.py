@@ -31,6 +31,7 @@ _HEADERS = {
 # Not left to the system, as the Windows registry often calls scripts plain text.
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _STATIC = Path(__file__).with_name("static")
+_LONGEST_BOUND = 300  # characters
 
 
 class Navigator:
@@ -55,7 +56,7 @@ class Navigator:
         app.json.sort_keys = False  # type: ignore[attr-defined]
         page.add_url_rule("/", view_func=_static)
         page.add_url_rule("/<name>", view_func=_static)
-        for view in (self.front, self.details, self.anatomy):
+        for view in (self.front, self.details, self.anatomy, self.job):
             page.add_url_rule(f"/api/{view.__name__}", view_func=view)
         for action in (self.act, self.export, self.end):
             page.add_url_rule(f"/api/{action.__name__}", view_func=action, methods=["POST"])
@@ -92,7 +93,12 @@ class Navigator:
     def anatomy(self) -> Message:
         """The CT and the outlines in a slice."""
         asked = {"plane": request.args.get("plane"), "index": request.args.get("index", type=int)}
-        return self._messages.anatomy(*self._slice(asked))
+        with self.session.guard:
+            return self._messages.anatomy(*self._slice(asked))
+
+    def job(self) -> Message:
+        """How far the solver is. Far cheaper than a frame, whose time the solver would lack."""
+        return self.session.job.status() if self.session.job else {"running": False}
 
     def act(self) -> Message:
         """Do what the user did, and answer with the frame to show."""
@@ -132,9 +138,15 @@ class Navigator:
                 value = None if asked.get("value") is None else _number(asked)
                 session.bound(_one_of(asked, "slider", sliders), value)
             case "switch":
-                session.switch(_one_of(asked, "relaxed", list(session.fronts)))
+                session.switch(_one_of(asked, "relaxed", list(session.stage.sliders)))
             case "visit":
-                session.visit(_one_of(asked, "plan", range(len(session.library.weights))))
+                session.visit(_one_of(asked, "plan", range(len(session.stage.library.weights))))
+            case "add":
+                if not isinstance(text := asked.get("text"), str) or len(text) > _LONGEST_BOUND:
+                    raise InputError('A bound is a short text such as "Cord max<=20".')
+                session.add_bound(text)
+            case "remove":
+                session.remove_bound(_one_of(asked, "label", list(session.stage.added)))
             case "recall" | "unpin" as action:
                 getattr(session, action)(_one_of(asked, "pin", list(session.pins)))
             case "undo" | "pin" | "check" | "reoptimize" as action:

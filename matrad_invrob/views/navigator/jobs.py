@@ -1,27 +1,29 @@
 """Solves that run beside the page, so that it stays live."""
 
+import itertools
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from matrad_invrob.errors import InvRobError
 from matrad_invrob.solvers.linear import Answer, LinearProgram, Task
 from matrad_invrob.solvers.tuned import InteriorPoint
 from matrad_invrob.solvers.working_set import Solver
 
-
-class _StoppedError(Exception):
-    """The user stopped the job."""
+# Given a solver, and what to tell how far it is. Returns a sentence for the user.
+Work: TypeAlias = Callable[[Solver, Callable[[str], None]], str]
+_numbers = itertools.count(1)
 
 
 class Job:
-    """Work with a solver, in a thread of its own. The work returns a sentence for the user."""
+    """Work with a solver, in a thread of its own."""
 
-    def __init__(self, title: str, work: Callable[[Solver], str]) -> None:
+    def __init__(self, title: str, work: Work) -> None:
         self._title, self._work, self._start = title, work, time.monotonic()
-        self._rounds, self._stopped = 0, False
+        self._rounds, self._stopped, self._failed, self._words = 0, False, True, ""
         self._outcome = "The solver failed; the terminal says why."
+        self._number = next(_numbers)
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -32,10 +34,11 @@ class Job:
 
     def status(self) -> dict[str, Any]:
         """Whether it runs, and in words how far it is or how it ended."""
-        if not self.running:
-            return {"running": False, "text": self._outcome}
-        seconds = time.monotonic() - self._start
-        return {"running": True, "text": f"{self._title}: round {self._rounds}, {seconds:.0f} s"}
+        status: dict[str, Any] = {"number": self._number, "running": self.running}
+        if not status["running"]:
+            return status | {"text": self._outcome, "failed": self._failed}
+        how_far = f"{self._words}round {self._rounds}, {time.monotonic() - self._start:.0f} s"
+        return status | {"text": f"{self._title}: {how_far}"}
 
     def stop(self) -> None:
         """End the work at the solver's next round."""
@@ -45,20 +48,23 @@ class Job:
         """Return when the work has ended, or after that long."""
         self._thread.join(seconds)
 
+    def _tell(self, words: str) -> None:
+        self._words = f"{words}, "
+
     def _run(self) -> None:
         job = self
 
         class Watched(InteriorPoint):
             def solve(self, lp: LinearProgram, task: Task) -> Answer:
                 if job._stopped:
-                    raise _StoppedError
+                    raise KeyboardInterrupt  # the engine knows what to keep of the work then
                 job._rounds += 1
                 return super().solve(lp, task)
 
         try:
-            self._outcome = self._work(Solver(Watched))
-        except _StoppedError:
-            self._outcome = "Stopped."
+            self._outcome, self._failed = self._work(Solver(Watched), self._tell), False
+        except KeyboardInterrupt:
+            self._outcome, self._failed = "Stopped.", False
         except InvRobError as error:
             self._outcome = f"{self._title} failed: {error}"
         except MemoryError:

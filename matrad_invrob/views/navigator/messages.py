@@ -3,20 +3,21 @@
 import base64
 import math
 from dataclasses import asdict
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from matrad_invrob.arrays import Matrix, Vector
-from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.dvh import indicators
 from matrad_invrob.planning.evaluation import goal_statuses, limiting
-from matrad_invrob.planning.goals import Bound
-from matrad_invrob.views.anatomy import shown_structures
 from matrad_invrob.views.navigator.mixes import Mix
+from matrad_invrob.views.navigator.scenes import Scene
 from matrad_invrob.views.navigator.session import Session, in_words
-from matrad_invrob.views.navigator.slices import Plane, Slices
+from matrad_invrob.views.navigator.slices import Plane
+from matrad_invrob.views.navigator.stages import Stage
+from matrad_invrob.views.tables import summed_goals
 
 Message: TypeAlias = dict[str, Any]
 
@@ -28,49 +29,47 @@ class Messages:
     """Reads a session for the page."""
 
     def __init__(self, session: Session) -> None:
-        self._session, self._problem = session, session.problem
-        self._colours = dict(shown_structures(self._problem))
-        self._slices = Slices(self._problem, list(self._colours))
-        self.planes = self._slices.planes(session.mix.dose())
-        clustered = self._problem.protocol.clustering.enabled
-        self._clusters = Clusters(self._problem) if clustered else None
-        self._marks: list[Message] = [
-            {"structure": list(self._colours).index(bound.structure), "label": bound.label} | mark
-            for bound in self._problem.bounds
-            if (mark := _mark(bound))
-        ]
+        self._session, self._scene_of = session, cache(Scene)
+        self.planes = self._scene.slices.planes(session.mix.dose())
         # The dose axis never shrinks, so that it stays still while a slider moves.
         hottest = float(session.mix.dose().max())
-        near = [mark["dose"] for mark in self._marks if mark["dose"] < 1.5 * hottest]
+        near = [mark["dose"] for mark in self._scene.marks if mark["dose"] < 1.5 * hottest]
         self._top = 1.06 * max([hottest, *near]) or 1.0
         self._dvh(session.mix)  # k-means is slow, and the first frame should not wait for it
 
+    @property
+    def _scene(self) -> Scene:
+        return self._scene_of(self._session.problem)
+
     def front(self) -> Message:
         """What changes only with ``revision``: the sliders, the stored plans and the pins."""
-        session, front = self._session, self._session.front
-        stored = {kind: self._shown(sliders.stored()) for kind, sliders in session.fronts.items()}
-        at_zero = session.fronts[False].mixer.table(0.0)
-        ends = np.hstack([*stored.values(), self._shown(np.vstack([at_zero, 0 * at_zero[0]]))])
+        session, stage, scene = self._session, self._session.stage, self._scene
+        stored = {kind: self._shown(sliders.stored()) for kind, sliders in stage.sliders.items()}
+        # The tracks keep the span of the opened front, so that they show what a bound takes away.
+        stages = {stage, session.stages[0], *(state.stage for state, _ in session.pins.values())}
+        front, ends = stage.front, np.hstack([self._ends(own) for own in stages])
         names = [*front.objective_names, "r"]
         gap = f"{math.ceil(front.gap * 1e3 - 1e-6) / 10:g} %" if front.gap < np.inf else None
+        proof = f"{'relaxed' if True in stored else 'proved'} gap {gap} {front.gap_scope}"
         return {
             "revision": session.revision,
             "case": ", ".join(path.name for path in front.case.paths),
             "summary": f"{len(front)} plan{'s' * (len(front) != 1)} · {front.method} · "
-            + (
-                f"{'relaxed' if True in stored else 'proved'} gap {gap}" if gap else "no gap proved"
-            ),
+            + (proof.strip() if gap else "no gap proved"),
             "sliders": [
                 {"name": name, "minimize": bool(sign > 0), "low": row.min(), "high": row.max()}
                 for name, sign, row in zip(names, session.signs, ends, strict=True)
             ],
+            "sums": [summed_goals(aim) for aim in stage.problem.aims],
+            "added": list(stage.added),
+            "price": stage.price and asdict(stage.price) | {"error": front.describe(1.0)},
             "plans": stored[False].tolist(),
             "relaxedPlans": stored[True].tolist() if True in stored else None,
             "structures": [
                 {"name": name, "colour": "#" + bytes(round(255 * c) for c in colour).hex()}
-                for name, colour in self._colours.items()
+                for name, colour in scene.colours.items()
             ],
-            "marks": self._marks,
+            "marks": scene.marks,
             "planes": self.planes,
             "pins": [
                 {"name": name, "values": [*mix.objectives, mix.r], "dvh": self._dvh(mix)}
@@ -81,14 +80,14 @@ class Messages:
     def frame(self, plane: Plane, index: int) -> Message:
         """All that follows a slider at once."""
         session, mix, setting = self._session, self._session.mix, self._session.state.setting
-        goals = goal_statuses(self._problem, mix.images, mix.r)
+        goals = goal_statuses(mix.problem, mix.images, mix.r)
         limit, dvh = limiting(goals), self._dvh(mix)
-        dose = self._slices.dose(mix.dose(), plane, index)
+        dose = self._scene.slices.dose(mix.dose(), plane, index)
         return {
             "serial": session.serial,
             "revision": session.revision,
             "values": [*mix.objectives, mix.r],
-            "words": self._problem.model.describe(mix.r),
+            "words": mix.problem.model.describe(mix.r),
             "rRelaxed": mix.r_relaxed,
             "thumbs": self._shown(setting.values).tolist(),
             "bounds": [b if math.isfinite(b) else None for b in self._shown(setting.bounds)],
@@ -107,48 +106,60 @@ class Messages:
         session = self._session
         with session.guard:
             state, sliders, mix = session.state, session.sliders, session.mix
+            scene, revision = self._scene, session.revision
         reach = [
             sliders.reach(state.origin if k == state.moved and state.origin else state.setting, own)
             for k, own in enumerate(session.shown)
         ]
         levels, values = sliders.price(state.setting, _PRICE_STEPS)
-        losses = (values - state.setting.values[:-1, None])[: len(self._problem.aims)]
+        losses = (values - state.setting.values[:-1, None])[: len(mix.problem.aims)]
         return {
+            "revision": revision,
             "reach": np.sort(session.signs[:, None] * reach + 0.0).tolist(),
             "price": {
                 "levels": levels.tolist(),
-                "words": [self._problem.model.describe(level) for level in levels],
+                "words": [mix.problem.model.describe(level) for level in levels],
                 "losses": losses.tolist(),
             },
-            "indicators": [indicators(mix.dose(name), (98, 95, 2)) for name in self._colours],
+            "indicators": [
+                indicators(mix.dose()[own], (98, 95, 2)) for own in scene.voxels.values()
+            ],
         }
 
     def anatomy(self, plane: Plane, index: int) -> Message:
         """The CT and the outlines in one slice."""
-        ct = self._slices.ct(plane, index)
+        ct = self._scene.slices.ct(plane, index)
         return {
+            "revision": self._session.revision,
             "ct": None if ct is None else _packed(ct / 255),
             "contours": [
                 [line.round(4).ravel().tolist() for line in lines]
-                for lines in self._slices.contours(plane, index)
+                for lines in self._scene.slices.contours(plane, index)
             ],
         }
+
+    def _ends(self, stage: Stage) -> Matrix:
+        """Where the stage's plans put the sliders, at their own r and at r = 0."""
+        at_zero = stage.sliders[False].mixer.table(0.0)
+        stored = [sliders.stored() for sliders in stage.sliders.values()]
+        return self._shown(np.hstack([*stored, np.vstack([at_zero, 0 * at_zero[0]])]))
 
     def _shown(self, values: Vector | Matrix) -> Any:
         """The rows of the sliders on the page, never negated."""
         return (self._session.signs * values[self._session.shown].T).T + 0.0
 
     def _dvh(self, mix: Mix) -> Message:
+        scene = self._scene
         while True:
             levels = np.linspace(0, self._top, _DVH_LEVELS)
             curves = np.reshape(
-                [mix.dvh(name, levels) for name in self._colours], (-1, len(levels))
+                [mix.dvh(*own, levels) for own in scene.voxels.items()], (-1, len(levels))
             )
             if not curves[:, -1].any():
                 break
             self._top *= 1.1
-        clustered = self._clusters and _packed(
-            [mix.clustered_dvh(self._clusters, name, levels) / 100 for name in self._colours]
+        clustered = scene.clusters and _packed(
+            [mix.clustered_dvh(scene.clusters, name, levels) / 100 for name in scene.colours]
         )
         return {"top": self._top, "curves": _packed(curves / 100), "clustered": clustered}
 
@@ -157,15 +168,3 @@ def _packed(shares: ArrayLike) -> Message:
     """A matrix of numbers from 0 to 1, in 16 bits each. None that is positive becomes 0."""
     codes = np.ceil(np.atleast_2d(shares).clip(0, 1) * 65535).astype("<u2")
     return {"shape": codes.shape, "data": base64.b64encode(codes.tobytes()).decode()}
-
-
-def _mark(bound: Bound) -> Message | None:
-    """Where a bound lies in the DVH, and whether the curve itself must pass it."""
-    figure, side = bound.dose_volume, "upper" if bound.upper else "lower"
-    if figure is not None and figure.limit is not None:
-        dose, volume = (figure.limit, figure.at)[:: 1 if figure.letter == "D" else -1]
-        return {"dose": dose, "volume": volume, "kind": side}
-    volumes, passes = bound.measure.volumes, bound.measure.is_voxelwise
-    if volumes is None or (passes and bound.dose <= 0):
-        return None
-    return {"dose": bound.dose, "volume": sum(volumes) / 2, "kind": side if passes else "mean"}

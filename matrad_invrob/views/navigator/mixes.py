@@ -5,7 +5,7 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.pareto.sliders import Setting
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.dvh import cumulative_dvh
@@ -60,16 +60,15 @@ class Mix:
         w = self.images.x
         return checked_plan(self.problem, w, self._least, scales, self._limits, self.r_relaxed)
 
-    def dose(self, structure: str | None = None) -> Vector:
-        """Nominal Gy in a structure's voxels, or else in all of the protocol's grid."""
-        dose = self.images[self.problem.model.nominal]
-        return dose if structure is None else dose[self.problem.voxels(structure)]
+    def dose(self) -> Vector:
+        """Nominal Gy on the protocol's grid."""
+        return self.images[self.problem.model.nominal]
 
-    def dvh(self, structure: str, levels: Vector) -> Matrix:
+    def dvh(self, structure: str, voxels: Indices, levels: Vector) -> Matrix:
         """Rows as in ``Plan.dvh``: nominal, least and most at ``r``."""
         # This takes most of a slider move. Hence single precision, each error case only once, and
         # no new sort for one that is a multiple of the nominal dose.
-        model, voxels = self.problem.model, self.problem.voxels(structure)
+        model = self.problem.model
         rows = cache(lambda operator: self.images[operator].take(voxels).astype(np.float32))
         errors = {
             tuple((operator, float(sign * self.r * factor)) for operator, factor in spread)
@@ -89,7 +88,8 @@ class Mix:
 
     def clustered_dvh(self, clusters: Clusters, structure: str, levels: Vector) -> Vector:
         """The nominal DVH with each voxel at the dose of its super-voxel."""
-        return cumulative_dvh(clusters.doses(structure, self.dose(structure)), levels)
+        doses = self.dose()[self.problem.voxels(structure)]
+        return cumulative_dvh(clusters.doses(structure, doses), levels)
 
 
 def _volumes(ascending: NDArray[np.float32], levels: Vector) -> Vector:

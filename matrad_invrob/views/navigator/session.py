@@ -2,21 +2,26 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from matrad_invrob.errors import InfeasibleError, InputError
-from matrad_invrob.pareto.archive import Point
+from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.pareto.optimality import Verdict, check_optimality, reoptimize
 from matrad_invrob.pareto.sliders import Setting, Sliders
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.protocol.goals import Constraint
 from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.working_set import Solver
+from matrad_invrob.study.bounded_front import bounded_front
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.plan import Plan
-from matrad_invrob.views.navigator.jobs import Job
-from matrad_invrob.views.navigator.mixes import Library, Mix
+from matrad_invrob.study.wishes import wishes_of
+from matrad_invrob.views.navigator.jobs import Job, Work
+from matrad_invrob.views.navigator.mixes import Mix
+from matrad_invrob.views.navigator.stages import Stage
 
 _HISTORY = 200
 _PIN_NAMES = "ABCDEF"
@@ -27,6 +32,7 @@ _NO_GAIN = 1e-4  # of an objective's range
 class State:
     """One step of the history."""
 
+    stage: Stage
     setting: Setting
     relaxed: bool  # whether the sliders move on the relaxed front
     # Moves of one slider in a row all start from the same setting, so that going back undoes them.
@@ -41,30 +47,36 @@ class Session:
     """
 
     def __init__(self, front: Front) -> None:
-        self.front, self.problem, self.guard = front, front._problem, threading.RLock()
-        archive = front._archive
-        self.fronts = {False: Sliders(archive)}
-        if archive.relaxed is not None:
-            self.fronts[True] = Sliders.relaxed(archive, archive.relaxed)
+        self.guard, opened = threading.RLock(), Stage(front, {})
+        self.stages = [opened]  # those whose refining is complete
         # Without objectives, the program has one of its own that the user is not to see.
-        self.shown = [*range(len(self.problem.aims)), self.fronts[False].count - 1]
-        self.signs = np.append(self.problem.signs, -1.0)
-        self.library = Library(self.problem, front.w)
+        self.shown = [*range(len(opened.problem.aims)), opened.sliders[False].count - 1]
+        self.signs = np.append(opened.problem.signs, -1.0)
         self.pins: dict[str, tuple[State, Mix]] = {}
         self.history: deque[State] = deque(maxlen=_HISTORY)
         self.job: Job | None = None
         self.serial = 0  # counts the plans shown
-        self.revision = 0  # counts the changes to the stored plans and the pins
+        self.revision = 0  # counts the changes to the stored plans, the pins and the added bounds
         self._verdict: tuple[Mix, Verdict] | None = None
         self._gesture: object = None
-        relaxed = True in self.fronts
-        self.state = State(self.fronts[relaxed].start(), relaxed)
-        self.mix = self._mix_of(self.state)
+        relaxed = True in opened.sliders
+        self.state = State(opened, opened.sliders[relaxed].start(), relaxed)
+        self.mix = _mix_of(self.state)
+
+    @property
+    def stage(self) -> Stage:
+        """The front under the bounds that are added now."""
+        return self.state.stage
+
+    @property
+    def problem(self) -> Problem:
+        """Its problem."""
+        return self.stage.problem
 
     @property
     def sliders(self) -> Sliders:
         """The sliders of the front that the user moves on."""
-        return self.fronts[self.state.relaxed]
+        return self.stage.sliders[self.state.relaxed]
 
     @property
     def verdict(self) -> Verdict | None:
@@ -77,7 +89,7 @@ class Session:
         origin = state.origin if state.moved == slider and state.origin else state.setting
         setting = self.sliders.move(origin, self.shown[slider], self.signs[slider] * value)
         goes_on = gesture is not None and gesture == self._gesture and state.moved == slider
-        self._go(State(setting, state.relaxed, slider, origin), remember=not goes_on)
+        self._go(State(state.stage, setting, state.relaxed, slider, origin), remember=not goes_on)
         self._gesture = gesture
 
     def lock(self, slider: int, locked: bool) -> None:
@@ -89,16 +101,95 @@ class Session:
         setting, number, sign = self.state.setting, self.shown[slider], self.signs[slider]
         bounded = self.sliders.bound(setting, number, np.inf if value is None else sign * value)
         if bounded is None:
-            name = [*self.front.objective_names, "r"][slider]
+            name = [*self.stage.front.objective_names, "r"][slider]
             best = sign * self.sliders.reach(setting, number)[0] + 0.0
             hint = "Unlock it first." if setting.locked[number] else f"It can reach {best:.5g}."
             raise InfeasibleError(f"{name} cannot be bounded at {value:g}. {hint}")
         self._set(bounded)
 
+    def add_bound(self, text: str) -> None:
+        """Take a bound as ``pick`` does. One on a figure starts to refine the front under it."""
+        limits, constraints = wishes_of(self.problem, text)
+        for slider in np.flatnonzero(np.isfinite(limits)).tolist():
+            self.bound(slider, float(self.signs[slider] * limits[slider]))
+        for constraint in constraints:
+            self._under(self.stage.adding(constraint))
+
+    def remove_bound(self, label: str) -> None:
+        """Lift a bound that was added."""
+        self._under({key: own for key, own in self.stage.added.items() if key != label})
+
+    def _under(self, added: Mapping[str, Constraint]) -> None:
+        """Go to the front under these bounds, refined from the one that has most of them."""
+        self._check_idle()
+        within = (stage for stage in self.stages if stage.added.keys() <= added.keys())
+        base = max(within, key=lambda stage: len(stage.added))
+        lacking = {label: own for label, own in added.items() if label not in base.added}
+        if not lacking:
+            self._enter(base)
+            return
+
+        def work(solver: Solver, tell: Callable[[str], None]) -> str:
+            has_grown = False
+
+            def changed(archive: Archive) -> None:
+                nonlocal has_grown
+                has_grown = True
+                gap = f", gap {100 * archive.gap:.2g} %" if archive.gap < np.inf else ""
+                tell(f"{len(archive.points)} plans{gap}")
+
+            front = bounded_front(base.front, list(lacking.values()), solver, changed)
+            if front.stopped_by == "interrupt" and not has_grown:
+                return "Stopped."
+            stage = Stage(front, {**base.added, **lacking})
+            with self.guard:
+                if not front.stopped_by:
+                    self.stages.append(stage)
+                before = self.mix
+                self._enter(stage)
+                change = self._change_from(before)
+            if front.stopped_by:
+                change += " Refining ended early, so better plans may exist. Undo goes back."
+            elif (top := front._mixer.top) < base.front._mixer.top - _NO_GAIN:
+                change += f" The largest r is now {top:.3g}."
+            return f"Every plan now keeps {' and '.join(added)}. {change}"
+
+        self._start(f"Refining under {' and '.join(lacking)}", work)
+
+    def _enter(self, stage: Stage) -> None:
+        """Stay at the current plan if bounds were added that it keeps, or else go near it."""
+        state, mix, program = self.state, self.mix, stage.problem.program
+        if stage is state.stage:
+            return
+        values = np.append(program.values(Images(mix.images.x), mix.r), -mix.r)
+        home, setting = self.sliders.mixer.home(), replace(state.setting, values=values)
+        is_home = home is not None and np.array_equal(home, setting.shares)
+        if state.stage.added.keys() < stage.added.keys() and program.admits(mix.images.x, mix.r):
+            point = Point.of(program, Images(mix.images.x), mix.r, 1 / stage.front._mixer.scales)
+            setting = replace(setting, shares=stage.store(point))
+        elif is_home and not (setting.locked.any() or np.isfinite(setting.bounds).any()):
+            setting = stage.sliders[False].start()
+        else:
+            setting = stage.sliders[False].near(setting)
+        self._go(State(stage, setting, False))
+
+    def _change_from(self, before: Mix) -> str:
+        names, scales = self.stage.front.objective_names, self.sliders.mixer.scales
+        changes = [
+            f"{name} from {old:.2f} to {new:.2f} Gy"
+            for name, old, new, scale in zip(
+                names, before.objectives, self.mix.objectives, scales, strict=False
+            )
+            if abs(new - old) > _NO_GAIN * scale
+        ]
+        if abs(self.mix.r - before.r) > _NO_GAIN:
+            changes.append(f"r from {before.r:.3f} to {self.mix.r:.3f}")
+        return f"That took {', '.join(changes)}." if changes else "That cost this plan nothing."
+
     def switch(self, relaxed: bool) -> None:
         """Go on from the same plan on the relaxed front, or among the projected plans."""
-        setting = self.state.setting
-        self._go(State(self.fronts[relaxed].at_mix(setting, setting.shares), relaxed))
+        stage, setting = self.stage, self.state.setting
+        self._go(State(stage, stage.sliders[relaxed].at_mix(setting, setting.shares), relaxed))
 
     def visit(self, plan: int) -> None:
         """Go to a stored plan."""
@@ -120,20 +211,20 @@ class Session:
         self.revision += 1
 
     def recall(self, name: str) -> None:
-        """Go to a pinned plan."""
+        """Go to a pinned plan, and to the added bounds that it was pinned under."""
         pinned = self.pins[name][0]
-        setting = self.fronts[pinned.relaxed].jump(self.state.setting, pinned.setting)
-        self._go(State(setting, pinned.relaxed))
+        setting = pinned.stage.sliders[pinned.relaxed].jump(self.state.setting, pinned.setting)
+        self._go(State(pinned.stage, setting, pinned.relaxed))
 
     def plan(self) -> Plan:
         """The current plan, checked on every voxel."""
-        return self.mix.checked(self.front._mixer.scales)
+        return self.mix.checked(self.stage.front._mixer.scales)
 
     def check(self) -> None:
         """Start to prove how far from optimal the current plan is."""
         mix, program = self.mix, self.problem.program
 
-        def work(solver: Solver) -> str:
+        def work(solver: Solver, _: object) -> str:
             verdict = check_optimality(program, mix.images.x, mix.r, solver, mix.r_relaxed)
             with self.guard:
                 self._verdict = mix, verdict
@@ -145,9 +236,9 @@ class Session:
     def reoptimize(self) -> None:
         """Start to improve the current plan at its r. The result joins the stored plans."""
         state, mix, program = self.state, self.mix, self.problem.program
-        scales = self.front._mixer.scales
+        scales = state.stage.front._mixer.scales
 
-        def work(solver: Solver) -> str:
+        def work(solver: Solver, _: object) -> str:
             x = reoptimize(program, mix.images.x, mix.r, scales, solver)
             images = Images(np.clip(x, program.lower, program.upper))
             point = Point.of(program, images, mix.r, 1 / scales)
@@ -157,7 +248,7 @@ class Session:
                 return f"Re-optimised at r = {mix.r:.3f}: there was nothing to gain."
             with self.guard:
                 where = self._adopt(point, state, mix)
-            names = enumerate(self.front.objective_names)
+            names = enumerate(state.stage.front.objective_names)
             listed = ", ".join(f"{name} by {gains[k]:.2g} Gy" for k, name in names if gained[k])
             return f"Re-optimised at r = {mix.r:.3f}: improved {listed or 'the fluence'}.{where}"
 
@@ -165,23 +256,24 @@ class Session:
 
     def _adopt(self, point: Point, state: State, mix: Mix) -> str:
         """Store a plan that improves on a mix, and go to it unless the user has moved on."""
-        self.library.weights.append(point.x)
-        self.fronts = {kind: sliders.with_point(point) for kind, sliders in self.fronts.items()}
+        shares = state.stage.store(point)
         self.revision += 1
-        shares = 1.0 * (np.arange(len(self.library.weights)) == len(self.library.weights) - 1)
         state = self.state if mix is self.mix else state
-        setting = self.fronts[state.relaxed].at_mix(state.setting, shares)
+        setting = state.stage.sliders[state.relaxed].at_mix(state.setting, shares)
         # Locked sliders have only gained, and stay locked.
-        state = State(replace(setting, locked=state.setting.locked), state.relaxed)
+        state = State(state.stage, replace(setting, locked=state.setting.locked), state.relaxed)
         if mix is self.mix:
             self._go(state)
             return ""
-        name = self._pin(state, self._mix_of(state))
+        name = self._pin(state, _mix_of(state))
         return f" You had moved on, so it is {f'pinned as {name}' if name else 'a stored plan'}."
 
-    def _start(self, title: str, work: Callable[[Solver], str]) -> None:
+    def _check_idle(self) -> None:
         if self.job is not None and self.job.running:
             raise InputError("The solver is busy. Wait for it, or stop it.")
+
+    def _start(self, title: str, work: Work) -> None:
+        self._check_idle()
         self.job = Job(title, work)
 
     def _pin(self, state: State, mix: Mix) -> str | None:
@@ -192,19 +284,24 @@ class Session:
         return name
 
     def _set(self, setting: Setting) -> None:
-        self._go(State(setting, self.state.relaxed))
+        self._go(State(self.stage, setting, self.state.relaxed))
 
     def _go(self, state: State, remember: bool = True) -> None:
         if state.setting.shares is not self.state.setting.shares:
-            self.mix = self._mix_of(state)
+            self.mix = _mix_of(state)
             self.serial += 1
+        if state.stage is not self.stage:
+            self.stage.library.dose.cache_clear()
+            self.revision += 1
         if remember:
             self.history.append(self.state)
         self.state, self._gesture = state, None
 
-    def _mix_of(self, state: State) -> Mix:
-        level = self.fronts[True].mixer.level_of(state.setting.shares) if state.relaxed else None
-        return Mix(self.library, state.setting, level)
+
+def _mix_of(state: State) -> Mix:
+    stage, shares = state.stage, state.setting.shares
+    level = stage.sliders[True].mixer.level_of(shares) if state.relaxed else None
+    return Mix(stage.library, state.setting, level)
 
 
 def in_words(verdict: Verdict) -> str:

@@ -11,6 +11,7 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.planning.case import Grid
 from matrad_invrob.planning.grids import Resampler
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.views.anatomy import shown_voxels
 
 _DOSE_SAMPLES = 192  # along a side, at most
 _WINDOW_HU = (-200.0, 300.0)  # soft tissue
@@ -68,7 +69,7 @@ class Slices:
         outlines = []
         for name in self._structures:
             member = np.zeros(self._grid.size, bool)
-            member[self._problem.voxels(name, "ct")] = True
+            member[shown_voxels(self._problem, name, "ct")] = True
             inside = _picture(member.reshape(self._grid.shape, order="F"), plane, index)
             lines = contour_generator(z=np.pad(inside, 1).astype(float)).lines(0.5)
             outlines.append([(np.asarray(line) - 0.5) / inside.shape[::-1] for line in lines])

@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 import scipy.io
 
-from matrad_invrob import InputError, navigate
+from matrad_invrob import InputError, navigate, optimize
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.planning.dvh import cumulative_dvh
 from matrad_invrob.study.front import Front
 from matrad_invrob.views.navigator import server, session
 from matrad_invrob.views.navigator.app import Navigator
-from tests.support.navigator import GRID, ORGAN, TARGET, dose_matrix, extremes, front_of, miss
+from tests.support.navigator import GRID, ORGAN, RIM, TARGET, dose_matrix, extremes, front_of, miss
 
 KINDS = ["plain", "uncertain", "scenarios", "narrow", "stuck", "certain", "sdp", "bare", "eight"]
 VIEW = {"plane": "axial", "index": 1}
@@ -184,6 +184,115 @@ def test_a_solve_can_be_stopped(held_solver):
     assert page.finish() == "Stopped." and not page.frame["canUndo"]
 
 
+def rim(kind, plan):
+    return max(dose[RIM].mean() for dose in extremes(kind, plan["w"], plan["r"]))
+
+
+def labels(frame):
+    return [goal["label"] for goal in frame["goals"]]
+
+
+@pytest.mark.parametrize("kind", ["plain", "scenarios", "sdp", "bare", "clustered", "sums"])
+def test_every_plan_keeps_an_added_bound_until_it_is_removed(kind):
+    page, rng = Page(front_of(kind)), np.random.default_rng(0)
+    start = page.act("pin")
+    limit = round(0.97 * rim(kind, page.export()), 1)
+    page.act("add", text=f"rim 2 mean<={limit}")
+    label = f"Rim 2 mean <= {limit:g} Gy"
+    assert page.finish().startswith(f"Every plan now keeps {label}.")
+    front = page.get("front")
+    assert front["added"] == [label] and labels(page.frame) == [*labels(start), label]
+    assert "Rim 2" in [structure["name"] for structure in front["structures"]]
+    assert front["pins"][0]["values"] == start["values"]
+    assert front["pins"][0]["dvh"]["curves"]["shape"] == page.frame["dvh"]["curves"]["shape"]
+    for k in rng.integers(len(front["sliders"]), size=5).tolist():
+        plan = page.export()
+        assert rim(kind, plan) <= limit + 1e-6 and "Rim 2" in plan["protocol"]
+        assert kind == "sums" or miss(kind, plan["w"], plan["r"]) < 1e-6
+        page.act(
+            "move", slider=k, value=rng.uniform(*map(front["sliders"][k].get, ("low", "high")))
+        )
+    assert labels(page.act("remove", label=label)) == labels(start)
+    assert labels(page.act("undo"))[-1] == label
+    assert page.act("recall", pin="A")["values"] == start["values"]
+    assert page.get("front")["added"] == []
+
+
+def test_a_bound_that_the_plan_keeps_leaves_it_and_the_next_on_its_figure_replaces_it():
+    page = Page(front_of("plain"))
+    page.act("lock", slider=2, on=True)
+    before = page.export()
+    page.act("add", text="Rim 2 max<=59")
+    assert "cost this plan nothing" in page.finish()
+    assert page.export()["w"] == pytest.approx(before["w"])
+    for text in ("Rim 2 mean<=59", f"Rim 2 mean<={round(0.97 * rim('plain', before))}"):
+        page.act("add", text=text)
+        page.finish()
+    assert len(page.get("front")["added"]) == 2 and page.frame["locked"][2]
+    page.act("remove", label="Rim 2 max <= 59 Gy")
+    page.finish()
+    assert page.get("front")["added"] == [f"{text.replace('<=', ' <= ')} Gy"]
+    assert page.act("add", text="Target>=53")["bounds"][0] == 53
+
+
+def test_a_bound_that_fails_or_is_stopped_changes_nothing(monkeypatch):
+    page = Page(front_of("plain"))
+    page.act("add", text="Target max<=40")
+    assert "Target max can go down to 51" in page.finish() and page.frame["job"]["failed"]
+    go, refine = threading.Event(), session.bounded_front
+    monkeypatch.setattr(session, "bounded_front", lambda *args: (go.wait(60), refine(*args))[1])
+    assert "Refining under Rim 2 max" in page.act("add", text="Rim 2 max<=30")["job"]["text"]
+    page.act("stop")
+    go.set()
+    assert page.finish() == "Stopped." and not page.frame["canUndo"]
+
+
+def test_stopping_later_keeps_the_plans_so_far_and_adding_again_goes_to_the_end(monkeypatch):
+    page, refine = Page(front_of("sums")), session.bounded_front
+
+    def stopping(front, constraints, solver, changed):
+        def stop(archive):
+            changed(archive)
+            with page.navigator.session.guard:
+                page.navigator.session.job.stop()
+
+        return refine(front, constraints, solver, stop)
+
+    with monkeypatch.context() as patch, pytest.warns(match="Interrupted"):
+        patch.setattr(session, "bounded_front", stopping)
+        page.act("add", text="Rim 2 mean<=30")
+        assert "ended early" in page.finish() and "no gap proved" in page.get("front")["summary"]
+    assert rim("sums", page.export()) <= 30 + 1e-6
+    page.act("add", text="Rim 2 mean<=30")
+    assert "ended early" not in page.finish() and "proved gap" in page.get("front")["summary"]
+
+
+def test_a_front_of_sums_opens_at_the_optimum_and_shows_whole_structures():
+    front = front_of("sums")
+    page = Page(front)
+    with pytest.warns(match="counts only if a robustness level"):
+        assert page.frame["values"] == pytest.approx(
+            [*optimize(front.case, front.protocol).objectives, 0], rel=0.02
+        )
+    shown = page.get("front")
+    assert shown["summary"].endswith("for trade-offs within a factor of 30")
+    assert shown["sums"][1][1] == "Body rms overdose above 10 Gy, penalty 1"
+    dose = dose_matrix() @ page.export()["w"]
+    assert page.get("details")["indicators"][2]["Dmean"] == pytest.approx(dose.mean())
+    for level in (0.1, 0.6, 1):
+        frame = page.act("move", slider=2, value=level)
+        doses = extremes("scenarios", page.export()["w"], level)
+        worst = max(np.sqrt(np.mean((dose[TARGET] - 55) ** 2)) for dose in doses)
+        assert frame["values"][::2] == pytest.approx([worst, level])
+    assert page.export()["w"] == pytest.approx(front.w[:, front._archive.own[-1]], abs=1e-3)
+    before = page.act("move", slider=2, value=0.7)["values"]
+    page.act("reoptimize")
+    assert "improved" in page.finish() and page.frame["values"][2] == 0.7
+    assert np.all(np.array(page.frame["values"]) <= np.array(before) + 1e-6)
+    page.act("check")
+    assert "No plan" in page.finish()
+
+
 def test_a_single_plan_with_no_proved_gap():
     whole = front_of("plain")
     archive = Archive(whole._archive.ratio, whole._archive.points[:1])
@@ -221,6 +330,10 @@ def test_nothing_is_served_without_the_token_and_a_matching_host():
         {"action": "look", "index": -1},
         {"action": "recall", "pin": ["A"]},
         {"action": "switch", "relaxed": True},
+        {"action": "add", "text": 3},
+        {"action": "add", "text": "Body max>=3"},
+        {"action": "add", "text": "Body max<=inf"},
+        {"action": "remove", "label": "Body max <= 60 Gy"},
     ],
 )
 def test_a_bad_request_is_refused_in_words(asked):

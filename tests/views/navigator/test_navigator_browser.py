@@ -18,7 +18,7 @@ from matrad_invrob import compute_front, load_case, load_plan, load_protocol
 from matrad_invrob.cli import main
 from matrad_invrob.views.navigator.app import Navigator
 from matrad_invrob.views.navigator.server import serving
-from tests.support.navigator import MARKUP, front_of, miss
+from tests.support.navigator import MARKUP, RIM, dose_matrix, front_of, miss
 
 FLAGS = ["--disable-gpu", "--disable-background-networking", "--disable-component-update"]
 
@@ -144,6 +144,47 @@ def test_by_keyboard_with_a_name_that_is_markup(visit):
     stored, live = page.locator("#matrix .point").nth(number - 1), page.locator("#matrix .current")
     assert centre(live.first) == pytest.approx(centre(stored), abs=1)
     assert page.locator("img").count() == 0 and page.evaluate("window.ran") is None
+
+
+def test_a_bound_on_a_figure_is_typed_refined_and_removed(visit):
+    page = visit("plain")
+    page.click("#pin")
+    start, field = values(page), page.get_by_label("Bounds on any figure")
+    limit = round(0.9 * (dose_matrix() @ exported(page)["w"])[RIM].max())
+    for text, answer in [
+        ("Rim max<=9", 'Did you mean "Rim 2 max"'),
+        (f"{MARKUP} max<=1", f"{MARKUP} max can go down to"),
+    ]:
+        field.fill(text)
+        field.press("Enter")
+        expect(page.locator(".error #status")).to_contain_text(answer, timeout=60_000)
+        expect(field).to_have_value(text)
+    field.fill(f"Rim 2 max<={limit}")
+    page.click("#add")
+    expect(page.locator("#status")).to_contain_text("Every plan now keeps", timeout=60_000)
+    for part in ("#added", "#goals", "#legend", "#figures"):
+        expect(page.locator(part)).to_contain_text("Rim 2")
+    expect(field).to_have_value("")
+    expect(page.locator("#dvh .pinned")).to_have_count(4)
+    drag(page, 0, 0.95)
+    assert (dose_matrix() @ exported(page)["w"])[RIM].max() <= limit + 1e-6
+    page.get_by_label(f"Remove Rim 2 max <= {limit} Gy").click()
+    expect(page.locator("#dvh .curve")).to_have_count(3)
+    expect(page.locator("#goals")).not_to_contain_text("Rim 2")
+    page.get_by_label("Go to A").click()
+    assert values(page) == start
+
+
+def test_a_front_of_sums_shows_their_goals_and_the_price(visit):
+    page, price = visit("sums"), front_of("sums")._price
+    expect(page.locator("#summary")).to_contain_text("within a factor of 30")
+    page.get_by_text("2 goals").click()
+    expect(page.get_by_text(f"{MARKUP} rms overdose above 10 Gy")).to_be_visible()
+    expect(page.get_by_text(price.verdict)).to_be_visible()
+    none, full = price.figures["Target D95 (Gy)"][-1]
+    expect(page.locator("#price-table td").last).to_have_text(f"{none:.2f}{full:.2f}")
+    page.get_by_label("from this plan").check()
+    expect(page.locator("#price .current")).to_be_visible()
 
 
 def test_an_sdp_front_shows_the_relaxed_point_and_its_projection(visit):

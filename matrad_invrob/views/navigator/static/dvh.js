@@ -25,24 +25,31 @@ function points(curve, top, x, y) {
 
 export class Histograms {
   constructor(page, onToggle) {
-    this.page = page;
+    Object.assign(this, { page, onToggle });
     this.charts = [this.chart("dvh", false)];
     if (page.frame.dvh.clustered) {
       byId("clustered").hidden = false;
       this.charts.push(this.chart("clustered", true));
     }
-    byId("legend").append(...page.front.structures.map(({ name, colour }, number) => {
+  }
+
+  legend() {
+    const { front: { structures }, hidden } = this.page;
+    if (structures === this.structures) return;
+    this.structures = structures;
+    byId("legend").replaceChildren(...structures.map(({ name, colour }, number) => {
       const change = ({ target }) => {
-        page.hidden[target.checked ? "delete" : "add"](number);
+        hidden[target.checked ? "delete" : "add"](name);
         this.draw();
-        onToggle();
+        this.onToggle();
       };
-      const box = html("input", { type: "checkbox", checked: true, change });
+      const box = html("input", { type: "checkbox", checked: !hidden.has(name), change });
       return html("label", {}, box, lineSwatch(colour, dashes(number)), html("span", { class: "name" }, name));
     }));
   }
 
   draw() {
+    this.legend();
     this.top = this.page.frame.dvh.top;
     for (const chart of this.charts) chart.draw();
   }
@@ -56,7 +63,7 @@ export class Histograms {
 
   shown() {
     const all = this.page.front.structures.map((structure, number) => ({ ...structure, number }));
-    return all.filter(({ number }) => !this.page.hidden.has(number));
+    return all.filter(({ name }) => !this.page.hidden.has(name));
   }
 
   chart(id, clustered) {
@@ -88,7 +95,7 @@ export class Histograms {
   figure(clustered) {
     const { front, hidden } = this.page;
     if (!front.structures.length) return "The protocol names no structure.";
-    const marks = front.marks.filter((mark) => !hidden.has(mark.structure)).reverse();
+    const marks = front.marks.filter((mark) => !hidden.has(front.structures[mark.structure].name)).reverse();
     const labelsAt = ({ dose, volume }) =>
       marks.filter((mark) => mark.dose === dose && mark.volume === volume).map(({ label }) => plain(label)).join("<br>");
     const colours = marks.map((mark) => front.structures[mark.structure].colour);

@@ -3,7 +3,7 @@
 import { byId, fixed, html, svg, write } from "./dom.js";
 import { Histograms } from "./dvh.js";
 import { Slider } from "./sliders.js";
-import { Pins, showFigures, showGoals } from "./tables.js";
+import { Pins, showAdded, showFigures, showGoals, showPrices } from "./tables.js";
 import { Matrix, Price } from "./tradeoffs.js";
 import { Viewer } from "./viewer.js";
 
@@ -68,7 +68,7 @@ function act(action, details = {}) {
 }
 
 async function send(action, details) {
-  const { view } = viewer, before = page.frame, { anatomy } = viewer;
+  const { view } = viewer, before = page.frame;
   let frame, refusal;
   try {
     frame = await json("act", { action, ...details, ...view });
@@ -76,17 +76,32 @@ async function send(action, details) {
     refusal = error;
     frame = await json("act", { action: "look", ...view });
   }
-  if (view.plane !== anatomy?.plane || view.index !== anatomy?.index) {
-    viewer.setAnatomy(view, await json(`anatomy?${new URLSearchParams(view)}`));
-  }
   const revised = frame.revision !== page.front.revision;
-  if (revised) page.front = await json("front");
+  const isNewSlice = view.plane !== viewer.anatomy?.plane || view.index !== viewer.anatomy?.index;
+  if (revised || isNewSlice) {
+    const front = revised ? await json("front") : page.front, anatomy = await json(`anatomy?${new URLSearchParams(view)}`);
+    // A solve may have ended between these answers, and brought other structures.
+    if (anatomy.revision !== frame.revision) return send("look");
+    page.front = front;
+    viewer.setAnatomy(view, anatomy);
+  }
   if (action === "look" && frame.serial !== before?.serial) Object.assign(page, { resting: false, inHand: null });
   Object.assign(page, { frame, refused: Boolean(refusal) });
   parts ??= build();
-  if (revised || !before) for (const part of [...parts.sliders, parts.dvh, parts.matrix, parts.pins]) part.draw();
+  if (revised || !before) draw();
   show(action, before);
   if (refusal) throw refusal;
+}
+
+function draw() {
+  const { front } = page;
+  byId("summary").textContent = byId("summary").title = [front.case, front.summary].filter(Boolean).join(" · ");
+  byId("fronts").hidden = !front.relaxedPlans;
+  if (front.added.join() !== page.added) byId("bound").value = "";
+  page.added = front.added.join();
+  showAdded(page, act);
+  showPrices(page);
+  for (const part of [...parts.sliders, parts.dvh, parts.matrix, parts.pins]) part.draw();
 }
 
 function show(action, before) {
@@ -96,22 +111,30 @@ function show(action, before) {
   showGoals(page);
   byId("undo").disabled = !frame.canUndo;
   byId(frame.rRelaxed === null ? "on-projected" : "on-relaxed").checked = true;
-  for (const id of ["check", "reoptimize"]) byId(id).ariaDisabled = running;
+  for (const id of ["check", "reoptimize", "add"]) byId(id).ariaDisabled = running;
   byId("job").hidden = !running;
   if (running) write(byId("progress"), frame.job.text);
-  if (!running && (before?.job?.running || action === "check" || action === "reoptimize")) {
-    say(frame.job.text);
+  if (!running && frame.job && (before?.job?.running || frame.job.number !== before?.job?.number)) {
+    say(frame.job.text, frame.job.failed);
     keptUntil = page.inHand === null || page.resting ? 0 : performance.now() + READING_MS;
   } else if (!before || (action !== "look" && performance.now() > keptUntil)) {
     say(frame.verdict ?? WELCOME);
   }
-  if (running) pollTimer ??= setTimeout(() => ((pollTimer = null), act("look")), POLL_MS);
+  if (running) pollTimer ??= setTimeout(poll, POLL_MS);
   document.body.dataset.serial = frame.serial;
+}
+
+async function poll() {
+  const job = await json("job").catch(() => ({}));
+  pollTimer = job.running && !ended ? setTimeout(poll, POLL_MS) : null;
+  if (job.running) write(byId("progress"), job.text);
+  else act("look");
 }
 
 async function rest() {
   const { stamp } = page, details = await json("details");
   if (stamp !== page.stamp) return;
+  if (details.revision !== page.front.revision) return act("look");
   Object.assign(page, { details, resting: true });
   for (const slider of parts.sliders) slider.rest();
   parts.price.draw();
@@ -161,15 +184,15 @@ function addEnlarger(panel) {
 
 function connect() {
   const { front } = page, on = (id, handler) => byId(id).addEventListener("click", handler);
-  byId("summary").textContent = [front.case, front.summary].filter(Boolean).join(" · ");
   byId("sliders").classList.toggle("many", front.sliders.length > 4);
-  byId("fronts").hidden = !front.relaxedPlans;
   byId("accept").textContent = front.accept;
   byId("accept").hidden = byId("cancel").hidden = !front.accept;
   byId("export").classList.toggle("primary", !front.accept);
   for (const action of ["undo", "pin", "check", "reoptimize", "stop"]) on(action, () => act(action));
   on("on-relaxed", () => act("switch", { relaxed: true }));
   on("on-projected", () => act("switch", { relaxed: false }));
+  on("add", () => act("add", { text: byId("bound").value }));
+  byId("bound").addEventListener("keydown", ({ key }) => key === "Enter" && byId("add").click());
   on("export", () => enqueue(exportPlan));
   on("accept", () => enqueue(() => end(true)));
   on("cancel", () => enqueue(() => end(false)));
@@ -177,7 +200,7 @@ function connect() {
   addEventListener("keydown", (event) => {
     if (event.key === "Escape") document.querySelector(".large .enlarge")?.click();
     const isUndo = event.key === "z" && (event.ctrlKey || event.metaKey) && !event.shiftKey;
-    if (isUndo && event.target.type !== "number") act("undo");
+    if (isUndo && !["number", "text"].includes(event.target.type)) act("undo");
   });
 }
 

@@ -42,8 +42,14 @@ export class Slider {
         html("small", { class: "sense" }, minimize ? "◂ better" : "better ▸"), value),
       html("div", { class: "track" }, part("rail"), reach, barred, actual, pins, this.input),
       html("div", { class: "row wishes" }, range, html("label", {}, side, this.bound), html("label", {}, this.lock, "lock")),
-      ...(this.isLevel ? [words, relaxed] : [])); // last, so that a longer text cannot shift the track
+      ...(this.isLevel ? [words, relaxed] : this.goals())); // last, so that a longer text cannot shift the track
     byId("sliders").append(this.box);
+  }
+
+  goals() {
+    const goals = this.page.front.sums[this.number];
+    const summary = html("summary", {}, `${goals.length} goal${goals.length > 1 ? "s" : ""}`);
+    return goals.length ? [html("details", {}, summary, html("ul", {}, ...goals.map((goal) => html("li", {}, goal))))] : [];
   }
 
   get own() { return this.page.front.sliders[this.number]; }

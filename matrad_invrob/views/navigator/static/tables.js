@@ -1,4 +1,4 @@
-// The goals, the dose figures and the pinned plans.
+// The goals, the dose figures, the added bounds, the prices and the pinned plans.
 
 import { byId, decimals, fixed, html, write } from "./dom.js";
 
@@ -10,12 +10,15 @@ const row = ([first, ...cells]) =>
 export function showGoals({ frame: { goals, values } }) {
   const limit = goals.find((goal) => goal.limiting);
   const tight = goals.filter((goal) => goal.holds_up_to < Math.min(1, values.at(-1) + 5e-4)).length;
-  const words = !limit ? `Every bound holds up to r = 1${values.at(-1) < 1 ? ", but a higher r costs an objective" : ""}.`
+  const words = !goals.length ? "No bound: r acts through the objectives."
+    : !limit ? `Every bound holds up to r = 1${values.at(-1) < 1 ? ", but a higher r costs an objective" : ""}.`
     : tight ? `▸ ${limit.label} limits r${tight > 1 ? `, with ${tight - 1} more` : ""}.`
     : `▸ ${limit.label} would limit r first; a higher r costs an objective.`;
   write(byId("limit"), words);
   const table = byId("goals"), heads = ["Bound", "Nominal", "Worst", "Margin", "Up to r"];
-  if (goals.length && !table.tHead) table.append(head(heads), html("tbody", {}, ...goals.map(() => row(heads))));
+  if (goals.length !== (table.tBodies[0]?.rows.length ?? 0)) {
+    table.replaceChildren(...(goals.length ? [head(heads), html("tbody", {}, ...goals.map(() => row(heads)))] : []));
+  }
   goals.forEach((goal, number) => {
     const line = table.rows[number + 1];
     line.classList.toggle("limiting", goal.limiting);
@@ -32,6 +35,31 @@ export function showFigures({ front, details: { indicators } }) {
   byId("figures").replaceChildren(
     head(["Nominal", ...names]),
     html("tbody", {}, ...front.structures.map(({ name }, k) => row([name, ...names.map((figure) => fixed(indicators[k][figure], 1))]))));
+}
+
+export function showAdded({ front }, act) {
+  const box = byId("added"), hadFocus = box.contains(document.activeElement);
+  box.replaceChildren(...front.added.map((label) => html("li", {}, html("span", {}, label),
+    html("button", { "aria-label": `Remove ${label}`, title: "Remove", click: () => act("remove", { label }) }, "×"))));
+  if (hadFocus) byId("bound").focus();
+}
+
+export function showPrices({ front: { price } }) {
+  const views = byId("price-views"), own = byId("price-own");
+  if (!price || views.hidden) byId(price ? "price-own" : "price-here").checked = true;
+  views.hidden = !price;
+  views.onchange = () => {
+    byId("price").hidden = byId("price-key").hidden = own.checked;
+    byId("own-prices").hidden = !own.checked;
+  };
+  views.onchange();
+  if (!price) return;
+  const pair = ([none, full]) => html("span", {}, fixed(none), html("small", {}, fixed(full)));
+  byId("verdict").textContent = price.verdict;
+  byId("price-table").replaceChildren(
+    head(["Made for r =", ...price.levels.map(String)]),
+    html("tbody", {}, ...Object.entries(price.figures).map(([name, pairs]) => row([name, ...pairs.map(pair)]))));
+  byId("price-note").textContent = `Each figure with no error and, below it, at r = 1, which ${price.error}.`;
 }
 
 export class Pins {

@@ -19,11 +19,15 @@ export class Matrix extends Chart {
     this.pairs = page.front.sliders.flatMap((_, row) =>
       Array.from({ length: row }, (_, column) => ({ row, column })));
     this.pairs.forEach((pair, k) => (pair.id = k ? String(k + 1) : ""));
-    const keys = page.front.relaxedPlans
+  }
+
+  draw() {
+    const keys = this.page.front.relaxedPlans
       ? [["+", PALE_RED, "relaxed"], ["○", GREY, "projected"], ["◆", RED, "this point"], ["●", BLUE, "its projection"]]
       : [["○", GREY, "stored plan (click to go there)"], ["●", BLUE, "this plan"]];
-    byId("matrix-key").append(...(this.pairs.length ? keys : []).map(([sign, colour, words]) =>
+    byId("matrix-key").replaceChildren(...(this.pairs.length ? keys : []).map(([sign, colour, words]) =>
       html("span", {}, html("b", { style: `color: ${colour}` }, sign), words)));
+    super.draw();
   }
 
   cells(width, height) {

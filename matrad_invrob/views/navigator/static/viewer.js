@@ -109,7 +109,7 @@ export class Viewer {
     const [left, top, width, height] = this.area, weight = Math.max(1.6, width / 450);
     // The first structures matter most, so they are drawn last.
     for (const [number, lines] of [...this.anatomy.contours.entries()].reverse()) {
-      if (this.page.hidden.has(number)) continue;
+      if (this.page.hidden.has(this.page.front.structures[number].name)) continue;
       const path = new Path2D();
       for (const line of lines) {
         for (let k = 0; k < line.length; k += 2) path[k ? "lineTo" : "moveTo"](left + width * line[k], top + height * line[k + 1]);

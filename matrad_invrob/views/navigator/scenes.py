@@ -1,0 +1,36 @@
+"""What the page shows of a problem, whichever plan is under the sliders."""
+
+from typing import Any
+
+from matrad_invrob.planning.clustering import Clusters
+from matrad_invrob.planning.goals import Bound
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.views.anatomy import shown_structures, shown_voxels
+from matrad_invrob.views.navigator.slices import Slices
+
+
+class Scene:
+    """The structures with their colours and voxels, and the bounds as marks in the DVH."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.colours = dict(shown_structures(problem))
+        self.voxels = {name: shown_voxels(problem, name) for name in self.colours}
+        self.slices = Slices(problem, list(self.colours))
+        self.clusters = Clusters(problem) if problem.protocol.clustering.enabled else None
+        self.marks: list[dict[str, Any]] = [
+            {"structure": list(self.colours).index(bound.structure), "label": bound.label} | mark
+            for bound in problem.bounds
+            if (mark := _mark(bound))
+        ]
+
+
+def _mark(bound: Bound) -> dict[str, Any] | None:
+    """Where a bound lies in the DVH, and whether the curve itself must pass it."""
+    figure, side = bound.dose_volume, "upper" if bound.upper else "lower"
+    if figure is not None and figure.limit is not None:
+        dose, volume = (figure.limit, figure.at)[:: 1 if figure.letter == "D" else -1]
+        return {"dose": dose, "volume": volume, "kind": side}
+    volumes, passes = bound.measure.volumes, bound.measure.is_voxelwise
+    if volumes is None or (passes and bound.dose <= 0):
+        return None
+    return {"dose": bound.dose, "volume": sum(volumes) / 2, "kind": side if passes else "mean"}
