@@ -2,7 +2,9 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class InvRobError(Exception):
@@ -31,9 +33,23 @@ class InvRobWarning(UserWarning):
     """Something the user should know that does not stop the work."""
 
 
+_is_quiet = ContextVar("is_quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For work whose notes the user has had already. Other threads are still heard."""
+    before = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(before)
+
+
 def warn(message: str) -> None:
     """Tell the user; the command line prints these as notes."""
-    warnings.warn(message, InvRobWarning, stacklevel=3)
+    if not _is_quiet.get():
+        warnings.warn(message, InvRobWarning, stacklevel=3)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -52,15 +52,19 @@ def command(workspace: str, also: tuple[str, ...], draft: str | None) -> None:
     for sentence in found.lacks():
         click.echo(f"There is {sentence}")
     if draft is not None:
-        _write_draft(structures, workspace, draft)
+        _write_draft(structures, case, workspace, draft)
+    elif case and goals:
+        click.echo('For their plan, run "optimize". For their front, run "front --goals matrad".')
 
 
-def _write_draft(structures: Sequence[Structure], workspace: str, draft: str) -> None:
+def _write_draft(
+    structures: Sequence[Structure], case: Case | None, workspace: str, draft: str
+) -> None:
     from matrad_invrob.matrad.draft import draft_protocol
 
     if not structures:
         raise InputError(f"{workspace}: a draft needs the structures in cst.")
-    text = draft_protocol(structures, Path(workspace).name)
+    text = draft_protocol(structures, Path(workspace).name, case)
     with atomic_write(draft) as stream:
         stream.write(text.encode(errors="replace"))
     click.echo(f"Wrote {draft}. Read and edit it before you use it.")

@@ -3,9 +3,18 @@
 import textwrap
 from collections.abc import Iterable, Sequence
 
-from matrad_invrob.matrad.goals import Translation, translate
-from matrad_invrob.planning.case import Structure
-from matrad_invrob.planning.protocol.model import VERSION, Constraint, Objective
+from matrad_invrob.matrad.exact_goals import TRADEOFF_LIMIT, exact_goals, is_body
+from matrad_invrob.matrad.goals import DEFAULT_RELATIVE, is_covered
+from matrad_invrob.matrad.stored_goals import Notes
+from matrad_invrob.planning.case import Case, Structure
+from matrad_invrob.planning.goals import prescribed_dose
+from matrad_invrob.planning.protocol.model import (
+    VERSION,
+    Constraint,
+    Objective,
+    Protocol,
+    protocol_from,
+)
 from matrad_invrob.planning.protocol.text import toml_lines, toml_value
 
 _SETTINGS = """\
@@ -18,74 +27,100 @@ grid = "ct"
 overlap = "{overlap}"
 
 # A lower bound on voxels that no beamlet reaches: "error", or "ignore" to drop those voxels.
-unreachable = "{unreachable}"
+unreachable = "error"
+
+# The front leaves out the ends at which an objective weighs this many times less than another.
+tradeoff_limit = {limit:g}
 
 [uncertainty]
-relative = {uncertainty[relative]}  # at r = 1, each entry of dij may be off by this share
-# scenarios = "each"  # use the error scenarios in dij as well
+{relative}relative = {share}  # at r = 1, each entry of dij may be off by this share
+{scenarios}scenarios = "each"  # at r = 1, any of the error scenarios in dij may happen
 
 [beamlets]
 # max_weight = 2.0  # per fraction, like resultGUI.w
 """
+_HOT_SPOT = 1.15  # of the highest prescription: above ICRU's 107 %, to leave room for the errors
 
 
-def draft_protocol(structures: Sequence[Structure], source_name: str) -> str:
+def draft_protocol(
+    structures: Sequence[Structure], source_name: str, case: Case | None = None
+) -> str:
     """The text of a protocol for the case called ``source_name``. It parses as it stands.
 
-    The goals of ``cst`` are filled in, with a comment on each change; without any, there are
-    examples to uncomment.
+    The goals of ``cst`` are filled in as they are; without any, there are examples to uncomment.
     """
-    goals = translate(structures)
-    has_goals = bool(goals.objectives or goals.constraints)
-    settings = goals.defaults() | ({} if has_goals else {"overlap": "shared"})
+    notes, has_scenarios = Notes(), bool(case and case.scenarios)
+
+    def is_lost(structure: Structure) -> bool:
+        return not len(structure.voxels) or is_covered(structure, structures)
+
+    tables = exact_goals(structures, case.fractions if case else None, is_lost, notes)
+    goals = protocol_from(tables, "goals from cst")
     target, organ = _examples(structures)
-    regions = {name: r.model_dump(exclude_defaults=True) for name, r in goals.regions.items()}
+    settings = {
+        "overlap": "priority" if goals.objectives or goals.constraints else "shared",
+        "relative": "# " * has_scenarios,
+        "scenarios": "# " * (not has_scenarios),
+    }
     blocks = [
         _prose([f"Protocol for {source_name}. Doses are in Gy, for the whole course."]),
         _commented(["Structures:", *map(_summary, structures)]),
-        _prose(f"Not carried over: {refusal}" for refusal in goals.refusals),
-        _prose(goals.notes.lines()),
-        _SETTINGS.format(version=VERSION, **settings),
+        _prose(f"Not carried over: {refusal}" for refusal in notes.refusals),
+        _prose(notes.lines()),
+        _SETTINGS.format(version=VERSION, limit=TRADEOFF_LIMIT, share=DEFAULT_RELATIVE, **settings),
         "[regions]\n"
-        + toml_lines(regions)
         + _example(toml_lines({f"{organ} outside": {"of": [organ], "without": [target]}})),
         *_objectives(goals, target, organ),
         *_constraints(goals, target, organ),
+        _hot_spot_limit(goals, structures),
     ]
     return "\n".join(filter(None, blocks))
 
 
-def _objectives(goals: Translation, target: str, organ: str) -> list[str]:
-    heading = _commented(
-        [
-            "Objectives: up to eight. With none, the result is the most robust plan.",
-            '  minimize = "mean", "max", "D2", "V20", or with a threshold "overdose", "underdose"',
-            '  maximize = "mean", "min", "D95", "V57"',
+def _objectives(goals: Protocol, target: str, organ: str) -> list[str]:
+    lines = [
+        "Objectives: up to eight, each a goal or a penalised sum of goals. With none, the result",
+        "is the most robust plan.",
+        '  minimize = "mean", "max", "D2", "V20"; with a threshold "rms_deviation", "rms_overdose"',
+        '  maximize = "mean", "min", "D95", "V57"',
+    ]
+    if goals.objectives:
+        lines += [
+            "These are the goals in cst. To follow cst as it changes, delete them and put",
+            'goals = "matrad" at the top.',
         ]
-    )
     examples = [
-        Objective(structure=target, maximize="mean"),
-        Objective(structure=organ, minimize="mean"),
+        Objective(structure=target, minimize="rms_deviation", threshold=60, penalty=800),
+        Objective(structure=organ, minimize="rms_overdose", threshold=30, penalty=100),
     ]
     blocks = [_block(objective) for objective in goals.objectives]
-    return [heading, *(blocks or [_example(_block(example)) for example in examples])]
+    return [_commented(lines), *(blocks or [_example(_block(example)) for example in examples])]
 
 
-def _constraints(goals: Translation, target: str, organ: str) -> list[str]:
+def _constraints(goals: Protocol, target: str, organ: str) -> list[str]:
     heading = _commented(
         [
-            "Constraints: r says how much of the uncertainty these bounds withstand.",
+            "Constraints: each plan keeps these bounds under all errors up to its r.",
             '  min, max, min_mean, max_mean, dose_volume = ["D95 >= 57", "V20 <= 30%"]',
-            "A maximum on the body outline keeps hot spots out of healthy tissue.",
         ]
     )
-    examples = [
-        Constraint(structure=target, min=54, max=66),
-        Constraint(structure=organ, max=66),
-    ]
+    examples = [Constraint(structure=target, min=54, max=66), Constraint(structure=organ, max=66)]
     blocks = [_block(constraint) for constraint in goals.constraints]
-    blocks += [f"# Proposed from the prescription.\n{_block(c)}" for c in goals.proposed]
     return [heading, *(blocks or [_example(_block(example)) for example in examples])]
+
+
+def _hot_spot_limit(goals: Protocol, structures: Sequence[Structure]) -> str:
+    """A maximum on the body outline or, without one, on the largest structure."""
+    named = [
+        structure for structure in structures if structure.name.strip() and len(structure.voxels)
+    ]
+    dose = prescribed_dose([*goals.bounds(), *(g for aim in goals.aims() for g in aim.counted)])
+    if dose is None or not named:
+        return ""
+    body = max(named, key=lambda structure: (is_body(structure, named), len(structure.voxels)))
+    limit = Constraint(structure=body.name, max=round(_HOT_SPOT * dose, 1), whole=True)
+    reason = f"Not in cst, but proposed against hot spots: {_HOT_SPOT:.0%} of the prescription."
+    return _prose([reason]) + _block(limit)
 
 
 def _examples(structures: Sequence[Structure]) -> tuple[str, str]:

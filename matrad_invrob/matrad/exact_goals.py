@@ -10,10 +10,12 @@ from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad.stored_goals import Goal, Notes, checked
 from matrad_invrob.planning.case import Case, StoredGoal, Structure
 from matrad_invrob.planning.grids import structure_voxels
-from matrad_invrob.planning.protocol.goals import MARKS
+from matrad_invrob.planning.protocol.goals import MARKS, Constraint, Objective
 from matrad_invrob.planning.protocol.model import Protocol, protocol_from
 
-TRADEOFF_LIMIT = 30.0
+# It weighs roots, so it is a factor of 25 or more in penalties. At 30, targets lose a third of
+# their D95 at one end of the front, and hot spots reach 175 % of the prescription at another.
+TRADEOFF_LIMIT = 5.0
 _PLANNED_KINDS = ("OAR", "TARGET", "EXTERNAL")  # matRad passes over the goals of any other
 _BODY = 0.8  # of the organs' voxels: a structure that holds so many of them is the body
 
@@ -39,6 +41,8 @@ def exact_protocol(case: Case, settings: Protocol) -> Protocol:
         return not len(structure_voxels(case, structure.name, settings.grid, by_priority))
 
     goals = exact_goals(case.structures, case.fractions, is_lost, notes, not settings.constraints)
+    if notes.refusals:
+        raise InputError("\n".join(notes.refusals))
     if not (goals["objectives"] or goals["constraints"] or settings.constraints):
         raise InputError(
             " ".join(["cst has no objectives or constraints to use.", *notes.lines()])
@@ -52,7 +56,7 @@ def exact_protocol(case: Case, settings: Protocol) -> Protocol:
 
 def exact_goals(
     structures: Sequence[Structure],
-    fractions: float,
+    fractions: float | None,
     is_lost: Callable[[Structure], bool],
     notes: Notes,
     with_constraints: bool = True,
@@ -67,17 +71,19 @@ def exact_goals(
         elif is_lost(structure):
             notes.add(structure, "no voxel of its own is left, so as in matRad the goals lapse.")
         else:
-            try:
-                for stored in structure.goals:
-                    if not (goal := checked(structure, stored, notes)):
-                        continue
-                    if not goal.is_constraint:
-                        own.append(_objective(goal, stored))
-                    elif with_constraints:
-                        constraints += _constraints(goal, stored, fractions, notes)
-            except InputError as error:
-                raise InputError(f'cst, "{structure.name}": {error}') from None
-        if not own and len(constraints) == before:
+            for stored in structure.goals:
+                try:  # each table is checked here, where its structure is known
+                    goal = checked(structure, stored, notes)
+                    if goal and not goal.is_constraint:
+                        Objective(**(keys := _objective(goal, stored)))
+                        own.append(keys)
+                    elif goal and with_constraints:
+                        for keys in _constraints(goal, stored, fractions, notes):
+                            Constraint(**keys)
+                            constraints.append(keys)
+                except InputError as error:
+                    notes.refusals.append(f'cst, "{structure.name}": {error}')
+        if not own and len(constraints) == before and structure.name.strip():
             # In matRad it takes voxels from the structures below it all the same.
             own.append({"structure": structure.name, "minimize": "mean", "penalty": 0})
     return {"objectives": _grouped(sums), "constraints": constraints}
@@ -105,11 +111,13 @@ def _objective(goal: Goal, stored: StoredGoal) -> dict[str, Any]:
 
 
 def _constraints(
-    goal: Goal, stored: StoredGoal, fractions: float, notes: Notes
+    goal: Goal, stored: StoredGoal, fractions: float | None, notes: Notes
 ) -> Iterator[dict[str, Any]]:
     *first, low, high = goal.values
     mark, keys = _mark(stored), dict[str, Any]()
     if goal.kind == "DoseConstraintFromObjective":
+        if fractions is None:
+            raise InputError(f"{goal} is per fraction, so it needs pln and dij.")
         keys = _bounded(goal, stored, low + high, fractions)
     elif goal.kind == "MinMaxDVH":
         if limits := goal.volume_limits():
@@ -144,7 +152,7 @@ def _grouped(sums: dict[Structure, list[dict[str, Any]]]) -> list[dict[str, Any]
     """The targets' goals, the organs', and those of the body around them."""
     counted = [s for s, goals in sums.items() if any(goal["penalty"] for goal in goals)]
     others = [structure for structure in counted if structure.kind != "TARGET"]
-    rest = [structure for structure in others if _is_body(structure, counted)]
+    rest = [structure for structure in others if is_body(structure, counted)]
     groups = {
         "Targets": [structure for structure in counted if structure.kind == "TARGET"],
         "Organs": [structure for structure in others if structure not in rest],
@@ -164,7 +172,7 @@ def _grouped(sums: dict[Structure, list[dict[str, Any]]]) -> list[dict[str, Any]
     return objectives
 
 
-def _is_body(structure: Structure, counted: list[Structure]) -> bool:
+def is_body(structure: Structure, counted: Sequence[Structure]) -> bool:
     """Whether it is the outline: marked so, or around nearly all the others."""
     others = [other.voxels for other in counted if other is not structure]
     if structure.kind == "EXTERNAL" or not others:

@@ -45,7 +45,6 @@ class Translation:
     proposed: list[Constraint] = field(default_factory=list)  # from the prescriptions
     regions: dict[str, Region] = field(default_factory=dict)
     notes: Notes = field(default_factory=Notes)
-    refusals: list[str] = field(default_factory=list)  # goals that must not be left out
 
     def defaults(self) -> dict[str, Any]:
         """The settings that go with these goals."""
@@ -72,9 +71,9 @@ def protocol_from_cst(
         return settings
     given = {key: getattr(settings, key) for key in settings.model_fields_set}
     by_priority = given.get("overlap", "priority") == "priority"
-    goals = translate(structures, by_priority, list(settings.regions))
-    if goals.refusals:
-        raise InputError("\n".join(goals.refusals))
+    goals = _translate(structures, by_priority, list(settings.regions))
+    if goals.notes.refusals:
+        raise InputError("\n".join(goals.notes.refusals))
     if not (goals.objectives or goals.constraints):
         raise InputError(
             " ".join(["cst has no objectives or constraints to use.", *goals.notes.lines()])
@@ -96,14 +95,14 @@ def protocol_from_cst(
     return protocol_from(goals.defaults() | given | parts, "goals from cst")
 
 
-def translate(
+def _translate(
     structures: Sequence[Structure], by_priority: bool = True, region_names: Sequence[str] = ()
 ) -> Translation:
     """Linear goals for those in ``cst``. New regions keep clear of ``region_names``."""
     result = Translation()
     objectives: list[Goal] = []
     for structure in structures:
-        if by_priority and structure.goals and _is_covered(structure, structures):
+        if by_priority and structure.goals and is_covered(structure, structures):
             note = "wholly inside structures of higher priority, so as in matRad the goals lapse."
             result.notes.add(structure, note)
             continue
@@ -115,7 +114,7 @@ def translate(
                 elif goal and (keys := bounds_for(goal, result.notes)):
                     result.constraints.append(Constraint(structure=structure.name, **keys))
             except InputError as error:
-                result.refusals.append(f'cst, "{structure.name}": {error}')
+                result.notes.refusals.append(f'cst, "{structure.name}": {error}')
 
     doses = {s: dose for s in structures if (dose := prescription(s, objectives))}
     top = max(doses.values(), default=0.0)
@@ -140,7 +139,8 @@ def _bounds(constraints: Sequence[Constraint]) -> list[Bound]:
     return [bound for constraint in constraints for bound in bounds_of(constraint, "cst")]
 
 
-def _is_covered(structure: Structure, structures: Sequence[Structure]) -> bool:
+def is_covered(structure: Structure, structures: Sequence[Structure]) -> bool:
+    """Whether structures with goals and a higher priority take all its voxels."""
     winners = [s.voxels for s in structures if s.goals and s.priority < structure.priority]
     voxels: Indices = structure.voxels
     if not 0 < voxels.size <= sum(winner.size for winner in winners):

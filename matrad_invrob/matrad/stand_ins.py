@@ -26,9 +26,9 @@ class Wish:
 
 def linear_goal(structure: Structure, stored: StoredGoal, notes: Notes) -> Goal | None:
     """The stored goal, or None for an objective that is left out with a note."""
+    if stored.class_name.endswith("DoseConstraintFromObjective"):
+        raise InputError("a bound on an objective has no linear form. Use --goals matrad.")
     goal = checked(structure, stored, notes)
-    if goal and goal.kind == "DoseConstraintFromObjective":
-        raise InputError(f"{goal.kind} has no linear form. Use --goals matrad, or give a protocol.")
     if goal and stored.robustness.lower() not in ("none", ""):
         notes.add(
             structure,

@@ -31,6 +31,7 @@ _CONSTRAINTS = {
 class Notes:
     """What the user must be told. Structures that get the same note share a line."""
 
+    refusals: list[str] = field(default_factory=list)  # goals that must not be left out
     _names: dict[str, list[str]] = field(default_factory=dict)
 
     def add(self, structure: Structure | None, note: str) -> None:

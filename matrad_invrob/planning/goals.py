@@ -1,5 +1,6 @@
 """Goals in the one form that the rest of the code reads, however the protocol spelt them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -103,3 +104,13 @@ class Aim:
     def penalty(self) -> float:
         """The sum of its goals' penalties."""
         return sum(goal.penalty for goal in self.goals)
+
+
+def prescribed_dose(goals: Iterable[Goal]) -> float | None:
+    """The highest dose that any of the goals draws a structure up to."""
+    doses = (
+        goal.dose if isinstance(goal, Bound) and not goal.upper else goal.measure.reference
+        for goal in goals
+        if goal.guards(-1) and not goal.is_void
+    )
+    return max(doses, default=0.0) or None

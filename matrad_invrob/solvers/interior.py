@@ -25,7 +25,7 @@ _HINGE_SHARE = 0.3  # of the barrier, that each hinge adds to the row that sums 
 _LOOSE_SIDE = 10  # times a variable's scale: no solution is expected further off than this
 
 # A cold start is far inside, since nothing is known of the solution.
-_COLD_INSIDE = 0.1  # of a variable's room
+COLD_INSIDE = 0.1  # of a variable's room
 _COLD_SLACK = 0.03  # of a row's size; no start gives a row more than this unasked
 _COLD_GAP, _COLD_GAP_HINGED = 0.05, 0.2  # of the cost's range; hinges need the longer run-up
 
@@ -114,7 +114,7 @@ class Run:
         lp = self.lp
         gap = _COLD_GAP_HINGED if len(lp.hinges) else _COLD_GAP
         span = dot(np.abs(lp.cost), self.room) or 1.0
-        return self._centred_at(self._inside(lp.guess, _COLD_INSIDE), gap * span)
+        return self._centred_at(self._inside(lp.guess, COLD_INSIDE), gap * span)
 
     def _centred_at(self, x: Vector, gap: float) -> Point:
         lp, floor = self.lp, _COLD_SLACK * self.sizes
@@ -165,7 +165,7 @@ class Run:
         lift = 0.0
         if need > mu:
             mu, lift = need, min(_COLD_SLACK, need / (price or need), _MOST_LIFT * need / stiffness)
-            x = self._inside(x, min(_ROOM_PER_LIFT * lift, _COLD_INSIDE))
+            x = self._inside(x, min(_ROOM_PER_LIFT * lift, COLD_INSIDE))
 
         # A hinge's two multipliers add up to its worth, and its two slacks differ by its excess.
         over = self._over(x)[lp.hinges]

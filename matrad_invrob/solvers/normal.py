@@ -21,9 +21,7 @@ from matrad_invrob.arrays import Matrix, Vector, dot
 from matrad_invrob.solvers.rows import Rows, times, transposed
 
 _CHUNK = 2**22  # entries scaled at a time, which bounds the scratch memory
-import os
-
-_PROBES = int(os.environ.get("PR", 4))
+_PROBES = 4  # with fewer, rows of high leverage slip through the sample
 _SINGLE_FROM = 150  # variables; below this, single precision gains nothing
 _WIDE_FROM = 1000  # variables
 WIDE_RATIO = 1.3  # variables for each row, from which the matrix of the rows is the cheaper one
@@ -59,7 +57,6 @@ class NormalEquations(ABC):
         self.rows = rows
         self.single = rows.width >= _SINGLE_FROM
         self.hessian: Curvature | None = None
-        self.count = 0
         self.factor: Any = None
         self._random = np.random.default_rng(0)
 
@@ -137,7 +134,6 @@ class ByColumns(NormalEquations):
         def product(v: Vector) -> tuple[Vector, Vector]:
             image = rows.forward(v)
             change = rows.backward(self.row_weights * image) + self.box_weights * v
-            self.count += 1
             if self.hessian is not None:
                 change[: rows.width] += self.hessian.times(v[: rows.width])
             return change, image

@@ -20,6 +20,7 @@ from matrad_invrob.solvers.selection import Hint, Selection
 from matrad_invrob.solvers.tuned import InteriorPoint
 
 _MAX_ROUNDS = 600
+_CENTRINGS = 3  # tries at one gap for a finite proof; a smaller gap would only make that harder
 _CURVED_RESTARTS = 4
 # All rows are checked after this many steps, before the iterate can run far past the missing ones.
 _STEPS = 2
@@ -131,7 +132,7 @@ class _Rounds:
         self.reach, self.resume, self.steps = _FIRST_REACH, False, _STEPS
         self.wanted = accuracy.at(self.program.values(Images(restriction.x), self.level))
         self.effort = _EFFORT
-        self.stalls = self.refusals = self.glimpses = 0
+        self.stalls = self.refusals = self.glimpses = self.insisted = 0
         self.screen = screen
         self.best: tuple[Vector, Vector] | None = None  # a valid point, and its objectives
         for x, _ in hints if accuracy.hint_will_do else ():
@@ -223,6 +224,9 @@ class _Rounds:
         """The back end is done with a complete working set, and yet the check fails."""
         restriction = self.restriction
         held_back = restriction.x > self.program.lower + 0.5 * self.reach * restriction.scale
+        self.insisted += 1
+        if restriction.curved_rows and self.best and math.isinf(gap) and self.insisted % _CENTRINGS:
+            return
         self.effort *= _MORE_EFFORT
         if violation > self.program.tolerance and restriction.may_tighten:
             restriction.tighten(2 * violation)

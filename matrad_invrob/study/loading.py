@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
 from typing import TypeAlias
 
-from matrad_invrob.errors import InputError
+from matrad_invrob.errors import InputError, quietly
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.pareto.methods import Options
@@ -14,7 +14,7 @@ from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.problem import Problem, checksum
 from matrad_invrob.planning.protocol.file import parse_protocol
 from matrad_invrob.study.front import Front
-from matrad_invrob.study.optimum import checked_optimum, quietly
+from matrad_invrob.study.optimum import checked_optimum
 from matrad_invrob.study.plan import Plan, checked_plan
 from matrad_invrob.study.storage import StoredFile
 

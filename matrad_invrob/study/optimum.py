@@ -1,15 +1,13 @@
 """One plan: the one that minimises matRad's own objective."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.errors import InfeasibleError, InputError, InvRobWarning, warn
+from matrad_invrob.errors import InfeasibleError, InputError, warn
 from matrad_invrob.matrad.exact_goals import exact_protocol
 from matrad_invrob.matrad.goals import DEFAULT_RELATIVE
 from matrad_invrob.planning.case import Case
@@ -149,11 +147,3 @@ def as_marked(case: Case, protocol: Protocol) -> tuple[Protocol, float]:
         for own in protocol.constraints
     ]
     return protocol._changed(uncertainty=scenarios, constraints=constraints), 1.0
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """For work whose notes the user has had already."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InvRobWarning)
-        yield

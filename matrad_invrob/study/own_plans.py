@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from matrad_invrob.errors import InvRobError, warn
+from matrad_invrob.errors import InvRobError, quietly, warn
 from matrad_invrob.pareto.archive import Point
 from matrad_invrob.pareto.search import NoFeasibleLevelError, Search
 from matrad_invrob.planning.penalty import slopes
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.terms import Images
-from matrad_invrob.study.optimum import TOLERANCE, as_marked, quietly
+from matrad_invrob.study.optimum import TOLERANCE, as_marked
 from matrad_invrob.study.sums import least_sum
 
 LEVELS = (0.0, 0.25, 0.5, 1.0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InfeasibleError
+from matrad_invrob.pareto.mixing import last_true
 from matrad_invrob.planning.penalty import Penalty
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.readings import Choice
@@ -16,6 +17,7 @@ from matrad_invrob.solvers.selection import Hint
 from matrad_invrob.solvers.working_set import Accuracy, Solver
 
 _FLOOR = 1e-8  # of the sum if each goal were missed by its whole dose: an optimum may be 0
+_TRIM_BISECTIONS = 16
 _MOST_CHOICES = 30
 _FIRST_TRIES = 4  # choices that are tried for a first plan, where a bound is not convex
 _ROUGH = 0.01  # of the sum: how exactly the first choice is solved
@@ -70,7 +72,9 @@ def least_sum(
             continue
         x, hints = solution.x, [(solution.x, level)]
         if is_convex:
-            return Least(x, float(solution.values[0]), min(solution.cut.own[1], solution.values[0]))
+            x = _trimmed(bounded, program, x, level)
+            value = float(program.values(Images(x), level)[0])
+            return Least(x, value, min(solution.cut.own[1], value))
         value = value_of(problem, x, level, all_count)
         gain = np.inf if best is None else best.value - value
         best = Least(x, value, None) if best is None or gain > 0 else best
@@ -85,6 +89,25 @@ def least_sum(
             f"{labels}. Loosen them, or the bounds that they compete with."
         )
     return best
+
+
+def _trimmed(problem: Problem, program: Program, x: Vector, level: float) -> Vector:
+    """The plan with its weights scaled down for as long as that costs nothing.
+
+    Where no goal holds the dose down, every large enough plan is optimal, and the solver gives one
+    from far inside that set.
+    """
+    if not problem.is_penalised or (reached := program.values(Images(x), level)[0]) > 0:
+        return x
+
+    def less(share: float) -> Vector:
+        return x + share * (program.lower - x)
+
+    def is_free(share: float) -> bool:
+        is_as_good = program.values(Images(less(share)), level)[0] <= reached
+        return bool(is_as_good) and program.violation(Images(less(share)), level) <= 0
+
+    return less(last_true(is_free, 0.0, 1.0, _TRIM_BISECTIONS))
 
 
 def _summed(problem: Problem, penalty: Penalty) -> Program:

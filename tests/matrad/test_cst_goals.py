@@ -92,7 +92,9 @@ def test_constraints(stored, expected, note):
 )
 def test_each_stand_in_is_told(make, stored, measure, minimize):
     protocol, told = converted(make("A", stored))
-    assert [(aim.measure, aim.minimize) for aim in protocol.aims()] == [(measure, minimize)]
+    assert [(aim.goals[0].measure, aim.minimize) for aim in protocol.aims()] == [
+        (measure, minimize)
+    ]
     assert f"A: {stored.class_name.partition('_')[2]}(" in told
 
 
@@ -110,7 +112,7 @@ def test_only_the_free_side_is_proposed():
     assert "prescription" not in told
     protocol, _ = converted(target("T", deviation, goal("MinMaxDose", 0, 100)))
     assert labels(protocol) == ["T max <= 100 Gy", "T D90 >= 40.5 Gy"]
-    assert protocol.aims()[0].measure == Underdose(45)
+    assert protocol.aims()[0].goals[0].measure == Underdose(45)
 
 
 @pytest.mark.parametrize("priority", [1, 2])
@@ -184,7 +186,7 @@ def test_the_sixteen_objectives_of_the_liver_become_three(shared):
 
 
 @pytest.mark.parametrize("seed", range(25))
-def test_any_cst_gives_a_bounded_protocol_that_the_draft_repeats(seed):
+def test_any_cst_gives_a_bounded_protocol_and_a_draft_of_its_goals(seed):
     rng = random.Random(seed)
     kinds = ["SquaredDeviation", "SquaredOverdosing", "SquaredUnderdosing", "MaxDVH", "EUD"]
     names = ["Organs", 'a"\n[[constraint]]\n', "b\\ #'\r\x1b\u2028", *map(str, range(20))]
@@ -198,7 +200,10 @@ def test_any_cst_gives_a_bounded_protocol_that_the_draft_repeats(seed):
         for name in names[: rng.randint(1, len(names))]
     ]
     protocol, told = converted(*structures)
-    assert parse_protocol(draft_protocol(structures, "a\nb.mat")) == protocol
+    drafted = parse_protocol(draft_protocol(structures, "a\nb.mat"))
+    penalties = [(own.structure, own.penalty) for aim in drafted.aims() for own in aim.goals]
+    assert sorted(penalties) == sorted((s.name, own.penalty) for s in structures for own in s.goals)
+    assert len(drafted.aims()) <= 3
 
     def members(aim):
         region = protocol.regions.get(aim.structure)
@@ -215,7 +220,7 @@ def test_a_draft_without_goals_has_examples_to_uncomment():
     structures = [target('P"T\nV'), organ("Rücken")]
     draft = draft_protocol(structures, "case.mat")
     assert parse_protocol(draft).aims() == parse_protocol(draft).bounds() == ()
-    starts = ("# [[", "# structure =", "# m", "# scenarios")
+    starts = ("# [[", "# structure =", "# m", "# threshold", "# penalty", "# scenarios")
     lines = [line[2:] if line.startswith(starts) else line for line in draft.split("\n")]
     protocol = parse_protocol("\n".join(lines)).resolved(s.name for s in structures)
     assert [aim.structure for aim in protocol.aims()] == ['P"T\nV', "Rücken"]

@@ -180,7 +180,7 @@ def test_octave_loads_a_front_and_what_it_saves_opens_again(octave, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"formatVersion": 2.0}, "Update matrad-invrob"),
+        ({"formatVersion": 99.0}, "Update matrad-invrob"),
         ({"format": "other"}, "no front or plan file"),
         ({"format": "matrad-invrob plan"}, "a front file is needed"),
         ({"w": np.ones((5, 2))}, 'damaged; "w"'),

@@ -66,6 +66,8 @@ def protocol(*args, **kwargs):
 class Oracle:
     """Every goal written out from its definition, on all voxels of the CT grid."""
 
+    solver = "HIGHS"
+
     def __init__(self, case, data):
         self.data, self.uncertainty = data, data["uncertainty"]
         self.voxels = {s.name: s.voxels for s in case.structures}
@@ -90,15 +92,19 @@ class Oracle:
         self.most = data.get("beamlets", {}).get("max_weight", 1e4)
         self.signs = np.array([1.0 if "minimize" in o else -1.0 for o in data["objectives"]])
 
-    def worst(self, w, r, structure, sign, figure):
-        """The largest ``figure(sign * dose)`` over the errors of level r."""
+    def matrices(self, r, structure, sign):
+        """A structure's rows under each error of level r that raises ``sign * dose``."""
         relative = self.uncertainty.get("relative", 0.0)
         relative = self.uncertainty.get("relative_by_structure", {}).get(structure, relative)
         rows = self.voxels[structure]
-        matrices = [
+        return [
             (1 - r) * self.nominal[rows] + r * (1 + sign * relative) * extreme[rows]
             for extreme in self.extremes[sign]
         ]
+
+    def worst(self, w, r, structure, sign, figure):
+        """The largest ``figure(sign * dose)`` over the errors of level r."""
+        matrices = self.matrices(r, structure, sign)
         return cp.max(cp.hstack([figure(sign * (m @ w)) for m in matrices]))
 
     @staticmethod
@@ -111,16 +117,22 @@ class Oracle:
             return sign, lambda d: cp.mean(cp.pos(d - sign * goal["threshold"]))
         return sign, cp.max
 
+    def objective(self, goal, w, r):
+        """As it is minimised."""
+        kind, name = goal.get("minimize") or goal["maximize"], goal["structure"]
+        if kind == "mean":
+            sense = 1 if "minimize" in goal else -1
+            return sense * self.nominal[self.voxels[name]].mean(axis=0) @ w
+        return self.worst(w, r, name, *self._figure(kind, goal))
+
     def objectives(self, w, r):
-        """As they are minimised."""
-        found = []
-        for sense, goal in zip(self.signs, self.data["objectives"], strict=True):
-            kind, name = goal.get("minimize") or goal["maximize"], goal["structure"]
-            if kind == "mean":
-                found.append(sense * self.nominal[self.voxels[name]].mean(axis=0) @ w)
-            else:
-                found.append(self.worst(w, r, name, *self._figure(kind, goal)))
-        return cp.hstack(found)
+        return cp.hstack([self.objective(goal, w, r) for goal in self.data["objectives"]])
+
+    def bounded(self, goal, key, w, r):
+        """The figure under a constraint's key, negated for a lower bound."""
+        side, kind = (1 if key[:3] == "max" else -1), key[4:] or key
+        sign, figure = (side, cp.mean) if kind == "mean" else self._figure(kind, goal[key])
+        return self.worst(w, r, goal["structure"], sign, figure)
 
     def misses(self, w, r):
         """By how much each bound is missed."""
@@ -128,11 +140,11 @@ class Oracle:
         for goal in self.data["constraints"]:
             level = 0.0 if goal.get("nominal") else r
             for key in (key for key in goal if key.startswith(("min", "max"))):
-                side, kind, given = (1 if key[:3] == "max" else -1), key[4:] or key, goal[key]
-                sign, figure = (side, cp.mean) if kind == "mean" else self._figure(kind, given)
+                side, given = (1 if key[:3] == "max" else -1), goal[key]
                 bound = side * (given["dose"] if isinstance(given, dict) else given)
-                value = self.worst(w, level, goal["structure"], sign, figure)
-                found.append(value - bound + level * goal.get("delta", 0.0))
+                found.append(
+                    self.bounded(goal, key, w, level) - bound + level * goal.get("delta", 0.0)
+                )
         return cp.hstack(found or [cp.Constant(-1.0)])
 
     def values(self, w, r):
@@ -150,14 +162,14 @@ class Oracle:
 
         def solve(given):
             weights.value = np.asarray(given, dtype=float)
-            problem.solve(solver="HIGHS")
-            return values.value if problem.status == "optimal" else None
+            problem.solve(solver=self.solver)
+            return values.value if problem.status.startswith("optimal") else None
 
         return solve
 
     def loosening(self, r):
         w = cp.Variable(self.nominal.shape[1], bounds=[0, self.most])
-        return cp.Problem(cp.Minimize(cp.max(self.misses(w, r)))).solve(solver="HIGHS")
+        return cp.Problem(cp.Minimize(cp.max(self.misses(w, r)))).solve(solver=self.solver)
 
     def top(self):
         low, high = (1.0, 1.0) if self.loosening(1.0) <= 0 else (0.0, 1.0)
@@ -166,16 +178,18 @@ class Oracle:
             low, high = (middle, high) if self.loosening(middle) <= 0 else (low, middle)
         return low
 
-    def shortfall(self, plans, r, scales):
+    def shortfall(self, plans, r, scales, edges=None):
         """A function: how far the best convex mix that holds at r stays behind some objectives."""
         shares, t = cp.Variable(plans.shape[1], bounds=[0, 1]), cp.Variable()
         point, w = cp.Parameter(len(scales)), plans @ shares
         rows = [cp.sum(shares) == 1, self.misses(w, r) <= 1e-6]
-        problem = cp.Problem(cp.Minimize(t), [*rows, self.objectives(w, r) <= point + t * scales])
+        edges = np.eye(len(scales)) if edges is None else edges
+        rows.append(edges @ self.objectives(w, r) <= edges @ point + t * scales)
+        problem = cp.Problem(cp.Minimize(t), rows)
 
         def solve(values):
             point.value = values
-            return problem.solve(solver="HIGHS")
+            return problem.solve(solver=self.solver)
 
         return solve
 

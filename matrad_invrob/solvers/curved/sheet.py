@@ -21,6 +21,7 @@ _SAMPLED = float(
     os.environ.get("SA", 5)
 )  # rows for each variable; with fewer, conjugate gradients lose what the product gains
 _FEWEST_SAMPLED = 3000  # so many cost next to nothing
+_FLATTENING = 0.8  # the power of a leverage that is sampled by, since its estimate is noisy
 _JITTER = 1e-10  # of a trace, to factorise matrices that are only semidefinite
 
 
@@ -110,8 +111,8 @@ class Sheet:
             parts = [(f, images[number]) for (number, k), f in factors.items() if k == layer]
             products = sum(f.astype(np.float32)[:, None] * image for f, image in parts)
             squares[layer] = np.einsum("vp,vp->v", products, products)
-        wanted = max(_FEWEST_SAMPLED, int(_SAMPLED * len(columns)))
-        chosen, chances = _sample(squares.ravel() ** float(os.environ.get("PW", 0.8)), wanted)
+        wanted = max(_FEWEST_SAMPLED, _SAMPLED * len(columns))
+        chosen, chances = _sample(squares.ravel() ** _FLATTENING, wanted)
         layers, voxels = np.divmod(chosen, size)
         weights = np.zeros((count, len(chosen)))
         for (number, layer), factor in factors.items():

@@ -129,7 +129,7 @@ def test_a_conflict_is_not_an_input_error():
     ],
 )
 def test_aims(keys, measure, minimize):
-    assert (aim(**keys).measure, aim(**keys).minimize) == (measure, minimize)
+    assert (aim(**keys).goals[0].measure, aim(**keys).minimize) == (measure, minimize)
 
 
 def test_aims_have_distinct_names():
