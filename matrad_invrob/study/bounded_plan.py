@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.errors import InfeasibleError
+from matrad_invrob.errors import InfeasibleError, quietly
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.search import NoFeasibleLevelError, Search
 from matrad_invrob.planning.penalty import Penalty
@@ -17,7 +17,7 @@ from matrad_invrob.planning.readings import Choice
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images, Term
 from matrad_invrob.solvers.working_set import Accuracy, Solver
-from matrad_invrob.study.optimum import TOLERANCE, quietly
+from matrad_invrob.study.optimum import TOLERANCE
 from matrad_invrob.study.plan import Plan, checked_plan
 
 _TIE_BREAK = 0.01  # the weight of each objective beside the largest loss, so that none is wasted

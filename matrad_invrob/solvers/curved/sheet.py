@@ -5,7 +5,6 @@ Hessian is only multiplied by. The one that is factorised is made from a sample 
 """
 
 import itertools
-import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -17,9 +16,7 @@ from matrad_invrob.arrays import Indices, Matrix, Sparse, Vector
 from matrad_invrob.program.operators import Operator, selection
 from matrad_invrob.solvers.curved.pieces import Local
 
-_SAMPLED = float(
-    os.environ.get("SA", 5)
-)  # rows for each variable; with fewer, conjugate gradients lose what the product gains
+_SAMPLED = 5  # rows for each variable; with fewer, conjugate gradients lose what the product gains
 _FEWEST_SAMPLED = 3000  # so many cost next to nothing
 _FLATTENING = 0.8  # the power of a leverage that is sampled by, since its estimate is noisy
 _JITTER = 1e-10  # of a trace, to factorise matrices that are only semidefinite
