@@ -45,7 +45,7 @@ def read_biology(dij: dict[str, Any], pln: Any) -> tuple[float, str | None]:
         factor = _DEFAULT_RBE if own is None else fields.positive(own, "pln.bioModel.RBE")
     else:
         factor = 1.0
-    if quantity == "physicalDose" and factor != 1:
+    if (quantity == "physicalDose" or model == _NONE) and factor != 1:
         warn(
             f"pln optimises physical dose, but doses here include the RBE of {factor:g} unless "
             'the protocol has quantity = "physical".'

@@ -74,9 +74,15 @@ def read_probabilities(model: Any, slots: list[Slot]) -> Vector | None:
         with np.errstate(all="ignore"):
             squares = np.square(np.array([errors[slot] for slot in slots]) / shift).sum(axis=1)
             stored = np.exp(-squares / 2) / (2 * np.pi) ** 2.5 / shift.prod()
-        stored /= len({slot[0] for slot in slots})
+        stored *= _phase_shares(model, [slot[0] + 1 for slot in slots])
     found = stored.ravel().astype(float)
     return found if np.isfinite(found).all() and found.min() >= 0 < found.sum() else None
+
+
+def _phase_shares(model: Any, phases: list[int]) -> Vector:
+    table = fields.lookup(model, "ctScenProb")
+    stated = dict(table.tolist()) if fields.is_numeric(table) and table.shape[1:] == (2,) else {}
+    return np.array([stated.get(phase, 1 / len(set(phases))) for phase in phases])
 
 
 def _setting(model: Any, key: str, default: Any) -> Vector:

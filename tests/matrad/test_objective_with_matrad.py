@@ -16,6 +16,7 @@ from matrad_invrob.errors import InvRobWarning
 from matrad_invrob.matrad.cst import read_structures
 from matrad_invrob.matrad.exact_goals import exact_protocol
 from matrad_invrob.matrad.plugin import plugin_folder
+from matrad_invrob.matrad.scenario_model import read_probabilities
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.planning.case import StoredGoal
@@ -211,7 +212,9 @@ end
 objects = matRad_invRobPlainData(objects); pln = matRad_invRobPlainData(pln); cst = structs{1};
 save -binary forms.mat structs objects
 save -binary model.mat dij cst pln
-save -v6 out.mat values slack scenProb
+phased = struct('model','nomScen','ctScenProb',[1 0.7; 2 0.3]);
+phaseProb = matRad_ScenarioModel.create(phased,struct('numOfCtScen',2)).scenProb;
+save -v6 out.mat values slack scenProb phaseProb
 """
 
 
@@ -291,6 +294,7 @@ def judged(octave, matrad_root, tmp_path_factory):
         values=dict(zip(SUMS, out["values"], strict=True)),
         slack=dict(zip(BOUNDED, out["slack"], strict=True)),
         probabilities=out["scenProb"],
+        phase_probabilities=out["phaseProb"],
         forms=read_variables(folder / "forms.mat"),
     )
 
@@ -326,3 +330,9 @@ def test_constraints_that_matrad_saved_are_read_as_those_planned_with(judged, fo
 def test_the_probabilities_are_matrads(judged, workspace):
     ours = load_case(judged.folder / workspace).probabilities
     assert ours == pytest.approx(judged.probabilities, rel=1e-12)
+
+
+def test_ct_phases_count_with_the_shares_that_the_settings_give(judged):
+    settings = {"model": "nomScen", "ctScenProb": np.array([[1, 0.7], [2, 0.3]])}
+    ours = read_probabilities(settings, [(0, 0, 0), (1, 0, 0)])
+    assert ours == pytest.approx(judged.phase_probabilities, rel=1e-12)

@@ -369,6 +369,8 @@ def from_cst(octave, tmp_path_factory):
         save -v7 out.mat plain robust own both home picked
 
         planned(dij,cst,pln,'protocol','settings.toml','tolerance',0.9);
+        pln.bioModel = 'none'; dij.RBE = 1.1;
+        planned(dij,cst,pln,'protocol','settings.toml');
         pln.bioModel = 'MCN';
         try, planned(dij,cst,pln); catch e, disp(e.message); end
         """,
@@ -401,6 +403,7 @@ def test_the_front_of_matrads_goals_opens_at_the_optimum_and_can_be_kept(from_cs
 def test_the_engines_advice_comes_in_the_plugins_words(from_cst):
     notes, refusal = from_cst[1].split("[error]")
     assert notes.count("use pln.propOpt.invRob.goals = 'matrad'.") == 1
+    assert notes.count("doses here include the RBE of 1.1") == 1
     assert '"MCN"' in refusal and "pln.propOpt.invRob.protocol.quantity = 'physical'" in refusal
 
 
