@@ -13,6 +13,8 @@ from matrad_invrob.matrad.formats.values import MAX_VOXELS
 from matrad_invrob.planning.case import Grid
 
 Slot: TypeAlias = tuple[int, int, int]  # CT phase, shift and range in dij.physicalDose, from 0
+_PARTICLES_PER_WEIGHT = 1e6
+_PER_MU = ("numParticlesPerMU", "numOfParticlesPerMU")
 
 
 def read_grid(stored: Any, name: str) -> Grid:
@@ -180,28 +182,52 @@ def weight_limits(dij: Any, pln: Any, beamlets: int) -> tuple[Vector | None, Vec
     asked = fields.scalar(fields.lookup(pln, "propOpt.boundMU"))
     if asked == 0:
         return None, None
+    if not asked:
+        if least_spot_weight(dij, beamlets) is not None:
+            warn("dij.minMU is not enforced, as in matRad. To enforce it, set pln.propOpt.boundMU.")
+        try:
+            return None, _as_weight(dij, "maxMU", np.inf, beamlets)
+        except InputError as error:
+            warn(f"{error} As in matRad without pln.propOpt.boundMU, weights have no upper limit.")
+            return None, None
+    way_out = "Correct dij, or set pln.propOpt.boundMU = false."
+    try:
+        low = _as_weight(dij, "minMU", 0.0, beamlets)
+        high = _as_weight(dij, "maxMU", np.inf, beamlets)
+    except InputError as error:
+        raise InputError(f"{error} {way_out}") from error
+    if low is not None and (np.isinf(low).any() or (high is not None and np.any(low > high))):
+        raise InputError(f"dij.minMU and dij.maxMU leave a beamlet no weight. {way_out}")
+    return low, high
 
-    def column(name: str, default: Any) -> Vector:
-        stored = fields.lookup(dij, name)
-        found = np.ravel(default) if stored is None else fields.numbers(stored, f"dij.{name}")
-        if found.size not in (1, beamlets) or not np.all(found >= 0):
-            raise InputError(
-                f"dij.{name} should be one number of at least 0 for each of the {beamlets} "
-                "beamlets. Correct it, or set pln.propOpt.boundMU = false."
-            )
-        return np.broadcast_to(found, beamlets)
 
-    low, high = column("minMU", 0.0), column("maxMU", np.inf)
-    if low.any() and not asked:
-        warn("dij.minMU is not enforced, as in matRad. To enforce it, set pln.propOpt.boundMU.")
-        low = np.zeros(beamlets)
-    if not low.any() and np.isinf(high).all():
-        return None, None
-    # A weight of 1 is a million particles.
-    per_mu = column("numParticlesPerMU", column("numOfParticlesPerMU", 1e6)) / 1e6
-    if np.any(low > high) or not np.all(np.isfinite(low + per_mu) & (per_mu > 0)):
+def least_spot_weight(dij: Any, beamlets: int) -> Vector | None:
+    """``dij.minMU`` as weights, if it is usable and above 0 anywhere."""
+    try:
+        least = _as_weight(dij, "minMU", 0.0, beamlets)
+    except InputError:
+        return None
+    return least if least is not None and np.isfinite(least).all() else None
+
+
+def _as_weight(dij: Any, name: str, no_limit: float, beamlets: int) -> Vector | None:
+    """A limit in monitor units as weights. None if it binds nothing, whatever its length."""
+    stored = fields.lookup(dij, name)
+    if stored is None or np.all(fields.numbers(stored, f"dij.{name}") == no_limit):
+        return None
+    keys = [key for key in _PER_MU if fields.lookup(dij, key) is not None]
+    particles = _per_beamlet(dij, keys[0], beamlets) if keys else np.array(_PARTICLES_PER_WEIGHT)
+    if not np.all(np.isfinite(particles) & (particles > 0)):
+        raise InputError(f"dij.{keys[0]} should be finite and above 0.")
+    return _per_beamlet(dij, name, beamlets) * (particles / _PARTICLES_PER_WEIGHT)
+
+
+def _per_beamlet(dij: Any, name: str, beamlets: int) -> Vector:
+    found = fields.numbers(dij[name], f"dij.{name}")
+    if np.all(found == found[0]):  # still true after columns were added or removed
+        found = found[:1]
+    if found.size not in (1, beamlets) or not np.all(found >= 0):
         raise InputError(
-            "dij.minMU, dij.maxMU and dij.numParticlesPerMU leave a beamlet no weight. Correct "
-            "them, or set pln.propOpt.boundMU = false."
+            f"dij.{name} should be one number of at least 0 for each of the {beamlets} beamlets."
         )
-    return low * per_mu if low.any() else None, None if np.isinf(high).all() else high * per_mu
+    return np.broadcast_to(found, beamlets)

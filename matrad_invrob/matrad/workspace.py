@@ -19,6 +19,7 @@ from matrad_invrob.matrad.biology import read_biology
 from matrad_invrob.matrad.cst import contours_move, read_structures
 from matrad_invrob.matrad.dij import (
     in_double,
+    least_spot_weight,
     read_grid,
     read_grids,
     take_doses,
@@ -26,6 +27,7 @@ from matrad_invrob.matrad.dij import (
     weight_limits,
 )
 from matrad_invrob.matrad.scenario_model import read_probabilities, read_scenarios
+from matrad_invrob.matrad.stf import stored_beams
 from matrad_invrob.matrad.variables import read_selected, read_variables
 from matrad_invrob.planning.case import Case, Grid, Structure
 
@@ -142,7 +144,11 @@ class Workspace:
                 f"The contours of CT phase {phase + 1} are used for every phase, though they move."
             )
         scenarios, error_sizes = read_scenarios(pln.get("multScen"), doses)
+        modality = fields.word(pln.get("radiationMode")) or "unknown"
+        stf = Path(self._sources["stf"]).resolve() if "stf" in self._sources else None
         return Case(
+            beams=stored_beams(stf, dij, dose.shape[1], modality),
+            least_spot_weight=least_spot_weight(dij, dose.shape[1]),
             dose=dose,
             dose_grid=dose_grid,
             ct_grid=ct_grid,
@@ -150,7 +156,7 @@ class Workspace:
             fractions=fractions,
             rbe=rbe,
             nonlinear_model=nonlinear_model,
-            modality=fields.word(pln.get("radiationMode")) or "unknown",
+            modality=modality,
             scenarios=scenarios,
             error_sizes=error_sizes,
             matrices=_take_matrices(self._variables, "", dose) | _take_matrices(dij, "dij.", dose),
@@ -195,7 +201,7 @@ class Workspace:
 
 def _is_wanted(overridden: frozenset[str], name: str, sparse_or_cell: bool) -> bool:
     variable, field, *_ = *name.split("."), ""
-    if variable in overridden:
+    if variable in overridden or variable == "stf":
         return False
     if variable == "ct":
         return not field or field in _CT_FIELDS

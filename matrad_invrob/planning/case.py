@@ -1,7 +1,7 @@
 """A patient case: dose matrices, grids and structures, with no trace of the file it came from."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from matrad_invrob.arrays import Indices, Sparse, Vector
+from matrad_invrob.planning.beams import Beam, Beams
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +98,17 @@ class Case:
     ct: NDArray[Any] | None = None  # Hounsfield units, shaped like ct_grid
     paths: tuple[Path, ...] = ()  # the files it was read from, absolute
     probabilities: Vector | None = None  # matRad's scenProb, the nominal scenario first
+    beams: Sequence[Beam] = ()  # in the order of stf; where there are none, see why_no_beams
+    # Per beamlet, the least weight above 0 that the machine delivers, from dij.minMU; or None.
+    # Unlike min_weight it allows 0, and holds whatever pln.propOpt.boundMU says.
+    least_spot_weight: Vector | None = None
+
+    @property
+    def why_no_beams(self) -> str:
+        """A clause for an error where ``beams`` is empty, and "" where it is not."""
+        if isinstance(self.beams, Beams):
+            return self.beams.why_none
+        return "" if self.beams else "the case does not say where its beamlets lie"
 
     def matrix_named(self, name: str) -> Sparse | None:
         """One of ``matrices``: a variable of that name, or else a field of ``dij``."""

@@ -142,7 +142,10 @@ def with_entry(value):
         ({"doseGrid": grid(4, 3, 2, -1)}, r"dij\.doseGrid\.x .* rising"),
         ({"ctGrid": grid(2000, 2000, 2000, 1)}, "voxels; the limit"),
         ({"RBE": np.nan}, r"dij\.RBE"),
-        ({"maxMU": [1.0, 2.0]}, r"dij\.maxMU"),
+        (
+            {"maxMU": [1.0, 2.0], "pln": {"numOfFractions": 1, "propOpt": {"boundMU": 1}}},
+            r"dij\.maxMU",
+        ),
         ({"pln": {"numOfFractions": []}}, "numOfFractions .* missing"),
         ({"pln": {"numOfFractions": 0}}, "numOfFractions .* is 0"),
         ({"cst": "text"}, "cst should be a cell"),
@@ -248,7 +251,17 @@ def test_weight_limits(load):
     with pytest.warns(InvRobWarning, match="minMU is not enforced"):
         case = load(**dij)
     assert (case.min_weight, case.max_weight.tolist()) == (None, [8] * 5)
-    assert load({"propOpt": {"boundMU": False}}, **dij).max_weight is None
+    case = load({"propOpt": {"boundMU": False}}, **dij)
+    assert (case.max_weight, case.least_spot_weight.tolist()) == (None, [2] * 5)
+
+
+def test_limits_of_another_length_are_passed_over_unless_asked_for(load):
+    idle = {"minMU": np.zeros(9), "maxMU": np.full(9, np.inf), "numParticlesPerMU": np.arange(9)}
+    for pln in ({}, {"propOpt": {"boundMU": True}}):
+        case = load(pln, **idle)
+        assert case.min_weight is case.max_weight is case.least_spot_weight is None
+    with pytest.warns(InvRobWarning, match="each of the 5 beamlets.* no upper limit"):
+        assert load(maxMU=np.arange(9.0)).max_weight is None
 
 
 def worst_cases():
