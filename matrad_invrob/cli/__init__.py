@@ -1,5 +1,6 @@
 """The command line: argument parsing and printing only."""
 
+import errno
 import gc
 import importlib
 import sys
@@ -8,7 +9,7 @@ from typing import Any
 
 import click
 
-from matrad_invrob.errors import InvRobError, InvRobWarning
+from matrad_invrob.errors import InputError, InvRobError, InvRobWarning
 
 # Command name to module. A module is imported only when its command runs, to keep start-up short.
 _COMMANDS = {
@@ -55,6 +56,12 @@ class _Commands(click.Group):
             except MemoryError:
                 click.echo("Error: out of memory. Use a coarser grid or fewer beamlets.", err=True)
                 ctx.exit(1)
+            except OSError as error:
+                if error.errno == errno.EPIPE:  # click ends quietly, as under "| head"
+                    raise
+                place = f"{error.filename}: " if error.filename else ""
+                click.echo(f"Error: {place}{error.strerror or error}.", err=True)
+                ctx.exit(InputError.exit_status)
 
 
 def _show_note(message: Warning | str, *_: Any, **__: Any) -> None:

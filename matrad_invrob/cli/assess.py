@@ -18,6 +18,7 @@ from matrad_invrob.study.loading import load_front
 @click.option("--out", metavar="FILE", help="Write the better plan, if there is one.")
 @options.goals
 @options.also
+@options.force
 def command(
     workspace: str,
     protocol: str | None,
@@ -31,7 +32,7 @@ def command(
     if out and not front_file:
         raise InputError("--out writes a plan from a front. Give that with --front.")
     if out:
-        options.check_output(out, [workspace, protocol, plan, front_file, *also])
+        options.check_output(out, [workspace, protocol, plan, front_file, *also], "plan")
     wanted = options.protocol_of(protocol, goals)
     weights, case = load_weights(plan), load_case(workspace, *also)
     front = None if front_file is None else load_front(front_file, case)

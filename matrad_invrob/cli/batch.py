@@ -1,7 +1,6 @@
 """``matrad-invrob batch``."""
 
 from collections import Counter
-from pathlib import Path
 from typing import Any
 
 import click
@@ -13,7 +12,7 @@ from matrad_invrob.planning.protocol.file import load_protocol
 from matrad_invrob.spreadsheet import printable
 from matrad_invrob.study.cohort.case import CaseResult
 from matrad_invrob.study.cohort.cluster import dask_executor
-from matrad_invrob.study.cohort.compute import SUMMARY, compute_cohort
+from matrad_invrob.study.cohort.compute import compute_cohort
 
 
 @click.command("batch")
@@ -31,6 +30,7 @@ from matrad_invrob.study.cohort.compute import SUMMARY, compute_cohort
 @options.tolerance
 @options.solver
 @options.time_limit
+@options.force
 def command(
     protocol: str,
     workspaces: tuple[str, ...],
@@ -51,13 +51,19 @@ def command(
     with dask_executor(scheduler, workers, workspaces) as executor:
         click.echo(f"Computing the fronts into {out}.", err=True)
         results = compute_cohort(
-            workspaces, goals, out, **settings, executor=executor, progress=_show_arrival
+            workspaces,
+            goals,
+            out,
+            **settings,
+            force=options.is_forced(),
+            executor=executor,
+            progress=_show_arrival,
         )
     heads = ["Case", "Status", "Plans", "Largest r", "Gap", "Meaning"]
     show_table([_row(result) for result in results], heads, [2, 3, 4])
     counts = Counter(result.status for result in results)
     listed = ", ".join(f"{count} {status}" for status, count in counts.items())
-    click.echo(f"Wrote {Path(out, SUMMARY)}: {listed}.")
+    click.echo(f"Results in {out}: {listed}.")
     if counts["interrupted"] or counts["unfinished"]:
         click.echo("To go on, give the same command again.")
     click.get_current_context().exit(130 if counts["interrupted"] else int(counts["failed"] > 0))

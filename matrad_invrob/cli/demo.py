@@ -4,6 +4,7 @@ from importlib.resources import files
 
 import click
 
+from matrad_invrob.cli import options
 from matrad_invrob.cli.output import front_progress, show_front, show_plan
 from matrad_invrob.files import atomic_write, make_folder
 from matrad_invrob.matrad.workspace import load_case
@@ -17,11 +18,14 @@ _TOLERANCE = 0.02
 @click.option(
     "--out", default="invrob-demo", show_default=True, metavar="DIR", help="Where the files go."
 )
+@options.force
 def command(out: str) -> None:
     """Compute the front of a built-in phantom, pick a plan and draw the front."""
     from matrad_invrob.views.figures.front import front_figure, save_figure
 
     folder = make_folder(out)
+    for name, kind in [("front.mat", "front"), ("plan.mat", "plan"), ("front.png", "PNG figure")]:
+        options.check_output(folder / name, [], kind)
     for name in ("demo.mat", "demo.toml"):
         if not (folder / name).exists():  # the user may have edited the protocol
             with atomic_write(folder / name) as stream:

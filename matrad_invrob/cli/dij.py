@@ -6,7 +6,9 @@ from typing import Any
 
 import click
 
+from matrad_invrob.cli import options
 from matrad_invrob.cli.session_options import Numbers, with_session
+from matrad_invrob.study.replacing import check_same_patient
 
 
 def _fields(_: click.Context, __: click.Parameter, settings: tuple[str, ...]) -> dict[str, Any]:
@@ -42,12 +44,16 @@ def _fields(_: click.Context, __: click.Parameter, settings: tuple[str, ...]) ->
     metavar="FIELD=VALUE",
     help="Any further field, such as multScen.shiftSD=[3,3,3]. May be repeated.",
 )
+@options.force
 @with_session
 def command(start: Callable[[], Any], patient: str, out: str, **setup: Any) -> None:
     """Let matRad compute stf and dij for the ct and cst in PATIENT.
 
     If PATIENT holds a pln, its settings come before the defaults. Needs Octave and matRad 3.
     """
+    options.check_output(out, [patient], "workspace")
+    if not options.is_forced():
+        check_same_patient(out, patient)
     with start() as matrad:
         case = matrad.compute_dij(patient, out, **setup)
     voxels, beamlets = case.dose.shape

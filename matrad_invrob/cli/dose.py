@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from matrad_invrob.cli.options import check_output
+from matrad_invrob.cli import options
 from matrad_invrob.cli.output import show_table
 from matrad_invrob.cli.session_options import Numbers, with_session
 
@@ -20,6 +20,7 @@ _COLUMNS = ("mean", "min", "D_98", "D_95", "D_50", "D_2", "max")
 @click.option("--shift-mm", type=Numbers(), metavar="X,Y,Z", help="Forward, with this setup error.")
 @click.option("--range-percent", type=float, help="Forward, with this relative range error.")
 @click.option("--range-mm", type=float, help="Forward, with this absolute range error.")
+@options.force
 @with_session
 def command(
     start: Callable[[], Any],
@@ -37,7 +38,7 @@ def command(
 
     w = load_weights(plan)
     if out:
-        check_output(out, [plan])
+        options.check_output(out, [workspace, plan], "resultGUI")
     errors = {name: size for name, size in errors.items() if size is not None}
     with start() as matrad:
         if forward or errors:

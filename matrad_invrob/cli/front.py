@@ -1,6 +1,5 @@
 """``matrad-invrob front``."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -10,6 +9,7 @@ from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import front_progress, show_front, show_table
 from matrad_invrob.errors import InputError
 from matrad_invrob.matrad.workspace import load_case
+from matrad_invrob.study.checkpoint import checkpoint_of, save_in_place_of_checkpoint
 from matrad_invrob.study.compute import compute_front
 from matrad_invrob.study.unrefined import UnrefinedFront, compute_unrefined_front
 
@@ -32,6 +32,7 @@ _EXIT_STATUS = {"interrupt": 130, "solver": 1}
 @click.option(
     "--unrefined", is_flag=True, help="Stop at the paper's clustered front, which is NOT valid."
 )
+@options.force
 def command(
     workspace: str,
     protocol: str | None,
@@ -47,7 +48,7 @@ def command(
 
     A run that was killed goes on from its checkpoint when the command is given again.
     """
-    options.check_output(out, [workspace, protocol, *also])
+    options.check_output(out, [workspace, protocol, *also], "front")
     keep_freed_memory()
     wanted = options.protocol_of(protocol, goals)
     case = load_case(workspace, *also)
@@ -56,7 +57,6 @@ def command(
             raise InputError("--unrefined cannot go on from another front. Leave out --refine.")
         _finish_unrefined(compute_unrefined_front(case, wanted, **settings), out)
         return
-    checkpoint = Path(f"{out}.checkpoint")
     with front_progress(settings["tolerance"]) as progress:
         front = compute_front(
             case,
@@ -64,11 +64,10 @@ def command(
             **settings,
             memory_limit=memory_limit,
             resume=refine,
-            checkpoint=checkpoint,
+            checkpoint=checkpoint_of(out),
             progress=progress,
         )
-    front.save(out)
-    checkpoint.unlink(missing_ok=True)
+    save_in_place_of_checkpoint(front, out)
     show_front(front)
     click.echo(f"Wrote {out}.")
     if front.stopped_by:

@@ -9,7 +9,7 @@ import numpy as np
 from matrad_invrob.cli import options
 from matrad_invrob.cli.output import Row, show_table
 from matrad_invrob.errors import InputError
-from matrad_invrob.files import atomic_write, check_writable
+from matrad_invrob.files import atomic_write
 from matrad_invrob.matrad.workspace import Workspace
 from matrad_invrob.planning.case import Case, Grid, StoredGoal, Structure
 from matrad_invrob.planning.grids import Resampler, structure_voxels
@@ -19,12 +19,11 @@ from matrad_invrob.planning.grids import Resampler, structure_voxels
 @click.argument("workspace")
 @options.also
 @click.option("--draft", metavar="FILE", help="Write a protocol to edit, from the goals in cst.")
+@options.force
 def command(workspace: str, also: tuple[str, ...], draft: str | None) -> None:
     """Show the grids, beamlets, scenarios, structures and goals of WORKSPACE."""
     if draft is not None:
-        check_writable(draft)
-        if Path(draft).exists():
-            raise InputError(f"{draft}: exists, and may hold your edits. Give another name.")
+        options.check_output(draft, [workspace, *also], None)
     found = Workspace([workspace, *also])
     case = None if found.lacks() else found.take_case()
     ct_grid = case.ct_grid if case else found.ct_grid()

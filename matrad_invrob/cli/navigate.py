@@ -20,6 +20,7 @@ from matrad_invrob.study.loading import load_front
 @click.option("--out", metavar="FILE", help="Also write an exported plan to this file.")
 @click.option("--once", is_flag=True, help="End when a plan is accepted, and leave it at --out.")
 @options.moved_workspace
+@options.force
 def command(
     front_file: str,
     port: int,
@@ -38,7 +39,7 @@ def command(
         options.check_output(out, [front_file])
     front = load_front(front_file, workspace)
     if out is not None:
-        options.check_output(out, front.case.paths)
+        options.check_output(out, front.case.paths, "plan")
     plan = run(Navigator(front, out, "Send to matRad" if once else None), port, not no_browser)
     if plan is not None:
         click.echo(f"Accepted a plan with r = {plan.r:.3f} ({plan.robustness}).", err=True)

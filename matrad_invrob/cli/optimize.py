@@ -31,6 +31,7 @@ from matrad_invrob.study.optimum import TOLERANCE, optimize
 @options.solver
 @options.also
 @options.memory_limit
+@options.force
 # For the plugin, which cannot read a protocol: under --only-cst, one with goals of its own ends
 # the command with no file, and the plugin computes its front.
 @click.option("--only-cst", is_flag=True, hidden=True)
@@ -45,7 +46,7 @@ def command(
     **settings: Any,
 ) -> None:
     """Compute the plan that minimises matRad's own objective, from the goals in cst or PROTOCOL."""
-    options.check_output(out, [workspace, protocol, *also])
+    options.check_output(out, [workspace, protocol, *also], "plan")
     keep_freed_memory()
     wanted = options.protocol_of(protocol, goals)
     if only_cst and wanted and not wanted.goals and (wanted.objectives or wanted.constraints):

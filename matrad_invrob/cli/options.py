@@ -7,11 +7,29 @@ from typing import TYPE_CHECKING
 import click
 
 from matrad_invrob.errors import InputError
-from matrad_invrob.files import check_writable
+from matrad_invrob.files import PathLike, check_writable, guarded_by
+from matrad_invrob.study.replacing import check_replaceable, check_successor
 
 if TYPE_CHECKING:
     from matrad_invrob.planning.protocol.model import Protocol
 
+_FORCED = "matrad_invrob.forced"
+
+
+def _guard_outputs(context: click.Context, _: click.Parameter, is_given: bool) -> None:
+    context.meta[_FORCED] = is_given
+    # The root's context is closed even if this command's arguments are refused.
+    context.find_root().with_resource(guarded_by(None if is_given else check_successor))
+
+
+# Every command that writes takes this. Unless it is given, no file is replaced by another kind.
+force = click.option(
+    "--force",
+    is_flag=True,
+    expose_value=False,
+    callback=_guard_outputs,
+    help="Replace a file of another kind, or a write-protected one.",
+)
 also = click.option(
     "--also", multiple=True, metavar="FILE", help="Another file with variables of the workspace."
 )
@@ -64,9 +82,20 @@ def protocol_of(path: str | None, goals: str | None) -> "Protocol | None":
     return (protocol or Protocol())._changed(goals=goals) if goals else protocol
 
 
-def check_output(out: str, inputs: Iterable[str | os.PathLike[str] | None]) -> None:
-    """Refuse an output that cannot be written, or that would replace an input."""
+def is_forced() -> bool:
+    """Whether the running command was given ``--force``."""
+    return bool(click.get_current_context().meta[_FORCED])
+
+
+def check_output(out: PathLike, inputs: Iterable[PathLike | None], *kinds: str | None) -> None:
+    """Refuse an output before work is spent on it.
+
+    It must be writable and no input. With ``kinds``, as ``kind_of`` names them, a file that is
+    there must be of one of them, unless the command is forced.
+    """
     check_writable(out)
     for given in inputs:
         if given and all(map(os.path.exists, (given, out))) and os.path.samefile(given, out):  # noqa: PTH121
-            raise InputError(f"{out}: is an input of this command. Give another name to --out.")
+            raise InputError(f"{out}: is an input of this command. Give another name.")
+    if kinds and not is_forced():
+        check_replaceable(out, *kinds)

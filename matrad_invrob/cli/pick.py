@@ -21,6 +21,7 @@ from matrad_invrob.study.loading import load_front
 @click.option("--reoptimize", is_flag=True, help="Improve the plan at its level, if that can be.")
 @options.solver
 @options.moved_workspace
+@options.force
 def command(
     front_file: str,
     out: str,
@@ -39,6 +40,7 @@ def command(
     plan = front.pick(
         robustness, bound, relaxed=relaxed, solver=solver, progress=words_of_progress()
     )
+    options.check_output(out, [], "plan")
     if reoptimize:
         picked, plan = plan, plan.reoptimize(solver)
         for name, old, new in zip(

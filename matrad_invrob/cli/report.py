@@ -15,6 +15,7 @@ from matrad_invrob.study.storage import StoredFile
     "--figures", metavar="DIR", help="Also write the figures (PNG, PDF, SVG) and CSV files there."
 )
 @options.moved_workspace
+@options.force
 def command(file: str, out: str, figures: str | None, workspace: tuple[str, ...]) -> None:
     """Write one self-contained page about a front or a plan FILE."""
     from matrad_invrob.views.report import save_report
@@ -23,7 +24,7 @@ def command(file: str, out: str, figures: str | None, workspace: tuple[str, ...]
         make_folder(figures)
     options.check_output(out, [file])
     subject = (load_plan if StoredFile(file).kind == "plan" else load_front)(file, workspace)
-    options.check_output(out, subject._problem.case.paths)
+    options.check_output(out, subject._problem.case.paths, "report")
     save_report(subject, out, figures)
     click.echo(
         f"Wrote {out}" + (f", and the figures and CSV files to {figures}." if figures else ".")

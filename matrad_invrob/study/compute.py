@@ -2,16 +2,14 @@
 
 import copy
 import math
-import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import TypeAlias
 
 from matrad_invrob.errors import InfeasibleError, InputError, SolverError, warn
-from matrad_invrob.files import PathLike, check_writable
+from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.exact_goals import exact_protocol
 from matrad_invrob.matrad.goals import protocol_from_cst
 from matrad_invrob.pareto.archive import Archive
@@ -27,6 +25,7 @@ from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.program.model import Program
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set import Solver
+from matrad_invrob.study.checkpoint import Checkpoint
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.loading import front_from
 from matrad_invrob.study.optimum import with_errors
@@ -35,8 +34,6 @@ from matrad_invrob.study.storage import StoredFile, header
 
 Progress: TypeAlias = Callable[[int, float], None]
 
-_CHECKPOINT_SHARE = 0.05  # of the run time, at most, goes into writing checkpoints
-_CHECKPOINT_PAUSE = 1.0  # seconds between them, at least
 _BRACKETED = 0.01  # the largest level is known once it lies this near to an infeasible one
 
 
@@ -66,7 +63,7 @@ def compute_front(
     memory_limit: GB that the work may take beyond the case; by default what is free.
     resume: a front, or a front file, of the same case, protocol and method to go on from.
     checkpoint: a file that is kept up to date with the front so far, and resumed from if it
-        exists. Remove it once the result is saved.
+        holds all plans of ``resume``. Remove it once the result is saved.
     executor: spreads the solves; each is sent with the dose matrices.
     progress: called with the number of plans and the gap so far.
     """
@@ -74,10 +71,9 @@ def compute_front(
     problem = problem_for(case, protocol)
     check_memory(problem, method, memory_limit)
     warn_of_convex_sides(problem)
-    watcher = _Watcher(problem, options, checkpoint, progress)
-    archive = watcher.resumed() or (
-        None if resume is None else resumed_archive(resume, problem, options)
-    )
+    read = partial(resumed_archive, problem=problem, options=options)
+    watcher = _Watcher(problem, options, Checkpoint(checkpoint), progress)
+    archive = watcher.checkpoint.resumed(read, None if resume is None else read(resume))
     program = problem.program
     if problem.protocol.clustering.enabled:
         program = Clusters(problem).refining_program()
@@ -146,23 +142,10 @@ class _Watcher:
     """What happens each time the archive grows: notes, progress and the checkpoint."""
 
     def __init__(
-        self, problem: Problem, options: Options, path: PathLike | None, progress: Progress | None
+        self, problem: Problem, options: Options, checkpoint: Checkpoint, progress: Progress | None
     ) -> None:
-        self.problem, self.options, self.path, self.progress = problem, options, path, progress
-        self.explained, self.next_write = False, 0.0
-        if path is not None:
-            check_writable(path)
-
-    def resumed(self) -> Archive | None:
-        if self.path is None or not Path(self.path).exists():
-            return None
-        try:
-            archive = resumed_archive(self.path, self.problem, self.options)
-        except InputError as error:
-            warn(f"Starting afresh, without the checkpoint. {error}")
-            return None
-        warn(f"Resuming from the checkpoint {self.path}, which has {len(archive.points)} plans.")
-        return archive
+        self.problem, self.options, self.progress = problem, options, progress
+        self.checkpoint, self.explained = checkpoint, False
 
     def changed(self, archive: Archive) -> None:
         if (
@@ -176,11 +159,7 @@ class _Watcher:
                 warn(explain_top(self.problem, archive.top, archive.ceiling, solver))
             except SolverError:
                 warn(f"The largest feasible r is {archive.top:.3g}.")
-        if self.path is not None and archive.points and time.monotonic() >= self.next_write:
-            _ = self.problem.checksum  # computed once, and no part of the cost of a write
-            start = time.monotonic()
-            Front(self.problem, archive, self.options).save(self.path)
-            pause = (time.monotonic() - start) / _CHECKPOINT_SHARE
-            self.next_write = start + max(pause, _CHECKPOINT_PAUSE)
+        if archive.points and self.checkpoint.is_due:
+            self.checkpoint.write(Front(self.problem, archive, self.options))
         if self.progress is not None:
             self.progress(len(archive.points), archive.gap if archive.points else math.inf)

@@ -11,13 +11,16 @@ from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 from matrad_invrob.errors import InputError, InvRobError, InvRobWarning, warn
+from matrad_invrob.files import check_writable
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.pareto.methods import Options
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.study.checkpoint import checkpoint_of, save_in_place_of_checkpoint
 from matrad_invrob.study.compute import compute_front, problem_for, resumed_archive
 from matrad_invrob.study.front import Front
+from matrad_invrob.study.replacing import DAMAGED, check_replaceable
 
 Status: TypeAlias = Literal["computed", "refined", "skipped", "unfinished", "interrupted", "failed"]
 
@@ -62,6 +65,7 @@ class Job:
     protocol: Protocol | None
     settings: dict[str, Any]  # for compute_front
     had_front: bool  # before this run
+    force: bool  # replace a file that is no front
     # Dask answers a call that it has seen before from its memory, though the files have changed.
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -93,14 +97,16 @@ def _update(job: Job) -> CaseResult:
     if earlier is not None and earlier.gap <= job.settings["tolerance"]:
         # A worker of this run may have saved it, and died before its result arrived.
         return _described(job, earlier, "skipped" if job.had_front else "computed")
+    check_writable(job.front)
+    if not job.force:
+        check_replaceable(job.front, "front", DAMAGED)
     try:
         check_memory(problem, job.settings["method"])
     except InputError as error:
         raise MemoryError(str(error)) from None
-    checkpoint = Path(f"{job.front}.checkpoint")
+    checkpoint = checkpoint_of(job.front)
     front = compute_front(case, job.protocol, **job.settings, resume=earlier, checkpoint=checkpoint)
-    front.save(job.front)
-    checkpoint.unlink(missing_ok=True)
+    save_in_place_of_checkpoint(front, job.front)
     if front.stopped_by:
         return _described(job, front, *_STOPS[front.stopped_by])
     return _described(job, front, "computed" if earlier is None else "refined")
@@ -108,7 +114,7 @@ def _update(job: Job) -> CaseResult:
 
 def _earlier_front(job: Job, problem: Problem) -> Front | None:
     """The front in the file, if it is of this workspace, protocol and method, and still valid."""
-    if not job.front.exists():
+    if not job.front.is_file():
         return None
     options = Options(job.settings["method"], job.settings["tolerance"])
     try:

@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, wait
 from dataclasses import replace
-from pathlib import Path
 from uuid import uuid4
 
 from matrad_invrob.errors import InputError
@@ -13,11 +12,9 @@ from matrad_invrob.files import PathLike, check_writable, make_folder
 from matrad_invrob.pareto.methods import Options
 from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.solvers.backends import backend_named
-from matrad_invrob.spreadsheet import Cell, write_csv
 from matrad_invrob.study.cohort.case import CaseResult, Job, run_case
 from matrad_invrob.study.cohort.names import front_files
-
-SUMMARY = "summary.csv"
+from matrad_invrob.study.cohort.summary import SUMMARY, Summary
 
 
 def compute_cohort(
@@ -29,6 +26,7 @@ def compute_cohort(
     tolerance: float = 0.04,
     solver: str = "interior",
     time_limit: float | None = None,
+    force: bool = False,
     executor: Executor | None = None,
     progress: Callable[[CaseResult], None] | None = None,
 ) -> list[CaseResult]:
@@ -40,6 +38,7 @@ def compute_cohort(
 
     protocol, method, tolerance, solver: as in ``compute_front``.
     time_limit: seconds for each case.
+    force: replace a file that is no front, or no summary, where one is to be written.
     executor: runs the cases, on workers that see the same files; by default they run in turn.
     progress: called with each result as it arrives.
     """
@@ -53,9 +52,10 @@ def compute_cohort(
         "time_limit": time_limit,
     }
     folder = make_folder(out).absolute()
-    check_writable(folder / SUMMARY)
+    check_writable(folder / uuid4().hex)
+    summary = Summary(folder / SUMMARY, force)
     jobs = [
-        Job(workspace, front, protocol, settings, front.exists())
+        Job(workspace, front, protocol, settings, os.path.isfile(front), force)  # noqa: PTH113
         for workspace, front in front_files(workspaces, folder).items()
     ]
     results = {job.workspace: job.result("interrupted") for job in jobs}
@@ -63,13 +63,12 @@ def compute_cohort(
     with contextlib.suppress(KeyboardInterrupt), contextlib.closing(arrivals):
         for result in arrivals:
             results[result.workspace] = result
-            with contextlib.suppress(InputError):  # a spreadsheet may have it open and locked
-                _write_summary(folder / SUMMARY, list(results.values()))
+            summary.write(list(results.values()))
             if progress is not None:
                 progress(result)
             if result.status == "interrupted":
                 break
-    _write_summary(folder / SUMMARY, list(results.values()))
+    summary.write(list(results.values()))
     return list(results.values())
 
 
@@ -130,18 +129,3 @@ def _lost(job: Job, error: BaseException) -> CaseResult:
     else:
         message = f"The executor could not run this case. {type(error).__name__}: {error}"
     return job.result("failed", message)
-
-
-def _write_summary(path: Path, results: Sequence[CaseResult]) -> None:
-    names = list(dict.fromkeys(name for result in results for name in result.objectives))
-    heads = ["name", "status", "plans", "largest r", "meaning of r", "gap"]
-    heads += [f"{name} at {level} (Gy)" for name in names for level in ("r = 0", "the largest r")]
-    rows: list[Sequence[Cell]] = [[*heads, "seconds", "workspace", "front", "message", "notes"]]
-    for case in results:
-        row: list[Cell] = [case.name, case.status, case.plans, case.largest_r, case.robustness]
-        row += [case.gap, *(v for name in names for v in case.objectives.get(name, (None, None)))]
-        row += [case.seconds and round(case.seconds, 2), str(case.workspace)]
-        row += [case.front.name if case.front else None]
-        row += [" ".join(text.split()) for text in (case.message, " ".join(case.notes))]
-        rows.append(row)
-    write_csv(path, rows)
