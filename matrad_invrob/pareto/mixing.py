@@ -98,7 +98,7 @@ class Mixer:
         else:
             low[-2] = self.archive.height(level)
         least[-1], most[-1] = (-np.inf, np.inf) if np.isfinite(reference).any() else (0.0, 0.0)
-        found = _simplex(np.append(cost @ table, 1.0), rows, low, high, least, most)
+        found = simplex(np.append(cost @ table, 1.0), rows, low, high, least, most)
         if found is None:
             return None
         x, duals = found
@@ -197,7 +197,7 @@ def last_true(holds: Callable[[float], bool], low: float, high: float, steps: in
     return low
 
 
-def _simplex(
+def simplex(
     cost: Vector, rows: Matrix, low: Vector, high: Vector, least: Vector, most: Vector
 ) -> tuple[Vector, Vector] | None:
     """The solution and the duals of ``min cost @ x, low <= rows @ x <= high`` in a box."""

@@ -11,6 +11,7 @@ from matrad_invrob.files import PathLike
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.methods import Options
 from matrad_invrob.pareto.mixing import Mixer
+from matrad_invrob.pareto.true_mixes import TrueMixes
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.model import Protocol
@@ -158,23 +159,26 @@ class Front:
         """
         limits, constraints = wishes_of(self._problem, bounds)
         level = None if robustness is None else level_of(robustness)
-        plan = (self._pick_relaxed if relaxed else self._pick_mix)(level, limits)
+        mixes = TrueMixes(self._problem.program, self._mixer, progress)
+        plan = (self._pick_relaxed if relaxed else self._pick_mix)(mixes, level, limits)
         if not constraints:
             return plan
         chosen = Solver(backend_named(solver), report=progress)
         return bounded_plan(plan, constraints, None if relaxed else level, limits, chosen)
 
-    def _pick_mix(self, level: float | None, limits: Vector) -> Plan:
+    def _pick_mix(self, mixes: TrueMixes, level: float | None, limits: Vector) -> Plan:
         mixer = self._mixer
         chosen = mixer.balanced_level(limits) if level is None else level
         shares = mixer.home() if level is None and np.isinf(limits).all() else None
         if shares is None and chosen is not None:
             shares = mixer.balanced(chosen, limits)
         if chosen is None or shares is None:
-            raise InfeasibleError(what_can_be(mixer, self._problem.aims, level or 0.0, limits))
+            chosen = level or 0.0
+            if (shares := mixes.meeting(chosen, limits)) is None:
+                raise InfeasibleError(what_can_be(mixes, self._problem.aims, chosen, limits))
         return checked_plan(self._problem, mixer.x(shares), chosen, mixer.scales, limits)
 
-    def _pick_relaxed(self, level: float | None, limits: Vector) -> Plan:
+    def _pick_relaxed(self, mixes: TrueMixes, level: float | None, limits: Vector) -> Plan:
         if self._archive.relaxed is None:
             raise InputError(f'this front, of method "{self.method}", has no relaxed points.')
         mixer = Mixer(self._archive.relaxed)
@@ -183,7 +187,7 @@ class Front:
         ideal = np.r_[mixer.ideal[:-1], mixer.ideal[-1] if level is None else np.inf]
         shares = mixer.nearest(0.0, wishes, ideal)
         if shares is None:
-            raise InfeasibleError(what_can_be(self._mixer, self._problem.aims, level or 0, limits))
+            raise InfeasibleError(what_can_be(mixes, self._problem.aims, level or 0, limits))
         r_relaxed = -float(mixer.table(0.0)[-1] @ shares) + 0.0
         w = self._mixer.x(shares)
         return checked_plan(self._problem, w, 0.0, self._mixer.scales, limits, r_relaxed)

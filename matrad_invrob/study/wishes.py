@@ -9,7 +9,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError
-from matrad_invrob.pareto.mixing import Mixer
+from matrad_invrob.pareto.true_mixes import TrueMixes
 from matrad_invrob.planning.goals import Aim
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.goals import Constraint
@@ -90,21 +90,18 @@ def _objective_named(aims: tuple[Aim, ...], name: str) -> int | None:
     return None
 
 
-def what_can_be(mixer: Mixer, aims: tuple[Aim, ...], level: float, limits: Vector) -> str:
+def what_can_be(mixes: TrueMixes, aims: tuple[Aim, ...], level: float, limits: Vector) -> str:
     """For a wish that no mix meets: what each part of it can reach if the others are kept."""
-    free, offers = np.full(len(limits), np.inf), []
-    highest = mixer.highest(limits)
-    if highest is not None:
+    offers = []
+    if (highest := mixes.highest(limits)) is not None:
         kept = "with these bounds, " if np.isfinite(limits).any() else ""
-        offers.append(f"{kept}r can be at most {math.floor(highest * 1e3) / 1e3:g}")
-    level = min(level, mixer.top)
-    for number, aim in enumerate(aims):
-        others = np.where(np.arange(len(limits)) == number, np.inf, limits)
-        for kept_limits, words in [(others, ""), (free, " without the other bounds")]:
-            shares = mixer.best(number, level, kept_limits) if limits[number] < np.inf else None
-            if shares is not None:
-                best = math.ceil(float(mixer.table(level)[number] @ shares) * 1e3) / 1e3
-                reach = f"down to {best:g}" if aim.minimize else f"up to {-best:g}"
+        offers.append(f"{kept}r can be at most {highest:g}")
+    level = min(level, mixes.mixer.top)
+    for number in np.flatnonzero(np.isfinite(limits)).tolist():
+        aim, free = aims[number], np.full(len(limits), np.inf)
+        for others, words in [(limits, ""), (free, " without the other bounds")]:
+            if (best := mixes.least(number, level, others)) is not None:
+                reach = f"down to {best + 0:g}" if aim.minimize else f"up to {0 - best:g}"
                 offers.append(f"at r = {level:.3g}, {aim.name} can go {reach} Gy{words}")
                 break
     return "\n".join(

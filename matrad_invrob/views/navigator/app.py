@@ -32,6 +32,7 @@ _HEADERS = {
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _STATIC = Path(__file__).with_name("static")
 _LONGEST_BOUND = 300  # characters
+LONGEST_BODY = 10_000  # bytes; the longest that the page sends holds one bound
 
 
 class Navigator:
@@ -52,7 +53,7 @@ class Navigator:
         """The application, for a server on that port of this computer."""
         hosts = {f"{name}:{port}".removesuffix(":80") for name in ("127.0.0.1", "localhost")}
         app, page = Flask(__name__, static_folder=None), Blueprint("page", __name__)
-        app.config["MAX_CONTENT_LENGTH"] = 10_000
+        app.config["MAX_CONTENT_LENGTH"] = LONGEST_BODY
         app.json.sort_keys = False  # type: ignore[attr-defined]
         page.add_url_rule("/", view_func=_static)
         page.add_url_rule("/<name>", view_func=_static)

@@ -55,6 +55,10 @@ class Mix:
         self._limits = setting.values[:-1]
         self.r, self.objectives = stated_level(self.problem, self.images, self._least, self._limits)
 
+    def minimised(self) -> Vector:
+        """Where the plan's own figures would put the sliders."""
+        return np.append(self.problem.program.values(self.images, self.r), -self.r)
+
     def checked(self, scales: Vector) -> Plan:
         """The plan, checked afresh from its weights and the dose matrices."""
         w = self.images.x

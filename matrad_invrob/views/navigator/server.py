@@ -14,9 +14,10 @@ from waitress import create_server, wasyncore
 from matrad_invrob.errors import InputError
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.plan import Plan
-from matrad_invrob.views.navigator.app import Navigator
+from matrad_invrob.views.navigator.app import LONGEST_BODY, Navigator
 
 _LOOPBACK = "127.0.0.1"
+_LONGEST_HEADERS = 65_536  # bytes; browsers send the cookies of every other port of this host too
 
 
 def navigate(front: Front, *, port: int = 0, open_browser: bool = True) -> Plan | None:
@@ -51,7 +52,15 @@ def serving(navigator: Navigator, port: int = 0) -> Iterator[str]:
     port = listener.getsockname()[1]
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)
     channels: dict[int, Any] = {}
-    server = create_server(navigator.app(port), channels, sockets=[listener], threads=6)
+    server = create_server(
+        navigator.app(port),
+        channels,
+        sockets=[listener],
+        threads=6,
+        # Waitress reads a whole request before the application can ask for its token.
+        max_request_body_size=LONGEST_BODY,
+        max_request_header_size=_LONGEST_HEADERS,
+    )
     thread = threading.Thread(target=server.run, daemon=True)
     thread.start()
     try:

@@ -99,7 +99,11 @@ class Session:
     def bound(self, slider: int, value: float | None) -> None:
         """Let a slider be no worse than a value; None takes the bound away."""
         setting, number, sign = self.state.setting, self.shown[slider], self.signs[slider]
-        bounded = self.sliders.bound(setting, number, np.inf if value is None else sign * value)
+        most = np.inf if value is None else sign * value
+        bounded = self.sliders.bound(setting, number, most)
+        if bounded is None and not self.state.relaxed:  # the plan may beat what its thumbs promise
+            own = replace(setting, values=self.mix.minimised())
+            bounded = self.sliders.bound(own, number, most)
         if bounded is None:
             name = [*self.stage.front.objective_names, "r"][slider]
             best = sign * self.sliders.reach(setting, number)[0] + 0.0
@@ -161,8 +165,7 @@ class Session:
         state, mix, program = self.state, self.mix, stage.problem.program
         if stage is state.stage:
             return
-        values = np.append(program.values(Images(mix.images.x), mix.r), -mix.r)
-        home, setting = self.sliders.mixer.home(), replace(state.setting, values=values)
+        home, setting = self.sliders.mixer.home(), replace(state.setting, values=mix.minimised())
         is_home = home is not None and np.array_equal(home, setting.shares)
         if state.stage.added.keys() < stage.added.keys() and program.admits(mix.images.x, mix.r):
             point = Point.of(program, Images(mix.images.x), mix.r, 1 / stage.front._mixer.scales)

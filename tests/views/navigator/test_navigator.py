@@ -130,6 +130,15 @@ def test_a_bound_moves_its_slider_or_says_what_can_be():
     assert page.act("bound", slider=2, value=None)["bounds"] == [None] * 3
 
 
+def test_the_figure_shown_is_a_bound_that_a_locked_slider_takes():
+    page = Page(front_of("scenarios"))
+    page.act("move", slider=2, value=0.4)
+    frame = page.act("lock", slider=2, on=True)
+    assert frame["values"][2] > frame["thumbs"][2] + 1e-3
+    bounded = page.act("bound", slider=2, value=frame["values"][2])
+    assert bounded["values"] == frame["values"] and bounded["bounds"][2] == frame["values"][2]
+
+
 def test_on_an_sdp_front_the_plan_stays_when_the_sliders_change_fronts():
     page = Page(front_of("sdp"))
     relaxed = page.act("move", slider=2, value=0.9)
@@ -366,3 +375,20 @@ def test_navigate_returns_the_accepted_plan_and_frees_its_port(accept, monkeypat
     assert host == "127.0.0.1"
     with socket.create_server((host, int(port))), pytest.raises(InputError, match="cannot be used"):
         navigate(front_of("plain"), port=int(port))
+
+
+@pytest.mark.parametrize(
+    ("request_end", "status"),
+    [
+        ("Content-Length: 900000000\r\n\r\n", b"413"),
+        ("Transfer-Encoding: chunked\r\n\r\nfffffff\r\n" + "x" * 10_001, b"413"),
+        ("Cookie: " + "x" * 65_500, b"431"),
+    ],
+    ids=["declared", "chunked", "headers"],
+)
+def test_a_long_request_is_refused_before_it_is_complete(request_end, status):
+    with server.serving(Navigator(front_of("plain"), None, None)) as address:
+        host, port = address.split("/")[2].split(":")
+        with socket.create_connection((host, int(port)), 10) as link:
+            link.sendall(f"POST /api/act HTTP/1.1\r\nHost: {host}:{port}\r\n{request_end}".encode())
+            assert link.recv(100).split()[1] == status
