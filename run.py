@@ -20,14 +20,32 @@ HOME = ROOT / ".venv"
 PYTHON = HOME / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
 
+def succeeds(*words: str) -> bool:
+    """Whether the environment's Python starts, and ends well with these arguments."""
+    try:
+        return subprocess.run([PYTHON, *words], capture_output=True).returncode == 0
+    except OSError:
+        return False
+
+
+def prepare() -> None:
+    """Make the environment, or mend one that is half made or has lost its Python."""
+    if not succeeds("-c", "import sys; sys.exit(sys.prefix == sys.base_prefix)"):
+        for stale in [*PYTHON.parent.glob("python*"), *HOME.glob("installed-*")]:
+            stale.unlink()
+        # Linked, as by "python -m venv": a copy of the interpreter may not find its library.
+        venv.create(HOME, symlinks=os.name != "nt")
+
+
 def install(extra: str) -> None:
     """Install the project with an extra, unless that was done for this pyproject.toml."""
+    prepare()
     digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + extra.encode()).hexdigest()
     stamp = HOME / f"installed-{digest[:16]}"
     if not stamp.exists():
         print("Installing into .venv; this takes a minute or two, once.", file=sys.stderr)
-        if not PYTHON.exists():
-            venv.create(HOME, with_pip=True)
+        if not succeeds("-m", "pip", "--version") and not succeeds("-m", "ensurepip"):
+            sys.exit("This Python cannot set up pip. On Debian or Ubuntu, install python3-venv.")
         call("pip", "install", "--quiet", "--editable", f".{extra}", folder=ROOT)
         stamp.touch()
 
