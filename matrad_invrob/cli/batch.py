@@ -1,18 +1,31 @@
 """``matrad-invrob batch``."""
 
+import math
+import os
+import threading
+import time
 from collections import Counter
-from typing import Any
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
 
 import click
 
 from matrad_invrob.cli import options
 from matrad_invrob.cli.output import show_table
 from matrad_invrob.errors import InputError
+from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.planning.protocol.file import load_protocol
 from matrad_invrob.spreadsheet import printable
-from matrad_invrob.study.cohort.case import CaseResult
+from matrad_invrob.study.checkpoint import checkpoint_of
+from matrad_invrob.study.cohort.case import FRONT_SUFFIX, CaseResult
 from matrad_invrob.study.cohort.cluster import dask_executor
 from matrad_invrob.study.cohort.compute import compute_cohort
+
+_PAUSE = 5.0  # seconds between lines of progress
+_CASES_NAMED = 4  # in such a line
+_CHECKPOINT = checkpoint_of(FRONT_SUFFIX).name
 
 
 @click.command("batch")
@@ -48,17 +61,11 @@ def command(
     if scheduler is not None and not scheduler.strip():
         raise InputError("--scheduler is empty. Give an address, or leave the option out.")
     goals = load_protocol(protocol)
-    with dask_executor(scheduler, workers, workspaces) as executor:
+    total = len(set(map(os.path.realpath, workspaces)))
+    with _Tally(Path(out), total) as tally, dask_executor(scheduler, workers, workspaces) as pool:
         click.echo(f"Computing the fronts into {out}.", err=True)
-        results = compute_cohort(
-            workspaces,
-            goals,
-            out,
-            **settings,
-            force=options.is_forced(),
-            executor=executor,
-            progress=_show_arrival,
-        )
+        settings |= {"force": options.is_forced(), "executor": pool, "progress": tally.arrived}
+        results = compute_cohort(workspaces, goals, out, **settings)
     heads = ["Case", "Status", "Plans", "Largest r", "Gap", "Meaning"]
     show_table([_row(result) for result in results], heads, [2, 3, 4])
     counts = Counter(result.status for result in results)
@@ -69,11 +76,55 @@ def command(
     click.get_current_context().exit(130 if counts["interrupted"] else int(counts["failed"] > 0))
 
 
-def _show_arrival(result: CaseResult) -> None:
-    lines = [f"{result.name}: {result.status}.", *result.message.splitlines()]
-    if result.status != "skipped":
-        lines += [f"Note: {line}" for note in result.notes for line in note.splitlines()]
-    click.echo("\n  ".join(map(printable, lines)), err=True)
+class _Tally:
+    """Prints each result as it arrives, and in between how far the cases under way are."""
+
+    def __init__(self, folder: Path, total: int) -> None:
+        self._folder, self._total, self._done = folder, total, set[str]()
+        self._old, self._ended = set(self._checkpoints()), threading.Event()
+        self._thread = threading.Thread(target=self._tell, daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._ended.set()
+        self._thread.join()
+
+    def arrived(self, result: CaseResult) -> None:
+        self._done.add(result.name)
+        lines = [f"{result.name}: {result.status}.", *result.message.splitlines()]
+        if result.status != "skipped":
+            lines += [f"Note: {line}" for note in result.notes for line in note.splitlines()]
+        click.echo("\n  ".join(map(printable, lines)), err=True)
+
+    def _tell(self) -> None:
+        start = time.monotonic()
+        while not self._ended.wait(_PAUSE):
+            seconds = time.monotonic() - start
+            parts = [f"{len(self._done)} of {self._total} cases done after {seconds:.0f} s"]
+            click.echo(printable(f"Progress: {'; '.join([*parts, *self._under_way()])}"), err=True)
+
+    def _checkpoints(self) -> Iterator[tuple[Path, int]]:
+        with suppress(OSError):
+            for path in sorted(self._folder.glob(f"*{_CHECKPOINT}")):
+                with suppress(FileNotFoundError):
+                    yield path, path.stat().st_mtime_ns
+
+    def _under_way(self) -> Iterator[str]:
+        """Workers may be on other machines, so their checkpoints speak for them."""
+        fresh = [path for path, written in self._checkpoints() if (path, written) not in self._old]
+        names = {path.name.removesuffix(_CHECKPOINT): path for path in fresh}
+        running = [name for name in names if name not in self._done]
+        for name in running[:_CASES_NAMED]:
+            with suppress(InputError, KeyError):  # it may just have been removed
+                stored = read_variables(names[name], ["r", "gap"])
+                plans, gap = stored["r"].size, stored["gap"].item()
+                state = f"gap {gap:.3f}" if math.isfinite(gap) else "no gap yet"
+                yield f"{name} has {plans} plan{'s' * (plans != 1)}, {state}"
+        if running[_CASES_NAMED:]:
+            yield f"{len(running) - _CASES_NAMED} more have plans"
 
 
 def _row(result: CaseResult) -> list[str]:

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import re
 import shutil
 import signal
 import socket
@@ -257,3 +258,13 @@ def test_ctrl_c_ends_the_workers_and_a_rerun_goes_on(batch, cases, out, tmp_path
     assert any("Resuming" in note for result in results for note in result.notes)
     for seed, result in enumerate(results):
         checked_front(result.front, seed)
+
+
+def test_batch_says_how_far_the_cases_under_way_are(batch, cases, out, tmp_path):
+    code = "from matrad_invrob.cli import batch, main; batch._PAUSE = 0.2; main()"
+    (tmp_path / "hasty.py").write_text(f"if __name__ == '__main__':\n    {code}")
+    with started("hasty", *batch, *cases[:2], "--workers", 1, env=hooked(tmp_path, True)) as run:
+        lines = (line for line in run.stdout if " has " in line)
+        assert re.match(
+            r"Progress: 0 of 2 cases done after \d+ s; case\d has 1 plan, no", next(lines)
+        )
