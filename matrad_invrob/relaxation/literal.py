@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from matrad_invrob.arrays import Matrix, Sparse, Vector
 from matrad_invrob.errors import InfeasibleError, InputError, SolverError
 from matrad_invrob.program.checks import array_of, choice_of, vector_of
-from matrad_invrob.solvers.backends import mosek_obstacle, require_mosek
+from matrad_invrob.solvers.backends import mosek_obstacle, own_errors, require_mosek
 
 # For each solver, the largest order of Z and the most entries in all M_i together.
 _LIMITS = {"mosek": (1000, 20_000_000), "clarabel": (100, 2_000_000), "scs": (200, 2_000_000)}
@@ -163,6 +163,10 @@ def _solve(table: Sparse, diagonal: Vector, signed: Any, solvers: list[str]) -> 
                 warnings.simplefilter("ignore")  # the status and the misses are looked at below
                 problem.solve(solver=name.upper(), **_SETTINGS[name])
         except cp.SolverError:
+            continue
+        except own_errors(name) as error:
+            if name == solvers[-1]:
+                raise SolverError(f"MOSEK failed: {error}") from error
             continue
         if problem.status == cp.INFEASIBLE:
             raise InfeasibleError("the relaxation has no feasible point, so the QCQP has none.")

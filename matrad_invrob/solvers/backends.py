@@ -13,11 +13,18 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from matrad_invrob.arrays import Indices, Sparse, Vector
-from matrad_invrob.errors import InputError, suggestion
+from matrad_invrob.errors import InputError, suggestion, warn
 from matrad_invrob.solvers.linear import Answer, Backend, LinearProgram, Status, Task, matching
 from matrad_invrob.solvers.tuned import InteriorPoint
+from matrad_invrob.solvers.worker import POLL, call_apart
 
 BackendFactory: TypeAlias = Callable[[], Backend]
+Basis: TypeAlias = tuple[Indices, Indices]  # HiGHS's status of each row and of each column
+
+# Entries of a program. Up to here, a solver ends or heeds an interrupt within about a second, which
+# is also what starting a process for it takes.
+_SMALL = 200_000
+_STALLED = Answer.failed(Status.STALLED)
 
 
 def highs_model(cost: Vector, rows: Sparse, bounds: Vector, lower: Vector, upper: Vector) -> Any:
@@ -30,9 +37,13 @@ def highs_model(cost: Vector, rows: Sparse, bounds: Vector, lower: Vector, upper
     model.setOptionValue("dual_feasibility_tolerance", 1e-9)
     model.setOptionValue("small_matrix_value", 1e-12)
     empty = np.zeros(0, np.int32)
-    model.addCols(len(cost), cost, lower, upper, 0, empty, empty, np.zeros(0))
-    floor = np.full(len(bounds), -np.inf)
-    model.addRows(len(bounds), floor, bounds, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+    floor, entries = np.full(len(bounds), -np.inf), (rows.indptr[:-1], rows.indices, rows.data)
+    statuses = (
+        model.addCols(len(cost), cost, lower, upper, 0, empty, empty, np.zeros(0)),
+        model.addRows(len(bounds), floor, bounds, rows.nnz, *entries),
+    )
+    if highspy.HighsStatus.kError in statuses:
+        model.clearModel()  # or what is left of it would be solved in its place
     return model
 
 
@@ -62,7 +73,7 @@ def _interruptible_answer(model: Any) -> Answer:
         pool.submit(lambda: None)
         try:
             future = pool.submit(run)
-            while not wait([future], 0.1).done:  # on Windows, Ctrl-C ends no wait
+            while not wait([future], POLL).done:
                 pass
         finally:
             stop.set()
@@ -85,6 +96,15 @@ class Scaled:
         self.bounds = lp.bounds / self.sizes
         self.lower, self.upper = lower / self.columns, upper / self.columns
 
+    def solved_by(self, function: Callable[..., Any], seconds: float, *arguments: Any) -> Any:
+        """``function(self, seconds, *arguments)``, or None if the time is up first."""
+        if self.rows.nnz <= _SMALL:
+            return function(self, seconds, *arguments)
+        try:
+            return call_apart(seconds, function, self, seconds, *arguments)
+        except TimeoutError:
+            return None
+
     def back(self, answer: Answer) -> Answer:
         if answer.status is not Status.SOLVED:
             return answer
@@ -96,42 +116,52 @@ class Highs:
     """HiGHS's simplex method, started from its last basis."""
 
     def __init__(self) -> None:
-        self._basis: tuple[Indices, Indices, Any] | None = None
+        self._last: tuple[tuple[Indices, Indices], Basis] | None = None
 
     def solve(self, lp: LinearProgram, task: Task) -> Answer:
-        deadline, scaled = time.monotonic() + task.seconds, Scaled(lp)
-        column_ids = np.r_[lp.column_ids, -1 - lp.row_ids[lp.hinges]]
-        for method in ("simplex", "ipm"):
-            model = highs_model(scaled.cost, scaled.rows, scaled.bounds, scaled.lower, scaled.upper)
-            model.setOptionValue("solver", method)
-            model.setOptionValue("time_limit", max(deadline - time.monotonic(), 0.0))
-            if self._basis is not None and method == "simplex":
-                model.setBasis(_carried_over(self._basis, lp.row_ids, column_ids))
-            answer = _interruptible_answer(model)
-            if answer.status is not Status.STALLED:
-                break
-        solved = answer.status is Status.SOLVED
-        self._basis = (lp.row_ids, column_ids, model.getBasis()) if solved else None
+        scaled, ids = Scaled(lp), (lp.row_ids, np.r_[lp.column_ids, -1 - lp.row_ids[lp.hinges]])
+        start = self._last and _carried_over(*self._last, ids)
+        answer, basis = scaled.solved_by(_by_highs, task.seconds, start) or (_STALLED, None)
+        self._last = basis and (ids, basis)
         return scaled.back(answer)
 
 
-def _carried_over(last: tuple[Indices, Indices, Any], rows: Indices, columns: Indices) -> Any:
-    """A basis in which new rows are slack and new columns are at their lower bound."""
+def _by_highs(lp: Scaled, seconds: float, start: Basis | None) -> tuple[Answer, Basis | None]:
     import highspy
 
-    def statuses(old_ids: Indices, old: list[Any], ids: Indices, default: Any) -> list[Any]:
-        new = [default] * len(ids)
-        for was, now in zip(*matching(old_ids, ids), strict=True):
-            new[now] = old[was]
+    deadline = time.monotonic() + seconds
+    for method in ("simplex", "ipm"):
+        model = highs_model(lp.cost, lp.rows, lp.bounds, lp.lower, lp.upper)
+        model.setOptionValue("solver", method)
+        model.setOptionValue("time_limit", max(deadline - time.monotonic(), 0.0))
+        if start is not None and method == "simplex":
+            basis = highspy.HighsBasis()
+            basis.row_status = list(map(highspy.HighsBasisStatus, start[0].tolist()))
+            basis.col_status = list(map(highspy.HighsBasisStatus, start[1].tolist()))
+            basis.alien = True
+            model.setBasis(basis)
+        answer = _interruptible_answer(model)
+        if answer.status is not Status.STALLED:
+            break
+    if answer.status is not Status.SOLVED:
+        return answer, None
+    basis = model.getBasis()
+    rows, columns = (np.fromiter(map(int, s), int) for s in (basis.row_status, basis.col_status))
+    return answer, (rows, columns)
+
+
+def _carried_over(
+    old_ids: tuple[Indices, Indices], old: Basis, ids: tuple[Indices, Indices]
+) -> Basis:
+    """A basis in which new rows are slack and new columns are at their lower bound."""
+    from highspy import HighsBasisStatus
+
+    def statuses(side: int, default: Any) -> Indices:
+        new, (was, now) = np.full(len(ids[side]), int(default)), matching(old_ids[side], ids[side])
+        new[now] = old[side][was]
         return new
 
-    (old_rows, old_columns, old), basis = last, highspy.HighsBasis()
-    basis.row_status = statuses(old_rows, old.row_status, rows, highspy.HighsBasisStatus.kBasic)
-    basis.col_status = statuses(
-        old_columns, old.col_status, columns, highspy.HighsBasisStatus.kLower
-    )
-    basis.alien = True
-    return basis
+    return statuses(0, HighsBasisStatus.kBasic), statuses(1, HighsBasisStatus.kLower)
 
 
 class Conic:
@@ -141,24 +171,44 @@ class Conic:
         self.name = name
 
     def solve(self, lp: LinearProgram, task: Task) -> Answer:
-        import cvxpy as cp
-
         scaled = Scaled(lp)
-        x = cp.Variable(len(scaled.cost), bounds=[scaled.lower, scaled.upper])
-        rows = [scaled.rows @ x <= scaled.bounds] if len(scaled.bounds) else []
-        problem = cp.Problem(cp.Minimize(scaled.cost @ x), rows)
-        limit: dict[str, Any] = {"time_limit": task.seconds} if task.seconds < np.inf else {}
-        if limit and self.name == "mosek":
-            limit = {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": task.seconds}}
+        answer, trouble = scaled.solved_by(_by_cvxpy, task.seconds, self.name) or (_STALLED, "")
+        if trouble:
+            warn(f"MOSEK failed, and HiGHS takes over where it does: {trouble}")
+        return scaled.back(answer)
+
+
+def _by_cvxpy(lp: Scaled, seconds: float, name: str) -> tuple[Answer, str]:
+    """The answer, and the words of an error that the user should hear of."""
+    import cvxpy as cp
+
+    x = cp.Variable(len(lp.cost), bounds=[lp.lower, lp.upper])
+    rows = [lp.rows @ x <= lp.bounds] if len(lp.bounds) else []
+    problem = cp.Problem(cp.Minimize(lp.cost @ x), rows)
+    limit: dict[str, Any] = {"time_limit": seconds} if seconds < np.inf else {}
+    if limit and name == "mosek":
+        limit = {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}}
+    try:
         with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
             warnings.simplefilter("ignore")  # an inaccurate answer is checked like any other
-            problem.solve(solver=self.name.upper(), **limit)
-        if problem.status in cp.settings.INF_OR_UNB:
-            return Answer.failed(Status.INFEASIBLE)
-        if x.value is None or problem.status == cp.USER_LIMIT:
-            return Answer.failed(Status.STALLED)
-        duals = np.asarray(rows[0].dual_value) if rows else np.zeros(0)
-        return scaled.back(Answer(Status.SOLVED, x.value, duals))
+            problem.solve(solver=name.upper(), **limit)
+    except own_errors(name) as error:
+        return _STALLED, str(error)
+    if problem.status in cp.settings.INF_OR_UNB:
+        return Answer.failed(Status.INFEASIBLE), ""
+    if x.value is None or problem.status == cp.USER_LIMIT:
+        return _STALLED, ""
+    duals = np.asarray(rows[0].dual_value) if rows else np.zeros(0)
+    return Answer(Status.SOLVED, x.value, duals), ""
+
+
+def own_errors(name: str) -> tuple[type[Exception], ...]:
+    """What a solver raises past CVXPY, as MOSEK does when its licence is lost in mid-run."""
+    if name != "mosek":
+        return ()
+    import mosek
+
+    return (mosek.Error,)
 
 
 @cache
