@@ -6,11 +6,16 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from matrad_invrob.names import folded, printable_lines
+
 
 class InvRobError(Exception):
     """Base of every error whose message is written for the user."""
 
     exit_status = 1
+
+    def __str__(self) -> str:
+        return printable_lines(super().__str__())
 
 
 class InputError(InvRobError, ValueError):
@@ -49,13 +54,13 @@ def quietly() -> Iterator[None]:
 def warn(message: str) -> None:
     """Tell the user; the command line prints these as notes."""
     if not _is_quiet.get():
-        warnings.warn(message, InvRobWarning, stacklevel=3)
+        warnings.warn(printable_lines(message), InvRobWarning, stacklevel=3)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence with the closest of the known names or, if none is close, with all of them."""
-    folded = {option.casefold(): option for option in known}
-    close = difflib.get_close_matches(name.casefold(), folded, n=1)
+    spelt = {folded(option): option for option in known}
+    close = difflib.get_close_matches(folded(name), spelt, n=1)
     if close:
-        return f'Did you mean "{folded[close[0]]}"?'
-    return f"Known: {', '.join(folded.values()) or 'none'}."
+        return f'Did you mean "{spelt[close[0]]}"?'
+    return f"Known: {', '.join(spelt.values()) or 'none'}."

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 from matrad_invrob.files import PathLike, atomic_write
+from matrad_invrob.names import printable
 
 Cell: TypeAlias = str | float | None
 
@@ -19,11 +20,6 @@ def write_csv(path: PathLike, rows: Iterable[Sequence[Cell]]) -> None:
     with atomic_write(path) as stream:
         # Without the byte-order mark, Excel takes the file to be in its own code page.
         stream.write(text.getvalue().encode("utf-8-sig"))
-
-
-def printable(text: str) -> str:
-    """The text with a question mark for each control character."""
-    return "".join(c if c.isprintable() else "?" for c in text)
 
 
 def _inert(text: str) -> str:

@@ -7,6 +7,7 @@ import click
 from matrad_invrob.cli import options
 from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import front_progress, show_front, show_table
+from matrad_invrob.cli.shift import shift_option, with_shift
 from matrad_invrob.errors import InputError
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.study.checkpoint import checkpoint_of, save_in_place_of_checkpoint
@@ -25,6 +26,7 @@ _EXIT_STATUS = {"interrupt": 130, "solver": 1}
 @options.tolerance
 @options.solver
 @options.time_limit
+@shift_option
 @options.also
 @click.option("--refine", metavar="FRONT", help="Go on from this front, keeping its plans.")
 @options.memory_limit
@@ -38,6 +40,7 @@ def command(
     protocol: str | None,
     out: str,
     goals: str | None,
+    shift: str | None,
     also: tuple[str, ...],
     refine: str | None,
     memory_limit: float | None,
@@ -50,7 +53,7 @@ def command(
     """
     options.check_output(out, [workspace, protocol, *also], "front")
     keep_freed_memory()
-    wanted = options.protocol_of(protocol, goals)
+    wanted = with_shift(options.protocol_of(protocol, goals), shift)
     case = load_case(workspace, *also)
     if unrefined:
         if refine:

@@ -7,6 +7,7 @@ import click
 from matrad_invrob.cli import options
 from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import show_optimum, words_of_progress
+from matrad_invrob.cli.shift import shift_option, with_shift
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.study.optimum import TOLERANCE, optimize
 
@@ -19,7 +20,8 @@ from matrad_invrob.study.optimum import TOLERANCE, optimize
     "--robustness",
     type=float,
     metavar="R",
-    help="Count every goal at its worst at this level, from 0 to 1.  [default: as cst marks it]",
+    help="Count every goal at its worst at this level, from 0 to 1.  [default: as cst marks it"
+    ", or 1 with --shift]",
 )
 @click.option(
     "--tolerance",
@@ -29,6 +31,7 @@ from matrad_invrob.study.optimum import TOLERANCE, optimize
     help="How near the optimum to prove the plan, as a share of the objective.",
 )
 @options.solver
+@shift_option
 @options.also
 @options.memory_limit
 @options.force
@@ -40,6 +43,7 @@ def command(
     workspace: str,
     protocol: str | None,
     out: str,
+    shift: str | None,
     also: tuple[str, ...],
     only_cst: bool,
     goals: str | None,
@@ -48,9 +52,11 @@ def command(
     """Compute the plan that minimises matRad's own objective, from the goals in cst or PROTOCOL."""
     options.check_output(out, [workspace, protocol, *also], "plan")
     keep_freed_memory()
-    wanted = options.protocol_of(protocol, goals)
+    wanted = with_shift(options.protocol_of(protocol, goals), shift)
     if only_cst and wanted and not wanted.goals and (wanted.objectives or wanted.constraints):
         return
+    if shift is not None and settings["robustness"] is None:
+        settings["robustness"] = 1.0
     case = load_case(workspace, *also)
     plan = optimize(case, wanted, **settings, progress=words_of_progress())
     plan.save(out)

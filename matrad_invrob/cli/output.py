@@ -13,6 +13,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from matrad_invrob.names import printable
+
 if TYPE_CHECKING:
     from matrad_invrob.planning.evaluation import GoalStatus
     from matrad_invrob.study.front import Front
@@ -40,11 +42,6 @@ def show_table(rows: Sequence[Row], heads: Row = (), right: Sequence[int] = ()) 
 def _plain(cell: str) -> Text:
     """Names from a file must act neither as markup nor as terminal control codes."""
     return Text(printable(cell))
-
-
-def printable(text: str) -> str:
-    """Text without control codes."""
-    return "".join(c if c.isprintable() else "?" for c in text)
 
 
 def words_of_progress() -> Callable[[str], None]:
@@ -181,9 +178,9 @@ def show_optimum(plan: "Optimum") -> None:
     if plan.r:
         others = [goal.label for goal in plan._problem.goals if goal.label not in plan.covered]
         covered = "; ".join(plan.covered) if others else "every goal"
-        click.echo(printable(f"r covers {covered}."))
+        click.echo(f"r covers {covered}.")
         if others:
-            click.echo(printable(f"These count with no error: {'; '.join(others)}."))
+            click.echo(f"These count with no error: {'; '.join(others)}.")
     proof = "a local optimum, with no proof"
     if plan.lower_bound is not None:
         proof = (

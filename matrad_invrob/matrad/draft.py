@@ -35,10 +35,13 @@ tradeoff_limit = {limit:g}
 [uncertainty]
 {relative}relative = {share}  # at r = 1, each entry of dij may be off by this share
 {scenarios}scenarios = "each"  # at r = 1, any of the error scenarios in dij may happen
-
+{shift}
 [beamlets]
 # max_weight = 2.0  # per fraction, like resultGUI.w
 """
+_SHIFT = (
+    "# shift_mm = 5  # or a setup error of this size, with the goals on the CTV and not the PTV\n"
+)
 _HOT_SPOT = 1.15  # of the highest prescription: above ICRU's 107 %, to leave room for the errors
 
 
@@ -61,6 +64,7 @@ def draft_protocol(
         "overlap": "priority" if goals.objectives or goals.constraints else "shared",
         "relative": "# " * has_scenarios,
         "scenarios": "# " * (not has_scenarios),
+        "shift": _SHIFT * (case is None or case.modality == "photons"),
     }
     blocks = [
         _prose([f"Protocol for {source_name}. Doses are in Gy, for the whole course."]),

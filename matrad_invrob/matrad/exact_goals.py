@@ -8,6 +8,7 @@ import numpy as np
 
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad.stored_goals import Goal, Notes, checked
+from matrad_invrob.names import folded
 from matrad_invrob.planning.case import Case, StoredGoal, Structure
 from matrad_invrob.planning.grids import structure_voxels
 from matrad_invrob.planning.protocol.goals import MARKS, Constraint, Objective
@@ -164,7 +165,7 @@ def _grouped(sums: dict[Structure, list[dict[str, Any]]]) -> list[dict[str, Any]
         for name, members in groups.items()
         if members
     ]
-    if len({objective["name"].casefold() for objective in objectives}) < len(objectives):
+    if len({folded(objective["name"]) for objective in objectives}) < len(objectives):
         names = [name for name, members in groups.items() if members]
         objectives = [own | {"name": name} for own, name in zip(objectives, names, strict=True)]
     if objectives:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -58,6 +58,13 @@ class Structure:
     priority: float = 1.0  # the lower number wins an overlap
     colour: tuple[float, float, float] | None = None  # RGB in [0, 1]
     goals: tuple[StoredGoal, ...] = ()
+    moved: Mapping[int, Indices] = field(default_factory=dict)  # in the CT phases where they differ
+    is_misspelt: bool = False  # cst has the kind in a spelling that matRad does not know
+
+    @property
+    def is_planned(self) -> bool:
+        """Whether matRad counts its goals."""
+        return self.kind in ("OAR", "TARGET", "EXTERNAL") and not self.is_misspelt
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +73,7 @@ class Scenario:
 
     name: str  # for messages, such as "scenario 3 (shift 2.25, 0, 0 mm)"
     dose: Sparse  # like Case.dose
+    phase: int | None = None  # the CT phase, from 0; None for that of the nominal scenario
 
 
 @dataclass(frozen=True)
@@ -76,6 +84,7 @@ class ErrorSizes:
     range_percent: float = 0.0
     range_mm: float = 0.0
     ct_phases: int = 1
+    shift_axes_mm: tuple[float, ...] = field(default=(), compare=False)  # along x, y and z
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +111,7 @@ class Case:
     # Per beamlet, the least weight above 0 that the machine delivers, from dij.minMU; or None.
     # Unlike min_weight it allows 0, and holds whatever pln.propOpt.boundMU says.
     least_spot_weight: Vector | None = None
+    optimises_physical: bool = False  # pln asks for physical dose, whatever the biology
 
     @property
     def why_no_beams(self) -> str:
@@ -109,6 +119,13 @@ class Case:
         if isinstance(self.beams, Beams):
             return self.beams.why_none
         return "" if self.beams else "the case does not say where its beamlets lie"
+
+    def in_phase(self, phase: int | None) -> "Case":
+        """The case with the contours of a CT phase, as ``Scenario.phase`` names it."""
+        if phase is None:
+            return self
+        own = (replace(s, voxels=s.moved.get(phase, s.voxels), moved={}) for s in self.structures)
+        return replace(self, structures=tuple(own))
 
     def matrix_named(self, name: str) -> Sparse | None:
         """One of ``matrices``: a variable of that name, or else a field of ``dij``."""

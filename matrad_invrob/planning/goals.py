@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+from matrad_invrob.names import printable
 from matrad_invrob.planning.measures import Measure
 
 
@@ -37,6 +38,9 @@ class Goal:
     penalty: float = 1.0
     mark: str = "none"  # matRad's robustness setting, which only ``optimize`` reads
     whole: bool = False  # outside matRad's overlap rule: it loses no voxels, and takes none
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "label", printable(self.label))
 
     def guards(self, sign: int) -> bool:
         """Whether it guards against too much dose (+1), or against too little (-1)."""
@@ -79,6 +83,9 @@ class Aim:
     name: str  # distinct within a protocol, such as "Skin mean"
     goals: tuple[Goal, ...]
     is_sum: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "name", printable(self.name))
 
     @property
     def minimize(self) -> bool:

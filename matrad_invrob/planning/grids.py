@@ -1,6 +1,6 @@
 """Moving structures and dose between the CT grid and the dose grid, as matRad does."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Literal
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy import sparse
 
 from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
 from matrad_invrob.errors import InputError, suggestion, warn
+from matrad_invrob.names import matching
 from matrad_invrob.planning.case import Case, Grid
 
 
@@ -41,8 +42,9 @@ def structure_voxels(
     count as having goals; by default, those with goals in ``cst``.
     """
     by_name = {structure.name: structure for structure in case.structures}
-    if name not in by_name:
+    if len(found := matching(name, by_name)) != 1:
         raise InputError(f'no structure "{name}". {suggestion(name, by_name)}')
+    name = case.structures[found[0]].name
     voxels = by_name[name].voxels
     if priority:
         taken = np.zeros(case.ct_grid.size, dtype=bool)
@@ -104,6 +106,27 @@ class Resampler:
             columns = (columns[:, None] * size + pair.T.take(at, axis=1)).reshape(shape)
             weights = (weights[:, None] * shares.T.take(at, axis=1)).reshape(shape)
         return _from_stencil(columns.T, weights.T, self.shape[1])
+
+
+def moved_grid(grid: Grid, shift: Sequence[float]) -> Grid:
+    """The same voxels, that many mm further along x, y and z."""
+    return Grid(grid.x + shift[0], grid.y + shift[1], grid.z + shift[2])
+
+
+def beyond(points: Grid, grid: Grid, steps: float = 0.0) -> Mask:
+    """For each voxel of ``points``, whether it lies more than ``steps`` voxels outside ``grid``."""
+    outside = []
+    for own, new in zip(_axes(grid), _axes(points), strict=True):
+        room = steps * np.diff(own).max(initial=0.0)
+        outside.append((new < own[0] - room) | (new > own[-1] + room))
+    z, x, y = outside
+    return (z[:, None, None] | x[:, None] | y).ravel()
+
+
+def narrowed_columns(rows: Sparse) -> tuple[Indices, Sparse]:
+    """The columns of a CSR array that have entries, and the array with only those."""
+    used, renumbered = np.unique(rows.indices, return_inverse=True)
+    return used, sparse.csr_array((rows.data, renumbered, rows.indptr), (rows.shape[0], len(used)))
 
 
 def _axes(grid: Grid) -> tuple[Vector, Vector, Vector]:

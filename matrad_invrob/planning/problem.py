@@ -11,6 +11,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.planning.case import Case
+from matrad_invrob.planning.caveats import note_caveats
 from matrad_invrob.planning.goals import Aim, Bound, Goal
 from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.planning.readings import Choice, Reading, marked
@@ -60,6 +61,11 @@ class Problem:
         self.regions = Regions(case, self.protocol, everything)
         self.voxels, self.goal_voxels = self.regions.voxels, self.regions.of
         self.regions.check(self.goals, self.model)
+        self.note_caveats()
+
+    def note_caveats(self) -> None:
+        """Warn of the goals that may only seem to hold."""
+        note_caveats(self.case, self.protocol, self.model, self.regions, self.goals)
 
     @property
     def goals(self) -> list[Goal]:

@@ -3,28 +3,32 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
 from matrad_invrob.planning.case import Grid
-from matrad_invrob.planning.grids import Resampler
+from matrad_invrob.planning.grids import Resampler, narrowed_columns
+from matrad_invrob.planning.pairing import Paired
 from matrad_invrob.program.operators import Operator, Stored
 
 
 class Resampled(Operator):
-    """``P @ D``: dose on the CT grid. The product is never formed whole."""
+    """``P @ D``: dose at other places than its own grid's. The product is never formed whole."""
 
-    def __init__(self, dose: Stored, resampler: Resampler, voxel_count: int) -> None:
+    def __init__(self, dose: Stored, resampler: Resampler | Paired, voxel_count: int) -> None:
         self.dose, self.resampler = dose, resampler
         self.shape = (voxel_count, dose.shape[1])
 
     def apply(self, x: Vector) -> Vector:
-        return self.resampler.apply(self.dose.apply(x))
+        return self.lifted(self.dose.apply(x))
+
+    def lifted(self, image: Vector) -> Vector:
+        return self.resampler.apply(image)
+
+    def needs(self, wanted: Mask) -> Mask:
+        return self.resampler.transpose(wanted.astype(float)) > 0
 
     def combine(self, weights: Sparse) -> Sparse:
-        used, renumbered = np.unique(weights.indices, return_inverse=True)
-        shape = (weights.shape[0], len(used))
-        narrow = sp.csr_array((weights.data, renumbered, weights.indptr), shape=shape)
+        used, narrow = narrowed_columns(weights)
         return self.dose.combine(narrow @ self.resampler.rows(used))
 
     def transpose(self, index: Indices, weights: Vector) -> Vector:
@@ -37,10 +41,7 @@ class Resampled(Operator):
         return self.dose.transpose(used, on_dose_grid[used])
 
     def dense(self, index: Indices, factor: float) -> Matrix:
-        corners = self.resampler.rows(index)
-        used, renumbered = np.unique(corners.indices, return_inverse=True)
-        shape = (len(index), len(used))
-        narrow = sp.csr_array((corners.data, renumbered, corners.indptr), shape=shape)
+        used, narrow = narrowed_columns(self.resampler.rows(index))
         return narrow @ self.dose.dense(used, factor)
 
     @property
@@ -52,7 +53,7 @@ class Resampled(Operator):
         return self.dose
 
     def narrowed(self, wanted: Mask) -> Operator:
-        dose = self.dose.narrowed(self.resampler.transpose(wanted.astype(float)) > 0)
+        dose = self.dose.narrowed(self.needs(wanted))
         return self if dose is self.dose else Resampled(dose, self.resampler, self.shape[0])
 
 

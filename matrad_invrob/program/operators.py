@@ -53,6 +53,14 @@ class Operator(ABC):
         """The operator without a sparse factor in front, which several may share."""
         return self
 
+    def lifted(self, image: Vector) -> Vector:
+        """The product with a point, from that of the core."""
+        return image
+
+    def needs(self, wanted: Mask) -> Mask:
+        """The rows of the core that these rows are made from."""
+        return wanted
+
     @property
     def unsigned(self) -> "Operator":
         """The absolute values of the entries, which tell what cancelled from what is small.
@@ -133,6 +141,12 @@ class Product(Operator):
     @property
     def core(self) -> Stored:
         return self.right
+
+    def lifted(self, image: Vector) -> Vector:
+        return self.left.apply(image)
+
+    def needs(self, wanted: Mask) -> Mask:
+        return wanted @ self.left.unsigned.matrix > 0
 
 
 class Widened(Operator):

@@ -27,8 +27,12 @@ class Images(dict[Operator, Vector]):
         self.rows: dict[Term, tuple[float, Matrix]] = {}  # at the level last asked for
 
     def __missing__(self, operator: Operator) -> Vector:
-        self[operator] = operator.apply(self.x)
+        core = operator.core
+        self[operator] = self._product(core) if core is operator else operator.lifted(self[core])
         return self[operator]
+
+    def _product(self, core: Operator) -> Vector:
+        return core.apply(self.x)
 
 
 @dataclass(frozen=True)

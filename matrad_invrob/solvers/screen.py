@@ -23,9 +23,8 @@ class Glimpse(Images):
         super().__init__(x)
         self._narrowed = narrowed
 
-    def __missing__(self, operator: Operator) -> Vector:
-        self[operator] = self._narrowed.get(operator, operator).apply(self.x)
-        return self[operator]
+    def _product(self, core: Operator) -> Vector:
+        return self._narrowed.get(core, core).apply(self.x)
 
 
 class Screen:
@@ -78,7 +77,10 @@ class Screen:
             for combination in (c for side in term.sides for c in (side.nominal, *side.spreads)):
                 for operator, _ in combination:
                     wanted.setdefault(operator, np.zeros(operator.shape[0], bool))[index] = True
-        self._narrowed = {}
+        needed: dict[Operator, Mask] = {}
         for operator, rows in wanted.items():
-            if (narrowed := operator.narrowed(rows)) is not operator:
-                self._narrowed[operator] = narrowed
+            needed[operator.core] = operator.needs(rows) | needed.get(operator.core, False)
+        self._narrowed = {}
+        for core, rows in needed.items():
+            if (narrowed := core.narrowed(rows)) is not core:
+                self._narrowed[core] = narrowed

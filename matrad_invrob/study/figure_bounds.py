@@ -1,13 +1,13 @@
 """A bound as people type it, such as "Cord max<=20", as one more constraint of a protocol."""
 
 import re
-import unicodedata
 from collections.abc import Iterator
 from dataclasses import fields
 from functools import cache
 from typing import Any
 
 from matrad_invrob.errors import InputError, suggestion
+from matrad_invrob.names import matching
 from matrad_invrob.planning.measures import MEASURES, Measure
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.goals import Constraint, bounds_of
@@ -66,20 +66,22 @@ def _convex(structure: str, figure: str, upper: bool, limit: object) -> Constrai
 def _split(problem: Problem, name: str) -> tuple[str, str]:
     """The structure and the figure. Names may hold spaces, so the longest known one wins."""
     known = [*(structure.name for structure in problem.case.structures), *problem.protocol.regions]
-    spelt = {_folded(own): own for own in known}
     gaps = reversed(list(re.finditer(r"\s+", name)))
     splits = [(name[: gap.start()], name[gap.end() :]) for gap in gaps]
     readable = [(own, figure) for own, figure in splits if _is_figure(figure)]
     for own, figure in readable:
-        if _folded(own) in spelt:
-            return own if own in known else spelt[_folded(own)], figure
-    if _folded(name) in spelt:
+        if len(found := [known[k] for k in matching(own, known)]) > 1:
+            choices = " or ".join(map(shown, found))
+            raise InputError(f"{shown(own)} could be {choices}. Spell it exactly.")
+        if found:
+            return found[0], figure
+    if matching(name, known):
         raise InputError(
             f'{shown(name)} has no objective, so name a figure of it, such as "{name} max" or '
             f'"{name} mean".'
         )
     for own, figure in splits:
-        if _folded(own) in spelt and not (readable and len(readable[-1][0]) > len(own)):
+        if matching(own, known) and not (readable and len(readable[-1][0]) > len(own)):
             examples = [*map(str, _examples()), "D95", "V20"]
             raise InputError(f"no figure {shown(figure)}. {suggestion(figure[:80], examples)}")
     options = [aim.name for aim in problem.aims]
@@ -90,10 +92,6 @@ def _split(problem: Problem, name: str) -> tuple[str, str]:
         raise InputError(f"no structure {shown(own)}. {hint}")
     options += [f"{own} max" for own in known]
     raise InputError(f"no objective or figure {shown(name)}. {suggestion(name[:200], options)}")
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def _is_figure(text: str) -> bool:

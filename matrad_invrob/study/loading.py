@@ -87,7 +87,9 @@ def _problem(stored: StoredFile, workspace: Source) -> Problem:
             "differs). Point to the original with --workspace, or compute the front again."
         )
     with quietly():
-        return Problem(case, protocol)
+        problem = Problem(case, protocol)
+    problem.note_caveats()
+    return problem
 
 
 def _recorded_files(stored: StoredFile) -> list[Path]:

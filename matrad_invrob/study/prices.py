@@ -40,9 +40,10 @@ def price_of(problem: Problem, archive: Archive) -> Price | None:
     change = f"the objective under the full error goes from {naive:.3g} to {robust:.3g}"
     if naive - robust <= _NEXT_TO_NOTHING * abs(naive):
         verdict = f"Planning for r gains next to nothing here: {change}."
-        if not problem.protocol.uncertainty.scenarios:
+        if len(problem.model.extremes[1]) == 1 and not problem.protocol.uncertainty.scenarios:
             verdict += (
-                " Robustness pays against setup and range errors, which need scenarios in dij."
+                " Robustness pays against setup and range errors, which need scenarios in dij"
+                " or, for photons, shift_mm."
             )
     else:
         verdict = (

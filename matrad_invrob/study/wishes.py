@@ -9,6 +9,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError
+from matrad_invrob.names import matching
 from matrad_invrob.pareto.true_mixes import TrueMixes
 from matrad_invrob.planning.goals import Aim
 from matrad_invrob.planning.problem import Problem
@@ -79,15 +80,13 @@ def _parsed(text: str) -> tuple[str, bool | None, float | str]:
 
 def _objective_named(aims: tuple[Aim, ...], name: str) -> int | None:
     """By its own name or else by its structure's, in any letter case if that is the only way."""
-    for fold in (str, str.casefold):
-        for names in ([aim.name for aim in aims], [aim.structure or "" for aim in aims]):
-            found = [number for number, own in enumerate(names) if fold(own) == fold(name)]
-            if len(found) == 1:
-                return found[0]
-            if found:
-                choices = " or ".join(f'"{aims[number].name}"' for number in found)
-                raise InputError(f'"{name}" has several objectives. Write {choices}.')
-    return None
+    spellings = [*(aim.name for aim in aims), *(aim.structure or "" for aim in aims)]
+    found = matching(name, spellings)
+    found = [k for k in found if k < len(aims)] or [k - len(aims) for k in found]
+    if len(found) > 1:
+        choices = " or ".join(f'"{aims[number].name}"' for number in found)
+        raise InputError(f'"{name}" has several objectives. Write {choices}.')
+    return found[0] if found else None
 
 
 def what_can_be(mixes: TrueMixes, aims: tuple[Aim, ...], level: float, limits: Vector) -> str:

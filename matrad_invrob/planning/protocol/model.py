@@ -1,7 +1,8 @@
 """The protocol: what a plan must keep, what it should strive for, and what may go wrong."""
 
 import graphlib
-import unicodedata
+import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -10,6 +11,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from matrad_invrob.errors import InputError, suggestion
+from matrad_invrob.names import folded, matching
 from matrad_invrob.planning.goals import Aim, Bound
 from matrad_invrob.planning.protocol.goals import Constraint, Objective, aim_of, bounds_of
 from matrad_invrob.planning.protocol.values import (
@@ -35,12 +37,36 @@ MAX_OBJECTIVES = 8
 MAX_REGIONS = 200
 
 
+def _shift(value: object) -> tuple[float, ...] | None:
+    """Sizes along x, y and z, from one for all, from three, or from a table of the axes."""
+    if isinstance(value, Mapping):
+        axes = {str(axis).strip().lower(): size for axis, size in value.items()}
+        if len(axes) < len(value) or not axes.keys() <= set("xyz"):
+            raise InputError('expected a table with the keys "x", "y" and "z".')
+        value = [axes.get(axis, 0) for axis in "xyz"]
+    elif isinstance(value, str) and value.count(",") == 2:  # one comma is a decimal one
+        value = value.split(",")
+        if unit := re.search(r"[cm]m\s*$", value[-1], re.IGNORECASE):
+            value = [part if re.search("[mM]", part) else part + unit[0] for part in value]
+    given = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if len(given) not in (1, 3):
+        raise InputError(f"expected one size, or three for x, y and z, but got {len(given)}.")
+    sizes = [
+        number(size, {"": 0, "mm": 0, "cm": 1}, 'a size such as 5 or "5 mm"') for size in given
+    ]
+    for size in sizes:
+        if not 0 <= size < math.inf:
+            raise InputError(f"expected a finite size of 0 mm or more, got {size:g}.")
+    return tuple(sizes * (3 // len(sizes))) if any(sizes) else None
+
+
 class Uncertainty(Table):
     """What may go wrong at r = 1; by default nothing.
 
     ``relative`` is the error of each dose-influence entry, a fraction in [0, 1), which
     ``relative_by_structure`` overrides by name. It combines with ``scenarios`` (matRad's error
-    scenarios) or with ``lower`` and ``upper`` (names of two matrices in the workspace).
+    scenarios), with ``lower`` and ``upper`` (names of two matrices in the workspace), or with
+    ``shift_mm`` (a setup error for photons: one size, or one for each of x, y and z).
     """
 
     relative: Relative = 0.0
@@ -50,6 +76,7 @@ class Uncertainty(Table):
     scenarios: Annotated[Literal["each", "hull"], one_of("each", "hull")] | None = None
     lower: Name | None = None
     upper: Name | None = None
+    shift_mm: Annotated[tuple[float, float, float] | None, BeforeValidator(_shift)] = None
 
     @classmethod
     def _arranged(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -65,6 +92,9 @@ class Uncertainty(Table):
             raise InputError('give both "lower" and "upper", or neither.')
         if self.lower and self.scenarios:
             raise InputError('give "scenarios", or "lower" and "upper", but not both.')
+        if self.shift_mm and (self.lower or self.scenarios):
+            other = '"scenarios"' if self.scenarios else '"lower" and "upper"'
+            raise InputError(f'give "shift_mm" or {other}, but not both.')
         return self
 
     def relative_for(self, structure: str) -> float:
@@ -181,7 +211,7 @@ class Protocol(Table):
             )
         names = [objective.name for objective in self.objectives]
         for index, name in enumerate(names):
-            if name and _plain(name) in map(_plain, filter(None, names[:index])):
+            if name and folded(name) in map(folded, filter(None, names[:index])):
                 reason = f"the name {shown(name)} is taken. Choose another."
                 raise PlacedError(reason, f"objective {index + 1}")
         uses = {name: region.of + region.without for name, region in self.regions.items()}
@@ -211,20 +241,20 @@ class Protocol(Table):
 
     def aims(self) -> tuple[Aim, ...]:
         """The objectives in order, with distinct names."""
-        taken = {_plain(objective.name) for objective in self.objectives if objective.name}
+        taken = {folded(objective.name) for objective in self.objectives if objective.name}
         aims = []
         for position, objective in enumerate(self.objectives, 1):
             aim = aim_of(objective, f"{self.source}, objective {position}")
-            while objective.name is None and _plain(aim.name) in taken:
+            while objective.name is None and folded(aim.name) in taken:
                 aim = replace(aim, name=f"{aim.name} ({position})")
-            taken.add(_plain(aim.name))
+            taken.add(folded(aim.name))
             aims.append(aim)
         return tuple(aims)
 
     def resolved(self, structure_names: Iterable[str]) -> "Protocol":
         """This protocol with each name spelt as in the case or in its regions.
 
-        An exact match wins; otherwise letter case and outer spaces are ignored.
+        An exact match wins; otherwise letter case and spacing are ignored.
         """
         structures = list(structure_names)
         known = [*structures, *self.regions]
@@ -279,14 +309,8 @@ def protocol_from(data: Mapping[str, Any], source: str) -> Protocol:
     return protocol
 
 
-def _plain(name: str) -> str:
-    # macOS and Windows may compose an accented letter differently.
-    return unicodedata.normalize("NFKC", name).strip().casefold()
-
-
 def _match(name: str, known: list[str], place: str) -> str:
-    matches = [option for option in known if option == name]
-    matches = matches or [option for option in known if _plain(option) == _plain(name)]
+    matches = [known[k] for k in matching(name, known)]
     if not matches:
         raise InputError(f"{place}: no structure {shown(name)}. {suggestion(name[:200], known)}")
     if len(set(matches)) > 1:

@@ -10,6 +10,7 @@ from typing import Annotated, Any, ClassVar, TypeAlias
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer, ValidationError
 
 from matrad_invrob.errors import InputError, suggestion
+from matrad_invrob.names import printable, printable_lines
 
 # Powers of ten that turn a unit, in lower case, into the one we keep.
 GRAY = {"": 0, "gy": 0, "gray": 0, "gy(rbe)": 0, "gyrbe": 0, "gye": 0, "cgy": -2}
@@ -26,7 +27,7 @@ def shown(value: object) -> str:
         return "a table"
     if isinstance(value, list | tuple):
         return "a list"
-    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value)[:80])
+    text = printable(str(value)[:80])
     return f'"{text}"' if isinstance(value, str) else text
 
 
@@ -199,7 +200,7 @@ class PlacedError(InputError):
 
     def __str__(self) -> str:
         reason, *place = self.args
-        return f"{', '.join(place)}: {reason}" if place else reason
+        return printable_lines(f"{', '.join(place)}: {reason}" if place else reason)
 
     def within(self, *place: str) -> "PlacedError":
         """The same error, seen from further out."""

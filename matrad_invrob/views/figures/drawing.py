@@ -11,7 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from matrad_invrob.errors import warn
-from matrad_invrob.spreadsheet import printable
+from matrad_invrob.names import printable
 
 WIDTH = 7.2  # inches: two columns of a journal
 DASHES: tuple[Any, ...] = (

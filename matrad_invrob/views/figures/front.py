@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from matrad_invrob.arrays import Matrix
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, atomic_write
-from matrad_invrob.spreadsheet import printable
+from matrad_invrob.names import printable
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.plan import Plan
 from matrad_invrob.views.figures.drawing import FORMATS, WIDTH, add_legend, rendered, style
