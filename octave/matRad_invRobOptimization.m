@@ -33,6 +33,9 @@ function [resultGUI,front] = matRad_invRobOptimization(dij,cst,pln,~)
 narginchk(3,4);
 engine = matRad_invRobSetup();
 [options,flags] = matRad_invRobOptions(pln);
+if isfield(dij,'physicalDose')
+    matRad_invRobBeamlets(dij);
+end
 
 ofFront = {'bounds','method','timeLimit','reoptimize'};
 if ~isfield(options,'goals')
@@ -46,7 +49,7 @@ end
 
 computed = matRad_invRobCompute(engine,commands,dij,cst,pln,options);
 if isfield(computed,'value')
-    resultGUI = matRad_invRobResult(computed,dij,computed.pln);
+    resultGUI = matRad_invRobResult(engine,computed,dij,computed.pln);
 else
     front = computed;
     resultGUI = matRad_invRobChoose(engine,'pick',flags.pick,front,dij,[],options);

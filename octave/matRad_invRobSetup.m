@@ -24,9 +24,9 @@ end
 matRad_cfg = MatRad_Config.instance();
 
 if nargin < 1
-    program = getenv('MATRAD_INVROB_ENGINE');
+    program = located(getenv('MATRAD_INVROB_ENGINE'));
 elseif ischar(program) || isstring(program)
-    program = matRad_invRobFullPath(program);
+    program = located(char(program));
 else
     matRad_cfg.dispError('Give the engine as the path of a program.');
 end
@@ -44,6 +44,15 @@ end
 
 end
 
+function program = located(program)
+% With its full path, since a relative one would fail after a cd. Windows lets .exe be left out.
+withEnding = [program '.exe'];
+if ispc && ~isempty(program) && ~strcmp(matRad_invRobFullPath(withEnding),withEnding)
+    program = withEnding;
+end
+program = matRad_invRobFullPath(program);
+end
+
 function engine = search(program)
 here = fileparts(mfilename('fullpath'));
 if isempty(program)
@@ -53,20 +62,19 @@ else
     programs = {program};
 end
 
-[folder,removeFolder] = matRad_invRobTempFolder(); %#ok<ASGLU>
 for i = 1:numel(programs)
     [~,name] = fileparts(programs{i});
     engine.command = programs(i);
     if strncmpi(name,'py',2)
         engine.command(2:3) = {'-m','matrad_invrob'};
     end
-    [status,output,errors] = matRad_invRobRun([engine.command {'--version'}],folder,@(~,~) []);
+    [status,output] = matRad_invRobSystem([engine.command {'--version'}]);
     number = regexp(output,'version (\S+)','tokens','once');
     if status == 0 && ~isempty(number)
         engine.version = number{1};
         return;
     elseif ~isempty(program)
-        problem = strtrim(sprintf('%s does not run the engine matrad-invrob.\n%s',program,errors));
+        problem = strtrim(sprintf('%s does not run the engine matrad-invrob.\n%s',program,output));
     end
 end
 
@@ -76,12 +84,11 @@ if ~exist(fullfile(source,'pyproject.toml'),'file')
 end
 if ispc
     python = 'py';
-    scripts = 'Scripts';
+    ownPython = 'invrob-env\Scripts\python.exe';
 else
     python = 'python3';
-    scripts = 'bin';
+    ownPython = 'invrob-env/bin/python';
 end
-ownPython = fullfile('invrob-env',scripts,'python');
 matRad_cfg = MatRad_Config.instance();
 matRad_cfg.dispError(['%s\nIt needs Python 3.11 or later. To install it, type in a terminal:\n' ...
     '    %s -m venv invrob-env\n    %s -m pip install "%s"\n' ...

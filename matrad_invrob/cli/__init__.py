@@ -25,6 +25,8 @@ _COMMANDS = {
     "dij": "dij",
     "dose": "dose",
     "octave-path": "octave_path",
+    "detach": "detach",
+    "beam-doses": "beam_doses",
 }
 
 

@@ -1,4 +1,4 @@
-function matRad_invRobCall(engine,words,folder)
+function matRad_invRobCall(engine,words,folder,serve)
 % Runs one command of the engine. Its progress, notes and errors go through
 % MatRad_Config.
 %
@@ -7,11 +7,14 @@ function matRad_invRobCall(engine,words,folder)
 %   words:      cell array of the command and its arguments, the last
 %               of which is the file that it writes
 %   folder:     the temporary folder of the files that it reads and writes
+%   serve:      (optional) does matRad's share of the work, while the engine runs
 
-[status,~,errors] = matRad_invRobRun([engine.command words],folder, ...
-    @(stream,text) show(stream,forPlugin(text,folder)));
+if nargin < 4
+    serve = @() [];
+end
+[status,errors] = matRad_invRobRun(engine,words,folder,@(stream,text) show(stream,forPlugin(text,folder)),serve);
 % A search that had to stop early says so, and still writes a valid front.
-if status == 0 || isfile(words{end})
+if status == 0 || (~strcmp(words{1},'evaluate') && isfile(words{end}))
     return;
 end
 

@@ -21,9 +21,9 @@ if ischar(front) || isstring(front)
 end
 if ~isfield(front,'w') || ~isfield(dij,'physicalDose')
     matRad_cfg.dispError('Expected a front from matRad_invRobFront, or its file, and then dij.');
-elseif size(front.w,1) ~= size(dij.physicalDose{1},2)
+elseif size(front.w,1) ~= matRad_invRobBeamlets(dij)
     matRad_cfg.dispError('The front has %d beamlets, but dij has %d. Give the dij that the front was computed for.', ...
-        size(front.w,1),size(dij.physicalDose{1},2));
+        size(front.w,1),matRad_invRobBeamlets(dij));
 end
 
 % The engine checks the front against this dij, whatever file the rest comes from.
@@ -58,7 +58,7 @@ pln = [];
 if isfield(saved,'pln')
     pln = saved.pln;
 end
-resultGUI = matRad_invRobResult(load(planFile),dij,pln);
+resultGUI = matRad_invRobResult(engine,load(planFile),dij,pln);
 
 end
 

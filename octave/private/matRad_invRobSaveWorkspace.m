@@ -26,7 +26,13 @@ if matRad_cfg.isOctave
 else
     sizes = whos('saved');
     formats = {'-v7','-v7.3'};
-    save(fileName,'-struct','saved',formats{1 + (sizes.bytes > 2e9)},'-nocompression');
+    version = formats{1 + (sizes.bytes > 2e9)};
+    try
+        save(fileName,'-struct','saved',version,'-nocompression');
+    catch
+        % Older releases have that option for version 7.3 only.
+        save(fileName,'-struct','saved',version);
+    end
 end
 
 end

@@ -130,9 +130,9 @@ def test_bad_files_and_weights_are_named(matrad, patient, tmp_path):
     for workspace, w, message in [
         (case, [1, 2, 3], "3 weights, but the workspace has 2 beamlets"),
         (case, [1, np.nan], "w: expected finite"),
-        (patient, [1], "has no pln and no dij"),
+        (patient, [1], "no dij.* Also no pln"),
         (tmp_path / "absent.mat", [1], "absent.mat: cannot be read"),
-        (tmp_path / "notes.mat", [1], "Octave cannot read the file"),
+        (tmp_path / "notes.mat", [1], "neither a MAT file"),
     ]:
         with pytest.raises(InputError, match=message):
             matrad.calc_cubes(workspace, w)

@@ -12,6 +12,13 @@ if words == ["--version"]:
     print("matrad-invrob, version 9.9")
     sys.exit()
 
+if words[0] == "detach":
+    sys.path.insert(0, str(Path(__file__).parents[2]))
+    from matrad_invrob.matrad.background import detach
+
+    detach(Path(words[1]), int(words[2]), words[4:])
+    sys.exit()
+
 record = Path(os.environ["MOCK_RECORD"])
 (record / f"{words[0]}.json").write_text(json.dumps(words))
 for word in words:

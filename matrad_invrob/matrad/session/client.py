@@ -6,27 +6,34 @@ import shutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from matrad_invrob.arrays import Vector
+from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike, atomic_write, check_writable
 from matrad_invrob.matrad.plugin import plugin_folder
-from matrad_invrob.matrad.session.data import decoded, encoded, file_for_octave
+from matrad_invrob.matrad.session.as_read import BeamDoses, cst_of
+from matrad_invrob.matrad.session.data import decoded, encoded, file_for_octave, stamp_of
+from matrad_invrob.matrad.session.patient import Displacement, Patient
 from matrad_invrob.matrad.session.process import OctaveProcess, find_octave
 from matrad_invrob.matrad.session.setup import beam_setup, numbers
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.planning.case import Case
 
+_Read = TypeVar("_Read")
 _START_SECONDS = 120.0
 _PROGRESS = re.compile(r"(Beam|Shift scenario) \d+ of \d+")
 # Those left out come with every calculation that keeps matRad's defaults.
 _WARNING = re.compile(
     r"warning: (?!Using default |Kernel Cut-Off 'Inf|Could not find MCsquare)(.+)"
 )
+
+
+class _UnreadableError(InputError):
+    """Octave cannot load a file, which the engine may still be able to."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +68,15 @@ class MatRadSession:
             raise InputError(f"timeout: expected a positive number of seconds, got {timeout}.")
         root = _find_matrad(matrad_root)
         self._timeout = timeout
+        self._copied: set[PathLike] = set()  # the files that Octave itself cannot read
+        self._last_read: tuple[Any, Any] = None, None
         self._progress = progress or (lambda _: None)
-        self._octave = OctaveProcess(find_octave(octave), Path(__file__).with_name("m"))
+        self._octave = OctaveProcess(*find_octave(octave), Path(__file__).with_name("m"))
         try:
             self._call(
                 "start",
                 "starting matRad",
-                {"root": root, "helpers": plugin_folder() / "private"},
+                {"root": root, "plugin": plugin_folder()},
                 timeout=timeout and min(timeout, _START_SECONDS),
             )
         except BaseException:
@@ -128,7 +137,9 @@ class MatRadSession:
         ``at_volumes`` (per cent) and V at each of ``at_doses`` (Gy; by default matRad chooses six).
         ``out`` receives matRad's resultGUI with its dvh and qi, per fraction as matRad keeps them.
         """
-        return self._dose(workspace, w, at_volumes, at_doses, out, {})
+        w, doses = numbers("w", w), self._read(workspace, _beam_doses)
+        case, request = doses.case, _indicators(at_volumes, at_doses) | {"doses": doses.of(w)}
+        return self._dose("cubes", case, case.paths, request, out)
 
     def calc_dose_forward(
         self,
@@ -147,33 +158,46 @@ class MatRadSession:
         The errors are those of matRad's scenarios: ``shift_mm`` (x, y, z) is added to the
         isocentre, and each radiological depth grows by ``range_percent`` and then ``range_mm``.
         """
-        error = {
-            "shift": numbers("the shift", shift_mm, sizes=[3]),
-            "relative": numbers("the range error", range_percent, sizes=[1], above=-100) / 100,
-            "absolute": numbers("the range error", range_mm, sizes=[1]),
-        }
-        return self._dose(workspace, w, at_volumes, at_doses, out, {"forward": error})
+        error = Displacement(
+            tuple(numbers("the shift", shift_mm, sizes=[3])),
+            numbers("the range error", range_percent, sizes=[1], above=-100)[0],
+            numbers("the range error", range_mm, sizes=[1])[0],
+        )
+        w, patient = numbers("w", w), self._read(workspace, _patient)
+        request = _indicators(at_volumes, at_doses) | {"forward": patient.request(w, error)}
+        return self._dose("forward", patient.case(), patient.paths, request, out)
+
+    def _cube(self, patient: Patient, request: dict[str, Any], quantity: str) -> Vector:
+        """One quantity of a forward calculation, per fraction, and nothing else."""
+        request = {"forward": request, "quantity": quantity}
+        return self._run("cube", "computing dose", patient.paths, request, None)["cube"].ravel("F")
+
+    def _scenarios(self, patient: Patient) -> Matrix:
+        """The ``scenForProb`` of the model that matRad builds from ``pln.multScen``."""
+        return self._run("scenarios", "building the scenarios", patient.paths, {}, None)["table"]
+
+    def _read(self, workspace: Case | PathLike, read: Callable[[Any], _Read]) -> _Read:
+        """Kept, since callers come back with other weights or errors."""
+        self._octave.check_open()
+        paths = workspace.paths if isinstance(workspace, Case) else (workspace,)
+        key = read, workspace, list(map(stamp_of, paths))
+        if key != self._last_read[0]:
+            self._last_read = None, None
+            self._last_read = key, read(workspace)
+        return self._last_read[1]
 
     def _dose(
         self,
-        workspace: Case | PathLike,
-        w: ArrayLike,
-        at_volumes: ArrayLike,
-        at_doses: ArrayLike,
-        out: PathLike | None,
+        step: str,
+        case: Case,
+        paths: Sequence[PathLike],
         request: dict[str, Any],
+        out: PathLike | None,
     ) -> MatRadDose:
-        paths = workspace.paths if isinstance(workspace, Case) else (workspace,)
-        if not paths:
-            raise InputError("matRad needs the case's files, and this case was not read from any.")
-        request |= {
-            "w": numbers("w", w),
-            "refVol": numbers("the volumes for D", at_volumes, least=0, most=100),
-            "refGy": numbers("the doses for V", at_doses, least=0),
-        }
-        reply = self._run("dose", f"computing dose for {paths[0]}", paths, request, out)
-        names = decoded(reply["names"]).split("\0")
-        names = [f"{n} ({i + 1})" if n in names[:i] else n for i, n in enumerate(names)]
+        request |= {"cst": cst_of(case.structures), "fractions": float(case.fractions)}
+        doing = f"computing dose for {paths[0]}" if paths else "computing dose"
+        reply = self._run(step, doing, paths, request, out)
+        names = [structure.name for structure in case.structures]
         keys = decoded(reply["indicatorNames"]).split("\0")
         return MatRadDose(
             quantity=reply["quantity"],
@@ -195,18 +219,31 @@ class MatRadSession:
         out: PathLike | None,
     ) -> Any:
         self._octave.check_open()
-        request["files"] = tuple(file_for_octave(path, self._octave.folder) for path in paths)
         if out is None:
-            return self._call(step, doing, request, self._timeout)
+            return self._call_on(paths, step, doing, request)
         check_writable(out)
         if Path(out).exists() and any(map(Path(out).samefile, paths)):
             raise InputError(f"{out}: is also the input. Give another name for the output.")
         scratch = self._octave.folder / "out.mat"
-        reply = self._call(step, doing, request | {"out": scratch}, self._timeout)
+        reply = self._call_on(paths, step, doing, request | {"out": scratch})
         with scratch.open("rb") as source, atomic_write(out) as target:
             shutil.copyfileobj(source, target)
         scratch.unlink()
         return reply
+
+    def _call_on(
+        self, paths: Sequence[PathLike], step: str, doing: str, request: dict[str, Any]
+    ) -> Any:
+        def attempt() -> Any:
+            loaded = () if step == "cubes" else paths
+            files = (file_for_octave(p, self._octave.folder, p in self._copied) for p in loaded)
+            return self._call(step, doing, request | {"files": tuple(files)}, self._timeout)
+
+        try:
+            return attempt()
+        except _UnreadableError:
+            self._copied.update(paths)
+            return attempt()
 
     def _call(self, step: str, doing: str, request: dict[str, Any], timeout: float | None) -> Any:
         notes: dict[str, None] = {}
@@ -224,8 +261,25 @@ class MatRadSession:
         for note in notes:
             warn(f"matRad: {note}")
         if "error" in reply:
-            raise InputError(f"While {doing}: {decoded(reply['error'])}")
+            raise (_UnreadableError if reply["unreadable"] else InputError)(
+                f"While {doing}: {decoded(reply['error'])}"
+            )
         return reply
+
+
+def _beam_doses(workspace: Case | PathLike) -> BeamDoses:
+    return BeamDoses(workspace if isinstance(workspace, Case) else load_case(workspace))
+
+
+def _patient(workspace: Case | PathLike) -> Patient:
+    return Patient(workspace.paths if isinstance(workspace, Case) else [workspace])
+
+
+def _indicators(at_volumes: ArrayLike, at_doses: ArrayLike) -> dict[str, Any]:
+    return {
+        "refVol": numbers("the volumes for D", at_volumes, least=0, most=100),
+        "refGy": numbers("the doses for V", at_doses, least=0),
+    }
 
 
 def _find_matrad(matrad_root: PathLike | None) -> Path:

@@ -26,6 +26,8 @@ def encoded(value: Any) -> Any:
         return tuple(map(encoded, value))
     if isinstance(value, np.ndarray) and value.dtype == object:
         return np.fromiter(map(encoded, value.flat), object, value.size).reshape(value.shape)
+    if isinstance(value, np.ndarray) and value.dtype == np.int64:
+        return value.astype(float)  # pyRadPlan's, with which matRad's arithmetic would round
     return np.zeros((0, 0)) if isinstance(value, Undecoded) else value
 
 
@@ -34,25 +36,33 @@ def decoded(codes: NDArray[Any]) -> str:
     return codes.astype(np.uint8).tobytes().decode(errors="replace")
 
 
-def file_for_octave(path: PathLike, folder: Path) -> dict[str, Any]:
+def stamp_of(path: PathLike) -> str:
+    """What changes whenever the file does."""
+    try:
+        status = Path(path).stat()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
+    return f"{status.st_dev}-{status.st_ino}-{status.st_size}-{status.st_mtime_ns}"
+
+
+def file_for_octave(path: PathLike, folder: Path, copied: bool = False) -> dict[str, Any]:
     """What Octave is to load for ``path``: the file itself, or a plain copy in ``folder``.
 
     The stamp tells Octave whether it has loaded the file already.
     """
+    stamp = stamp_of(path)
     try:
-        status = Path(path).stat()
         with Path(path).open("rb") as stream:
             head = stream.read(128)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
-    stamp = f"{status.st_dev}-{status.st_ino}-{status.st_size}-{status.st_mtime_ns}"
     # Octave reads neither the cells of v7.3 nor objects, which the header of v7 points to.
-    copied = head.startswith(b"MATLAB") and (
+    copied |= head.startswith(b"MATLAB") and (
         head[124:] in (b"\0\2IM", b"\2\0MI") or bool(head[116:124].strip(b"\0 "))
     )
     file = folder / f"{stamp}.mat" if copied else Path(path).absolute()
     if copied and not file.exists():
-        variables = read_variables(path, ["ct", "cst", "pln", "stf", "dij"])
+        variables = read_variables(path, ["ct", "cst", "pln", "stf"])
         try:
             scipy.io.savemat(file, encoded(variables), long_field_names=True)
         except (scipy.io.matlab.MatWriteError, OverflowError):

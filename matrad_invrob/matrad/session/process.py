@@ -27,22 +27,35 @@ from matrad_invrob.errors import InputError, InvRobError
 from matrad_invrob.files import PathLike
 
 
-def find_octave(octave: PathLike | None) -> Path:
-    """The given program, else the one in OCTAVE_EXECUTABLE, else the one on the PATH."""
-    named = octave or os.environ.get("OCTAVE_EXECUTABLE")
-    for name in [named] if named else ["octave-cli", "octave"]:
-        if found := shutil.which(Path(name).expanduser()):
-            return Path(found).absolute()
+def find_octave(octave: PathLike | None) -> tuple[Path, list[str]]:
+    """The given program, else the one in OCTAVE_EXECUTABLE, else the one on the PATH.
+
+    It may be a command such as "xvfb-run octave", whose further words are returned too.
+    """
+    named = os.fspath(octave or os.environ.get("OCTAVE_EXECUTABLE", ""))
+    commands = [[named], _words(named)] if named else [["octave-cli"], ["octave"]]
+    for name, *words in commands:
+        # As text: under Python 3.11 on Windows, which() fails on a Path.
+        if found := shutil.which(os.path.expanduser(name)):  # noqa: PTH111
+            return Path(found).absolute(), words
     raise InputError(
         (f"{named}: no such program." if named else "Octave is not on the PATH.")
         + " Install GNU Octave, and name its octave-cli with --octave or OCTAVE_EXECUTABLE."
     )
 
 
+def _words(command: str) -> list[str]:
+    try:
+        # On Windows a backslash parts folders, and escapes nothing.
+        return shlex.split(command.replace(os.sep, "/")) or [command]
+    except ValueError:
+        return [command]
+
+
 class OctaveProcess:
     """Calls the .m files in ``functions``. Any failure closes it, which removes ``folder``."""
 
-    def __init__(self, octave: Path, functions: Path) -> None:
+    def __init__(self, octave: Path, words: list[str], functions: Path) -> None:
         self.octave = octave
         self.folder = Path(tempfile.mkdtemp(prefix="invrob-session-"))
         self._log = self.folder / "oct2py.log"
@@ -51,7 +64,7 @@ class OctaveProcess:
         environment = {
             # oct2py splits the program's path at spaces, differently on each system.
             "PATH": f"{octave.parent}{os.pathsep}{os.environ.get('PATH', '')}",
-            "OCTAVE_EXECUTABLE": shlex.quote(octave.name),
+            "OCTAVE_EXECUTABLE": shlex.join([octave.name, *words]),
             # Paths that pass through oct2py must have neither quotes nor accents.
             "OCTAVE_PATH": os.pathsep.join([str(functions), os.environ.get("OCTAVE_PATH", "")]),
             "OCT2PY_TEMP_DIR": ".",

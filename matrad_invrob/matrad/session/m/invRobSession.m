@@ -9,16 +9,23 @@ try
         case 'start'
             reply = start(request);
         case 'dij'
-            reply = invRobSessionDij(loadFiles(request.files),request);
-        case 'dose'
-            reply = invRobSessionDose(loadFiles(request.files),request);
+            reply = invRobSessionDij(loadFiles(request.files,{'ct','cst','pln'}),request);
+        case 'cubes'
+            reply = invRobSessionDose(matRad_invRobBeamCubes(request.doses,1),request);
+        case 'forward'
+            reply = invRobSessionDose(matRad_invRobForward(patient(request),request.forward),request);
+        case 'cube'
+            resultGUI = matRad_invRobForward(patient(request),request.forward);
+            reply.cube = resultGUI.(request.quantity);
+        case 'scenarios'
+            reply.table = matRad_invRobScenarios(patient(request));
     end
 catch failure
     message = failure.message;
     if ~strcmp(failure.identifier,'invRob:input') && ~isempty(failure.stack)
         message = sprintf('%s (in %s)',strtrim(message),failure.stack(1).name);
     end
-    reply = struct('error',uint8(message));
+    reply = struct('error',uint8(message),'unreadable',strcmp(failure.identifier,'invRob:unreadable'));
 end
 % oct2py exchanges its files here, and a dose engine that fails may leave us elsewhere.
 cd(folder);
@@ -29,7 +36,7 @@ function reply = start(request)
 crash_dumps_octave_core(false);
 warning('off','backtrace');
 state = warning('off','all');
-addpath(request.root,request.helpers);
+addpath(request.root,request.plugin,fullfile(request.plugin,'private'));
 matRad_cfg = matRad_rc(false);
 warning(state);
 matRad_cfg.disableGUI = true;
@@ -37,26 +44,30 @@ matRad_cfg.logLevel = 3;
 reply.started = true;
 end
 
-function variables = loadFiles(files)
+function variables = patient(request)
+variables = loadFiles(request.files,{'ct','cst','pln','stf'});
+end
+
+function variables = loadFiles(files,wanted)
 persistent loadedFiles loadedVariables
-if ~isequal(files,loadedFiles)
+if ~isequal({files,wanted},loadedFiles)
     loadedFiles = {};
     loadedVariables = struct();
     for i = 1:numel(files)
         try
-            content = load(files{i}.path);
+            content = load(files{i}.path,wanted{:});
             names = fieldnames(content);
         catch
-            error('invRob:input','Octave cannot read the file. Save it with save -v7.');
+            error('invRob:unreadable','Octave cannot read the file. Save it with save -v7.');
         end
         if files{i}.copied
             content = restore(decode(content));
         end
-        for name = intersect(names',{'ct','cst','pln','stf','dij'})
+        for name = names'
             loadedVariables.(name{1}) = content.(name{1});
         end
     end
-    loadedFiles = files;
+    loadedFiles = {files,wanted};
 end
 variables = loadedVariables;
 end
@@ -65,9 +76,6 @@ function variables = restore(variables)
 % In a copy made by Python, struct arrays are cells and objects are structs.
 if isfield(variables,'stf')
     variables.stf = asArray(variables.stf);
-    for i = 1:numel(variables.stf)
-        variables.stf(i).ray = asArray(variables.stf(i).ray);
-    end
 end
 for field = {'bioModel','multScen'; 'model','shortName'}
     if isfield(variables,'pln') && isfield(variables.pln,field{1}) && isfield(variables.pln.(field{1}),'className')
@@ -80,8 +88,14 @@ end
 end
 
 function array = asArray(array)
-if iscell(array)
+if iscell(array) && ~isempty(array) && all(cellfun('isclass',array(:),'struct'))
     array = [array{:}];
+end
+if isstruct(array)
+    values = struct2cell(array);
+    nested = cellfun('isclass',values,'cell') | cellfun('isclass',values,'struct');
+    values(nested) = cellfun(@asArray,values(nested),'UniformOutput',false);
+    array = reshape(cell2struct(values,fieldnames(array),1),size(array));
 end
 end
 

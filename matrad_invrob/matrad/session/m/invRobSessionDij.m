@@ -1,10 +1,15 @@
 function reply = invRobSessionDij(variables,request)
 % Computes stf and dij, and saves the workspace as request.out
 
-invRobSessionRequire(variables,{'ct','cst'});
+if ~all(isfield(variables,{'ct','cst'}))
+    error('invRob:input','the file must hold both ct and cst.');
+end
 ct = variables.ct;
 cst = variables.cst;
 cst(:,end+1:6) = {[]};
+for i = 1:size(cst,1)
+    cst{i,4} = contours(cst{i,4},ct);
+end
 stored = struct();
 if isfield(variables,'pln')
     stored = variables.pln;
@@ -33,6 +38,24 @@ else
     save('-binary',request.out,'-struct','workspace');
 end
 reply.saved = true;
+end
+
+function phases = contours(phases,ct)
+% matRad wants a column of indices for each CT phase.
+if ~iscell(phases) || isempty(phases)
+    phases = {phases};
+end
+for i = 1:numel(phases)
+    if isempty(phases{i})
+        phases{i} = zeros(0,1);
+    elseif islogical(phases{i})
+        phases{i} = find(phases{i});
+    end
+    phases{i} = double(phases{i}(:));
+end
+if isfield(ct,'numOfCtScen')
+    phases(end + 1:ct.numOfCtScen) = phases(end);
+end
 end
 
 function pln = completePln(stored,given)

@@ -1,8 +1,8 @@
-classdef invRobErrorScenario < matRad_NominalScenario
+classdef ErrorScenario < matRad_NominalScenario
 % One scenario with a given setup and range error, which no model of matRad lets a caller set
 
     methods
-        function this = invRobErrorScenario()
+        function this = ErrorScenario()
             this@matRad_NominalScenario();
         end
 
