@@ -12,6 +12,8 @@ function front = matRad_invRobFront(dij,cst,pln)
 %           goals:      'matrad', for the goals in cst as they are
 %           protocol:   name of a protocol file, or the same as a struct;
 %                       with neither, linear goals stand in for those in cst
+%           shift:      the setup error at r = 1 in mm, for photons: one
+%                       size, or one for each of x, y and z
 %           method:     'exact' (default), 'levels' or 'sdp'
 %           tolerance:  the gap at which to stop (default 0.04)
 %           solver:     the solver for the linear programs

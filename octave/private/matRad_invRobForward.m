@@ -12,7 +12,8 @@ function resultGUI = matRad_invRobForward(variables,request)
 ct = variables.ct;
 for name = {'cubeHU','cube'}
     if isfield(ct,name{1}) && iscell(ct.(name{1})) && ~isempty(ct.(name{1}))
-        ct.(name{1}) = ct.(name{1})(min(request.phase,numel(ct.(name{1}))));
+        phases = ct.(name{1});
+        ct.(name{1}) = phases(min(request.phase,numel(phases)));
     end
 end
 ct.numOfCtScen = 1;

@@ -18,10 +18,12 @@ matRad_cfg = MatRad_Config.instance();
 
 isText = @(v) ischar(v) && isrow(v);
 isNumber = @(v) isnumeric(v) && isscalar(v) && isreal(v) && v >= 0;
+isSizes = @(v) isnumeric(v) && any(numel(v) == [1 3]) && isreal(v) && all(v >= 0);
 isSwitch = @(v) isequal(v,true) || isequal(v,false);
 rules = {
     % name          commands                flag            test, and what it expects
     'goals',        {'front','optimize'},   '--goals',      @(v) isText(v) && strcmpi(v,'matrad'), '''matrad'''
+    'shift',        {'front','optimize'},   '--shift',      isSizes, 'one size in mm, or three for x, y and z'
     'method',       {'front'},              '--method',     isText, 'text'
     'solver',       {'front','optimize'},   '--solver',     isText, 'text'
     'tolerance',    {'front','optimize'},   '--tolerance',  isNumber, 'a positive number'
@@ -36,7 +38,7 @@ rules = {
 
 if nargin < 2
     given = pairsOf(given);
-    known = {'goals','protocol','method','tolerance','solver','timeLimit','robustness','bounds','reoptimize'};
+    known = {'goals','protocol','shift','method','tolerance','solver','timeLimit','robustness','bounds','reoptimize'};
 end
 given = matRad_invRobPlainData(given);
 if mod(numel(given),2) ~= 0 || ~iscellstr(given(1:2:end))
@@ -87,7 +89,7 @@ function words = spell(flag,value)
 if any(strcmp(flag,{'--reoptimize','--no-browser'}))
     words = repmat({flag},1,double(value == strcmp(flag,'--reoptimize')));
 elseif isnumeric(value)
-    words = {sprintf('%s=%.17g',flag,value)};
+    words = {[flag '=' regexprep(sprintf('%.17g,',value),',$','')]};
 else
     words = cellfun(@(text) [flag '=' text],reshape(cellstr(value),1,[]),'UniformOutput',false);
 end

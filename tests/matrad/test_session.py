@@ -1,6 +1,7 @@
 """MatRadSession and its commands with real Octave and a stand-in for matRad."""
 
 import os
+import shlex
 import shutil
 import signal
 import subprocess
@@ -152,6 +153,18 @@ def test_missing_octave_or_matrad_says_how_to_name_it(tmp_path, monkeypatch):
     ]:
         with pytest.raises(InputError, match=message):
             MatRadSession(**arguments)
+
+
+def test_octave_may_be_a_command_of_several_words(octave, tmp_path, monkeypatch):
+    wrapper = tmp_path / "my wrapper"
+    wrapper.write_text(f'#!/bin/sh\necho "$1" > "{tmp_path}/told"\nshift\nexec "$@"\n')
+    wrapper.chmod(0o755)
+    monkeypatch.setenv("OCTAVE_EXECUTABLE", shlex.join([str(wrapper), "two words", octave]))
+    which = shutil.which
+    # Under Python 3.11 on Windows, it calls lower() on its argument.
+    monkeypatch.setattr(shutil, "which", lambda name: name.lower() and which(name))
+    MatRadSession(STAND_IN).close()
+    assert (tmp_path / "told").read_text() == "two words\n"
 
 
 def test_oct2py_126_an_octave_that_hangs_is_stopped(octave, patient, tmp_path):

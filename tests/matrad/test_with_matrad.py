@@ -155,9 +155,7 @@ def test_matrad_405_matrads_dvh_keeps_the_bounds_on_a_thin_target(in_matrad):
         for grid = {{[],'dose'}}
             protocol.grid = grid{{1}};
             pln.propOpt.invRob.protocol = protocol;
-            lastwarn('');
-            resultGUI = matRad_invRobOptimization(dij,cst,pln);
-            note = lastwarn();
+            note = evalc('resultGUI = matRad_invRobOptimization(dij,cst,pln);');
             dvh = matRad_calcDVH(cst,25 * resultGUI.physicalDose,'cum',[45 - 1e-6, 56 + 1e-6]);
             least = [least; dvh(1).volumePoints];
         end

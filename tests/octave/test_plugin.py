@@ -26,7 +26,16 @@ from matrad_invrob.planning.protocol.file import load_protocol
 from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.study.optimum import optimize
 from tests.support import ROOT
-from tests.support.octave import AWKWARD, DEMO, quoted, read_until, run_octave, start_octave
+from tests.support.octave import (
+    AWKWARD,
+    DEMO,
+    STAND_IN,
+    quoted,
+    read_until,
+    run_octave,
+    start_octave,
+    survivors,
+)
 
 CASE = f"""
 grid = struct('x',0:0.1:0.2,'y',[0 1],'z',0,'dimensions',[2 3 1]);
@@ -149,7 +158,7 @@ def test_options_arrive_word_for_word(bench):
     protocol.touch()
     bench(f"""
         pln.propOpt.invRob = struct('protocol',{quoted(protocol.name)},'method','levels', ...
-            'tolerance',0.25,'solver','highs','timeLimit',60,'robustness',[]);
+            'tolerance',0.25,'solver','highs','timeLimit',60,'robustness',[],'shift',[1 2 3]);
         front = matRad_invRobFront(dij,cst,pln);
         matRad_invRobPlan(front,dij,'Robustness',0.5,'reoptimize',true, ...
             'bounds',{{{quoted(AWKWARD + "<=2.6")},'PTV>=40'}});
@@ -159,6 +168,7 @@ def test_options_arrive_word_for_word(bench):
     assert bench.words("front")[1:-2] == [
         str(protocol),
         *("--method=levels", "--tolerance=0.25", "--solver=highs", "--time-limit=60"),
+        "--shift=1,2,3",
     ]
     assert bench.words("pick")[:-2] == [
         *("front.mat", "--robustness=0.5", "--reoptimize"),
@@ -232,6 +242,7 @@ def test_mistakes_are_named_before_the_engine_runs(bench):
         "matRad_invRobPlan('answer.mat',dij)": "Name it with the option 'workspace'",
         "matRad_invRobPlan(dij,'answer.mat')": "Expected a front",
         "matRad_invRobPlan(struct('w',ones(3,1)),dij)": "3 beamlets, but dij has 2",
+        "dij.beamNum = 1:3; matRad_invRobOptimization(dij,cst,struct())": "beamNum has 3 entries",
     }
     output = bench("".join(f"try, {code}; catch e, disp(e.message); end\n" for code in mistakes))
     errors = [line for line in output.splitlines() if line.startswith("[error]")]
@@ -248,6 +259,39 @@ def test_progress_is_live_and_ctrl_c_ends_the_engine(bench):
         process.send_signal(signal.SIGINT)
         process.communicate(timeout=60)
     assert not engine.is_running()
+
+
+def test_the_engine_ends_with_an_octave_that_is_killed(octave, tmp_path):
+    bench = Bench(octave, tmp_path)
+    with bench("matRad_invRobFront(dij,cst,pln);", start_octave, MOCK_BEHAVIOUR="hang") as process:
+        engine = psutil.Process(int(read_until(process, "[info] waiting as").split()[-1]))
+        process.kill()
+    assert not survivors([engine], patience=20)
+
+
+def test_on_windows_the_hinted_engine_gets_its_full_path(bench):
+    (bench.folder / "ispc.m").write_text("function is = ispc()\nis = true;\nend\n")
+    program = bench.folder / "env" / "matrad-invrob.exe"
+    program.parent.mkdir()
+    bench.engine.rename(program)
+    output = bench("""
+        try, matRad_invRobSetup('absent'); catch e, disp(e.message); end
+        engine = matRad_invRobSetup('env/matrad-invrob'); disp(['is ' engine.command{1}]);
+    """)
+    assert r"matRad_invRobSetup('invrob-env\Scripts\python.exe')" in output
+    assert f"is {program}\n" in output
+
+
+def test_an_older_matlab_saves_with_compression(bench):
+    (bench.folder / "save.m").write_text("""function save(name,~,variable,varargin)
+        assert(~any(strcmp(varargin,'-nocompression')));
+        saved = evalin('caller',variable);
+        builtin('save',varargin{:},name,'-struct','saved');
+    end""")
+    config = (STAND_IN / "MatRad_Config.m").read_text().replace("isOctave = true", "isOctave = 0")
+    (bench.folder / "MatRad_Config.m").write_text(config)
+    bench("matRad_invRobFront(dij,cst,pln);")
+    assert (bench.folder / "front-workspace.mat").read_bytes().startswith(b"MATLAB 5.0")
 
 
 def test_setup_says_how_to_install_and_then_keeps_the_engine_it_is_given(bench):

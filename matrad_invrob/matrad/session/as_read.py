@@ -49,7 +49,7 @@ def cell(items: Sequence[Any]) -> Any:
 
 def indices_of(structure: Structure) -> Matrix:
     """A structure's voxels as ``cst`` holds them."""
-    return structure.voxels[:, None] + 1.0
+    return structure.voxels[:, None].astype(float) + 1
 
 
 def cst_of(structures: Sequence[Structure]) -> Any:

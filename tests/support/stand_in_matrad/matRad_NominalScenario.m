@@ -1,0 +1,5 @@
+classdef matRad_NominalScenario < handle
+    properties
+        isoShift; relRangeShift; absRangeShift; maxRelRangeShift; maxAbsRangeShift; scenForProb;
+    end
+end
