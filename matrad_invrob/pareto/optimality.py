@@ -180,8 +180,10 @@ def reoptimize(program: Program, x: Vector, level: float, scales: Vector, solver
     accuracy = Accuracy(start.negligible * max(float(weights.min()), 0.1) / 4)
     best = None
     # Asking for a hair more keeps "no worse" true although rows may be missed by the tolerance.
+    # An overdose of 0 has none to give, and would take the hair from all the others.
+    hair = program.tolerance * (np.abs(start.values) > 2 * program.tolerance)
     with contextlib.suppress(SolverError):
-        best = start.solve(program.bounded(start.values - program.tolerance), weights, accuracy)
+        best = start.solve(program.bounded(start.values - hair), weights, accuracy)
     # There is no such hair where x is weakly efficient, and yet some objectives may gain.
     best = best or start.solve(program.bounded(start.values), weights, accuracy)
     if best is None or weights @ (start.values - best.values) <= accuracy.absolute:
