@@ -76,25 +76,28 @@ class Resampler:
         self._target = _storage_shape(ct_grid)
         pairs = zip(_axes(dose_grid.shown_on or dose_grid), _axes(ct_grid), strict=True)
         self._stencils = [_stencil(old, new) for old, new in pairs]
+        # Only the box of dose voxels that is read counts, which for one plane is thin.
+        self._box = tuple(slice(columns.min(), columns.max() + 1) for columns, _ in self._stencils)
         z, x, y = (
-            _from_stencil(columns, weights, size)
-            for (columns, weights), size in zip(self._stencils, self._source, strict=True)
+            _from_stencil(columns - box.start, weights, box.stop - box.start)
+            for (columns, weights), box in zip(self._stencils, self._box, strict=True)
         )
-        self._in_slice, self._across = sparse.kron(x, y, format="csr"), z
-        self._in_slice_t, self._across_t = self._in_slice.T.tocsr(), z.T.tocsr()
+        self._z, self._x, self._y = z, sparse.kron(sparse.eye_array(z.shape[1]), x, "csr"), y
 
     def apply(self, dose: Vector) -> Vector:
         """``P @ dose``: a flat dose-grid cube to a flat CT-grid cube."""
-        cube = np.empty((self._target[0], self._in_slice.shape[0]))
-        # Slice by slice, because large temporaries cost more in page faults than the arithmetic.
-        for k, coarse in enumerate(self._across @ dose.reshape(self._source[0], -1)):
-            cube[k] = self._in_slice @ coarse
-        return cube.ravel()
+        # Along y first, while the cube is small. Each later step adds whole runs of memory.
+        box = dose.reshape(self._source)[self._box]
+        lines = (self._y @ box.reshape(-1, box.shape[2]).T).T
+        return (self._z @ (self._x @ lines).reshape(len(box), -1)).ravel()
 
     def transpose(self, values: Vector) -> Vector:
         """``P.T @ values``: a flat CT-grid cube to a flat dose-grid cube."""
-        slices = self._across_t @ values.reshape(self._target[0], -1)
-        return (self._in_slice_t @ slices.T).T.ravel()
+        slices = self._z.T @ values.reshape(self._target[0], -1)
+        lines = self._x.T @ slices.reshape(-1, self._target[2])
+        cube = np.zeros(self._source)
+        cube[self._box] = (lines @ self._y).reshape(len(slices), -1, self._y.shape[1])
+        return cube.ravel()
 
     def rows(self, voxels: Indices) -> Sparse:
         """The rows of P for these CT voxels, in their order, as a CSR array."""

@@ -1,6 +1,8 @@
 """Dose matrices as operators on the grid where the bounds hold."""
 
+import weakref
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,9 @@ from matrad_invrob.planning.grids import Resampler, narrowed_columns
 from matrad_invrob.planning.pairing import Paired
 from matrad_invrob.program.operators import Operator, Stored
 
+# Of the grid's voxels. A stored row takes 100 bytes, and thrice the time of one in a whole cube.
+_FEW = 1 / 16
+
 
 class Resampled(Operator):
     """``P @ D``: dose at other places than its own grid's. The product is never formed whole."""
@@ -17,12 +22,24 @@ class Resampled(Operator):
     def __init__(self, dose: Stored, resampler: Resampler | Paired, voxel_count: int) -> None:
         self.dose, self.resampler = dose, resampler
         self.shape = (voxel_count, dose.shape[1])
+        self._few: dict[int, tuple[weakref.ref[Indices], Sparse]] = {}  # by the id of the index
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_few": {}}
 
     def apply(self, x: Vector) -> Vector:
         return self.lifted(self.dose.apply(x))
 
     def lifted(self, image: Vector) -> Vector:
         return self.resampler.apply(image)
+
+    def lift_of_few(self, index: Indices) -> Sparse | None:
+        if len(index) > _FEW * self.shape[0]:
+            return None
+        known, key = self._few, id(index)
+        if key not in known:
+            known[key] = weakref.ref(index, lambda _: known.pop(key, None)), self.lift(index)
+        return known[key][1]
 
     def needs(self, wanted: Mask) -> Mask:
         return self.resampler.transpose(wanted.astype(float)) > 0

@@ -57,6 +57,10 @@ class Operator(ABC):
         """The product with a point, from that of the core."""
         return image
 
+    def lift_of_few(self, index: Indices) -> Sparse | None:
+        """These rows of the lift, if they are so few that they are the cheaper way to a product."""
+        return None
+
     def needs(self, wanted: Mask) -> Mask:
         """The rows of the core that these rows are made from."""
         return wanted

@@ -31,6 +31,11 @@ class Images(dict[Operator, Vector]):
         self[operator] = self._product(core) if core is operator else operator.lifted(self[core])
         return self[operator]
 
+    def rows_of(self, operator: Operator, index: Indices) -> Vector:
+        """Some rows of an operator's product."""
+        few = operator.lift_of_few(index)
+        return self[operator].take(index) if few is None else few @ self[operator.core]
+
     def _product(self, core: Operator) -> Vector:
         return core.apply(self.x)
 
@@ -150,7 +155,7 @@ class Term:
 
     def product(self, combination: Combination, images: Images) -> Vector:
         """The term's rows of a combination, times the point."""
-        parts = (factor * images[operator].take(self.index) for operator, factor in combination)
+        parts = (factor * images.rows_of(operator, self.index) for operator, factor in combination)
         return functools.reduce(np.add, parts) if combination else np.zeros(len(self))
 
     def contenders(self, images: Images, level: float, variant: int) -> list[Vector]:
