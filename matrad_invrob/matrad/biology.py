@@ -26,10 +26,7 @@ _PLACES = ("bioModel", "bioParam", "propOpt.bioOptimization", "bioOptimization")
 
 def read_biology(dij: dict[str, Any], pln: Any) -> tuple[float, str | None]:
     """The constant RBE, and the name of the model if that is not linear in the weights."""
-    stored = next((m for place in _PLACES if (m := fields.lookup(pln, place)) is not None), None)
-    model = _name(stored)
-    quantity = fields.word(fields.lookup(pln, "propOpt.quantityOpt"))
-    quantity = quantity or fields.word(fields.lookup(stored, "quantityOpt"))
+    stored, model, quantity = _settings(pln)
     rbe = fields.lookup(dij, "RBE")
     if model and model not in (_NONE, _CONSTANT):
         return 1.0, model
@@ -38,19 +35,41 @@ def read_biology(dij: dict[str, Any], pln: Any) -> tuple[float, str | None]:
     has_alpha = any("alphadose" in key.lower() and dij[key] is SKIPPED for key in dij)
     if (rbe is None and has_alpha and not model) or getattr(rbe, "size", 1) > 1:
         return 1.0, "variable RBE"
+    own = fields.lookup(stored, "RBE") if model == _CONSTANT else None
+    stated = None if own is None else fields.positive(own, "pln.bioModel.RBE")
     if rbe is not None:
         factor = fields.positive(rbe, "dij.RBE")
-    elif model == _CONSTANT:
-        own = fields.lookup(stored, "RBE")
-        factor = _DEFAULT_RBE if own is None else fields.positive(own, "pln.bioModel.RBE")
+        if stated not in (None, factor):
+            warn(f"As in matRad, dij.RBE = {factor:g} counts, and not the {stated:g} of pln.")
     else:
-        factor = 1.0
-    if (quantity == "physicalDose" or model == _NONE) and factor != 1:
+        factor = (stated or _DEFAULT_RBE) if model == _CONSTANT else 1.0
+        if stated not in (None, _DEFAULT_RBE):
+            warn(f"dij has no RBE, so the {factor:g} of pln counts. matRad would take 1.1.")
+    if factor != 1 and optimises_physical(pln):
         warn(
-            f"pln optimises physical dose, but doses here include the RBE of {factor:g} unless "
-            'the protocol has quantity = "physical".'
+            f"pln optimises physical dose, and so do matRad's goals taken as they are. For any "
+            f"others, doses include the RBE of {factor:g} unless the protocol has quantity = "
+            '"physical".'
+        )
+    elif factor != 1 and model in ("", _NONE):
+        warn(
+            f"pln names no model with an RBE, but doses here include the "
+            f'RBE of {factor:g} in dij, unless the protocol has quantity = "physical".'
         )
     return factor, None
+
+
+def optimises_physical(pln: Any) -> bool:
+    """Whether ``pln`` tells matRad to optimise physical dose."""
+    _, model, quantity = _settings(pln)
+    return quantity == "physicalDose" or (model == _NONE and not quantity)
+
+
+def _settings(pln: Any) -> tuple[Any, str, str]:
+    """The model as it is stored, its name, and the quantity to optimise."""
+    stored = next((m for place in _PLACES if (m := fields.lookup(pln, place)) is not None), None)
+    quantity = fields.word(fields.lookup(pln, "propOpt.quantityOpt"))
+    return stored, _name(stored), quantity or fields.word(fields.lookup(stored, "quantityOpt"))
 
 
 def _name(stored: Any) -> str:

@@ -1,6 +1,7 @@
 """The structures of ``cst``, and their goals in whichever form they were stored."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
 from typing import Any
@@ -38,15 +39,17 @@ _METHODS = {"approx": 1.0, "voxelwise": 2.0, "linear": 1.0, "quadratic": 2.0}
 _AS_STRUCT = "Store it as a struct, with cst{i,6}{j} = struct(cst{i,6}{j}), and save again."
 
 
-def read_structures(cst: Any, ct_grid: Grid | None, phase: int = 0) -> tuple[Structure, ...]:
-    """The rows of ``cst``, with the contours of one CT phase, counted from 0."""
+def read_structures(
+    cst: Any, ct_grid: Grid | None, phase: int = 0, others: Sequence[int] = ()
+) -> tuple[Structure, ...]:
+    """The rows of ``cst``, with the contours of one CT phase, from 0, and of any others."""
     if not fields.is_cell(cst) or cst.ndim != 2 or cst.shape[1] < 4:
         raise InputError(
             "cst should be a cell with a row for each structure and five or six columns, but is "
             f"{fields.describe(cst)}."
         )
     size = ct_grid.size if ct_grid else MAX_VOXELS
-    structures = [_structure(row, k, size, phase) for k, row in enumerate(cst, start=1)]
+    structures = [_structure(row, k, size, [phase, *others]) for k, row in enumerate(cst, start=1)]
     counts = Counter(structure.name for structure in structures)
     for name in (name for name, count in counts.items() if count > 1):
         # Neither keeps the name, so that a goal can never land on the wrong one.
@@ -57,21 +60,26 @@ def read_structures(cst: Any, ct_grid: Grid | None, phase: int = 0) -> tuple[Str
     )
 
 
-def contours_move(cst: Any) -> bool:
-    """Whether a structure has different voxels in different CT phases."""
-    phases = (fields.items(contours) for contours in cst[:, 3])
-    return any(not np.array_equal(other, each[0]) for each in phases for other in each[1:])
-
-
-def _structure(row: Any, number: int, size: int, phase: int) -> Structure:
+def _structure(row: Any, number: int, size: int, phases: Sequence[int]) -> Structure:
     name = fields.word(row[1]) or f"row {number}"
     settings = row[4] if len(row) > 4 else None
     priority = fields.scalar(fields.lookup(settings, "Priority"))
     goals = fields.items(row[5]) if len(row) > 5 else []
+    place, kind = f'cst{{{number},4}} ("{name}")', fields.word(row[2]).upper() or "OAR"
+    listed = [_voxels(fields.items(row[3]), phase, size, place) for phase in phases]
+    voxels, *others = distinct = [v if np.all(v[1:] > v[:-1]) else np.unique(v) for v in listed]
+    if repeats := max(len(a) - len(b) for a, b in zip(listed, distinct, strict=True)):
+        warn(
+            f"{place} has {repeats:,} repeated indices. Each voxel counts once here, and each "
+            "repeat in matRad's own DVH and indicators. To make them agree, apply unique to it."
+        )
+    moved = zip(phases[1:], others, strict=True)
     return Structure(
         name=name,
-        voxels=_voxels(fields.items(row[3]), phase, size, f'cst{{{number},4}} ("{name}")'),
-        kind=fields.word(row[2]).upper() or "OAR",
+        voxels=voxels,
+        moved={phase: own for phase, own in moved if not np.array_equal(own, voxels)},
+        kind=kind,
+        is_misspelt=fields.word(row[2]) != kind,
         priority=1.0 if priority is None else priority,
         colour=_colour(fields.lookup(settings, "visibleColor")),
         # pyRadPlan writes a struct without fields where there is no goal.
@@ -98,8 +106,7 @@ def _voxels(phases: list[Any], phase: int, size: int, name: str) -> Indices:
             f"{name} has the index {indices[wrong][0]:.15g}, outside the CT grid, whose voxels are "
             f"numbered 1 to {size}. cst must belong to the same CT as dij."
         )
-    voxels = indices.astype(np.intp) - 1
-    return voxels if np.all(voxels[1:] > voxels[:-1]) else np.unique(voxels)
+    return indices.astype(np.intp) - 1
 
 
 def _colour(stored: Any) -> tuple[float, float, float] | None:

@@ -186,10 +186,13 @@ def weight_limits(dij: Any, pln: Any, beamlets: int) -> tuple[Vector | None, Vec
         if least_spot_weight(dij, beamlets) is not None:
             warn("dij.minMU is not enforced, as in matRad. To enforce it, set pln.propOpt.boundMU.")
         try:
-            return None, _as_weight(dij, "maxMU", np.inf, beamlets)
+            high = _as_weight(dij, "maxMU", np.inf, beamlets)
         except InputError as error:
             warn(f"{error} As in matRad without pln.propOpt.boundMU, weights have no upper limit.")
             return None, None
+        if high is not None:
+            warn("dij.maxMU holds here, unlike in matRad. To lift it, set pln.propOpt.boundMU = 0.")
+        return None, high
     way_out = "Correct dij, or set pln.propOpt.boundMU = false."
     try:
         low = _as_weight(dij, "minMU", 0.0, beamlets)

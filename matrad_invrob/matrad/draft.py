@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterable, Sequence
 
-from matrad_invrob.matrad.exact_goals import TRADEOFF_LIMIT, exact_goals, is_body
+from matrad_invrob.matrad.exact_goals import TRADEOFF_LIMIT, exact_goals, is_body, plans_physical
 from matrad_invrob.matrad.goals import DEFAULT_RELATIVE, is_covered
 from matrad_invrob.matrad.stored_goals import Notes
 from matrad_invrob.planning.case import Case, Structure
@@ -28,7 +28,7 @@ overlap = "{overlap}"
 
 # A lower bound on voxels that no beamlet reaches: "error", or "ignore" to drop those voxels.
 unreachable = "error"
-
+{quantity}
 # The front leaves out the ends at which an objective weighs this many times less than another.
 tradeoff_limit = {limit:g}
 
@@ -42,6 +42,8 @@ tradeoff_limit = {limit:g}
 _SHIFT = (
     "# shift_mm = 5  # or a setup error of this size, with the goals on the CTV and not the PTV\n"
 )
+_PHYSICAL = "\n# pln optimises physical dose. Without this line, doses include the RBE.\n"
+_PHYSICAL += 'quantity = "physical"\n'
 _HOT_SPOT = 1.15  # of the highest prescription: above ICRU's 107 %, to leave room for the errors
 
 
@@ -55,7 +57,7 @@ def draft_protocol(
     notes, has_scenarios = Notes(), bool(case and case.scenarios)
 
     def is_lost(structure: Structure) -> bool:
-        return not len(structure.voxels) or is_covered(structure, structures)
+        return is_covered(structure, structures)
 
     tables = exact_goals(structures, case.fractions if case else None, is_lost, notes)
     goals = protocol_from(tables, "goals from cst")
@@ -64,6 +66,7 @@ def draft_protocol(
         "overlap": "priority" if goals.objectives or goals.constraints else "shared",
         "relative": "# " * has_scenarios,
         "scenarios": "# " * (not has_scenarios),
+        "quantity": _PHYSICAL * bool(case and plans_physical(case)),
         "shift": _SHIFT * (case is None or case.modality == "photons"),
     }
     blocks = [

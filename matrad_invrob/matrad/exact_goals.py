@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from matrad_invrob.errors import InputError, warn
-from matrad_invrob.matrad.stored_goals import Goal, Notes, checked
+from matrad_invrob.matrad.stored_goals import Goal, Notes, checked, claims, lapses
 from matrad_invrob.names import folded
 from matrad_invrob.planning.case import Case, StoredGoal, Structure
 from matrad_invrob.planning.grids import structure_voxels
@@ -17,7 +17,6 @@ from matrad_invrob.planning.protocol.model import Protocol, protocol_from
 # It weighs roots, so it is a factor of 25 or more in penalties. At 30, targets lose a third of
 # their D95 at one end of the front, and hot spots reach 175 % of the prescription at another.
 TRADEOFF_LIMIT = 5.0
-_PLANNED_KINDS = ("OAR", "TARGET", "EXTERNAL")  # matRad passes over the goals of any other
 _BODY = 0.8  # of the organs' voxels: a structure that holds so many of them is the body
 
 # Each objective class of matRad, as the keys of a goal.
@@ -36,6 +35,8 @@ def exact_protocol(case: Case, settings: Protocol) -> Protocol:
     """The settings, with cst's objectives and, unless they have constraints, cst's constraints."""
     given = {key: getattr(settings, key) for key in settings.model_fields_set - {"goals"}}
     defaults = {"overlap": "priority", "tradeoff_limit": TRADEOFF_LIMIT}
+    if plans_physical(case):
+        defaults["quantity"] = "physical"
     by_priority, notes = (defaults | given)["overlap"] == "priority", Notes()
 
     def is_lost(structure: Structure) -> bool:
@@ -55,6 +56,11 @@ def exact_protocol(case: Case, settings: Protocol) -> Protocol:
     return protocol_from(defaults | goals | given, source)
 
 
+def plans_physical(case: Case) -> bool:
+    """Whether matRad would optimise physical dose, though the case has a biological one."""
+    return case.optimises_physical and (case.rbe != 1 or case.nonlinear_model is not None)
+
+
 def exact_goals(
     structures: Sequence[Structure],
     fractions: float | None,
@@ -67,11 +73,7 @@ def exact_goals(
     constraints: list[dict[str, Any]] = []
     for structure in (structure for structure in structures if structure.goals):
         own, before = sums.setdefault(structure, []), len(constraints)
-        if structure.kind not in _PLANNED_KINDS:
-            notes.add(structure, f"as in matRad, the goals of an {structure.kind} structure lapse.")
-        elif is_lost(structure):
-            notes.add(structure, "no voxel of its own is left, so as in matRad the goals lapse.")
-        else:
+        if not lapses(structure, is_lost, notes):
             for stored in structure.goals:
                 try:  # each table is checked here, where its structure is known
                     goal = checked(structure, stored, notes)
@@ -87,7 +89,10 @@ def exact_goals(
         if not own and len(constraints) == before and structure.name.strip():
             # In matRad it takes voxels from the structures below it all the same.
             own.append({"structure": structure.name, "minimize": "mean", "penalty": 0})
-    return {"objectives": _grouped(sums), "constraints": constraints}
+    objectives = _grouped(sums)
+    if constraints and not objectives:
+        constraints += claims(structures, {own["structure"] for own in constraints}, is_lost)
+    return {"objectives": objectives, "constraints": constraints}
 
 
 def _mark(stored: StoredGoal) -> str:

@@ -1,6 +1,6 @@
 """A protocol of linear stand-ins for the objectives and constraints in ``cst``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,9 +15,10 @@ from matrad_invrob.matrad.stand_ins import (
     prescription,
     wish_for,
 )
-from matrad_invrob.matrad.stored_goals import Goal, Notes
-from matrad_invrob.planning.case import Structure
+from matrad_invrob.matrad.stored_goals import Goal, Notes, claims, lapses
+from matrad_invrob.planning.case import Case, Structure
 from matrad_invrob.planning.goals import Bound
+from matrad_invrob.planning.grids import structure_voxels
 from matrad_invrob.planning.protocol.goals import bounds_of
 from matrad_invrob.planning.protocol.model import (
     MAX_OBJECTIVES,
@@ -58,12 +59,13 @@ class Translation:
 
 
 def protocol_from_cst(
-    structures: Sequence[Structure], settings: Protocol | None = None
+    structures: Sequence[Structure], settings: Protocol | None = None, case: Case | None = None
 ) -> Protocol:
     """The protocol that stands for the goals in ``cst``. Each change to them is a warning.
 
     Structures overlap by matRad's priorities and the uncertainty is a relative 2 %, unless
     ``settings`` sets these. If ``settings`` has goals of its own, it is returned as it is.
+    The ``case`` tells which structures have no voxel on the dose grid.
     """
     if settings is None:
         settings = Protocol()
@@ -71,7 +73,13 @@ def protocol_from_cst(
         return settings
     given = {key: getattr(settings, key) for key in settings.model_fields_set}
     by_priority = given.get("overlap", "priority") == "priority"
-    goals = _translate(structures, by_priority, list(settings.regions))
+
+    def is_lost(structure: Structure) -> bool:
+        if case is None:
+            return by_priority and is_covered(structure, structures)
+        return not len(structure_voxels(case, structure.name, settings.grid, by_priority))
+
+    goals = _translate(structures, is_lost, by_priority, list(settings.regions))
     if goals.notes.refusals:
         raise InputError("\n".join(goals.notes.refusals))
     if not (goals.objectives or goals.constraints):
@@ -87,24 +95,29 @@ def protocol_from_cst(
     )
     if "uncertainty" not in given:
         warn(f"r = 1 stands for an error of {100 * DEFAULT_RELATIVE:g} % in each entry of dij.")
+    constraints = goals.constraints + goals.proposed
+    counted = {own.structure or "" for own in goals.objectives} | {c.structure for c in constraints}
+    counted = counted.union(*(region.of for region in goals.regions.values()))
+    idle = claims(structures, counted, is_lost) if by_priority else []
     parts = {
         "regions": {**settings.regions, **goals.regions},
         "objectives": goals.objectives,
-        "constraints": goals.constraints + goals.proposed,
+        "constraints": [*constraints, *idle],
     }
     return protocol_from(goals.defaults() | given | parts, "goals from cst")
 
 
 def _translate(
-    structures: Sequence[Structure], by_priority: bool = True, region_names: Sequence[str] = ()
+    structures: Sequence[Structure],
+    is_lost: Callable[[Structure], bool],
+    by_priority: bool,
+    region_names: Sequence[str],
 ) -> Translation:
     """Linear goals for those in ``cst``. New regions keep clear of ``region_names``."""
     result = Translation()
     objectives: list[Goal] = []
     for structure in structures:
-        if by_priority and structure.goals and is_covered(structure, structures):
-            note = "wholly inside structures of higher priority, so as in matRad the goals lapse."
-            result.notes.add(structure, note)
+        if not structure.goals or lapses(structure, is_lost, result.notes):
             continue
         for stored in structure.goals:
             try:

@@ -14,6 +14,8 @@ from matrad_invrob.matrad.dij import Slot, slot_name
 from matrad_invrob.planning.case import ErrorSizes, Scenario
 
 _GRID_POINTS = {"nomScen": 1, "wcScen": 3, "impScen": 9}  # matRad's defaults along each error
+_SETTINGS = ["shiftSD", "rangeRelSD", "rangeAbsSD", "wcSigma", "wcFactor", "combinations"]
+_SETTINGS += ["combineRange", "numOfSetupGridPoints", "numOfRangeGridPoints"]
 
 
 class _Error(NamedTuple):
@@ -31,12 +33,20 @@ def read_scenarios(
     nominal, *others = slots = list(doses)
     if not others:
         return (), None
-    errors = _listed(model) or _gridded(model, slots)
-    if errors is None and all(slot[1:] == (0, 0) for slot in slots):
+    errors, phases = _errors(model, slots), len({slot[0] for slot in slots})
+    has_errors = any(slot[1:] != (0, 0) for slot in slots)
+    if errors is None and not has_errors:
         errors = dict.fromkeys(slots, _Error())
-    if errors is not None and set(errors) != set(slots):
+    if phases > 1 and has_errors:
         errors = None
-    if errors is None and fields.lookup(model, "scenForProb") is None and _name(model) == "rndScen":
+        warn(
+            "dij combines CT phases with setup or range errors. matRad 3.2 fills such a dij with "
+            "other phases and ranges than its scenario model says, so r is not shown in mm or as "
+            "motion. Compute the phases and the errors as two dij, if that matters."
+        )
+    elif (
+        errors is None and fields.lookup(model, "scenForProb") is None and _name(model) == "rndScen"
+    ):
         if not fields.scalar(fields.lookup(model, "includeNominalScenario")):
             warn("As in matRad, the first of the random scenarios counts as the nominal one.")
     elif errors is None:
@@ -46,13 +56,20 @@ def read_scenarios(
             f"As in matRad, scenario 1 counts as nominal, though it has {_label(errors[nominal])}."
         )
 
-    phases = len({slot[0] for slot in slots})
+    if errors is not None and (rejected := _rejected(model)):
+        warn(f"matRad rejects {' and '.join(rejected)} of pln.multScen, and keeps its default.")
     scenarios = []
     for number, slot in enumerate(others, start=2):
         parts = [f"CT phase {slot[0] + 1}"] if phases > 1 else []
         parts = [*parts, _label(errors[slot])] if errors else [slot_name(slot)]
         label = ", ".join(filter(None, parts)) or "no error"
-        scenarios.append(Scenario(f"scenario {number} ({label})", doses[slot]))
+        scenarios.append(
+            Scenario(
+                f"scenario {number} ({label})",
+                doses[slot],
+                None if slot[0] == nominal[0] else slot[0],
+            )
+        )
     if errors is None:
         return tuple(scenarios), None
     sizes = np.abs(np.array(list(errors.values())) - errors[nominal])
@@ -61,6 +78,7 @@ def read_scenarios(
         range_percent=round(100 * float(sizes[:, 4].max()), 12),
         range_mm=float(sizes[:, 3].max()),
         ct_phases=phases,
+        shift_axes_mm=tuple(sizes[:, :3].max(axis=0).tolist()),
     )
 
 
@@ -68,9 +86,10 @@ def read_probabilities(model: Any, slots: list[Slot]) -> Vector | None:
     """matRad's scenProb for these slots: the density of each error, times its phase's share."""
     stored = fields.lookup(model, "scenProb")
     if not (fields.is_numeric(stored) and stored.size == len(slots)):
-        errors = _listed(model) or _gridded(model, slots)
-        if errors is None or set(errors) != set(slots) or len(shift := _deviations(model)) != 5:
+        if (errors := _errors(model, slots)) is None:
             return None
+        # matRad lists them phase by phase, and weighs the slots in their own order with that list.
+        shift, slots = _deviations(model), sorted(slots, key=lambda slot: slot[0])
         with np.errstate(all="ignore"):
             squares = np.square(np.array([errors[slot] for slot in slots]) / shift).sum(axis=1)
             stored = np.exp(-squares / 2) / (2 * np.pi) ** 2.5 / shift.prod()
@@ -86,8 +105,40 @@ def _phase_shares(model: Any, phases: list[int]) -> Vector:
 
 
 def _setting(model: Any, key: str, default: Any) -> Vector:
+    """What the model that matRad builds has: its default, unless it accepts the setting."""
     stored = fields.lookup(model, key)
-    return stored.ravel().astype(float) if fields.is_numeric(stored) else np.ravel(default)
+    return stored.ravel().astype(float) if _is_accepted(key, stored) else np.ravel(default)
+
+
+def _is_accepted(key: str, value: Any) -> bool:
+    """As the setters of matRad's scenario models decide."""
+    if key == "combinations":
+        return fields.word(value) in ("none", "shift", "all")
+    if not fields.is_numeric(value):
+        return False
+    if key == "combineRange" or key.endswith("GridPoints"):
+        return value.size == 1 and (key == "combineRange" or bool(value > 0))
+    if key == "shiftSD":
+        return value.dtype != bool and value.shape == (1, 3) and bool(np.all(value > 0))
+    return value.dtype != bool and value.size == 1 and bool(value >= 0)
+
+
+def _rejected(model: Any) -> list[str]:
+    given = (key for key in _SETTINGS if isinstance(model, dict) and key in model)
+    return [key for key in given if not _is_accepted(key, model[key])]
+
+
+def _errors(model: Any, slots: list[Slot]) -> dict[Slot, _Error] | None:
+    """The error in each slot, if the model fills exactly these."""
+    listed, gridded = _listed(model), _gridded(model, slots)
+    errors = listed or gridded
+    if errors is None or set(errors) != set(slots):
+        return None
+    # From a struct matRad builds the model anew, so a table in it may be out of date.
+    if listed and gridded and type(model) is dict and "model" in model:
+        both = [[each.get(slot, [np.nan] * 5) for slot in slots] for each in (listed, gridded)]
+        return errors if np.allclose(both[0], both[1]) else None
+    return errors
 
 
 def _deviations(model: Any) -> Vector:
@@ -129,18 +180,20 @@ def _gridded(model: Any, slots: list[Slot]) -> dict[Slot, _Error] | None:
     if name not in _GRID_POINTS:
         return None
     setting = partial(_setting, model)
-    sigma = setting("wcSigma", setting("wcFactor", 1.0))[0]
+    sigma = 1.0
+    for key in model if isinstance(model, dict) else ():  # of its two names, the later one counts
+        sigma = setting(key, sigma)[0] if key in ("wcSigma", "wcFactor") else sigma
     shift, depth = np.split(sigma * _deviations(model), [-2])
     points = [
         setting(f"numOf{kind}GridPoints", _GRID_POINTS[name])[0] for kind in ("Setup", "Range")
     ]
     # With an even number of points there is no nominal scenario to number the others from.
     usable = all(count % 2 == 1 and 0 < count <= len(slots) for count in points)
-    if not usable or len(shift) != 3 or not np.isfinite([*shift, *depth]).all():
+    if not usable or not np.isfinite([*shift, *depth]).all():
         return None
     setup_steps, range_steps = (np.arange(-(n // 2), n // 2 + 1) / max(n // 2, 1) for n in points)
-    combinations = fields.word(fields.lookup(model, "combinations")) or "none"
-    if combinations == "none":
+    combinations = fields.word(fields.lookup(model, "combinations"))
+    if combinations not in ("shift", "all"):
         shifts = _nominal_first(step * axis for axis in np.diag(shift) for step in setup_steps)
     elif len(setup_steps) ** 3 <= len(slots):
         cube = itertools.product(setup_steps, repeat=3)

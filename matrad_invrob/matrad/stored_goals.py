@@ -1,7 +1,9 @@
 """matRad's objective and constraint classes: their parameters, checked."""
 
 import math
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -84,6 +86,37 @@ class Goal:
     def prescribes(self) -> bool:
         """Whether it is an objective that draws a target's dose up to its reference."""
         return self.structure.kind == "TARGET" and not self.limits_overdose and self.dose > 0
+
+
+def lapses(structure: Structure, is_lost: Callable[[Structure], bool], notes: Notes) -> bool:
+    """Whether matRad passes over the goals of a structure; if so, with a note."""
+    if structure.is_misspelt:
+        why = "its type is not OAR, TARGET or EXTERNAL, in capitals"
+    elif not structure.is_planned:
+        why = f"its type is {structure.kind}"
+    elif not len(structure.voxels):
+        why = "it is empty"
+    elif is_lost(structure):
+        why = "no voxel of its own is left, after those of higher priority and on this grid"
+    else:
+        return False
+    notes.add(structure, f"{why}, so as in matRad the goals lapse.")
+    return True
+
+
+def claims(
+    structures: Sequence[Structure], counted: Collection[str], is_lost: Callable[[Structure], bool]
+) -> list[dict[str, Any]]:
+    """Bounds that ask for nothing, for the structures whose goals do not count but take voxels.
+
+    In matRad any goal makes a structure take voxels from those of lower priority.
+    """
+    found = []
+    for taker in (s for s in structures if s.goals and s.name not in counted):
+        below = (s for s in structures if s.name in counted and s.priority > taker.priority)
+        if any(np.isin(taker.voxels, s.voxels).any() for s in below) and not is_lost(taker):
+            found.append({"structure": taker.name, "min": 0.0})
+    return found
 
 
 def checked(

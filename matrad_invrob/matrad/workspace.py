@@ -15,8 +15,8 @@ from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad import fields
-from matrad_invrob.matrad.biology import read_biology
-from matrad_invrob.matrad.cst import contours_move, read_structures
+from matrad_invrob.matrad.biology import optimises_physical, read_biology
+from matrad_invrob.matrad.cst import read_structures
 from matrad_invrob.matrad.dij import (
     in_double,
     least_spot_weight,
@@ -114,12 +114,14 @@ class Workspace:
                 return read_grid(ct, "ct")
         return None
 
-    def structures(self, ct_grid: Grid | None, phase: int = 0) -> tuple[Structure, ...]:
+    def structures(
+        self, ct_grid: Grid | None, phase: int = 0, others: Sequence[int] = ()
+    ) -> tuple[Structure, ...]:
         """The rows of ``cst``; none if there is no ``cst``."""
         if "cst" not in self._sources:
             return ()
         with self._reading("cst") as cst:
-            return read_structures(cst, ct_grid, phase)
+            return read_structures(cst, ct_grid, phase, others)
 
     def take_case(self) -> Case:
         """The case. Its matrices leave the workspace, so this can be called only once."""
@@ -133,16 +135,13 @@ class Workspace:
                 )
             fractions = fields.positive(pln.get("numOfFractions"), "pln.numOfFractions")
         with self._reading("dij") as dij:
+            _refuse_mixed_modalities(dij, pln)
             dose_grid, ct_grid = read_grids(dij)
             doses = take_doses(dij, dose_grid)
             (phase, _, _), dose = next(iter(doses.items()))
             rbe, nonlinear_model = read_biology(dij, pln)
             min_weight, max_weight = weight_limits(dij, pln, dose.shape[1])
-        structures = self.structures(ct_grid, phase)
-        if any(slot[0] != phase for slot in doses) and contours_move(self._variables["cst"]):
-            warn(
-                f"The contours of CT phase {phase + 1} are used for every phase, though they move."
-            )
+        structures = self.structures(ct_grid, phase, sorted({slot[0] for slot in doses} - {phase}))
         scenarios, error_sizes = read_scenarios(pln.get("multScen"), doses)
         modality = fields.word(pln.get("radiationMode")) or "unknown"
         stf = Path(self._sources["stf"]).resolve() if "stf" in self._sources else None
@@ -155,6 +154,7 @@ class Workspace:
             structures=structures,
             fractions=fractions,
             rbe=rbe,
+            optimises_physical=optimises_physical(pln),
             nonlinear_model=nonlinear_model,
             modality=modality,
             scenarios=scenarios,
@@ -199,6 +199,16 @@ class Workspace:
             return cube.reshape(grid.shape, order="F").astype(np.float32)
 
 
+def _refuse_mixed_modalities(dij: Any, pln: dict[str, Any]) -> None:
+    is_mixed = fields.word(pln.get("radiationMode")) == "MixMod"
+    if fields.lookup(dij, "original_Dijs") is not None and (is_mixed or "numOfModalities" in dij):
+        raise InputError(
+            "dij is of a mixed-modality plan, whose matrices lie in dij.original_Dijs, each with "
+            "fractions of its own. Only one modality can be planned at a time: save one of "
+            "dij.original_Dijs as dij, with its pln from pln.originalPlans."
+        )
+
+
 def _is_wanted(overridden: frozenset[str], name: str, sparse_or_cell: bool) -> bool:
     variable, field, *_ = *name.split("."), ""
     if variable in overridden or variable == "stf":
@@ -207,7 +217,8 @@ def _is_wanted(overridden: frozenset[str], name: str, sparse_or_cell: bool) -> b
         return not field or field in _CT_FIELDS
     if variable == "dij":
         # pyRadPlan writes a 0 for a matrix that it lacks, which must not look like a skipped one.
-        return not (sparse_or_cell and _UNUSED_IN_DIJ.fullmatch(field))
+        is_unused = sparse_or_cell and _UNUSED_IN_DIJ.fullmatch(field)
+        return not is_unused and field != "original_Dijs"
     if variable == "pln":
         return field not in ("propDoseCalc", "propStf", "propSeq", "machine")
     return variable == "cst" or (sparse_or_cell and not field)

@@ -10,6 +10,7 @@ from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.goals import Bound, Goal
 from matrad_invrob.planning.grids import beyond, moved_grid
 from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.planning.readings import EXPECTED
 from matrad_invrob.planning.regions import Regions
 from matrad_invrob.planning.uncertainty import DoseModel
 
@@ -27,6 +28,7 @@ def note_caveats(
     goals = [goal for goal in goals if _is_uncertain(goal)]
     if protocol.uncertainty.scenarios:
         _note_pruned(case, regions, [goal for goal in goals if goal.guards(1)])
+        _note_motion(regions, goals)
     if model.shifts:
         _note_margins(protocol, goals)
         _note_shifted_out(case, model, regions, goals)
@@ -45,9 +47,9 @@ def _note_cropped(case: Case, regions: Regions, goals: Sequence[Goal]) -> None:
     outside, far = beyond(case.ct_grid, grid), beyond(case.ct_grid, grid, steps=1)
     counts = {}
     for goal in goals if outside.any() else ():
-        voxels = regions.own(goal, "ct")
-        if (count := int(outside[voxels].sum())) > _RIM * len(voxels) or far[voxels].any():
-            counts[goal.structure] = count, len(voxels)
+        for voxels in (each.own(goal, "ct") for each in (*regions.phases.values(), regions)):
+            if (count := int(outside[voxels].sum())) > _RIM * len(voxels) or far[voxels].any():
+                counts[goal.structure] = count, len(voxels)
     if counts:
         warn(
             f"These reach beyond the dose grid, where their dose is unknown: {_listed(counts)}. As "
@@ -73,6 +75,21 @@ def _note_pruned(case: Case, regions: Regions, goals: Sequence[Goal]) -> None:
             f"These have a nominal dose, but none in any error scenario: {_listed(counts)}. If "
             "matRad pruned them, r does not cover their goals. Compute dij with "
             "pln.propDoseCalc.selectVoxelsInScenarios = 'all'."
+        )
+
+
+def _note_motion(regions: Regions, goals: Sequence[Goal]) -> None:
+    expected: dict[str, None] = {}
+    for phase, moved in regions.phases.items():
+        if empty := {goal.structure: None for goal in goals if not len(moved.of(goal))}:
+            warn(f"{', '.join(empty)}: no voxels in CT phase {phase + 1}, so no goal holds there.")
+        for goal in goals:
+            if goal.mark in EXPECTED and not np.array_equal(moved.own(goal), regions.own(goal)):
+                expected[goal.structure] = None
+    if expected:
+        warn(
+            f"{', '.join(expected)}: where a goal counts as marked, its expected dose is read "
+            "on the nominal contour, as in matRad, though that moves."
         )
 
 

@@ -62,12 +62,12 @@ def dose_cases(
     problem: Problem, images: Images, structure: str, level: float, whole: bool = False
 ) -> list[Vector]:
     """A structure's voxel doses under each extreme error of a level, too high and too low."""
-    model, voxels = problem.model, problem.voxels(structure, whole=whole)
-    nominal, cases = images[model.nominal][voxels], []
-    for sign in (1, -1):
-        for spread in model.spreads(structure, sign):
-            change = sum(factor * images[operator][voxels] for operator, factor in spread)
-            cases.append(nominal + sign * level * change)
+    cases = []
+    for contour in problem.regions.contours(problem.model, structure, whole):
+        nominal = images[contour.nominal][contour.voxels]
+        for sign in (1, -1):
+            rows = contour.rows(sign)
+            cases += [nominal + sign * level * rows.product(own, images) for own in rows.spreads]
     return cases
 
 

@@ -62,8 +62,9 @@ class Penalty:
         """The mean over the voxels of the dose's variance, with one factor of RBE as in matRad."""
         model, mean = self._problem.model, expected.rows(1)
         weight = goal.penalty / (self._problem.case.fractions * model.scale)
+        spreads = model.spreads(goal.structure, 1)
         for variant, share in enumerate(model.probabilities / model.probabilities.sum()):
-            own = InScenario(expected, variant).rows(1).nominal
+            own = Side(((model.nominal, 1),), spreads).at(self._choice.level, variant)
             difference = Side(own, (mean.nominal,)).at(-1.0, 0)
             if share > 0 and difference:
                 term = Term(difference, mean.index, reduction=RootMeanSquare(len(mean), True))

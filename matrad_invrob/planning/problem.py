@@ -19,7 +19,7 @@ from matrad_invrob.planning.regions import Regions
 from matrad_invrob.planning.rows import along_curve
 from matrad_invrob.planning.uncertainty import DoseModel
 from matrad_invrob.planning.weights import Weights
-from matrad_invrob.program.composites import Function, Member, Sum
+from matrad_invrob.program.composites import Function, Member, Sum, Worst
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.terms import Term
@@ -27,14 +27,21 @@ from matrad_invrob.program.terms import Term
 TOLERANCE_GY = 1e-7  # by how much a bound may be missed, for rounding
 
 
-def checksum(case: Case, protocol: Protocol) -> str:
-    """SHA-256 of all in a case that a front of this protocol depends on."""
+def checksum(case: Case, protocol: Protocol, with_motion: bool = True) -> str:
+    """SHA-256 of all in a case that a front of this protocol depends on.
+
+    The first files did not depend on the contours of the other CT phases.
+    """
     parts: list[Any] = [case.min_weight, case.max_weight]
     if protocol.overlap == "priority":
         parts.append([structure.priority for structure in case.structures])
     for name in filter(None, (protocol.uncertainty.lower, protocol.uncertainty.upper)):
         if (matrix := case.matrix_named(name)) is not None:
             parts += [matrix.indptr, matrix.indices, matrix.data]
+    for number, own in enumerate(case.structures):
+        if with_motion and protocol.uncertainty.scenarios and own.moved:
+            phases = [-1 if s.phase is None else s.phase for s in case.scenarios]
+            parts += [[number, *own.moved, *phases], *own.moved.values()]
     digest = hashlib.sha256(case.checksum.encode())
     for part in parts:
         values = np.ascontiguousarray([] if part is None else part, dtype="<f8")
@@ -62,6 +69,11 @@ class Problem:
         self.voxels, self.goal_voxels = self.regions.voxels, self.regions.of
         self.regions.check(self.goals, self.model)
         self.note_caveats()
+
+    @property
+    def moves(self) -> bool:
+        """Whether the voxels of some goal differ between the errors."""
+        return any(Reading(self.model, self.regions, goal).contours[1:] for goal in self.goals)
 
     def note_caveats(self) -> None:
         """Warn of the goals that may only seem to hold."""
@@ -166,9 +178,16 @@ class Problem:
             else:
                 constraints.append(self._ordered(term))
         constraints += [term for term in map(self._merged, alike.values()) if len(term)]
-        objectives = tuple((term,) for term in self._aim_terms or [self.fluence])
+        constraints = [part for function in constraints for part in self._by_contour(function)]
+        objectives = tuple(map(self._by_contour, self._aim_terms or [self.fluence]))
         caps = np.array([self._cap(aim) for aim in self.aims] or [np.inf])
         return Program(objectives, tuple(constraints), *self._weights, TOLERANCE_GY, caps=caps)
+
+    def _by_contour(self, function: Function) -> tuple[Function, ...]:
+        """A goal on a structure that moves, as the plain terms that it is the worst of."""
+        if self.regions.phases and isinstance(function, Worst):
+            return tuple(map(self._ordered, function.options))
+        return (function,)
 
     @cached_property
     def _weights(self) -> tuple[Vector, Vector, Vector]:

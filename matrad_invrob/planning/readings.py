@@ -1,5 +1,6 @@
 """The ways in which a goal reads its voxels' doses under the errors."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -10,8 +11,8 @@ from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.planning.goals import Goal
 from matrad_invrob.planning.regions import Regions
-from matrad_invrob.planning.uncertainty import DoseModel
-from matrad_invrob.program.composites import Function
+from matrad_invrob.planning.uncertainty import Contour, DoseModel
+from matrad_invrob.program.composites import Function, worst_of
 from matrad_invrob.program.operators import Product, Stored, selection
 from matrad_invrob.program.reductions import Average, Hinged
 from matrad_invrob.program.terms import Combination, Images, Side, Term
@@ -43,6 +44,8 @@ class Reading:
     ) -> None:
         self.model, self.regions, self.goal = model, regions, goal
         self.nominal, self.choice = nominal, choice
+        self.contours = regions.contours(model, goal.structure, goal.whole, goal.needs_each_voxel)
+        self.contour = self.contours[0]  # the one that ``rows`` are of
 
     @property
     def is_convex(self) -> bool:
@@ -52,11 +55,20 @@ class Reading:
     def function(self) -> Function:
         """The goal's measure, negated if it is to be high. Without a choice, its convex side."""
         measure, upper = self.goal.measure, self.goal.upper
-        return (measure if self.choice else measure.convex(upper)).term(self, upper)
+        measure = measure if self.choice else measure.convex(upper)
+        return worst_of(measure.term(self._on(contour), upper) for contour in self._counted())
+
+    def _counted(self) -> list[Contour]:
+        return self.contours[:1] if self.nominal else self.contours
+
+    def _on(self, contour: Contour) -> "Reading":
+        other = copy.copy(self)
+        other.contour = contour
+        return other
 
     def rows(self, sign: int) -> Term:
-        spreads = ((),) if self.nominal else self.model.spreads(self.goal.structure, sign)
-        return Term(((self.model.nominal, sign),), self.regions.of(self.goal), spreads)
+        rows = self.contour.rows(sign)
+        return replace(rows, spreads=((),)) if self.nominal else rows
 
     def mean(self, sign: int) -> Term:
         term = self.rows(sign)
@@ -69,6 +81,8 @@ class Reading:
         return Term(means(term.nominal), np.zeros(1, int), tuple(map(means, term.spreads)))
 
     def lit(self, term: Term) -> Term:
+        if self.contour is not self.contours[0]:  # it reads the nominal dose of other voxels
+            return term
         return replace(term, index=term.index[self.model.lit[term.index] > 0])
 
     def chosen(self, term: Term) -> Iterator[tuple[Term, Vector]]:
@@ -85,17 +99,31 @@ class InScenario(Reading):
         super().__init__(reading.model, reading.regions, reading.goal, False, reading.choice)
         self.variant = variant
 
+    def _counted(self) -> list[Contour]:
+        # A hull is one error, which each contour has its own of.
+        return [c for c in self.contours if self.variant in c.variants] or [self.contour]
+
     def rows(self, sign: int) -> Term:
         assert self.choice is not None
-        return super().rows(sign).fixed(self.choice.level, self.variant)
+        level, own = self.choice.level, self.contour.variants
+        return (
+            super().rows(sign).fixed(level, own.index(self.variant) if self.variant in own else 0)
+        )
 
 
 class Expected(Reading):
-    """The mean of the scenarios' doses, weighed by their probabilities, at the choice's level."""
+    """The mean of the scenarios' doses, weighed by their probabilities, at the choice's level.
+
+    As in matRad, it is read on the nominal contour.
+    """
+
+    def _counted(self) -> list[Contour]:
+        return self.contours[:1]
 
     def rows(self, sign: int) -> Term:
         assert self.choice is not None
         term, weights = super().rows(sign), self.model.probabilities
+        term = replace(term, spreads=self.model.spreads(self.goal.structure, sign))
         spread = tuple(
             (operator, factor * weight / weights.sum())
             for own, weight in zip(term.spreads, weights, strict=True)
@@ -116,7 +144,7 @@ class Voxelwise(Reading):
 
     @property
     def is_convex(self) -> bool:
-        is_single = len(self.model.extremes[self._extreme]) == 1
+        is_single = all(len(own.extremes[self._extreme]) == 1 for own in self.contours)
         return self.goal.is_convex and (is_single or not self.goal.guards(-self._extreme))
 
     def function(self) -> Function:

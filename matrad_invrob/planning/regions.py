@@ -10,7 +10,7 @@ from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.goals import Bound, Goal
 from matrad_invrob.planning.grids import structure_voxels
 from matrad_invrob.planning.protocol.model import Protocol
-from matrad_invrob.planning.uncertainty import DoseModel
+from matrad_invrob.planning.uncertainty import Contour, DoseModel
 
 
 class Regions:
@@ -28,6 +28,13 @@ class Regions:
             if name in protocol.regions:
                 names += protocol.regions[name].of
         self._with_goals = set(names)
+        moving = {phase for structure in case.structures for phase in structure.moved}
+        # The same in each CT phase that has contours of its own.
+        self.phases = {
+            phase: Regions(case.in_phase(phase), protocol, goals)
+            for phase in (sorted(moving) if protocol.uncertainty.scenarios else ())
+        }
+        self._contours: dict[tuple[str, bool, bool], list[Contour]] = {}
 
     def voxels(self, name: str, grid: str | None = None, whole: bool = False) -> Indices:
         """The sorted voxels of a structure or region, on the protocol's grid unless told.
@@ -62,29 +69,44 @@ class Regions:
             return voxels
         return voxels[~self._dropped[voxels]]
 
+    def contours(
+        self, model: DoseModel, name: str, whole: bool = False, without_dropped: bool = False
+    ) -> list[Contour]:
+        """The voxels of a structure or region under each error: one set, unless it moves."""
+
+        def own(regions: Regions) -> Indices:
+            voxels = regions.voxels(name, None, whole)
+            return voxels[~regions._dropped[voxels]] if without_dropped else voxels
+
+        if (key := (name, whole, without_dropped)) not in self._contours:
+            voxels: dict[int | None, Indices] = {None: own(self)}
+            for phase, regions in self.phases.items() if len(voxels[None]) else ():
+                if not np.array_equal(moved := own(regions), voxels[None]):
+                    voxels[phase] = moved
+            self._contours[key] = model.contours(name, voxels)
+        return self._contours[key]
+
     def check(self, goals: Sequence[Goal], model: DoseModel) -> None:
         """Refuse empty structures. Refuse, or drop, voxels that must get dose but cannot."""
         for goal in goals:
             if not len(self.own(goal)):
                 raise InputError(f'{goal.place}: "{goal.structure}" {self._why_empty(goal)}')
-        case, ignore = self._case, self._protocol.unreachable == "ignore"
+        ignore = self._protocol.unreachable == "ignore"
         goals = [goal for goal in goals if goal.needs_each_voxel]
         if not ignore:
             goals = [goal for goal in goals if goal.measure.hangs_on_each_voxel(goal.upper)]
-        matrices = {"": case.dose}
-        if self._protocol.uncertainty.scenarios:
-            matrices |= {f" in {s.name}": s.dose for s in case.scenarios}
-        for where, matrix in matrices.items() if goals else ():
-            dark = (model.reached(matrix) <= 0) & ~self._dropped
-            hit = [goal for goal in goals if dark[self.own(goal)].any()]
-            counts = {goal.structure: int(dark[self.own(goal)].sum()) for goal in hit}
+        for where, phase, reached in model.reaches(with_shifts=ignore) if goals else ():
+            regions = self if phase is None else self.phases.get(phase, self)
+            dark = (reached <= 0) & ~regions._dropped
+            hit = [goal for goal in goals if dark[regions.own(goal)].any()]
+            counts = {goal.structure: int(dark[regions.own(goal)].sum()) for goal in hit}
             if not counts:
                 continue
             listed = ", ".join(f"{count} in {name}" for name, count in counts.items())
             found = f"no beamlet reaches some voxels that must get dose{where}: {listed}."
             if ignore:
                 warn(f'{found} They are left out of those goals (unreachable = "ignore").')
-                self._dropped |= dark
+                regions._dropped |= dark
             elif not any(isinstance(goal, Bound) for goal in hit):
                 warn(f'{found} Their dose of 0 is the minimum, unless unreachable = "ignore".')
             else:

@@ -1,7 +1,7 @@
 """The dose a plan may give at a robustness level: the protocol's uncertainty as matrices."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +29,7 @@ class Contour:
     nominal: Operator  # for a moved contour, the dose of the nominal one at like places
     extremes: Extremes
     relative: float
+    variants: tuple[int | None, ...]  # for each extreme, which of the model's own it stands for
 
     def rows(self, sign: int) -> Term:
         """The largest of ``sign * dose``, with a spread for each extreme."""
@@ -107,21 +108,25 @@ class DoseModel:
         """
         relative, first = self._uncertainty.relative_for(structure), voxels[None]
         if len(voxels) == 1:
-            return [Contour(first, self.nominal, self.extremes, relative)]
+            every = tuple(range(len(self.extremes[1])))
+            return [Contour(first, self.nominal, self.extremes, relative, every)]
         phases = [None, *(s.phase if s.phase in voxels else None for s in self._case.scenarios)]
         contours = []
+        variants: tuple[int | None, ...]
         for phase, own in voxels.items():
             if not len(own):
                 continue
             numbers = tuple(k for k, each in enumerate(phases) if each == phase)
-            if self._uncertainty.scenarios == "hull":
-                extremes = self._hull(numbers) if numbers != (0,) else {}
-            else:
-                each = [self.extremes[1][k] for k in numbers if k]
-                extremes = {1: each, -1: each}
             nominal = self.nominal if phase is None else self._paired(own, first)
-            extremes = {sign: [nominal, *extremes.get(sign, ())] for sign in (1, -1)}
-            contours.append(Contour(own, nominal, extremes, relative))
+            if self._uncertainty.scenarios == "hull":
+                extremes, variants = self._hull(numbers), (0,)
+            else:
+                each = [self.extremes[1][k] for k in numbers]
+                extremes, variants = {1: each, -1: each}, numbers
+            if phase is not None:  # with its nominal rows, a goal cannot get better as r grows
+                extremes = {sign: [nominal, *extremes[sign]] for sign in (1, -1)}
+                variants = (None, *variants)
+            contours.append(Contour(own, nominal, extremes, relative, variants))
         return contours
 
     def _paired(self, moved: Indices, nominal: Indices) -> Operator:
@@ -150,6 +155,16 @@ class DoseModel:
         """For each voxel of the grid, a number that is positive if a dose matrix reaches it."""
         rows = np.diff(matrix.indptr).astype(float)
         return self.resampler.apply(rows) if self._resampled else rows
+
+    def reaches(self, with_shifts: bool) -> Iterator[tuple[str, int | None, Vector]]:
+        """The same for each scenario, with a few words on which it is, and its CT phase."""
+        yield "", None, self.reached(self._case.dose)
+        for scenario in self._case.scenarios if self._uncertainty.scenarios else ():
+            yield f" in {scenario.name}", scenario.phase, self.reached(scenario.dose)
+        rows = np.diff(self._case.dose.indptr).astype(float)
+        for k, shift in enumerate(self.shifts if with_shifts else (), start=1):
+            where = f" under a shift of {', '.join(f'{mm:g}' for mm in shift)} mm"
+            yield where, None, self.extremes[1][k].lifted(rows)
 
     @functools.cached_property
     def lit(self) -> Vector:

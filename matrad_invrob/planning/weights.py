@@ -60,7 +60,9 @@ class Weights:
 
     def touching(self, goals: Sequence[Goal]) -> Vector:
         """For each beamlet, a number that is positive if it reaches a voxel of these goals."""
-        voxels = np.unique(np.concatenate([np.zeros(0, int), *map(self._regions.of, goals)]))
+        phases = self._regions, *self._regions.phases.values()
+        own = (regions.of(goal) for goal in goals for regions in phases)
+        voxels = np.unique(np.concatenate([np.zeros(0, int), *own]))
         parts = (op.transpose(voxels, np.ones(len(voxels))) for op in self._model.extremes[1])
         return sum(parts, np.zeros(1))
 

@@ -27,7 +27,7 @@ from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set import Solver
 from matrad_invrob.study.checkpoint import Checkpoint
 from matrad_invrob.study.front import Front
-from matrad_invrob.study.loading import front_from
+from matrad_invrob.study.loading import belongs, front_from
 from matrad_invrob.study.optimum import with_errors
 from matrad_invrob.study.own_plans import seed, warn_of_convex_sides
 from matrad_invrob.study.storage import StoredFile, header
@@ -95,6 +95,8 @@ def traced_front(
     is_limited = problem.protocol.tradeoff_limit not in (None, math.inf)
     if options.method == "sdp" and is_limited and not problem.program.is_curved:
         raise InputError('method "sdp" takes no tradeoff_limit. Leave it out, or use "exact".')
+    if options.method == "sdp" and problem.moves:
+        raise InputError('method "sdp" cannot take contours that move. Use method "exact".')
     try:
         prepare = partial(seed, problem) if options.method != "sdp" else lambda search: None
         return Front(
@@ -110,7 +112,7 @@ def problem_for(case: Case, protocol: Protocol | None) -> Problem:
         raise InputError("expected a Case and a Protocol, as load_case and load_protocol return.")
     if protocol is not None and protocol.goals:
         return Problem(case, with_errors(case, exact_protocol(case, protocol)))
-    return Problem(case, protocol_from_cst(case.structures, protocol))
+    return Problem(case, protocol_from_cst(case.structures, protocol, case))
 
 
 def resumed_archive(source: Front | PathLike, problem: Problem, options: Options) -> Archive:
@@ -124,6 +126,8 @@ def resumed_archive(source: Front | PathLike, problem: Problem, options: Options
             str(source),
             {key: stored.text(key) for key in ("checksum", "protocol", "format")},
         )
+    if belongs(theirs["checksum"], problem.case, problem.protocol):
+        theirs["checksum"] = ours["checksum"]
     for key, what in [("format", "kind"), ("checksum", "workspace"), ("protocol", "protocol")]:
         if theirs[key] != ours[key]:
             raise InputError(f"{name}: is of another {what}, so it cannot be continued.")

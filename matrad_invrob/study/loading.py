@@ -13,9 +13,11 @@ from matrad_invrob.pareto.methods import Options
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.problem import Problem, checksum
 from matrad_invrob.planning.protocol.file import parse_protocol
+from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.optimum import checked_optimum
 from matrad_invrob.study.plan import Plan, checked_plan
+from matrad_invrob.study.rejudging import is_outdated, rejudged_archive, rejudged_level
 from matrad_invrob.study.storage import StoredFile
 
 Source: TypeAlias = Case | PathLike | Sequence[PathLike] | None
@@ -34,8 +36,10 @@ def load_plan(path: PathLike, workspace: Source = None) -> Plan:
     program, level = problem.program, stored.number("r")
     if not 0 <= level <= 1:
         raise stored.damaged("r")
+    if outdated := is_outdated(stored, problem):
+        level = rejudged_level(stored, problem, stored.vector("w", program.size), level)
     if "value" in stored:
-        bound = float(stored.vector("lowerBound", 1, finite=False)[0])
+        bound = math.nan if outdated else float(stored.vector("lowerBound", 1, finite=False)[0])
         w, all_count = stored.vector("w", program.size), bool(stored.number("allGoalsCount"))
         with quietly():
             return checked_optimum(
@@ -57,6 +61,8 @@ def front_from(stored: StoredFile, problem: Problem) -> Front:
         linear_cut=bool(stored.number("linearCut")),
     )
     archive = stored.archive(problem.case.dose.shape[1], max(1, len(problem.aims)))
+    if is_outdated(stored, problem):
+        archive = rejudged_archive(stored, problem, archive)
     return Front(problem, archive, options)
 
 
@@ -72,6 +78,11 @@ def _opened(path: PathLike, kind: str) -> StoredFile:
     return stored
 
 
+def belongs(stated: str, case: Case, protocol: Protocol) -> bool:
+    """Whether a file with that checksum was computed for this case."""
+    return any(stated == checksum(case, protocol, with_motion) for with_motion in (True, False))
+
+
 def _problem(stored: StoredFile, workspace: Source) -> Problem:
     protocol = parse_protocol(stored.text("protocol"), f"the protocol in {stored.path.name}")
     if isinstance(workspace, Case):
@@ -80,7 +91,7 @@ def _problem(stored: StoredFile, workspace: Source) -> Problem:
         case = load_case(workspace)
     else:
         case = load_case(*(workspace or _recorded_files(stored)))
-    if checksum(case, protocol) != stored.text("checksum"):
+    if not belongs(stored.text("checksum"), case, protocol):
         name = ", ".join(map(str, case.paths)) or "this case"
         raise InputError(
             f"{name}: is not the workspace that {stored.path} was computed for (the checksum "

@@ -140,7 +140,14 @@ def test_nothing_is_dropped_silently():
         organ("C", goal("MeanDose", penalty=1)),
     )
     assert [aim.name for aim in protocol.aims()] == ["PTV mean", "C mean"]
-    for note in ("COWC", "CTV: wholly", "TotalVariance", "penalty 0", "every dose", "penalties"):
+    for note in (
+        "COWC",
+        "CTV: no voxel of its own",
+        "TotalVariance",
+        "penalty 0",
+        "every dose",
+        "penalties",
+    ):
         assert note in told
 
 

@@ -175,7 +175,9 @@ def test_report_328_one_beamlet_and_one_voxel(load):
 
 
 def test_report_735_five_column_cst(load):
-    structures = load(cst=cst(("A", [3, 1, 3], 2, []), ("None", [], 1, []), columns=5)).structures
+    table = cst(("A", [3, 1, 3], 2, []), ("None", [], 1, []), columns=5)
+    with pytest.warns(InvRobWarning, match=r'\("A"\) has 1 repeated'):
+        structures = load(cst=table).structures
     assert [(s.voxels.tolist(), s.priority, s.goals) for s in structures] == [
         ([0, 2], 2, ()),
         ([], 1, ()),
@@ -228,9 +230,8 @@ def test_layout_without_grids_or_hounsfield_units(tmp_path):
 @pytest.mark.parametrize(
     ("pln", "dij", "rbe", "model"),
     [
-        ({}, {"RBE": np.float32(1.1)}, 1.1, None),
+        ({"bioModel": "constRBE"}, {"RBE": np.float32(1.1)}, 1.1, None),
         ({"bioModel": "constRBE"}, {}, 1.1, None),
-        ({"bioModel": {"model": "constRBE", "RBE": 1.2}}, {}, 1.2, None),
         ({"propOpt": {"bioOptimization": "const_RBExD"}}, {}, 1.1, None),
         ({"propOpt": {"bioOptimization": "LEMIV_effect"}}, {}, 1, "LEMIV_effect"),
         ({"bioParam": {"model": "MCN"}}, {}, 1, "MCN"),
@@ -244,11 +245,31 @@ def test_biological_models(load, pln, dij, rbe, model):
     assert (case.rbe, case.nonlinear_model) == (rbe, model)
 
 
+@pytest.mark.parametrize(
+    ("pln", "dij", "rbe", "note"),
+    [
+        ({}, {"RBE": 1.1}, 1.1, "names no model"),
+        ({"bioModel": "none"}, {"RBE": 1.1}, 1.1, "optimises physical dose"),
+        ({"bioModel": "constRBE", "propOpt": {"quantityOpt": "physicalDose"}}, {}, 1.1, "physical"),
+        ({"bioModel": {"model": "constRBE", "RBE": 1.2}}, {}, 1.2, "matRad would take 1.1"),
+        ({"bioModel": {"model": "constRBE", "RBE": 1.2}}, {"RBE": 1.1}, 1.1, "not the 1.2"),
+    ],
+)
+def test_an_rbe_that_pln_and_dij_disagree_on_gets_a_note(load, pln, dij, rbe, note):
+    with pytest.warns(InvRobWarning, match=note):
+        assert load(pln, **dij).rbe == rbe
+
+
+def test_mixed_modalities_are_refused_by_name(load):
+    with pytest.raises(InputError, match=r"mixed-modality .*dij\.original_Dijs"):
+        load({"radiationMode": "MixMod"}, physicalDose=cell(1, 1), original_Dijs=cell({}, {}))
+
+
 def test_weight_limits(load):
     dij = {"minMU": np.ones(5), "maxMU": np.full(5, 4.0), "numParticlesPerMU": np.full(5, 2e6)}
     case = load({"propOpt": {"boundMU": True}}, **dij)
     assert (case.min_weight.tolist(), case.max_weight.tolist()) == ([2] * 5, [8] * 5)
-    with pytest.warns(InvRobWarning, match="minMU is not enforced"):
+    with pytest.warns(InvRobWarning, match="minMU is not enforced|maxMU holds here"):
         case = load(**dij)
     assert (case.min_weight, case.max_weight.tolist()) == (None, [8] * 5)
     case = load({"propOpt": {"boundMU": False}}, **dij)
@@ -283,6 +304,32 @@ def test_error_sizes_follow_the_settings(load):
     assert load({"multScen": model}, physicalDose=worst_cases()).error_sizes == ErrorSizes(3, 7, 0)
 
 
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"shiftSD": 5.0},
+        {"shiftSD": np.full((3, 1), 5.0)},
+        {"shiftSD": [5.0, 5.0, 0.0]},
+        {"rangeRelSD": [1.0, 2.0]},
+        {"rangeAbsSD": -2.0},
+        {"wcSigma": "2"},
+        {"combinations": "All"},
+    ],
+)
+def test_a_setting_that_matrad_rejects_leaves_its_default(load, setting):
+    with pytest.warns(InvRobWarning, match=f"matRad rejects {next(iter(setting))}"):
+        case = load({"multScen": {"model": "wcScen"} | setting}, physicalDose=worst_cases())
+    assert case.error_sizes == ErrorSizes(2.25, 3.5, 1, 1)
+
+
+def test_phases_with_errors_claim_no_sizes(load):
+    slots = np.concatenate([worst_cases()] * 2)
+    with pytest.warns(InvRobWarning, match="combines CT phases with setup or range errors"):
+        case = load({"multScen": "wcScen"}, physicalDose=slots)
+    assert case.error_sizes is None
+    assert case.scenarios[0].name == "scenario 2 (dij.physicalDose{2,1,1})"
+
+
 @pytest.mark.parametrize("model", ["impScen", "nomScen", "rndScen", [], {"model": 3}])
 def test_error_sizes_are_not_guessed(load, model):
     with pytest.warns(InvRobWarning):
@@ -294,8 +341,8 @@ def test_error_sizes_are_not_guessed(load, model):
 def test_the_nominal_phase_brings_its_contours(load):
     table = cst(("A", 1, 1, []))
     table[0, 3] = cell(1.0, 2.0, 3.0)
-    with pytest.warns(InvRobWarning, match="contours of CT phase 2"):
-        case = load(cst=table, physicalDose=cell([], dose(1), dose(2), shape=(3, 1)))
+    case = load(cst=table, physicalDose=cell([], dose(1), dose(2), shape=(3, 1)))
+    assert case.in_phase(case.scenarios[0].phase).structures[0].voxels.tolist() == [2]
     assert (case.dose != dose(1)).nnz == 0 and case.structures[0].voxels.tolist() == [1]
     assert case.scenarios[0].name == "scenario 2 (CT phase 3)"
     assert case.error_sizes == ErrorSizes(ct_phases=2)
@@ -305,10 +352,12 @@ def test_matrads_own_objects(octave, matrad_root, tmp_path):
     """Settings give the same scenarios as the table in matRad's object, and goals convert alike."""
     save(tmp_path / "source.mat", workspace())
     code = """
-    load source.mat; D = dij.physicalDose{1}; ct.numOfCtScen = 2;
+    load source.mat; D = dij.physicalDose{1}; ct.numOfCtScen = 1;
     models = {struct('model', 'wcScen', 'shiftSD', [1 2 3], 'combinations', 'shift'), ...
               'impScen', ...
-              struct('model', 'wcScen', 'combinations', 'all', 'combineRange', 0, 'wcSigma', 2)};
+              struct('model', 'wcScen', 'combinations', 'all', 'combineRange', 0, 'wcSigma', 2), ...
+              struct('model', 'wcScen', 'shiftSD', [5; 5; 5], 'rangeRelSD', -1, 'wcFactor', 3), ...
+              struct('model', 'wcScen', 'shiftSD', [4 4 0], 'combinations', 'ALL')};
     types = {'square deviation', 'square underdosing', 'min DVH objective', 'max DVH objective', ...
              'mean', 'EUD', 'max dose constraint', 'min mean dose constraint', ...
              'min EUD constraint', ...
@@ -325,10 +374,9 @@ def test_matrads_own_objects(octave, matrad_root, tmp_path):
     end
     """
     run_octave(octave, tmp_path, code, matrad_root)
-    for k, count in (1, 58), (2, 66), (3, 486):
-        settings, stored = (
-            load_case(tmp_path / f"{form}{k}.mat") for form in ("settings", "object")
-        )
+    for k, count in (1, 29), (2, 33), (3, 243), (4, 9), (5, 9):
+        with warnings.catch_warnings(action="ignore", category=InvRobWarning):
+            settings, stored = (load_case(tmp_path / f"{f}{k}.mat") for f in ("settings", "object"))
         assert len(stored.scenarios) == count - 1
         assert [s.name for s in settings.scenarios] == [s.name for s in stored.scenarios]
         assert settings.error_sizes == stored.error_sizes is not None
