@@ -1,6 +1,7 @@
 """Running a command in a process of its own, for its time and its peak memory."""
 
 import contextlib
+import json
 import subprocess
 import sys
 import tempfile
@@ -8,11 +9,14 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import psutil
 import scipy.io
 
 _POLL_SECONDS = 0.02
+_FAMILY_SECONDS = 0.5  # between looks for child processes, each of which reads the process table
+_REPORT = "Result: "
 
 
 @dataclass(frozen=True)
@@ -24,17 +28,35 @@ class Run:
     stopped: bool
     output: str
 
+    @property
+    def reported(self) -> dict[str, Any]:
+        """What the command gave to ``report``."""
+        return json.loads(self.output.rpartition(_REPORT)[2].splitlines()[0])
 
-def measure(words: Sequence[object], limit: float = float("inf")) -> Run:
+
+def report(**result: object) -> None:
+    """Hand a contestant's result to the script that runs it."""
+    print(_REPORT + json.dumps(result), flush=True)
+
+
+def measure(
+    words: Sequence[object], limit: float = float("inf"), python: str = sys.executable
+) -> Run:
     """Run Python with these arguments, and stop it after ``limit`` seconds."""
     with tempfile.TemporaryFile("w+") as log:
         start, peak, stopped = time.perf_counter(), 0, False
-        child = psutil.Popen([sys.executable, *map(str, words)], stdout=log, stderr=log)
+        child = psutil.Popen([python, *map(str, words)], stdout=log, stderr=log)
+        family, next_look = [child], start + _FAMILY_SECONDS
         while child.poll() is None:
-            with contextlib.suppress(psutil.Error, OSError):
-                peak = max(peak, _peak_bytes(child))
+            with contextlib.suppress(psutil.Error):
+                if time.perf_counter() > next_look:
+                    next_look += _FAMILY_SECONDS
+                    family = [child, *child.children(recursive=True)]
+            peak = max(peak, sum(map(_peak_bytes, family)))
             if stopped := time.perf_counter() - start > limit:
-                child.kill()
+                for process in family:
+                    with contextlib.suppress(psutil.Error):
+                        process.kill()
                 child.wait()
                 break
             with contextlib.suppress(subprocess.TimeoutExpired, psutil.TimeoutExpired):
@@ -49,11 +71,21 @@ def measure(words: Sequence[object], limit: float = float("inf")) -> Run:
 
 def _peak_bytes(process: psutil.Process) -> int:
     """The system's own high-water mark where it keeps one, so that no spike is missed."""
-    if sys.platform == "linux":
-        status = Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2]
-        return 1024 * int(status.split()[0]) if status else 0
-    memory = process.memory_info()
+    try:
+        if sys.platform == "linux":
+            status = Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2]
+            return 1024 * int(status.split()[0]) if status else 0
+        memory = process.memory_info()
+    except (psutil.Error, OSError):
+        return 0
     return getattr(memory, "peak_wset", memory.rss)
+
+
+def median_run(words: Sequence[object], repeats: int) -> Run:
+    """Of that many runs, the one in the middle."""
+    return sorted((measure(words) for _ in range(repeats)), key=lambda run: run.seconds)[
+        repeats // 2
+    ]
 
 
 def front_command(
@@ -61,9 +93,9 @@ def front_command(
 ) -> tuple[Run, int, float]:
     """The whole ``front`` command: its median run, the number of plans and the gap."""
     words = ["-m", "matrad_invrob", "front", workspace, protocol, "--out", out, *options]
-    runs = sorted((measure(words) for _ in range(repeats)), key=lambda run: run.seconds)
+    run = median_run(words, repeats)
     stored = scipy.io.loadmat(out, variable_names=["r", "gap"])
-    return runs[len(runs) // 2], stored["r"].size, float(stored["gap"][0, 0])
+    return run, stored["r"].size, float(stored["gap"][0, 0])
 
 
 def print_row(*cells: object, head: bool = False) -> None:

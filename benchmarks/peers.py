@@ -1,73 +1,174 @@
-"""One of the contestants of speed.py. It prints the seconds that count, after "seconds".
+"""One of the contestants of speed.py. It reports the seconds that count.
 
 python benchmarks/peers.py NAME WORKSPACE PROTOCOL TOLERANCE FRONT
 """
 
+import importlib.util
 import sys
 import time
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from measuring import report
 from scipy.linalg import blas, lapack
+from scipy.optimize import linprog
 
-from matrad_invrob import load_case, load_front, load_protocol
+from matrad_invrob import InvRobError, load_case, load_front, load_protocol
+from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.pareto.methods import Options, trace_front
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.solvers.backends import BACKENDS, Highs, Scaled
-from matrad_invrob.solvers.linear import Answer, LinearProgram, Status, Task
+from matrad_invrob.solvers.backends import BACKENDS, Highs, Scaled, highs_answer, highs_model
+from matrad_invrob.solvers.linear import Answer, Backend, LinearProgram, Status, Task
 from matrad_invrob.solvers.normal import ByRows, NormalEquations
 
+# A solver of ``min cost @ x`` with ``rows @ x <= bounds`` in a box, from a point to start at.
+Solve: TypeAlias = Callable[[Vector, Sparse, Vector, Vector, Vector, Vector], Answer]
 
-class Piqp:
-    """PIQP's dense interior-point method on the working set."""
+NEEDS = {"piqp": "piqp", "ipax": "ipax", "hipo": "highspy_extras"}
+_DENSE = 3e7  # rows times columns, up to which ipax gets a dense matrix, as working sets nearly are
+
+
+def by_piqp(
+    cost: Vector, rows: Sparse, bounds: Vector, lower: Vector, upper: Vector, _: Vector
+) -> Answer:
+    """PIQP's dense interior-point method."""
+    import piqp
+
+    solver, square = piqp.DenseSolver(), np.zeros((len(cost), len(cost)), order="F")
+    solver.setup(square, cost, G=rows.toarray(order="F"), h_u=bounds, x_l=lower, x_u=upper)
+    if (status := solver.solve()) != piqp.PIQP_SOLVED:
+        infeasible = status == piqp.PIQP_PRIMAL_INFEASIBLE
+        return Answer.failed(Status.INFEASIBLE if infeasible else Status.STALLED)
+    return Answer(Status.SOLVED, solver.result.x, solver.result.z_u)
+
+
+def by_ipax(
+    cost: Vector, rows: Sparse, bounds: Vector, lower: Vector, upper: Vector, start: Vector
+) -> Answer:
+    """ipax, set as its page on the TROTS cases advises."""
+    import ipax
+    from ipax.backend.operators import CSROperator
+    from ipax.options import BarrierOptions
+
+    is_dense = np.prod(rows.shape) <= _DENSE
+    matrix = (
+        rows.toarray()
+        if is_dense
+        else CSROperator(rows.indptr, rows.indices, rows.data, rows.shape)
+    )
+    limits = matrix, np.full(len(bounds), -np.inf), bounds
+    options = ipax.Options(
+        hessian="exact",
+        linsolve="dense",
+        corrections="mehrotra",
+        globalization="breedveld",
+        barrier=BarrierOptions(slack_init_scale=0.1),
+        max_iter=800,
+    )
+    problem = ipax.LinearProblem(cost, bounds=(lower, upper), linear_ineq=limits)
+    result = ipax.solve(problem, start, options=options)
+    if not result.success:
+        is_infeasible = result.status is ipax.Status.INFEASIBLE
+        return Answer.failed(Status.INFEASIBLE if is_infeasible else Status.STALLED)
+    return Answer(Status.SOLVED, result.x, result.y_ineq)
+
+
+def by_highs(method: str, *program: Any, defaults: bool = False) -> Answer:
+    """HiPO or PDLP, which SciPy does not offer. Neither is made to find a vertex."""
+    import highspy
+
+    model = highs_model(*program[:5])
+    if defaults:
+        model.resetOptions()
+    for option, value in {"output_flag": False, "solver": method, "run_crossover": "off"}.items():
+        if model.setOptionValue(option, value) != highspy.HighsStatus.kOk:
+            raise InvRobError(f'this HiGHS does not take {option} = "{value}"')
+    return highs_answer(model)
+
+
+def by_scipy(
+    method: str, cost: Vector, rows: Sparse, bounds: Vector, lower: Vector, upper: Vector, _: Vector
+) -> Answer:
+    """SciPy's HiGHS with its default settings."""
+    result = linprog(cost, rows, bounds, bounds=np.c_[lower, upper], method=method)
+    if not result.success:
+        return Answer.failed(Status.STALLED)
+    return Answer(Status.SOLVED, result.x, -result.ineqlin.marginals)
+
+
+ON_ALL_ROWS: dict[str, Solve] = {
+    "all-rows": partial(by_scipy, "highs"),
+    "all-rows-ipm": partial(by_scipy, "highs-ipm"),
+    "all-rows-hipo": partial(by_highs, "hipo", defaults=True),
+    "all-rows-pdlp": partial(by_highs, "pdlp", defaults=True),
+    "all-rows-ipax": by_ipax,
+}
+
+
+class OnWorkingSet:
+    """A solver as our back end."""
+
+    def __init__(self, solve: Solve) -> None:
+        self._solve = solve
 
     def solve(self, lp: LinearProgram, task: Task) -> Answer:
-        import piqp
-
-        scaled, solver = Scaled(lp), piqp.DenseSolver()
-        size = len(scaled.cost)
-        solver.setup(
-            np.zeros((size, size), order="F"),
-            scaled.cost,
-            G=scaled.rows.toarray(order="F"),
-            h_u=scaled.bounds,
-            x_l=scaled.lower,
-            x_u=scaled.upper,
-        )
-        status = solver.solve()
-        if status != piqp.PIQP_SOLVED:
-            infeasible = status == piqp.PIQP_PRIMAL_INFEASIBLE
-            return Answer.failed(Status.INFEASIBLE if infeasible else Status.STALLED)
-        return scaled.back(Answer(Status.SOLVED, solver.result.x, solver.result.z_u))
+        scaled = Scaled(lp)
+        start = np.r_[lp.guess, np.zeros(len(lp.hinges))] / scaled.columns
+        parts = scaled.cost, scaled.rows, scaled.bounds, scaled.lower, scaled.upper
+        return scaled.back(self._solve(*parts, start))
 
 
-def one_plan(problem: Problem, front: Path, method: str) -> float:
-    """HiGHS with its default settings on all rows: equal scaled weights, half the largest r."""
-    from scipy.optimize import linprog
+def whole_front(problem: Problem, tolerance: float, name: str) -> dict[str, Any]:
+    """Our search and our working set, with another solver."""
+    kept, others = Highs(), []  # one instance for all plans, so that its basis carries over
+    backends: dict[str, Callable[[], Backend]] = {
+        "highs": lambda: kept,
+        "clarabel": BACKENDS["clarabel"],
+        "piqp": partial(OnWorkingSet, by_piqp),
+        "ipax": partial(OnWorkingSet, by_ipax),
+        "hipo": partial(OnWorkingSet, partial(by_highs, "hipo")),
+        "pdlp": partial(OnWorkingSet, partial(by_highs, "pdlp")),
+    }
+    make = Highs.__init__
+    Highs.__init__ = lambda self: others.append(make(self))  # each one from here on is a fallback
+    start = time.perf_counter()
+    archive = trace_front(problem.program, Options(tolerance=tolerance, backend=backends[name]))
+    if archive.stopped_by:
+        raise InvRobError("the front was not finished")
+    remark = f"the simplex method had to finish {len(others)} solves" if others else ""
+    return {"seconds": time.perf_counter() - start, "remark": remark}
 
+
+def one_plan(problem: Problem, front: Path, solve: Solve) -> dict[str, Any]:
+    """A solver on all rows: equal scaled weights, half the largest r."""
     program, archive = problem.program, load_front(front, problem.case)._archive
     if not all(term.is_rowwise for term in program.constraints) or not all(
         terms[0].is_linear for terms in program.objectives
     ):
-        sys.exit("The plan on all rows takes mean objectives and plain bounds only.")
-    level, rows, bounds = archive.top / 2, [], []
+        return {"remark": "skipped: this takes mean objectives and plain bounds only"}
+    level, rows, limits = archive.top / 2, [], []
     for term in program.constraints:
         for variant in range(len(term.spreads)):
             rows.append(sum(f * op.rows(term.index) for op, f in term.at(level, variant)))
-            bounds.append(np.broadcast_to(term.limit(level), len(term)))
+            limits.append(np.broadcast_to(term.limit(level), len(term)))
     cost = sum(
         factor * operator.transpose(term.index, np.ones(1)) / scale
         for (term,), scale in zip(program.objectives, archive.scales, strict=True)
         for operator, factor in term.nominal
     )
-    matrix, box = sp.vstack(rows, format="csr"), np.c_[program.lower, program.upper]
+    matrix, bounds = sp.csr_array(sp.vstack(rows, format="csr")), np.concatenate(limits)
     start = time.perf_counter()
-    result = linprog(cost, matrix, np.concatenate(bounds), bounds=box, method=method)
-    if not result.success:
-        sys.exit(result.message)
-    return time.perf_counter() - start
+    answer = solve(cost, matrix, bounds, program.lower, program.upper, program.typical)
+    seconds = time.perf_counter() - start
+    if answer.status is not Status.SOLVED:
+        return {"remark": f"gave up after {seconds:.1f} s"}
+    miss = np.max(matrix @ answer.x - bounds, initial=0.0)
+    return {"seconds": seconds, "remark": f"value {cost @ answer.x:.6g}, misses {miss:.1g} Gy"}
 
 
 def blas_floor(problem: Problem, tolerance: float) -> float:
@@ -97,20 +198,21 @@ def blas_floor(problem: Problem, tolerance: float) -> float:
 
 
 def main(name: str, workspace: str, protocol: str, tolerance: str, front: str) -> None:
+    if (module := NEEDS.get(name.removeprefix("all-rows-"))) and not importlib.util.find_spec(
+        module
+    ):
+        report(remark=f"skipped: {module} is not installed")
+        return
     problem = Problem(load_case(workspace), load_protocol(protocol))
-    if name == "floor":
-        seconds = blas_floor(problem, float(tolerance))
-    elif name.startswith("all-rows"):
-        seconds = one_plan(problem, Path(front), "highs-ipm" if "ipm" in name else "highs")
-    else:
-        kept = Highs()  # one instance for all plans, so that its basis carries over
-        backend = {"highs": lambda: kept, "piqp": Piqp, "clarabel": BACKENDS["clarabel"]}[name]
-        start = time.perf_counter()
-        archive = trace_front(problem.program, Options(tolerance=float(tolerance), backend=backend))
-        seconds = time.perf_counter() - start
-        if archive.stopped_by:
-            sys.exit(f"{name} did not finish the front.")
-    print("seconds", seconds)
+    try:
+        if name == "floor":
+            report(seconds=blas_floor(problem, float(tolerance)))
+        elif name in ON_ALL_ROWS:
+            report(**one_plan(problem, Path(front), ON_ALL_ROWS[name]))
+        else:
+            report(**whole_front(problem, float(tolerance), name))
+    except InvRobError as error:
+        report(remark=f"failed: {error}")
 
 
 if __name__ == "__main__":
