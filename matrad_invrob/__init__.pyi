@@ -18,6 +18,7 @@ from .planning.case import Structure as Structure
 from .planning.dvh import cumulative_dvh as cumulative_dvh
 from .planning.dvh import indicators as indicators
 from .planning.evaluation import GoalStatus as GoalStatus
+from .planning.hot_spot import HotSpot as HotSpot
 from .planning.protocol.file import load_protocol as load_protocol
 from .planning.protocol.goals import Constraint as Constraint
 from .planning.protocol.goals import Objective as Objective

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from matrad_invrob.cli.heartbeat import heartbeat
 from matrad_invrob.errors import InputError, InvRobError, InvRobWarning
 
 # Command name to module. A module is imported only when its command runs, to keep start-up short.
@@ -47,7 +48,7 @@ class _Commands(click.Group):
             gc.enable()
 
     def invoke(self, ctx: click.Context) -> Any:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), heartbeat():
             warnings.simplefilter("default", InvRobWarning)
             warnings.showwarning = _show_note
             try:

@@ -3,6 +3,7 @@
 import click
 
 from matrad_invrob.cli import options
+from matrad_invrob.cli.heartbeat import rest
 from matrad_invrob.errors import InputError, InvRobError
 from matrad_invrob.study.loading import load_front
 
@@ -40,7 +41,9 @@ def command(
     front = load_front(front_file, workspace)
     if out is not None:
         options.check_output(out, front.case.paths, "plan")
-    plan = run(Navigator(front, out, "Send to matRad" if once else None), port, not no_browser)
+    navigator = Navigator(front, out, "Send to matRad" if once else None)
+    rest()
+    plan = run(navigator, port, not no_browser)
     if plan is not None:
         click.echo(f"Accepted a plan with r = {plan.r:.3f} ({plan.robustness}).", err=True)
     elif once:

@@ -62,3 +62,5 @@ def command(
     plan.save(out)
     show_optimum(plan)
     click.echo(f"Wrote {out}.")
+    if plan.stopped_by:
+        click.get_current_context().exit(130)

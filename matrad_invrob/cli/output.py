@@ -1,7 +1,6 @@
 """Tables and progress for the commands."""
 
 import math
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from matrad_invrob.cli.heartbeat import say
 from matrad_invrob.names import printable
 
 if TYPE_CHECKING:
@@ -52,35 +52,21 @@ def words_of_progress() -> Callable[[str], None]:
         nonlocal due
         if time.monotonic() >= due:
             due = time.monotonic() + 1
-            print(f"Progress: {words}", file=sys.stderr, flush=True)
+            say(words)
 
     return line
 
 
 @contextmanager
 def front_progress(tolerance: float) -> Iterator[Callable[[int, float], None]]:
-    """A progress bar on a terminal, and a line now and then elsewhere, on standard error."""
+    """A line now and then on standard error, with the plans and the gap so far."""
+    line = words_of_progress()
 
-    def words(plans: int, gap: float) -> str:
+    def words(plans: int, gap: float) -> None:
         state = f"gap {gap:.3f}, aiming at {tolerance:g}" if math.isfinite(gap) else "no gap yet"
-        return f"{plans} plan{'s' * (plans != 1)}, {state}"
+        line(f"{plans} plan{'s' * (plans != 1)}, {state}")
 
-    if not sys.stderr.isatty():
-        line = words_of_progress()
-        yield lambda plans, gap: line(words(plans, gap))
-        return
-    from rich.progress import BarColumn, Progress, SpinnerColumn, TimeElapsedColumn
-
-    columns = SpinnerColumn(), BarColumn(), "{task.description}", TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("first plan", total=None)
-
-        def move(plans: int, gap: float) -> None:
-            total = 1 if math.isfinite(gap) else None
-            done = min(1.0, tolerance / max(gap, tolerance))
-            bar.update(task, description=words(plans, gap), total=total, completed=done)
-
-        yield move
+    yield words
 
 
 def show_front(front: "Front") -> None:
@@ -136,25 +122,22 @@ def show_objectives(names: Sequence[str], values: Sequence[float]) -> None:
 
 
 def show_goals(goals: Sequence["GoalStatus"]) -> None:
-    """Each bound with its margin."""
+    """Each bound as it is written, met or missed, and its margin."""
     rows = [
         [
             goal.label,
-            *(f"{round(dose, 2) + 0:.2f}" for dose in (goal.nominal, goal.worst, goal.margin)),
-            "missed" if goal.holds_up_to is None else f"{goal.holds_up_to:.3f}",
-            goal.true_value or "",
+            *(
+                f"{round(figure, 2) + 0:.2f} {goal.unit} {'met' if met else 'MISSED'}"
+                for figure, met in zip(goal.figures, goal.met, strict=True)
+            ),
+            f"{round(goal.margin, 2) + 0:.2f}",
+            "none" if goal.holds_up_to is None else f"{goal.holds_up_to:.3f}",
+            goal.stand_in or "",
         ]
         for goal in goals
     ]
-    heads = [
-        "Bound",
-        "Nominal (Gy)",
-        "Worst at r (Gy)",
-        "Margin (Gy)",
-        "Holds up to r",
-        "True value",
-    ]
-    width = len(heads) - (not any(goal.true_value for goal in goals))
+    heads = ["Bound", "Nominal", "Worst at r", "Margin (Gy)", "Holds up to r", "Kept through"]
+    width = len(heads) - (not any(goal.stand_in for goal in goals))
     if rows:
         show_table([row[:width] for row in rows], heads[:width], range(1, 5))
 
@@ -166,6 +149,7 @@ def show_plan(plan: "Plan") -> None:
     if plan.r_relaxed is not None:
         click.echo(f"On the relaxed front r = {plan.r_relaxed:.3f}. After projection:")
     limit = plan.limiting_bound()
+    click.echo(printable(f"Highest dose: {plan.hot_spot}."))
     click.echo(
         f"r = {plan.r:.3f} ({plan.robustness}), checked on every voxel."
         + (f" Limited by {limit}." if limit else "")
@@ -181,9 +165,9 @@ def show_optimum(plan: "Optimum") -> None:
         click.echo(f"r covers {covered}.")
         if others:
             click.echo(f"These count with no error: {'; '.join(others)}.")
-    proof = "a local optimum, with no proof"
+    proof = "with no proof" if plan.stopped_by else "a local optimum, with no proof"
     if plan.lower_bound is not None:
         proof = (
             f"proved to be at most {max(plan.value - plan.lower_bound, 0):.2g} above the optimum"
         )
-    click.echo(f"matRad's objective is {plan.value:.6g}, {proof}.")
+    click.echo(f"matRad's objective is {plan.value:.6g}, {f'{proof} {plan.gap_scope}'.strip()}.")

@@ -128,8 +128,6 @@ def _constraints(
     elif goal.kind == "MinMaxDVH":
         if limits := goal.volume_limits():
             keys["dose_volume"] = limits
-            notes.add(goal.structure, f"{goal} is met through tail means, which is stricter.")
-            mark = "OWC" if mark.startswith("VWWC") else mark
     else:
         word = {"MinMaxDose": "", "MinMaxMeanDose": "_mean", "MinMaxEUD": "_eud"}[goal.kind]
         for sense, dose, binds in [("min", low, low > 0), ("max", high, high < math.inf)]:

@@ -185,7 +185,7 @@ def _proposals(
             if dose < top and not has_lower and not _holds_boost(target, doses, by_priority):
                 mean = round(max(_CEILING * dose, _COVERAGE * top), 4)
         if goals:
-            bounds: dict[str, Any] = {"dose_volume": goals, "max_mean": mean}
+            bounds: dict[str, Any] = {"dose_volume": goals, "max_mean": mean, "tail_means": True}
             proposals.append(Constraint(structure=target.name, **bounds))
             listed = " and ".join(goals + ([f"mean <= {mean:g} Gy"] if mean else []))
             result.notes.add(

@@ -45,7 +45,6 @@ def bounds_for(goal: Goal, notes: Notes) -> dict[str, Any]:
     if goal.kind == "MinMaxDVH":
         if limits := goal.volume_limits():
             keys["dose_volume"] = limits
-            notes.add(goal.structure, f"{goal} is met through tail means, which is stricter.")
     else:
         lower, upper = ("min", "max") if goal.kind == "MinMaxDose" else ("min_mean", "max_mean")
         exponent = goal.values[0] if goal.kind == "MinMaxEUD" else 1

@@ -30,6 +30,7 @@ from matrad_invrob.matrad.scenario_model import read_probabilities, read_scenari
 from matrad_invrob.matrad.stf import stored_beams
 from matrad_invrob.matrad.variables import read_selected, read_variables
 from matrad_invrob.planning.case import Case, Grid, Structure
+from matrad_invrob.progress import stage
 
 _NEEDED = {
     "dij": "Compute it with matRad_calcDoseInfluence or matrad-invrob dij",
@@ -50,7 +51,8 @@ def load_case(path: PathLike, *more_paths: PathLike) -> Case:
     ``dij``, ``cst`` and ``pln`` are needed; ``ct`` is optional. Where several files have the same
     variable, the last one wins, as with ``load``. Raises ``InputError`` for anything unusable.
     """
-    return Workspace([path, *more_paths]).take_case()
+    with stage("reading the workspace"):
+        return Workspace([path, *more_paths]).take_case()
 
 
 def load_weights(path: PathLike) -> Vector:

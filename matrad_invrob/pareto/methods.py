@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -19,13 +20,14 @@ from matrad_invrob.program.terms import Images
 from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.solvers.backends import BackendFactory
 from matrad_invrob.solvers.tuned import InteriorPoint
-from matrad_invrob.solvers.working_set import OutOfTimeError, Solver
+from matrad_invrob.solvers.working_set import Interrupted, OutOfTimeError, Solver
 
 METHODS = ("exact", "levels", "sdp")
 LEVEL_STEP = 0.04
 SMALLEST_TOLERANCE = 1e-4
 _STOPS: dict[type, tuple[str, str]] = {
     KeyboardInterrupt: ("interrupt", "Interrupted."),
+    Interrupted: ("interrupt", "Interrupted."),
     OutOfTimeError: ("time limit", "The time limit was reached."),
 }
 
@@ -54,6 +56,12 @@ class Options:
         if self.linear_cut and self.method != "sdp":
             raise InputError('the linear cut belongs to method "sdp".')
 
+    def started(self) -> Solver:
+        """A solver whose time runs from now, and that waits for a first point."""
+        waiting = "The time limit has passed with no valid plan. Going on until there is one."
+        deadline = time.time() + (self.time_limit or math.inf)
+        return Solver(self.backend, deadline, cache(lambda: warn(waiting)))
+
 
 def trace_front(
     program: Program,
@@ -62,22 +70,23 @@ def trace_front(
     changed: Callable[[Archive], None] = lambda archive: None,
     diagonal: Vector | None = None,
     prepare: Callable[[Search], None] = lambda search: None,
+    solver: Solver | None = None,
 ) -> Archive:
     """Compute a front, or go on with ``archive``. ``diagonal`` is as in ``Relaxation``,
-    and ``prepare`` may add to the archive first.
+    and ``prepare`` may add to the archive first. ``solver`` is the options' own, once started.
 
     The time limit, Ctrl-C and a solver's failure all end the search with a warning, and leave
     valid points and the gap that is proved for them, provided that there is a point.
     """
     state = archive or Archive(program.steepest_ratio)
-    deadline = time.time() + (options.time_limit or math.inf)
+    solver = solver or options.started()
 
     def grown() -> None:
         if state.points:
-            search.solver = Solver(options.backend, deadline)
+            search.solver = search.solver.no_longer_waiting()
         changed(state)
 
-    solver = Solver(options.backend, deadline if state.points else math.inf)
+    solver = solver.no_longer_waiting() if state.points else solver
     search = Search(program, state, options.tolerance, solver, options.executor, grown)
     reason, state.stopped_by = "", None
     try:
@@ -97,7 +106,7 @@ def trace_front(
             _anchor(search)
             search.close_gap()
     except (KeyboardInterrupt, OutOfTimeError, SolverError) as stop:
-        if not state.points:
+        if not state.points and not _kept_spare(search, stop):
             raise
         state.stopped_by, reason = _STOPS.get(type(stop), ("solver", f"Stopped early: {stop}"))
     if options.top_only:
@@ -114,6 +123,21 @@ def trace_front(
         proved = f"the gap is {state.gap:.3g}" if np.isfinite(state.gap) else "no gap is proved yet"
         warn(f"{reason} All plans so far are valid, and {proved}.")
     return state
+
+
+def _kept_spare(search: Search, stop: BaseException) -> bool:
+    """Store a valid point that is in hand. Returns whether there is one."""
+    archive, program = search.archive, search.program
+    spare = [search.spare[0]] if search.spare else []
+    spare += [stop.x] if isinstance(stop, Interrupted) and stop.x is not None else []
+    found = [(program.project(images), images) for images in map(Images, spare)]
+    level, images = max(found, key=lambda own: -1 if own[0] is None else own[0], default=(None, 0))
+    if level is None or not isinstance(images, Images):
+        return False
+    archive.points.append(Point.of(program, images, level, np.ones(len(program.objectives))))
+    archive.ceiling = max(archive.ceiling, level)
+    archive.top = max(archive.top or 0.0, level)
+    return True
 
 
 def _at_true_level(program: Program, point: Point) -> Point:

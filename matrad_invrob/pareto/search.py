@@ -15,6 +15,7 @@ from matrad_invrob.pareto.geometry import SMALLEST_WEIGHT, distances
 from matrad_invrob.program.cuts import Cut
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
+from matrad_invrob.progress import stage
 from matrad_invrob.solvers.screen import Screen
 from matrad_invrob.solvers.selection import Hint
 from matrad_invrob.solvers.working_set import SIGN_SHARE, Accuracy, Solution, Solver
@@ -72,13 +73,31 @@ class Search:
         self.certificate = Certificate(self.archive)
         # Solves that run side by side share nothing, so that their order cannot matter.
         self._screen = None if self.executor else Screen(self.program)
+        self.spare: Hint | None = None
         self._asked: list[tuple[Vector, float]] = []
         typical = Images(self.program.typical)
         self._sizes = np.array(
             [max(term.magnitude(typical) for term in terms) for terms in self.program.objectives]
         )
 
+    def hold(self, x: Vector, level: float) -> None:
+        """Note a valid point, to hand out if the search is stopped before it has a good one."""
+        self.spare, self.solver = (x, level), self.solver.no_longer_waiting()
+
+    def start_from(self, x: Vector, level: float) -> None:
+        """Begin at a valid point. If its level is well below 1, that is likely near the top."""
+        self.hold(x, level)
+        self.hints = [(x, level)]
+        if level < 1 - self._precision(level):
+            self.archive.top = level
+
     # Solving.
+
+    def words(self, level: float) -> str:
+        """How far the search is, when it solves at a level."""
+        count = len(self.archive.points)
+        which = f"plan {count + 1}" if count else "the first plan"
+        return f"solving for {which} at r = {level:.3g}"
 
     def _neighbours(self, request: Request) -> list[Hint]:
         """The points that a solve should start from."""
@@ -103,7 +122,9 @@ class Search:
 
         if self.executor is None or len(requests) == 1:
             for request in requests:
-                self._record(request, _solve(self.solver, *job(request), self._screen))
+                with stage(self.words(request.level)):
+                    solution = _solve(self.solver, *job(request), self._screen)
+                self._record(request, solution)
             return
         futures = [self.executor.submit(_solve, self.solver, *job(one)) for one in requests]
         try:
@@ -159,9 +180,9 @@ class Search:
             balanced, archive.ceiling, Accuracy(_FIRST_ACCURACY * self.tolerance * len(balanced))
         )
         if archive.top is None:
-            solution = _solve(
-                self.solver, self.program, balanced, 1.0, request.accuracy, self.hints, self._screen
-            )
+            with stage(self.words(1.0)):
+                job = self.program, balanced, 1.0, request.accuracy, self.hints
+                solution = _solve(self.solver, *job, self._screen)
             if solution is not None:
                 archive.top = 1.0
                 self._record(request, solution)
@@ -181,9 +202,12 @@ class Search:
         seen: list[tuple[float, float]] = []
 
         def holds(level: float) -> bool:
-            solution = self.solver.loosen(self.program, level, self.hints, SIGN_SHARE)
+            with stage(f"finding the largest r, trying {level:.3g}"):
+                solution = self.solver.loosen(self.program, level, self.hints, SIGN_SHARE)
             self.hints = [(solution.x, level)]
             seen.append((level, float(solution.values[0])))
+            if seen[-1][1] <= self.program.tolerance:
+                self.hold(solution.x, level)
             return seen[-1][1] <= self.program.tolerance
 
         low, high = self.archive.top or 0.0, self.archive.ceiling

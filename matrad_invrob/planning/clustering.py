@@ -60,11 +60,13 @@ class Clusters:
 
     def _terms(self) -> list[tuple[Function, bool]]:
         """The term of each bound, and whether it is on super-voxels."""
+        problem = self.problem
         return [
             (self._coarse(bound.structure, term), True)
             if bound.measure.is_voxelwise and not bound.whole and isinstance(term, Term)
             else (term, False)
-            for bound, term in zip(self.problem.bounds, self.problem.bound_terms, strict=True)
+            for number, bound in enumerate(problem.bounds)
+            for term in problem.parts(number)
         ]
 
     def unrefined_program(self) -> Program:

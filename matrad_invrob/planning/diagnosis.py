@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from matrad_invrob.arrays import Indices
+from matrad_invrob.planning.kept import CHOSEN
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.minorants import Multipliers
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Term
+from matrad_invrob.progress import stage
 from matrad_invrob.solvers.working_set import Accuracy, Solution, Solver
 
 _PRECISION = 0.005  # of a loosening
@@ -105,10 +107,11 @@ class _Conflict:
 
 def explain_infeasible(problem: Problem, solver: Solver, level: float = 0.0) -> str:
     """Which bounds conflict at a level, on how many voxels, and what loosening mends that."""
-    conflict = _Conflict(problem, level, solver)
+    with stage("finding the bounds in conflict"):
+        conflict = _Conflict(problem, level, solver)
+        mended = conflict.loosening()
     where = f" at r = {level:g}" if level else ", even at r = 0"
     lines = [f"no plan keeps all bounds{where}. These conflict:", *conflict.lines()]
-    mended = conflict.loosening()
     if mended is not None:
         lines.append(f"The least loosening that mends it is {_gray(mended)} on each of these.")
     else:
@@ -120,11 +123,18 @@ def explain_infeasible(problem: Problem, solver: Solver, level: float = 0.0) -> 
     return "\n".join(lines)
 
 
+def conflicting(problem: Problem, solver: Solver, level: float) -> list[str]:
+    """A line for each of the bounds that conflict at a level."""
+    return _Conflict(problem, level, solver).lines()
+
+
 def explain_top(problem: Problem, top: float, ceiling: float, solver: Solver) -> str:
     """Which bounds keep r from going above ``top``; ``ceiling`` is known to be infeasible."""
-    conflict = _Conflict(problem, min(1.0, ceiling + _BEYOND), solver)
-    head = f"The largest feasible r is {top:.3g}." if top > 0 else "No r above 0 is feasible."
-    return "\n".join([f"{head} These bounds stop it:", *conflict.lines()])
+    with stage("finding the bounds that stop r"):
+        lines = conflicting(problem, solver, min(1.0, ceiling + _BEYOND))
+    head = f"The largest feasible r is {top:.3g}" if top > 0 else "No r above 0 is feasible"
+    scope = f", {CHOSEN}" if problem.kept else ""
+    return "\n".join([f"{head}{scope}. These bounds stop it:", *lines])
 
 
 def _voxels(count: int) -> str:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.planning.goals import DoseVolume
-from matrad_invrob.planning.measures import Maximum, Mean, Minimum
+from matrad_invrob.planning.measures import Maximum, Mean, Minimum, Quantile
 from matrad_invrob.planning.measures.base import finite_doses
 
 _BLOCK = 1 << 14  # voxels at a time, so that the temporaries stay in the processor's cache
@@ -63,8 +63,7 @@ def dose_at_volume(doses: ArrayLike, volume: float) -> float:
     """Dx: the dose that the hottest ``volume`` per cent reach, interpolated between voxels."""
     if not 0 <= volume <= 100:
         raise InputError(f"A volume must be from 0 to 100 %, got {volume}.")
-    values = finite_doses(doses)
-    return float(np.percentile(values, 100 - volume)) if values.size else math.nan
+    return Quantile(volume).of(doses)
 
 
 def volume_at_dose(doses: ArrayLike, dose: float) -> float:
@@ -87,4 +86,8 @@ def indicators(
 
 def dose_volume_value(figure: DoseVolume, doses: ArrayLike) -> float:
     """The true value of a figure such as D95 or V20, in ``figure.unit``."""
-    return (dose_at_volume if figure.letter == "D" else volume_at_dose)(doses, figure.at)
+    if figure.letter == "D":
+        return dose_at_volume(doses, figure.volume)
+    share = volume_at_dose(doses, figure.at)
+    share = 100 - share if figure.letter == "CV" else share
+    return share if figure.cc is None else share / 100 * figure.cc

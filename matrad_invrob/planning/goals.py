@@ -6,23 +6,44 @@ from typing import Literal
 
 from matrad_invrob.names import printable
 from matrad_invrob.planning.measures import Measure
+from matrad_invrob.planning.measures.quantiles import CountedQuantile, Quantile
+
+# V counts a voxel at exactly its dose, so a bound on V stays clear of that by more than rounding.
+_CLEAR_GY = 3e-7
 
 
 @dataclass(frozen=True)
 class DoseVolume:
-    """A dose-volume figure as written: D at a volume in per cent, or V at a dose in Gy."""
+    """A dose-volume figure as written: D at a volume, V at a dose in Gy, or CV, the rest of V."""
 
-    letter: Literal["D", "V"]
+    letter: Literal["D", "V", "CV"]
     at: float
-    limit: float | None = None  # Gy for D, per cent for V; None in an objective
+    limit: float | None = None  # in ``unit``; None in an objective
+    cc: float | None = None  # the structure's volume, if volumes are in cc and not in per cent
 
     def __str__(self) -> str:
-        return f"{self.letter}{self.at:g}"
+        return f"{self.letter}{self.at:g}{'cc' * (self.letter == 'D' and self.cc is not None)}"
 
     @property
     def unit(self) -> str:
         """The unit of the figure's value and of its limit."""
-        return "Gy" if self.letter == "D" else "%"
+        return "Gy" if self.letter == "D" else "%" if self.cc is None else "cc"
+
+    @property
+    def dose(self) -> float:
+        """Where the goal lies in the DVH, in Gy."""
+        return self.limit or 0.0 if self.letter == "D" else self.at
+
+    @property
+    def volume(self) -> float:
+        """Where the goal lies in the DVH, in per cent."""
+        own = self.at if self.letter == "D" else self.limit or 0.0
+        share = own if self.cc is None else 100 * own / self.cc
+        return 100 - share if self.letter == "CV" else share
+
+    def measure(self, upper: bool) -> Measure:
+        """The dose that decides the goal, if that holds the dose down (``upper``) or up."""
+        return (Quantile if self.letter == "D" else CountedQuantile)(self.volume, upper)
 
 
 @dataclass(frozen=True)
@@ -34,7 +55,7 @@ class Goal:
     upper: bool
     label: str  # such as "PTV min >= 40 Gy" or "Skin mean"
     place: str  # such as "liver.toml, constraint 3"
-    dose_volume: DoseVolume | None = None  # the figure that the measure stands in for
+    dose_volume: DoseVolume | None = None  # the figure that the measure decides, or stands in for
     penalty: float = 1.0
     mark: str = "none"  # matRad's robustness setting, which only ``optimize`` reads
     whole: bool = False  # outside matRad's overlap rule: it loses no voxels, and takes none
@@ -69,6 +90,14 @@ class Bound(Goal):
     dose: float
     delta: float = 0.0  # Gy by which the bound tightens at r = 1
     nominal: bool = False  # exempt from all uncertainty
+    is_as_written: bool = True  # False where a tail mean takes the place of a dose-volume goal
+
+    @property
+    def limit(self) -> float:
+        """What the measure, negated for a lower bound, must not exceed."""
+        is_counted = self.is_as_written and self.dose_volume and self.dose_volume.letter != "D"
+        is_strict = is_counted and (self.upper or self.measure.is_voxelwise)
+        return (self.dose if self.upper else -self.dose) - _CLEAR_GY * bool(is_strict)
 
     @property
     def is_void(self) -> bool:

@@ -12,17 +12,18 @@ import numpy as np
 from matrad_invrob.arrays import Vector
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.caveats import note_caveats
-from matrad_invrob.planning.goals import Aim, Bound, Goal
+from matrad_invrob.planning.goals import Aim, Bound, Goal, prescribed_dose
+from matrad_invrob.planning.kept import Kept, chosen, convex_terms, is_ranked
 from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.planning.readings import Choice, Reading, marked
 from matrad_invrob.planning.regions import Regions
 from matrad_invrob.planning.rows import along_curve
 from matrad_invrob.planning.uncertainty import DoseModel
 from matrad_invrob.planning.weights import Weights
-from matrad_invrob.program.composites import Function, Member, Sum, Worst
+from matrad_invrob.program.composites import Function, Member, Sum, Worst, worst_of
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
-from matrad_invrob.program.terms import Term
+from matrad_invrob.program.terms import Images, Term
 
 TOLERANCE_GY = 1e-7  # by how much a bound may be missed, for rounding
 
@@ -55,6 +56,8 @@ class Problem:
 
     Every goal counts at its worst at r, and by its convex side. With a ``choice``, the bounds are
     read as they are marked instead.
+
+    Dose-volume bounds can be checked as they are. Only ``keeping`` makes them fit to be solved for.
     """
 
     def __init__(self, case: Case, protocol: Protocol) -> None:
@@ -67,7 +70,11 @@ class Problem:
         everything = [*self.bounds, *(goal for aim in self.aims for goal in aim.goals)]
         self.regions = Regions(case, self.protocol, everything)
         self.voxels, self.goal_voxels = self.regions.voxels, self.regions.of
+        self.regions.refuse_empty(self.goals)
+        self.aims, self.bounds = self.protocol.aims(self.regions.cc), self.bounds_on(None)
         self.regions.check(self.goals, self.model)
+        self.kept: Kept | None = None
+        self._unchosen: Problem | None = None
         self.note_caveats()
 
     @property
@@ -78,6 +85,16 @@ class Problem:
     def note_caveats(self) -> None:
         """Warn of the goals that may only seem to hold."""
         note_caveats(self.case, self.protocol, self.model, self.regions, self.goals)
+
+    def bounds_on(self, grid: str | None) -> tuple[Bound, ...]:
+        """The bounds, with volumes in cc as shares of the structures on that grid."""
+        return self.protocol.bounds(lambda name, whole: self.regions.cc(name, whole, grid))
+
+    @property
+    def prescription(self) -> float | None:
+        """What 100 % of the dose stands for: as stated, or else the most that a goal asks."""
+        stated = [self.protocol.prescription, *(c.prescription for c in self.protocol.constraints)]
+        return max(dose or 0.0 for dose in stated) or prescribed_dose(self.goals)
 
     @property
     def goals(self) -> list[Goal]:
@@ -99,15 +116,54 @@ class Problem:
 
     def choosing(self, choice: Choice) -> "Problem":
         """The same problem, with the bounds read as they are marked."""
-        _ = self.program  # what does not depend on the choice is built once
-        other = copy.copy(self)
+        _ = self.as_written.program  # what does not depend on the choice is built once
+        other = copy.copy(self.as_written)
         other.choice = choice
         if any(bound.mark not in ("none", "OWC") or not bound.is_convex for bound in self.bounds):
             for name in ("bound_terms", "separate_program", "program"):
                 vars(other).pop(name, None)
         return other
 
+    @property
+    def ranked(self) -> dict[int, Term]:
+        """The terms of the bounds that need a choice of voxels, by the bounds' numbers."""
+        pairs = enumerate(zip(self.bounds, self.bound_terms, strict=True))
+        return {k: term for k, (bound, term) in pairs if is_ranked(term) and not bound.is_void}
+
+    @property
+    def as_written(self) -> "Problem":
+        """The problem with no choice of voxels, by whose program plans are judged."""
+        return self._unchosen or self
+
+    def keeping(self, kept: Kept) -> "Problem":
+        """The convex problem in which those voxels must keep their dose-volume bounds."""
+        if not kept:
+            return self.as_written
+        _ = self.as_written.program
+        other = copy.copy(self.as_written)
+        other.kept, other._unchosen = kept, self.as_written
+        for name in ("separate_program", "program", "_weights"):
+            vars(other).pop(name, None)
+        return other
+
+    def keeping_as(self, images: Images, level: float) -> "Problem":
+        """The same, for the voxels that a plan keeps best at a level."""
+        return self.keeping({k: chosen(term, images, level) for k, term in self.ranked.items()})
+
+    def level_of(self, images: Images, most: float) -> float | None:
+        """The largest r, up to ``most``, at which a plan keeps the bounds on the chosen voxels."""
+        parts = [part for number in range(len(self.bounds)) for part in self.parts(number)]
+        level = replace(self.as_written.program, constraints=tuple(parts)).project(images, most)
+        return None if level is None else min(level, most)
+
     # Terms.
+
+    def parts(self, number: int) -> list[Function]:
+        """What stands for a bound in the program."""
+        term = self.bound_terms[number]
+        if self.kept and number in self.kept and isinstance(term, Term):
+            return list(convex_terms(term, self.kept[number]))
+        return [term]
 
     def _reading(self, bound: Bound) -> Reading:
         if self.choice is None or bound.nominal or bound.mark in ("none", "OWC"):
@@ -126,17 +182,14 @@ class Problem:
 
     def _ordered(self, function: Function) -> Function:
         """With neighbours side by side, where the solver chooses among the rows."""
-        if not isinstance(function, Term) or function.is_curved:
+        if not isinstance(function, Term) or function.is_curved or is_ranked(function):
             return function
         return replace(function, index=along_curve(function.index, self.model.grid))
 
     @cached_property
     def bound_terms(self) -> tuple[Function, ...]:
         """One function for each bound. Its value is by how many Gy the bound is missed."""
-        return tuple(
-            self._reading(b).function().moved(b.dose if b.upper else -b.dose, 1.0, b.delta)
-            for b in self.bounds
-        )
+        return tuple(self._reading(b).function().moved(b.limit, 1.0, b.delta) for b in self.bounds)
 
     def _aim_term(self, aim: Aim) -> Function:
         """An objective in Gy, negated if it is maximised."""
@@ -164,19 +217,20 @@ class Problem:
     @cached_property
     def separate_program(self) -> Program:
         """The program with a constraint for each bound, for telling the user about them."""
-        return replace(self.program, constraints=tuple(map(self._ordered, self.bound_terms)))
+        parts = (map(self._ordered, self.parts(number)) for number in range(len(self.bounds)))
+        return replace(self.program, constraints=tuple(map(worst_of, parts)))
 
     @cached_property
     def program(self) -> Program:
         """The program to solve. Where structures overlap, a voxel keeps its tightest bound only."""
         constraints, alike = [], defaultdict(list)
-        for bound, term in zip(self.bounds, self.bound_terms, strict=True):
-            if bound.is_void:
-                continue
-            if bound.measure.is_voxelwise and isinstance(term, Term):
-                alike[term.nominal, term.spreads, term.tightening].append(term)
-            else:
-                constraints.append(self._ordered(term))
+        for number, bound in enumerate(self.bounds):
+            is_voxelwise = bound.measure.is_voxelwise or number in (self.kept or ())
+            for term in () if bound.is_void else self.parts(number):
+                if is_voxelwise and isinstance(term, Term):
+                    alike[term.nominal, term.spreads, term.tightening].append(term)
+                else:
+                    constraints.append(self._ordered(term))
         constraints += [term for term in map(self._merged, alike.values()) if len(term)]
         constraints = [part for function in constraints for part in self._by_contour(function)]
         objectives = tuple(map(self._by_contour, self._aim_terms or [self.fluence]))
@@ -193,7 +247,11 @@ class Problem:
     def _weights(self) -> tuple[Vector, Vector, Vector]:
         """The least, the largest and a typical weight of each beamlet."""
         weights = Weights(self.case, self.model, self.regions)
-        lower, upper = weights.box(self.bounds, self.aims, self.protocol.beamlets.max_weight)
+        kept = {
+            self.bounds[number]: self.goal_voxels(self.bounds[number])[mask.any(axis=0)]
+            for number, mask in (self.kept or {}).items()
+        }
+        lower, upper = weights.box(self.bounds, self.aims, self.protocol.beamlets.max_weight, kept)
         wishes = [goal for aim in self.aims for goal in aim.counted] if self.is_penalised else []
         if wishes:
             # With no bound to hold them back, beamlets that only add unwanted dose would stay on.

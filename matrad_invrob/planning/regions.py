@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from matrad_invrob.arrays import Indices
+from matrad_invrob.arrays import Indices, Mask
 from matrad_invrob.errors import InfeasibleError, InputError, warn
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.goals import Bound, Goal
-from matrad_invrob.planning.grids import structure_voxels
-from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.planning.grids import structure_voxels, to_dose_grid
+from matrad_invrob.planning.margins import spacing, within_distance
+from matrad_invrob.planning.protocol.model import Protocol, Region
 from matrad_invrob.planning.uncertainty import Contour, DoseModel
 
 
@@ -25,7 +26,7 @@ class Regions:
         # The structures that take voxels from others under matRad's overlap rule.
         names = [goal.structure for goal in goals if not goal.whole]
         for name in names:
-            if name in protocol.regions:
+            if name in protocol.regions and not self._is_reshaped(protocol.regions[name]):
                 names += protocol.regions[name].of
         self._with_goals = set(names)
         moving = {phase for structure in case.structures for phase in structure.moved}
@@ -52,11 +53,37 @@ class Regions:
             return structure_voxels(
                 case, name, "ct" if grid == "ct" else "dose", not whole, self._with_goals
             )
-        member = np.zeros((case.ct_grid if grid == "ct" else case.dose_grid).size, bool)
-        for names, inside in [(region.of, True), (region.without, False)]:
+        if grid == "dose" and self._is_reshaped(region):
+            # As for a drawn structure: margins below the dose grid's spacing would be lost on it.
+            return to_dose_grid(self.voxels(name, "ct", whole), case.ct_grid, case.dose_grid)
+        on = case.ct_grid if grid == "ct" else case.dose_grid
+
+        def union(names: Sequence[str], whole: bool) -> Mask:
+            member = np.zeros(on.size, bool)
             for part in names:
-                member[self.voxels(part, grid, whole)] = inside
-        return np.flatnonzero(member)
+                member[self.voxels(part, grid, whole)] = True
+            return member
+
+        member = union(region.of, whole or self._is_reshaped(region))
+        if region.shrink:
+            member = ~within_distance(~member, on, region.shrink, member)
+        elif region.grow:
+            member = within_distance(member, on, region.grow)
+        elif region.ring:
+            inner, outer = (within_distance(member, on, mm) for mm in (0, *region.ring)[-2:])
+            member = outer & ~inner
+        if region.within:
+            member &= union(region.within, True)
+        return np.flatnonzero(member & ~union(region.without, whole))
+
+    @staticmethod
+    def _is_reshaped(region: Region) -> bool:
+        return bool(region.grow or region.shrink or region.ring)
+
+    def cc(self, name: str, whole: bool, grid: str | None = None) -> float:
+        """A structure's volume, on the protocol's grid unless told."""
+        on = self._case.ct_grid if (grid or self._protocol.grid) == "ct" else self._case.dose_grid
+        return len(self.voxels(name, grid, whole)) * float(np.prod(spacing(on))) / 1000
 
     def own(self, goal: Goal, grid: str | None = None) -> Indices:
         """All voxels of a goal's structure."""
@@ -86,11 +113,14 @@ class Regions:
             self._contours[key] = model.contours(name, voxels)
         return self._contours[key]
 
-    def check(self, goals: Sequence[Goal], model: DoseModel) -> None:
-        """Refuse empty structures. Refuse, or drop, voxels that must get dose but cannot."""
+    def refuse_empty(self, goals: Sequence[Goal]) -> None:
+        """Refuse goals on structures without voxels."""
         for goal in goals:
             if not len(self.own(goal)):
                 raise InputError(f'{goal.place}: "{goal.structure}" {self._why_empty(goal)}')
+
+    def check(self, goals: Sequence[Goal], model: DoseModel) -> None:
+        """Refuse, or drop, voxels that must get dose but cannot."""
         ignore = self._protocol.unreachable == "ignore"
         goals = [goal for goal in goals if goal.needs_each_voxel]
         if not ignore:
@@ -128,5 +158,6 @@ class Regions:
     def is_target(self, name: str) -> bool:
         """Whether it is a target in ``cst``, or a region of targets."""
         if name in self._protocol.regions:
-            return all(map(self.is_target, self._protocol.regions[name].of))
+            region = self._protocol.regions[name]
+            return not region.ring and all(map(self.is_target, region.of))
         return any(s.name == name and s.kind == "TARGET" for s in self._case.structures)

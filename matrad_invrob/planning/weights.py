@@ -1,13 +1,14 @@
 """What the goals say of the beamlet weights: their limits, and their order of magnitude."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from matrad_invrob.arrays import Vector
+from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InfeasibleError, InputError
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.goals import Aim, Bound, Goal
+from matrad_invrob.planning.measures import Quantile
 from matrad_invrob.planning.regions import Regions
 from matrad_invrob.planning.uncertainty import DoseModel
 
@@ -24,9 +25,16 @@ class Weights:
         self._uniform_dose = model.nominal.apply(np.ones(case.dose.shape[1]))
 
     def box(
-        self, bounds: Sequence[Bound], aims: Sequence[Aim], most: float | None
+        self,
+        bounds: Sequence[Bound],
+        aims: Sequence[Aim],
+        most: float | None,
+        kept: Mapping[Bound, Indices],
     ) -> tuple[Vector, Vector]:
-        """Bounds on the weights: stated ones, and finite ones that the dose bounds imply."""
+        """Bounds on the weights: stated ones, and finite ones that the dose bounds imply.
+
+        ``kept`` has the voxels that are chosen for dose-volume bounds.
+        """
         case, count = self._case, self._case.dose.shape[1]
         lower = np.zeros(count) if case.min_weight is None else case.min_weight
         upper = np.full(count, most or np.inf)
@@ -40,14 +48,15 @@ class Weights:
         room = 1 + max((abs(b.dose) + b.delta + b.measure.reference for b in bounds), default=0)
         for bound in bounds if np.isinf(upper).any() else ():
             # Some marks let the nominal dose go beyond the bound.
-            is_plain = bound.mark in ("none", "OWC") and bound.measure.limits_mean(bound.upper)
-            if bound.guards(1) and is_plain:
-                unit = self._bounded_dose(bound)
+            limits = bound in kept or bound.measure.limits_mean(bound.upper)
+            if bound.guards(1) and limits and bound.mark in ("none", "OWC"):
+                unit = self._bounded_dose(bound, kept.get(bound))
                 dose = max(bound.dose + bound.measure.reference, 0.0) + room
                 upper[unit > 0] = np.minimum(upper[unit > 0], dose / unit[unit > 0])
         useful = np.ones(case.dose.shape[0]) @ case.dose > 0
         upper = np.where(useful, np.maximum(upper, lower), lower)
-        for aim in aims:
+        is_open = not kept and any(b.upper and isinstance(b.measure, Quantile) for b in bounds)
+        for aim in () if is_open else aims:
             if not aim.minimize and (goal := aim.goals[0]).measure.is_mean:
                 free = np.isinf(upper) & (self._mean_dose(goal) > 0)
                 if free.any():
@@ -71,15 +80,17 @@ class Weights:
         mean = self._model.mean(self._model.nominal, self._regions.of(goal))
         return mean.transpose(np.zeros(1, int), np.ones(1))
 
-    def _bounded_dose(self, bound: Bound) -> Vector:
+    def _bounded_dose(self, bound: Bound, kept: Indices | None) -> Vector:
         """What a unit weight of each beamlet gives at least to the figure of an upper bound.
 
         The nearer this is to the truth, the less a rough multiplier costs in a proof.
         """
-        mean = self._mean_dose(bound)
-        if not bound.measure.is_voxelwise:
-            return mean
-        voxels = self._regions.of(bound)
+        if kept is None:
+            voxels, mean = self._regions.of(bound), self._mean_dose(bound)
+            if not bound.measure.is_voxelwise:
+                return mean
+        else:
+            voxels, mean = kept, self._model.nominal.transpose(kept, np.ones(len(kept)) / len(kept))
         dose = self._uniform_dose[voxels]
         hot = voxels[dose >= _HOT * dose.max()]
         rows = self._model.nominal.rows(hot[:: 1 + len(hot) // _SAMPLED_VOXELS])

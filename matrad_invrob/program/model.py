@@ -130,6 +130,12 @@ class Program:
         floor = [Term.constant(-1.0, self.size)] if self.unbounded.any() else []
         return replace(self.minimising(*self.constraints, *floor), constraints=())
 
+    def elastic(self, room: float) -> "Program":
+        """No constraints, and as a first objective their loosening, which ends at ``-room``."""
+        loosening = (*self.constraints, Term.constant(-room, self.size))
+        objectives = (loosening, *self.objectives)
+        return replace(self, objectives=objectives, constraints=(), caps=None, units=None)
+
     def minimising(self, *terms: Function) -> "Program":
         """The same constraints with one objective, the largest of the terms."""
         return replace(self, objectives=(terms,), caps=None, units=None)

@@ -10,12 +10,13 @@ import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.program.operators import Operator, Stored
-from matrad_invrob.program.reductions import Hinged, Largest, Reduction, Smooth
+from matrad_invrob.program.reductions import Hinged, Largest, Ranked, Reduction, Smooth
 
 Combination: TypeAlias = tuple[tuple[Operator, float], ...]
 
 _LARGEST = Largest()
 _LEVEL_PRECISION = 1e-7  # well below the five decimals that levels are stated to
+_STRETCHES, _OVERLAP = 12, 1e-5  # each gains less than the last; a level has five decimals
 
 
 class Images(dict[Operator, Vector]):
@@ -191,6 +192,8 @@ class Term:
         """The largest r in [0, 1] at which the value is within ``tolerance``, given that 0 is."""
         if self.is_curved:
             return last_level(functools.partial(self.value, images), tolerance)
+        if isinstance(self.reduction, Ranked):
+            return min(self._ranked_up_to(images, variant) for variant in self.variants(1.0))
         nominal = self.product(self.nominal, images)
         level = 1.0
         for combination in self.spreads:
@@ -207,6 +210,29 @@ class Term:
                     break
                 slope = float(np.sum(self.reduction.support(rows) * spread) + self.tightening)
                 level = max(0.0, level - excess / slope) if slope > 0 else 0.0
+        return level
+
+    def _ranked_up_to(self, images: Images, variant: int) -> float:
+        """A rank may fall and rise with r. It holds on a stretch if enough rows do at both ends."""
+
+        def over(level: float) -> Vector:
+            rows = functools.reduce(np.maximum, self.contenders(images, level, variant))
+            return rows - self.limit(level)
+
+        def stretch(start: float) -> float:
+            first = over(start)
+            share = last_level(
+                lambda t: self.reduction.value(np.maximum(first, over(start + t * (1 - start)))),
+                0.0,
+            )
+            return 1.0 if share == 1 else start + share * (1 - start)
+
+        level = stretch(0.0)
+        for _ in range(_STRETCHES if None in self.ratios else 0):
+            # From a little before its end, other rows may have come in that last longer.
+            level, before = max(level, stretch(max(0.0, level - _OVERLAP))), level
+            if level - before < _OVERLAP:
+                break
         return level
 
     def magnitude(self, images: Images) -> float:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from matrad_invrob.program.cuts import Cut
 from matrad_invrob.program.minorants import Multipliers
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
+from matrad_invrob.progress import tell
 from matrad_invrob.solvers.backends import BackendFactory, Highs
 from matrad_invrob.solvers.linear import Answer, Backend, Status, Task
 from matrad_invrob.solvers.screen import Glimpse, Screen
@@ -26,7 +27,7 @@ _CURVED_RESTARTS = 4
 _STEPS = 2
 _FEW = 0.03  # of the rows: after a round that adds no more, one more step is taken
 # Variables are held within a multiple of their typical size, which grows when it is in the way.
-_FIRST_REACH, _LAST_REACH = 1e2, 1e10
+FIRST_REACH, _LAST_REACH = 1e2, 1e10
 _WIDENING = 100
 _EFFORT = 0.8  # of the wanted accuracy, that the back end is asked for: its own gap is rough
 _MORE_EFFORT = 0.3  # what that is multiplied by each time the proof falls short
@@ -39,6 +40,14 @@ SIGN_SHARE = 0.3  # of a loosening: how exactly it is needed where mainly its si
 
 class OutOfTimeError(Exception):
     """The deadline passed in the middle of a solve."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C came in the middle of a solve. ``x`` is its best valid point, if it had one."""
+
+    def __init__(self, x: Vector | None) -> None:
+        super().__init__()
+        self.x = x
 
 
 @dataclass(frozen=True)
@@ -80,7 +89,19 @@ class Solver:
 
     backend: BackendFactory = InteriorPoint
     deadline: float = math.inf  # in seconds since the epoch, so that it holds on other machines
-    report: Callable[[str], None] | None = None  # told after each round how far the solve is
+    overdue: Callable[[], None] | None = None  # if given, it is called and the work goes on
+
+    def no_longer_waiting(self) -> "Solver":
+        """The same, which stops at the deadline."""
+        return replace(self, overdue=None)
+
+    def check_time(self) -> float:
+        """The seconds that the work may still take."""
+        if (seconds := self.deadline - time.time()) <= 0:
+            if self.overdue is None:
+                raise OutOfTimeError
+            self.overdue()
+        return math.inf if self.overdue else seconds
 
     def solve(
         self,
@@ -93,7 +114,11 @@ class Solver:
     ) -> Solution | None:
         """Minimise ``weights @ f`` at a level. None if it is proved that no point is feasible."""
         selection = Selection(program, weights, level, hints, screen.look if screen else Images)
-        return _Rounds(self, selection, accuracy, hints, screen).run()
+        rounds = _Rounds(self, selection, accuracy, hints, screen)
+        try:
+            return rounds.run()
+        except KeyboardInterrupt:
+            raise Interrupted(rounds.best[0] if rounds.best else None) from None
 
     def loosen(
         self, program: Program, level: float, hints: Sequence[Hint] = (), share: float = 0.1
@@ -129,7 +154,7 @@ class _Rounds:
                 "this solver takes linear goals only, and not root mean squares, EUDs or sums of "
                 'goals. Leave out the choice of solver: the default, "interior", takes them.'
             )
-        self.reach, self.resume, self.steps = _FIRST_REACH, False, _STEPS
+        self.reach, self.resume, self.steps = FIRST_REACH, False, _STEPS
         self.wanted = accuracy.at(self.program.values(Images(restriction.x), self.level))
         self.effort = _EFFORT
         self.stalls = self.refusals = self.glimpses = self.insisted = 0
@@ -151,26 +176,23 @@ class _Rounds:
         restriction = self.restriction
         for number in range(1, _MAX_ROUNDS + 1):
             lp = restriction.linear_program(self.reach)
-            task = Task(self.effort * self.wanted, self.steps, self.resume, self._time_left())
+            task = Task(
+                self.effort * self.wanted, self.steps, self.resume, self.solver.check_time()
+            )
             answer = self.backend.solve(lp, task)
             self.resume = answer.status is Status.SOLVED
             if answer.status is Status.STALLED:
-                self._time_left()
+                self.solver.check_time()
                 self._fall_back()
             elif answer.status is Status.INFEASIBLE:
                 if self._is_infeasible():
                     return None
             elif solution := self._check(answer):
                 return solution
-            elif self.solver.report:
+            else:
                 aim = f"{answer.gap:.2g} from the optimum, aiming at {self.wanted:.2g}"
-                self.solver.report(f"round {number}, about {aim}")
+                tell(f"round {number}, about {aim}")
         raise SolverError(f"the working set did not settle in {_MAX_ROUNDS} rounds.")
-
-    def _time_left(self) -> float:
-        if (seconds := self.solver.deadline - time.time()) <= 0:
-            raise OutOfTimeError
-        return seconds
 
     def _check(self, answer: Answer) -> Solution | None:
         """The solution, if the point is one. Otherwise mend what keeps it from being one."""

@@ -12,7 +12,7 @@ from matrad_invrob.planning.evaluation import GoalStatus, goal_statuses, limitin
 from matrad_invrob.planning.problem import Problem, checksum
 from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.program.terms import Images
-from matrad_invrob.study.compute import problem_for
+from matrad_invrob.study.compute import problem_for, read_as
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.plan import Plan, checked_plan
 
@@ -39,6 +39,7 @@ def assess(
     problem = problem_for(case, protocol)
     if front is not None and front._problem.checksum != checksum(case, front.protocol):
         raise InputError("the front belongs to another workspace.")
+    problem = problem if front is None else read_as(problem, front.protocol)
     if front is not None and front.protocol.to_toml() != problem.protocol.to_toml():
         raise InputError("the front was computed with another protocol.")
     program, images = problem.program, Images(_checked(weights, problem))
@@ -76,7 +77,7 @@ def _better(front: Front, w: Vector, level: float | None, values: Vector) -> Pla
     shares = mixer.nearest(level or 0.0, limits, values)
     if shares is not None:
         plan = checked_plan(problem, mixer.x(shares), level or 0.0, mixer.scales, limits)
-    elif level is not None and problem.program.admits(w, level):
+    elif level is not None and problem.as_written.program.admits(w, level):
         # The weights are within the front's gap, so only a solve can tell.
         plan = checked_plan(problem, w, level, mixer.scales, values).reoptimize()
     else:

@@ -15,6 +15,7 @@ from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.working_set import Solver
 from matrad_invrob.study.bounded_plan import reaches, with_constraints
+from matrad_invrob.study.compute import traced_front
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.own_plans import seed
 
@@ -29,6 +30,16 @@ def bounded_front(
     problem = with_constraints(front._problem, constraints)
     options = Options("exact", front.tolerance, solver.backend, top_only=not problem.aims)
     start = front._archive.points[front._archive.home or 0]
+    if problem.ranked:  # the voxels are chosen again, which discards the cuts
+        hints = [(start.x, start.level)]
+        return traced_front(
+            problem,
+            lambda own: own.program,
+            options,
+            None,
+            lambda _, archive: changed(archive),
+            hints,
+        )
 
     def prepare(search: Search) -> None:
         search.hints = [(start.x, start.level)]

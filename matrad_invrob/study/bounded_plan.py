@@ -1,7 +1,7 @@
 """A plan under bounds that its front does not have."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +10,16 @@ from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InfeasibleError, quietly
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.search import NoFeasibleLevelError, Search
+from matrad_invrob.planning.kept import CHOSEN
 from matrad_invrob.planning.penalty import Penalty
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.goals import Constraint
 from matrad_invrob.planning.readings import Choice
+from matrad_invrob.program.composites import Function, worst_of
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images, Term
 from matrad_invrob.solvers.working_set import Accuracy, Solver
+from matrad_invrob.study.choice import choose
 from matrad_invrob.study.optimum import TOLERANCE
 from matrad_invrob.study.plan import Plan, checked_plan
 
@@ -51,6 +54,13 @@ def bounded_plan(
     if problem.program.admits(picked.w, least):
         own = np.minimum(limits, problem.program.values(Images(picked.w), picked.r))
         return checked_plan(problem, picked.w, least, scales, own, picked.r_relaxed)
+    if problem.ranked:
+        start = choose(
+            problem, solver, least, level or 0.0, [(picked.w, picked.r)], _losses(problem, picked)
+        )
+        if start.stop:
+            raise start.stop
+        problem, least = start.best.problem, start.best.merit
     w = _nearest(problem, picked, least, limits, solver)
     if w is None:
         top = _top(problem.program.bounded(limits), picked, least, solver)
@@ -61,6 +71,14 @@ def bounded_plan(
             least = 0.0 if level is None else least
             raise InfeasibleError(_what_can_be(problem, picked, least, top, limits, solver))
     return checked_plan(problem, w, least, scales, problem.program.values(Images(w), least))
+
+
+def _losses(problem: Problem, picked: Plan) -> Callable[[Images], list[Function]] | None:
+    """For choosing voxels: one more than the largest scaled loss, unless a sum is minimised."""
+    if problem.is_penalised:
+        return None
+    values = problem.program.values(Images(picked.w), picked.r) - picked._scales
+    return lambda _: [worst_of(problem.program.towards(values, picked._scales).objectives[0])]
 
 
 def _nearest(
@@ -97,8 +115,11 @@ def _what_can_be(
     offers = []
     if top is not None:
         offers.append(f"with these bounds, r can be at most {math.floor(top * 1e3) / 1e3:g}")
-    offers += reaches(picked._problem, problem, picked.w, level, limits, solver)
-    return "\n".join(["no plan meets that wish. What can be had:", *(f"  {o}" for o in offers)])
+    free = picked._problem.keeping_as(Images(picked.w), picked.r)
+    offers += reaches(free, problem, picked.w, level, limits, solver)
+    head = f"a plan that meets that wish was not found. What can be had, {CHOSEN}:"
+    head = head if problem.kept else "no plan meets that wish. What can be had:"
+    return "\n".join([head, *(f"  {offer}" for offer in offers)])
 
 
 def reaches(

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike, guarded_by, patiently
-from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.replacing import DAMAGED, obstacle
 
@@ -29,23 +28,23 @@ class Checkpoint:
             path = None
         self._path, self._next_write, self._has_failed = path, 0.0, False
 
-    def resumed(self, read: Callable[[PathLike], Archive], asked: Archive | None) -> Archive | None:
+    def resumed(self, read: Callable[[PathLike], Front], asked: Front | None) -> Front | None:
         """What to go on from: the checkpoint, unless it lacks a plan of the front asked for."""
         if self._path is None or not os.path.isfile(self._path):  # noqa: PTH113
             return asked
         try:
-            archive = read(self._path)
+            front = read(self._path)
         except InputError as error:
             start = "Starting afresh," if asked is None else "Going on"
             warn(f"{start} without the checkpoint. {error}")
             return asked
-        held = {point.x.tobytes() for point in archive.points}
-        if asked is None or all(point.x.tobytes() in held for point in asked.points):
-            count = len(archive.points)
+        held = {point.x.tobytes() for point in front._archive.points}
+        if asked is None or all(point.x.tobytes() in held for point in asked._archive.points):
+            count = len(front)
             warn(f"Resuming from the checkpoint {self._path}, which has {count} plans.")
-            return archive
+            return front
         warn(f"The checkpoint {self._path} lacks plans of the front to refine, and is not used.")
-        if archive.gap < asked.gap:
+        if front.gap < asked.gap:
             self._set_aside(Path(self._path))
         return asked
 

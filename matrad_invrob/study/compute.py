@@ -2,19 +2,19 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
-from matrad_invrob.errors import InfeasibleError, InputError, SolverError, warn
+from matrad_invrob.errors import InfeasibleError, InputError, SolverError, quietly, warn
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.exact_goals import exact_protocol
 from matrad_invrob.matrad.goals import protocol_from_cst
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.methods import Options, trace_front
-from matrad_invrob.pareto.search import NoFeasibleLevelError
+from matrad_invrob.pareto.search import NoFeasibleLevelError, Search
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.diagnosis import explain_infeasible, explain_top
@@ -24,13 +24,15 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.program.model import Program
 from matrad_invrob.solvers.backends import backend_named
+from matrad_invrob.solvers.selection import Hint
 from matrad_invrob.solvers.working_set import Solver
 from matrad_invrob.study.checkpoint import Checkpoint
+from matrad_invrob.study.choice import choose
 from matrad_invrob.study.front import Front
-from matrad_invrob.study.loading import belongs, front_from
+from matrad_invrob.study.loading import belongs, front_from, stored_protocol
 from matrad_invrob.study.optimum import with_errors
 from matrad_invrob.study.own_plans import seed, warn_of_convex_sides
-from matrad_invrob.study.storage import StoredFile, header
+from matrad_invrob.study.storage import StoredFile
 
 Progress: TypeAlias = Callable[[int, float], None]
 
@@ -71,39 +73,72 @@ def compute_front(
     problem = problem_for(case, protocol)
     check_memory(problem, method, memory_limit)
     warn_of_convex_sides(problem)
-    read = partial(resumed_archive, problem=problem, options=options)
-    watcher = _Watcher(problem, options, Checkpoint(checkpoint), progress)
-    archive = watcher.checkpoint.resumed(read, None if resume is None else read(resume))
-    program = problem.program
-    if problem.protocol.clustering.enabled:
-        program = Clusters(problem).refining_program()
-    front = traced_front(problem, program, options, archive, watcher.changed)
+    asked = None if resume is None else resumed_front(resume, problem, options)
+    problem, kept = asked._problem.as_written if asked else problem, Checkpoint(checkpoint)
+    earlier = kept.resumed(partial(resumed_front, problem=problem, options=options), asked)
+    front = traced_front(
+        earlier._problem if earlier else problem,
+        _program_to_solve,
+        options,
+        earlier._archive if earlier else None,
+        _Watcher(options, kept, progress).changed,
+    )
     if problem.protocol.grid == "dose":
         warn_of_ct_grid(problem, front.w)
     return front
 
 
+def _program_to_solve(problem: Problem) -> Program:
+    if problem.protocol.clustering.enabled:
+        return Clusters(problem).refining_program()
+    return problem.program
+
+
 def traced_front(
     problem: Problem,
-    program: Program,
+    program_of: Callable[[Problem], Program],
     options: Options,
     archive: Archive | None = None,
-    changed: Callable[[Archive], None] = lambda archive: None,
+    changed: Callable[[Problem, Archive], None] = lambda problem, archive: None,
+    hints: Sequence[Hint] = (),
 ) -> Front:
     """The front of one of a problem's programs, or an error that says which bounds conflict."""
     options = replace(options, top_only=not problem.aims)
-    is_limited = problem.protocol.tradeoff_limit not in (None, math.inf)
-    if options.method == "sdp" and is_limited and not problem.program.is_curved:
-        raise InputError('method "sdp" takes no tradeoff_limit. Leave it out, or use "exact".')
-    if options.method == "sdp" and problem.moves:
-        raise InputError('method "sdp" cannot take contours that move. Use method "exact".')
+    if options.method == "sdp":
+        _check_relaxable(problem)
+    solver, chooser = options.started(), None
+    if problem.ranked and not problem.kept:
+        chooser = choose(problem, solver, 1.0, 0.0, hints)
+        problem, solver = chooser.best.problem, chooser.solver
+
+    def prepare(search: Search) -> None:
+        search.hints = list(hints)
+        if chooser:
+            search.start_from(chooser.best.x, chooser.best.merit)
+            if chooser.stop:
+                raise chooser.stop
+        if options.method != "sdp":
+            seed(problem, search)
+
     try:
-        prepare = partial(seed, problem) if options.method != "sdp" else lambda search: None
-        return Front(
-            problem, trace_front(program, options, archive, changed, None, prepare), options
-        )
+        program, grown = program_of(problem), partial(changed, problem)
+        archive = trace_front(program, options, archive, grown, None, prepare, solver)
     except NoFeasibleLevelError:
         raise InfeasibleError(explain_infeasible(problem, Solver(options.backend))) from None
+    return Front(problem, archive, options)
+
+
+def _check_relaxable(problem: Problem) -> None:
+    is_limited = problem.protocol.tradeoff_limit not in (None, math.inf)
+    if is_limited and not problem.program.is_curved:
+        raise InputError('method "sdp" takes no tradeoff_limit. Leave it out, or use "exact".')
+    if problem.moves:
+        raise InputError('method "sdp" cannot take contours that move. Use method "exact".')
+    if any(len(term.spreads) > 1 for term in problem.ranked.values()):
+        raise InputError(
+            'method "sdp" takes dose-volume goals under scenarios only with tail_means = true. '
+            'Put that in the protocol, or use "exact".'
+        )
 
 
 def problem_for(case: Case, protocol: Protocol | None) -> Problem:
@@ -115,43 +150,51 @@ def problem_for(case: Case, protocol: Protocol | None) -> Problem:
     return Problem(case, protocol_from_cst(case.structures, protocol, case))
 
 
-def resumed_archive(source: Front | PathLike, problem: Problem, options: Options) -> Archive:
-    """A copy of the archive of an earlier front, which must be of the same problem."""
-    ours = header("front", problem)
+def resumed_front(source: Front | PathLike, problem: Problem, options: Options) -> Front:
+    """A copy of an earlier front, which must be of the same problem. Its choices stand."""
     if isinstance(source, Front):
-        name, theirs = "the front to resume", header("front", source._problem)
+        name, theirs, checksum = "the front to resume", source.protocol, source._problem.checksum
     else:
         stored = StoredFile(source)
-        name, theirs = (
-            str(source),
-            {key: stored.text(key) for key in ("checksum", "protocol", "format")},
-        )
-    if belongs(theirs["checksum"], problem.case, problem.protocol):
-        theirs["checksum"] = ours["checksum"]
-    for key, what in [("format", "kind"), ("checksum", "workspace"), ("protocol", "protocol")]:
-        if theirs[key] != ours[key]:
-            raise InputError(f"{name}: is of another {what}, so it cannot be continued.")
-    front = source if isinstance(source, Front) else front_from(stored, problem)
+        if stored.kind != "front":
+            raise InputError(f"{source}: is of another kind, so it cannot be continued.")
+        name, theirs, checksum = str(source), stored_protocol(stored), stored.text("checksum")
+    if not belongs(checksum, problem.case, problem.protocol):
+        raise InputError(f"{name}: is of another workspace, so it cannot be continued.")
+    problem = read_as(problem, theirs)
+    if theirs.to_toml() != problem.protocol.to_toml():
+        raise InputError(f"{name}: is of another protocol, so it cannot be continued.")
+    if isinstance(source, Front):
+        kept = source._problem.kept or {}
+        front = Front(problem.keeping(kept), copy.deepcopy(source._archive), source._options)
+    else:
+        front = front_from(stored, problem)
     if (front.method, front._options.linear_cut) != (options.method, options.linear_cut):
         cut = " with the linear cut" * front._options.linear_cut
         raise InputError(f'{name}: was computed by method "{front.method}"{cut}. Ask for the same.')
-    archive = copy.deepcopy(front._archive)
-    for point in archive.points:
-        if not problem.program.admits(point.x, point.level):
+    for point in front._archive.points:
+        if not front._problem.program.admits(point.x, point.level):
             raise InputError(f"{name}: holds a plan that misses its bounds. The file was changed.")
-    return archive
+    return Front(front._problem, front._archive, options)
+
+
+def read_as(problem: Problem, stored: Protocol) -> Problem:
+    """The problem, with its dose-volume goals as tail means if a stored protocol has them so."""
+    if (protocol := problem.protocol._as_in(stored)) is problem.protocol:
+        return problem
+    warn("The dose-volume goals stay tail means, as they are in the stored front.")
+    with quietly():
+        return Problem(problem.case, protocol)
 
 
 class _Watcher:
     """What happens each time the archive grows: notes, progress and the checkpoint."""
 
-    def __init__(
-        self, problem: Problem, options: Options, checkpoint: Checkpoint, progress: Progress | None
-    ) -> None:
-        self.problem, self.options, self.progress = problem, options, progress
+    def __init__(self, options: Options, checkpoint: Checkpoint, progress: Progress | None) -> None:
+        self.options, self.progress = options, progress
         self.checkpoint, self.explained = checkpoint, False
 
-    def changed(self, archive: Archive) -> None:
+    def changed(self, problem: Problem, archive: Archive) -> None:
         if (
             not self.explained
             and archive.top is not None
@@ -160,10 +203,10 @@ class _Watcher:
             self.explained = True
             try:
                 solver = Solver(self.options.backend)
-                warn(explain_top(self.problem, archive.top, archive.ceiling, solver))
+                warn(explain_top(problem, archive.top, archive.ceiling, solver))
             except SolverError:
                 warn(f"The largest feasible r is {archive.top:.3g}.")
         if archive.points and self.checkpoint.is_due:
-            self.checkpoint.write(Front(self.problem, archive, self.options))
+            self.checkpoint.write(Front(problem, archive, self.options))
         if self.progress is not None:
             self.progress(len(archive.points), archive.gap if archive.points else math.inf)

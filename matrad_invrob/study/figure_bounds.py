@@ -13,7 +13,7 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.goals import Constraint, bounds_of
 from matrad_invrob.planning.protocol.values import PlacedError, shown
 
-_DOSE_VOLUME = re.compile(r"[dv][\s_]*[\d.,]", re.I)
+_DOSE_VOLUME = re.compile(r"(?:[dv]|cv|dc|dmax(?=\s*\())[\s_(]*[\d.,]|d?median", re.I)
 _NUMBER = re.compile(r"(-?(?:\d+(?:[.,]\d+)?|\.\d+))\s*(%|c?gy)?", re.I)
 _EXAMPLES = {"threshold": 45.0, "volume": 2.0, "exponent": 8.0}
 

@@ -13,13 +13,15 @@ from matrad_invrob.pareto.methods import Options
 from matrad_invrob.pareto.mixing import Mixer
 from matrad_invrob.pareto.true_mixes import TrueMixes
 from matrad_invrob.planning.case import Case
+from matrad_invrob.planning.kept import CHOSEN
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.progress import listening
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set import Solver
 from matrad_invrob.study import storage
 from matrad_invrob.study.bounded_plan import bounded_plan
-from matrad_invrob.study.plan import Plan, checked_plan
+from matrad_invrob.study.plan import Plan, checked_plan, handed_out
 from matrad_invrob.study.prices import Price, price_of
 from matrad_invrob.study.wishes import Bounds, level_of, what_can_be, wishes_of
 
@@ -68,9 +70,10 @@ class Front:
     @property
     def gap_scope(self) -> str:
         """What the gap is proved for, where that is less than all plans; otherwise empty."""
-        if self._archive.edges is None:
-            return ""
-        return f"for trade-offs within a factor of {self.protocol.tradeoff_limit:g}"
+        scopes = [CHOSEN] if self._problem.kept else []
+        if self._archive.edges is not None:
+            scopes.append(f"for trade-offs within a factor of {self.protocol.tradeoff_limit:g}")
+        return " and ".join(scopes)
 
     @property
     def r_relaxed(self) -> Vector | None:
@@ -161,10 +164,11 @@ class Front:
         level = None if robustness is None else level_of(robustness)
         mixes = TrueMixes(self._problem.program, self._mixer, progress)
         plan = (self._pick_relaxed if relaxed else self._pick_mix)(mixes, level, limits)
-        if not constraints:
-            return plan
-        chosen = Solver(backend_named(solver), report=progress)
-        return bounded_plan(plan, constraints, None if relaxed else level, limits, chosen)
+        if constraints:
+            chosen = Solver(backend_named(solver))
+            with listening(progress):
+                plan = bounded_plan(plan, constraints, None if relaxed else level, limits, chosen)
+        return handed_out(plan)
 
     def _pick_mix(self, mixes: TrueMixes, level: float | None, limits: Vector) -> Plan:
         mixer = self._mixer
@@ -206,4 +210,5 @@ class Front:
         }
         if self.r_relaxed is not None:
             variables["rRelaxed"] = self.r_relaxed
+        variables |= storage.kept_variables(self._problem.kept)
         storage.write(path, variables | storage.archive_variables(self._archive))

@@ -11,6 +11,7 @@ from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.pareto.methods import Options
 from matrad_invrob.planning.case import Case
+from matrad_invrob.planning.kept import kept_count
 from matrad_invrob.planning.problem import Problem, checksum
 from matrad_invrob.planning.protocol.file import parse_protocol
 from matrad_invrob.planning.protocol.model import Protocol
@@ -63,7 +64,10 @@ def front_from(stored: StoredFile, problem: Problem) -> Front:
     archive = stored.archive(problem.case.dose.shape[1], max(1, len(problem.aims)))
     if is_outdated(stored, problem):
         archive = rejudged_archive(stored, problem, archive)
-    return Front(problem, archive, options)
+    shapes = {
+        k: (len(term.spreads), len(term), kept_count(term)) for k, term in problem.ranked.items()
+    }
+    return Front(problem.keeping(stored.kept(shapes)), archive, options)
 
 
 def _opened(path: PathLike, kind: str) -> StoredFile:
@@ -83,8 +87,16 @@ def belongs(stated: str, case: Case, protocol: Protocol) -> bool:
     return any(stated == checksum(case, protocol, with_motion) for with_motion in (True, False))
 
 
-def _problem(stored: StoredFile, workspace: Source) -> Problem:
+def stored_protocol(stored: StoredFile) -> Protocol:
+    """A file's protocol, with the meaning that it had when the file was written."""
     protocol = parse_protocol(stored.text("protocol"), f"the protocol in {stored.path.name}")
+    if stored.version == 1 and any(own.dose_volume for own in protocol.constraints):
+        return protocol._changed(tail_means=True)
+    return protocol
+
+
+def _problem(stored: StoredFile, workspace: Source) -> Problem:
+    protocol = stored_protocol(stored)
     if isinstance(workspace, Case):
         case = workspace
     elif isinstance(workspace, str | os.PathLike):

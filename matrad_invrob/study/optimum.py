@@ -1,7 +1,7 @@
 """One plan: the one that minimises matRad's own objective."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,16 @@ from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.diagnosis import explain_infeasible
 from matrad_invrob.planning.evaluation import warn_of_ct_grid
 from matrad_invrob.planning.goals import Bound, Goal
+from matrad_invrob.planning.kept import CHOSEN
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.model import Protocol, Uncertainty
 from matrad_invrob.planning.readings import Choice
 from matrad_invrob.program.terms import Images
+from matrad_invrob.progress import listening, stage
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set import Solver
-from matrad_invrob.study.plan import Plan, checked_plan
+from matrad_invrob.study.plan import Plan, checked_plan, handed_out
 from matrad_invrob.study.sums import least_sum, value_of
 from matrad_invrob.study.wishes import level_of
 
@@ -41,6 +43,12 @@ class Optimum(Plan):
     value: float
     lower_bound: float | None
     _all_count: bool
+    stopped_by: str | None = None  # "interrupt" after Ctrl-C. Not stored.
+
+    @property
+    def gap_scope(self) -> str:
+        """What ``lower_bound`` is proved for, where that is less than all plans; or empty."""
+        return CHOSEN if self._problem.ranked and self.lower_bound is not None else ""
 
     @property
     def covered(self) -> tuple[str, ...]:
@@ -57,6 +65,7 @@ class Optimum(Plan):
         return super()._variables() | {
             "value": self.value,
             "lowerBound": np.nan if self.lower_bound is None else self.lower_bound,
+            "gapScope": self.gap_scope,
             "allGoalsCount": float(self._all_count),
             "covered": np.array(self.covered, dtype=object).reshape(-1, 1),
         }
@@ -96,19 +105,23 @@ def optimize(
         protocol, level = with_errors(case, protocol), level_of(robustness)
     problem = Problem(case, protocol)
     check_memory(problem, "exact", memory_limit)
-    chosen, all_count = Solver(backend_named(solver), report=progress), robustness is not None
-    least = least_sum(problem, level, all_count, tolerance, chosen, (), Problem.choosing)
+    chosen, all_count = Solver(backend_named(solver)), robustness is not None
+    with listening(progress), stage("optimising"):
+        least = least_sum(problem, level, all_count, tolerance, chosen, (), True)
     if least is None:
         marked = problem.choosing(Choice(Images(problem.program.typical), level))
         raise InfeasibleError(explain_infeasible(marked, chosen, level))
-    if least.lower_bound is None:
+    if least.is_interrupted:
+        warn("Interrupted. This plan is valid, but may be far from the optimum.")
+    elif least.lower_bound is None:
         warn(
             "Not all goals are convex as they are marked. They follow matRad's formula, so this "
             "optimum is a local one, with no proof of its distance from the best."
         )
     if protocol.grid == "dose":
         warn_of_ct_grid(problem, least.x[:, None])
-    return checked_optimum(problem, least.x, level, all_count, least.lower_bound)
+    plan = checked_optimum(problem, least.x, level, all_count, least.lower_bound)
+    return handed_out(replace(plan, stopped_by="interrupt" if least.is_interrupted else None))
 
 
 def checked_optimum(

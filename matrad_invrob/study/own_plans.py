@@ -10,6 +10,7 @@ from matrad_invrob.pareto.search import NoFeasibleLevelError, Search
 from matrad_invrob.planning.penalty import slopes
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.terms import Images
+from matrad_invrob.progress import stage
 from matrad_invrob.study.optimum import TOLERANCE, as_marked
 from matrad_invrob.study.sums import least_sum
 
@@ -35,8 +36,9 @@ def seed(problem: Problem, search: Search) -> None:
 
 def _add_level(problem: Problem, search: Search, level: float) -> bool:
     archive = search.archive
-    hints = [(point.x, point.level) for point in archive.points[-1:]]
-    least = least_sum(problem, level, True, TOLERANCE, search.solver, hints)
+    hints = [(point.x, point.level) for point in archive.points[-1:]] or search.hints
+    with stage(search.words(level)):
+        least = least_sum(problem, level, True, TOLERANCE, search.solver, hints)
     if least is None and level == 0:
         raise NoFeasibleLevelError("no point keeps all constraints, even at r = 0.")
     if least is None:
@@ -66,9 +68,9 @@ def _home(problem: Problem, search: Search) -> int:
         last = search.archive.points[own[-1 if level else 0]]
         try:
             marked, hints = Problem(problem.case, protocol), [(last.x, last.level)]
-            least = least_sum(
-                marked, level, False, TOLERANCE, search.solver, hints, Problem.choosing
-            )
+            least = least_sum(marked, level, False, TOLERANCE, search.solver, hints, True)
+            if least and least.is_interrupted:
+                raise KeyboardInterrupt
         except InvRobError:
             least = None
     holds = None if least is None else search.program.project(images := Images(least.x), level)

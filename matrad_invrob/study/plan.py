@@ -1,18 +1,23 @@
 """One plan: its weights, the level it holds at, and what can be said and done about it."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.errors import InputError, SolverError
+from matrad_invrob.errors import InputError, SolverError, warn
 from matrad_invrob.files import PathLike
 from matrad_invrob.pareto.optimality import Verdict, check_optimality, reoptimize
 from matrad_invrob.planning.dvh import cumulative_dvh, indicators
 from matrad_invrob.planning.evaluation import GoalStatus, dose_cases, goal_statuses, limiting
+from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
+from matrad_invrob.planning.kept import CHOSEN
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
+from matrad_invrob.progress import stage
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set import Solver
 from matrad_invrob.study import storage
@@ -45,6 +50,11 @@ class Plan:
     def robustness(self) -> str:
         """What ``r`` means, such as "covers a 1.6 % dose error"."""
         return self._problem.model.describe(self.r)
+
+    @cached_property
+    def hot_spot(self) -> HotSpot:
+        """The highest dose, and where it lies."""
+        return hot_spot(self._problem, Images(self.w))
 
     def goals(self) -> list[GoalStatus]:
         """How the plan stands against each bound at its level."""
@@ -79,13 +89,30 @@ class Plan:
 
     def check(self, solver: str = "interior") -> Verdict:
         """Prove how far from optimal the plan is; the verdict's epsilon is in Gy."""
-        chosen = Solver(backend_named(solver))
-        return check_optimality(self._problem.program, self.w, self.r, chosen, self.r_relaxed)
+        (program, level), chosen = self._convex(), Solver(backend_named(solver))
+        with stage("proving how far from optimal the plan is"):
+            verdict = check_optimality(program, self.w, level, chosen, self.r_relaxed)
+        if not self._problem.ranked:
+            return verdict
+        return replace(
+            verdict, reason=f"{verdict.reason} That is proved at r = {level:g}, {CHOSEN}."
+        )
+
+    def _convex(self) -> tuple[Program, float]:
+        """The program for the plan's own choice of voxels, and the level that it holds at there."""
+        problem = self._problem.keeping_as(images := Images(self.w), self.r)
+        level = problem.level_of(images, self.r) if problem.kept else self.r
+        if level is None:
+            raise SolverError(
+                "the plan keeps a dose-volume goal with no room, so it cannot be solved from."
+            )
+        return problem.program, level
 
     def reoptimize(self, solver: str = "interior") -> "Plan":
         """An efficient plan of the same level that is no worse in any objective."""
-        program, chosen = self._problem.program, Solver(backend_named(solver))
-        w = reoptimize(program, self.w, self.r, self._scales, chosen)
+        program, chosen = self._convex()[0], Solver(backend_named(solver))
+        with stage("re-optimising"):
+            w = reoptimize(program, self.w, self.r, self._scales, chosen)
         limits = program.values(Images(self.w), self.r)
         return checked_plan(self._problem, w, self.r, self._scales, limits, self.r_relaxed)
 
@@ -100,9 +127,22 @@ class Plan:
             "objectives": self.objectives.reshape(-1, 1),
             "robustness": self.robustness,
             "scales": self._scales,
+            "highestDose": self.hot_spot.dose,
+            "hotSpot": str(self.hot_spot),
+            "hotSpotWarning": self.hot_spot.warning or "",
             "rbe": self._problem.case.rbe,
         }
         return variables | ({} if self.r_relaxed is None else {"rRelaxed": self.r_relaxed})
+
+
+_Plan = TypeVar("_Plan", bound=Plan)
+
+
+def handed_out(plan: _Plan) -> _Plan:
+    """The plan, after a warning of its hot spot if it has one."""
+    if plan.hot_spot.warning:
+        warn(plan.hot_spot.warning)
+    return plan
 
 
 def checked_plan(
@@ -114,6 +154,7 @@ def checked_plan(
     r_relaxed: float | None = None,
 ) -> Plan:
     """The plan for weights that should hold at level ``least``, with its true r."""
+    problem = problem.as_written
     images = Images(np.clip(w, problem.program.lower, problem.program.upper))
     level, values = stated_level(problem, images, least, limits)
     return Plan(images.x, level, values, r_relaxed, problem, scales)
@@ -127,7 +168,7 @@ def stated_level(
     Objectives that worsen with r let it rise only as far as they keep their (minimised) ``limits``.
     A penalised sum is the user's measure of robustness, so under it r does not rise at all.
     """
-    program = problem.program
+    program = problem.as_written.program
     stays = problem.choice is not None or (
         problem.is_penalised and not program.has_certain_objectives
     )
@@ -135,7 +176,7 @@ def stated_level(
         program = program.bounded(np.maximum(limits, program.values(images, least)))
     level = program.project(images, least)
     if level is None or level < least - _LEVEL_ROUNDING:
-        miss = problem.program.violation(images, least)
+        miss = problem.as_written.program.violation(images, least)
         raise InputError(
             f"these weights miss a bound by {miss:.3g} Gy at r = {least:g}, where they were stored "
             "as valid. The file was changed, or does not belong to this case."

@@ -14,6 +14,7 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, atomic_write
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.pareto.archive import Archive, Point
+from matrad_invrob.planning.kept import Kept
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.cuts import Cut
 
@@ -98,6 +99,12 @@ def archive_variables(archive: Archive, prefix: str = "search") -> dict[str, Any
     return named
 
 
+def kept_variables(kept: Kept | None) -> dict[str, Any]:
+    """The voxels that were chosen for the dose-volume bounds."""
+    masks = [mask.ravel() for mask in (kept or {}).values()]
+    return {"keptVoxels": np.packbits(np.concatenate(masks))[None, :]} if masks else {}
+
+
 class StoredFile:
     """A front or plan file, whose variables are checked as they are taken."""
 
@@ -153,6 +160,21 @@ class StoredFile:
         if np.isnan(value := self.vector(name, 1, finite=False)[0]):
             raise self.damaged(name)
         return float(value)
+
+    def kept(self, shapes: Mapping[int, tuple[int, int, int]]) -> Kept:
+        """The chosen voxels of bounds with so many spreads, voxels and voxels to keep."""
+        if not shapes:
+            return {}
+        sizes = [spreads * voxels for spreads, voxels, _ in shapes.values()]
+        bits = np.unpackbits(self.vector("keptVoxels", -(-sum(sizes) // 8)).astype(np.uint8)) > 0
+        kept = {}
+        for (number, shape), own in zip(
+            shapes.items(), np.split(bits, np.cumsum(sizes)), strict=False
+        ):
+            kept[number] = own.reshape(shape[:2])
+            if np.any(kept[number].sum(axis=1) < shape[2]):
+                raise self.damaged("keptVoxels")
+        return kept
 
     def archive(self, size: int, count: int) -> Archive:
         """The archive of a front with that many beamlets and objectives."""

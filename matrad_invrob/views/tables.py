@@ -51,7 +51,9 @@ def indicator_bands(
 ) -> dict[str, dict[str, Vector]]:
     """By structure and indicator, the nominal, least and most value at the plan's level."""
     goals = [goal.dose_volume for goal in plan._problem.goals]
-    volumes = sorted({2, 50, 95, 98, *(g.at for g in goals if g and g.letter == "D")})
+    volumes = sorted(
+        {2, 50, 95, 98, *(g.at for g in goals if g and g.letter == "D" and g.cc is None)}
+    )
     if levels is None:
         round_levels = _round_levels(_highest_dose(plan))
         levels = sorted({*round_levels, *(g.at for g in goals if g and g.letter == "V")})

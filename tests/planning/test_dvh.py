@@ -81,9 +81,9 @@ def test_a_tail_mean_that_holds_ensures_its_dose_volume_goal(relation):
     sign = 1 if relation == "<=" else -1
     for _ in range(300):
         doses, volume = rng.uniform(1, 60, rng.integers(1, 30)), int(rng.integers(1, 100))
-        measure, *_ = parse_limit(f"D{volume} {relation} 1")
+        measure, *_ = parse_limit(f"D{volume} {relation} 1", tail_means=True)
         tightest = measure.of(doses) + sign * 1e-9
-        assert parse_limit(f"V{tightest} {relation} {volume}%")[0] == measure
+        assert parse_limit(f"V{tightest} {relation} {volume}%", tail_means=True)[0] == measure
         assert sign * dvh.dose_volume_value(DoseVolume("D", volume), doses) <= sign * tightest
         assert sign * dvh.dose_volume_value(DoseVolume("V", tightest), doses) <= sign * volume
 

@@ -40,5 +40,10 @@ def test_two_kidney_voxels_in_the_target_leave_no_robustness(shared, tmp_path):
         load_protocol(tmp_path / "kidney.toml"),
     )
     told = "(?s)No r above 0.*same 2 voxels of PTV and Kidney_R: at least 40 and at most 40 Gy"
+
+    def stop_at_the_first(plans, gap):
+        if plans:
+            raise KeyboardInterrupt
+
     with pytest.warns(InvRobWarning, match=told):
-        assert not compute_front(case, protocol, time_limit=1e-3).r.any()
+        assert not compute_front(case, protocol, progress=stop_at_the_first).r.any()

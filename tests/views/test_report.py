@@ -220,7 +220,8 @@ def test_names_stay_text_everywhere(tmp_path):
     front.save(tmp_path / "front.mat")
     folder = tmp_path / "new" / "figures"
     result = report(tmp_path / "front.mat", "--out", folder / "r.html", "--figures", folder)
-    assert result.exit_code == 0 and "Note" not in result.output, result.output
+    assert result.exit_code == 0, result.output
+    assert "Note" not in result.output.replace("Note: Hot spot", "")
     page = Page(folder / "r.html")
     assert "script" not in page.tags and all(name in page.text for name in ODD_NAMES.values())
     assert str(tmp_path) not in page.text and "not a medical device" in page.text

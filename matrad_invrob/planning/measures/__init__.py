@@ -10,6 +10,7 @@ from matrad_invrob.planning.measures.eud import Eud
 from matrad_invrob.planning.measures.excesses import Overdose, Underdose
 from matrad_invrob.planning.measures.extremes import Maximum, Minimum
 from matrad_invrob.planning.measures.mean import Mean
+from matrad_invrob.planning.measures.quantiles import Quantile as Quantile
 from matrad_invrob.planning.measures.squares import RmsDeviation, RmsOverdose, RmsUnderdose
 from matrad_invrob.planning.measures.tails import Coldest, Hottest
 

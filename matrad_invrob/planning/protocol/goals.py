@@ -2,16 +2,22 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, replace
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, create_model, model_validator
 
 from matrad_invrob.errors import InputError, suggestion
-from matrad_invrob.planning.goals import Aim, Bound, DoseVolume, Goal
+from matrad_invrob.planning.goals import Aim, Bound, Goal
 from matrad_invrob.planning.measures import MEASURES, Measure
-from matrad_invrob.planning.protocol.dose_volume import parse_figure, parse_limit, stand_in
+from matrad_invrob.planning.protocol.dose_volume import (
+    Limit,
+    Scale,
+    parse_figure,
+    parse_limit,
+    stand_in,
+)
 from matrad_invrob.planning.protocol.values import (
     Dose,
     Exponent,
@@ -19,6 +25,7 @@ from matrad_invrob.planning.protocol.values import (
     LowerLimit,
     Name,
     Penalty,
+    Prescription,
     Table,
     UpperLimit,
     Volume,
@@ -26,6 +33,9 @@ from matrad_invrob.planning.protocol.values import (
     one_of,
     shown,
 )
+
+# The Scale of a structure, or of a ``whole`` one.
+Scales: TypeAlias = Callable[[str, bool], Scale]
 
 # matRad's robustness settings. "EXPECTED" is "PROB" without its variance.
 MARKS = ("none", "OWC", "COWC", "STOCH", "PROB", "EXPECTED", "VWWC", "VWWC_INV")
@@ -47,6 +57,7 @@ _BOUNDS = {
     for sense in kind.senses
     if sense != "objective"
 }
+_IN_PER_CENT = {"min": "Dmin >=", "max": "Dmax <=", "min_mean": "Dmean >=", "max_mean": "Dmean <="}
 
 
 def _keys(kind: type[Measure]) -> list[str]:
@@ -123,7 +134,7 @@ class Objective(Table):
             if wish not in users and getattr(self, key) is not None:
                 listing = " and ".join(filter(None, [", ".join(users[:-1]), users[-1]]))
                 raise InputError(f'"{key}" is only for {listing}. Leave it out.')
-        goal = _goal(self, "")
+        goal = _goal(self, "", lambda *_: Scale())
         if not (goal.is_convex or goal.measure.is_squared):
             other = "maximize" if goal.upper else "minimize"
             raise InputError(
@@ -143,21 +154,25 @@ class Objective(Table):
         return self
 
 
-def aim_of(objective: Objective, place: str) -> Aim:
+def aim_of(objective: Objective, place: str, scales: Scales) -> Aim:
     """The objective as the rest of the code reads it."""
     if not objective.sum:
-        goal = _goal(objective, place)
+        goal = _goal(objective, place, scales)
         return Aim(objective.name or goal.label, (goal,))
-    goals = [_goal(own, f"{place}, goal {k}") for k, own in enumerate(objective.sum, 1)]
+    goals = [_goal(own, f"{place}, goal {k}", scales) for k, own in enumerate(objective.sum, 1)]
     name = " + ".join(dict.fromkeys(goal.structure for goal in goals if goal.penalty))
     weighed = (replace(goal, penalty=goal.penalty * objective.penalty) for goal in goals)
     return Aim(objective.name or name, tuple(weighed), is_sum=True)
 
 
-def _goal(given: Objective, place: str) -> Goal:
+def _goal(given: Objective, place: str, scales: Scales) -> Goal:
     minimize, structure = given.minimize is not None, given.structure or ""
     wish = given.minimize or given.maximize or ""
-    if (figure := parse_figure(wish)) is not None:
+    try:
+        figure = None if wish in MEASURES else parse_figure(wish, scales(structure, False))
+    except InputError as error:
+        raise InputError(f"{place}: in {shown(wish)}, {error}") from None
+    if figure is not None:
         measure, minimize = stand_in(figure, minimize)
     else:
         measure = _measure(MEASURES[wish], given)
@@ -192,7 +207,8 @@ def _readable(goal: str) -> str:
 class Constraint(_Bounds):
     """Bounds on one structure, such as ``Constraint(structure="PTV", min=40, max=50)``.
 
-    Doses are in Gy for the whole course. ``dose_volume`` holds goals such as "D95 >= 57".
+    Doses are in Gy for the whole course. ``dose_volume`` holds goals such as "D95 >= 57", which
+    hold as written unless ``tail_means``. Doses in per cent are of ``prescription``.
     At level r each bound tightens by ``r * delta`` Gy; ``nominal`` exempts it from all uncertainty.
     ``whole`` takes it out of matRad's overlap rule. ``robustness`` is as in ``Objective``.
     """
@@ -210,10 +226,20 @@ class Constraint(_Bounds):
     nominal: Flag = False
     whole: Flag = False
     robustness: _Mark = "none"
+    prescription: Prescription | None = None
+    tail_means: Flag = False
+
+    @classmethod
+    def _arranged(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        for key, words in _IN_PER_CENT.items():
+            if isinstance(fields.get(key), str) and fields[key].strip().endswith("%"):
+                others: Any = listed(fields.get("dose_volume", []))
+                fields["dose_volume"] = [*others, f"{words} {fields.pop(key)}"]
+        return fields
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.model_fields_set <= {"structure", "delta", "nominal", "whole", "robustness"}:
+        if not self.model_fields_set & {*_BOUNDS, "dose_volume"}:
             raise InputError('no bound is given. Add one, such as "max", "min" or "max_mean".')
         if self.nominal and self.delta:
             raise InputError('a nominal bound has no uncertainty. Leave out "delta" or "nominal".')
@@ -222,21 +248,34 @@ class Constraint(_Bounds):
         return self
 
 
-def bounds_of(constraint: Constraint, place: str) -> Iterator[Bound]:
+def bounds_of(
+    constraint: Constraint,
+    place: str,
+    scales: Scales = lambda *_: Scale(),
+    tail_means: bool = False,
+) -> Iterator[Bound]:
     """The finite bounds of the constraint, as the rest of the code reads them."""
-    structure, delta, nominal = constraint.structure, constraint.delta, constraint.nominal
-    for measure, upper, dose, goal in _limits(constraint):
-        if dose is None or math.isinf(dose):
-            continue
+    structure, tail_means = constraint.structure, tail_means or constraint.tail_means
+    try:
+        limits = list(_limits(constraint, scales, tail_means))
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+    for measure, upper, dose, goal in (limit for limit in limits if math.isfinite(limit.dose)):
         figure, limit, unit = (goal, goal.limit, goal.unit) if goal else (measure, dose, "Gy")
-        label = f"{structure} {figure} {'<=' if upper else '>='} {limit:g} {unit}"
+        at_most = upper != bool(goal and goal.letter == "CV")
+        label = f"{structure} {figure} {'<=' if at_most else '>='} {limit:g} {unit}"
         given: dict[str, Any] = {"mark": constraint.robustness, "whole": constraint.whole}
-        given |= {"dose": dose, "delta": delta, "nominal": nominal}
+        given |= {"dose": dose, "delta": constraint.delta, "nominal": constraint.nominal}
+        given |= {"is_as_written": not (goal and tail_means)}
         yield Bound(structure, measure, upper, label, place, goal, **given)
 
 
-def _limits(given: Constraint) -> Iterator[tuple[Measure, bool, float | None, DoseVolume | None]]:
+def _limits(given: Constraint, scales: Scales, tail_means: bool) -> Iterator[Limit]:
     for key, (kind, upper) in _BOUNDS.items():
         if (entry := getattr(given, key)) is not None:
-            yield _measure(kind, entry), upper, entry.dose if _keys(kind) else entry, None
-    yield from filter(None, map(parse_limit, given.dose_volume))
+            yield Limit(_measure(kind, entry), upper, entry.dose if _keys(kind) else entry)
+    for text in given.dose_volume:
+        scale = scales(given.structure, given.whole)
+        scale = replace(scale, prescription=given.prescription or scale.prescription)
+        if limit := parse_limit(text, scale, tail_means):
+            yield limit

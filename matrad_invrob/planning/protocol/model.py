@@ -3,7 +3,7 @@
 import graphlib
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -13,12 +13,15 @@ from pydantic import BeforeValidator, Field, model_validator
 from matrad_invrob.errors import InputError, suggestion
 from matrad_invrob.names import folded, matching
 from matrad_invrob.planning.goals import Aim, Bound
-from matrad_invrob.planning.protocol.goals import Constraint, Objective, aim_of, bounds_of
+from matrad_invrob.planning.protocol.dose_volume import Scale
+from matrad_invrob.planning.protocol.goals import Constraint, Objective, Scales, aim_of, bounds_of
 from matrad_invrob.planning.protocol.values import (
     Flag,
+    Length,
     Name,
     Names,
     PlacedError,
+    Prescription,
     Relative,
     Share,
     Table,
@@ -116,10 +119,36 @@ class Beamlets(Table):
 
 
 class Region(Table):
-    """The voxels in any structure or region of ``of``, and in none of ``without``."""
+    """The voxels in any structure or region of ``of``, and in none of ``without``.
+
+    Before that, ``of`` may be changed by millimetres in one way: ``grow``, ``shrink``, or ``ring``,
+    which is what lies further from it than a first distance, and within a second. ``within`` then
+    cuts it to other structures, such as the body.
+    """
+
+    aliases: ClassVar[Mapping[str, str]] = {
+        "grow_mm": "grow",
+        "expand": "grow",
+        "margin": "grow",
+        "shrink_mm": "shrink",
+        "contract": "shrink",
+        "ring_mm": "ring",
+    }
 
     of: Names
     without: Names = ()
+    within: Names = ()
+    grow: Length | None = None
+    shrink: Length | None = None
+    ring: Annotated[tuple[Length, ...], BeforeValidator(listed)] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if sum(map(bool, (self.grow, self.shrink, self.ring))) > 1:
+            raise InputError('give one of "grow", "shrink" and "ring". Regions can be chained.')
+        if self.ring and (len(self.ring) > 2 or self.ring[-1] <= (0, *self.ring)[-2]):
+            raise InputError('"ring" takes a width, or an inner and a larger outer distance.')
+        return self
 
 
 class ClusterSize(Table):
@@ -180,6 +209,8 @@ class Protocol(Table):
     quantity: Annotated[Literal["auto", "physical"], one_of("auto", "physical")] = "auto"
     goals: Annotated[Literal["matrad"], one_of("matrad")] | None = None
     tradeoff_limit: Annotated[float, BeforeValidator(_tradeoff)] | None = None
+    prescription: Prescription | None = None
+    tail_means: Flag = False
     uncertainty: Uncertainty = Field(default_factory=Uncertainty)
     beamlets: Beamlets = Field(default_factory=Beamlets)
     regions: Annotated[Mapping[Name, Region], BeforeValidator(by_name)] = {}
@@ -214,7 +245,7 @@ class Protocol(Table):
             if name and folded(name) in map(folded, filter(None, names[:index])):
                 reason = f"the name {shown(name)} is taken. Choose another."
                 raise PlacedError(reason, f"objective {index + 1}")
-        uses = {name: region.of + region.without for name, region in self.regions.items()}
+        uses = {name: r.of + r.without + r.within for name, r in self.regions.items()}
         try:
             graphlib.TopologicalSorter(uses).prepare()
         except graphlib.CycleError as error:
@@ -231,20 +262,26 @@ class Protocol(Table):
         """The name of the file it was read from, or "protocol"; for messages."""
         return self._source
 
-    def bounds(self) -> tuple[Bound, ...]:
-        """Every finite bound of every constraint."""
+    def _scales(self, cc: Callable[[str, bool], float] | None) -> Scales:
+        scale = Scale(self.prescription)
+        return lambda name, whole: replace(scale, cc=cc(name, whole)) if cc else scale
+
+    def bounds(self, cc: Callable[[str, bool], float] | None = None) -> tuple[Bound, ...]:
+        """Every finite bound of every constraint. ``cc`` gives a structure's volume."""
         return tuple(
             bound
-            for position, constraint in enumerate(self.constraints, 1)
-            for bound in bounds_of(constraint, f"{self.source}, constraint {position}")
+            for k, constraint in enumerate(self.constraints, 1)
+            for bound in bounds_of(
+                constraint, f"{self.source}, constraint {k}", self._scales(cc), self.tail_means
+            )
         )
 
-    def aims(self) -> tuple[Aim, ...]:
+    def aims(self, cc: Callable[[str, bool], float] | None = None) -> tuple[Aim, ...]:
         """The objectives in order, with distinct names."""
         taken = {folded(objective.name) for objective in self.objectives if objective.name}
         aims = []
         for position, objective in enumerate(self.objectives, 1):
-            aim = aim_of(objective, f"{self.source}, objective {position}")
+            aim = aim_of(objective, f"{self.source}, objective {position}", self._scales(cc))
             while objective.name is None and folded(aim.name) in taken:
                 aim = replace(aim, name=f"{aim.name} ({position})")
             taken.add(folded(aim.name))
@@ -277,8 +314,8 @@ class Protocol(Table):
                     f"{self.source}, regions: the case already has a structure {shown(name)}. "
                     "Give the region another name."
                 )
-            for key, parts in region.items():
-                region[key] = [match(part, f"regions, {name}") for part in parts]
+            for key in ("of", "without", "within"):
+                region[key] = [match(part, f"regions, {name}") for part in region[key]]
         for kind in ("objective", "constraint"):
             for position, goal in enumerate(data[f"{kind}s"], 1):
                 for own in goal.get("sum") or [goal]:
@@ -291,6 +328,17 @@ class Protocol(Table):
         """This protocol with other values for some of its fields."""
         given = {key: getattr(self, key) for key in self.model_fields_set}
         return protocol_from(given | fields, self.source)
+
+    def _as_in(self, stored: "Protocol") -> "Protocol":
+        """The stored protocol, if it is this one with tail means that this one is silent about."""
+        if not stored.tail_means or "tail_means" in self.model_fields_set:
+            return self
+
+        def bare(protocol: Protocol) -> str:
+            constraints = [c.model_copy(update={"tail_means": False}) for c in protocol.constraints]
+            return protocol._changed(tail_means=False, constraints=constraints).to_toml()
+
+        return stored if bare(self) == bare(stored) else self
 
     def to_toml(self) -> str:
         """The text of a protocol file that reads back as an equal protocol."""

@@ -64,6 +64,20 @@ def finite_dose(value: object) -> float:
     return result
 
 
+def _prescription(value: object) -> float:
+    if not (result := finite_dose(value)):
+        raise InputError("expected a prescription above 0 Gy.")
+    return result
+
+
+def length(value: object) -> float:
+    """A distance in mm that is finite and not negative."""
+    result = number(value, {"": 0, "mm": 0, "cm": 1}, 'a distance such as 5 or "5 mm"')
+    if not 0 <= result < math.inf:
+        raise InputError(f"expected a finite distance of 0 mm or more, got {shown(value)}.")
+    return result
+
+
 def per_cent(value: object) -> float:
     """A volume in [0, 100] per cent."""
     result = number(value, {"": 0, "%": 0}, 'a volume in per cent, such as 5 or "5 %"')
@@ -184,6 +198,8 @@ Name: TypeAlias = Annotated[str, BeforeValidator(_name)]
 Names: TypeAlias = Annotated[tuple[Name, ...], BeforeValidator(listed)]
 Flag: TypeAlias = Annotated[bool, BeforeValidator(_flag)]
 Dose: TypeAlias = Annotated[float, BeforeValidator(finite_dose)]
+Prescription: TypeAlias = Annotated[float, BeforeValidator(_prescription)]
+Length: TypeAlias = Annotated[float, BeforeValidator(length)]
 Exponent: TypeAlias = Annotated[float, BeforeValidator(_exponent)]
 Penalty: TypeAlias = Annotated[float, BeforeValidator(_penalty)]
 UpperLimit: TypeAlias = Annotated[float, BeforeValidator(_limit(upper=True))]

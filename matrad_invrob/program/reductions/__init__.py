@@ -6,6 +6,7 @@ from matrad_invrob.program.reductions.excess import Excess
 from matrad_invrob.program.reductions.largest import Largest
 from matrad_invrob.program.reductions.norm import RootMeanSquare
 from matrad_invrob.program.reductions.power_mean import PowerMean
+from matrad_invrob.program.reductions.ranked import Ranked
 from matrad_invrob.program.reductions.tail import Tail
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "Hinged",
     "Largest",
     "PowerMean",
+    "Ranked",
     "Reduction",
     "RootMeanSquare",
     "Smooth",

@@ -18,7 +18,7 @@ from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.study.checkpoint import checkpoint_of, save_in_place_of_checkpoint
-from matrad_invrob.study.compute import compute_front, problem_for, resumed_archive
+from matrad_invrob.study.compute import compute_front, problem_for, resumed_front
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.replacing import DAMAGED, check_replaceable
 
@@ -118,7 +118,7 @@ def _earlier_front(job: Job, problem: Problem) -> Front | None:
         return None
     options = Options(job.settings["method"], job.settings["tolerance"])
     try:
-        return Front(problem, resumed_archive(job.front, problem, options), options)
+        return resumed_front(job.front, problem, options)
     except InputError as error:
         reason = str(error).removeprefix(f"{job.front}: ").split(". ")[0].removesuffix(".")
         warn(f"Computed afresh. The earlier front {reason}.")

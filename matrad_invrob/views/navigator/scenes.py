@@ -28,8 +28,7 @@ def _mark(bound: Bound) -> dict[str, Any] | None:
     """Where a bound lies in the DVH, and whether the curve itself must pass it."""
     figure, side = bound.dose_volume, "upper" if bound.upper else "lower"
     if figure is not None and figure.limit is not None:
-        dose, volume = (figure.limit, figure.at)[:: 1 if figure.letter == "D" else -1]
-        return {"dose": dose, "volume": volume, "kind": side}
+        return {"dose": figure.dose, "volume": figure.volume, "kind": side}
     volumes, passes = bound.measure.volumes, bound.measure.is_voxelwise
     if volumes is None or (passes and bound.dose <= 0):
         return None

@@ -94,7 +94,7 @@ def test_the_reference_protocols(shared):
     ],
 )
 def test_bounds(keys, measure, upper, dose):
-    (bound,) = bounds(**keys)
+    (bound,) = bounds(**keys, tail_means=True)
     assert (bound.measure, bound.upper, bound.dose) == (measure, upper, dose)
 
 
@@ -160,9 +160,9 @@ MEAN = {"structure": "A", "minimize": "mean"}
         (lambda: bounds(max_hottest=5), "expected a table"),
         (lambda: bounds(dvh="V20 <= 0.3"), 'ambiguous. Write "30%"'),
         (lambda: bounds(dvh="V57 >= 1"), "ambiguous"),
-        (lambda: bounds(dvh="D0.03cc <= 45"), "in cc"),
-        (lambda: bounds(dvh="V20 <= 700 cm3"), "in cc"),
-        (lambda: bounds(dvh="V95% >= 98%"), "need a prescription"),
+        (lambda: bounds(dvh="D-1cc <= 45"), "expected a goal"),
+        (lambda: bounds(dvh="V20 = 700 cm3"), "which side"),
+        (lambda: bounds(dvh="V95% >= 98%"), "needs a prescription"),
         (lambda: bounds(dvh="D120 >= 5"), "from 0 to 100"),
         (lambda: bounds(dvh="D95 = 57"), "expected a goal such as"),
         (lambda: bounds(dvh="Dmax >= 57"), "not convex"),

@@ -1,0 +1,53 @@
+"""Dose-volume bounds made convex, by settling which voxels must keep the dose."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TypeAlias, TypeGuard
+
+import numpy as np
+
+from matrad_invrob.arrays import Mask
+from matrad_invrob.program.composites import Function
+from matrad_invrob.program.reductions import Largest, Ranked
+from matrad_invrob.program.terms import Images, Term
+
+# For each dose-volume bound, by its number: spreads x voxels, or one row for all spreads.
+Kept: TypeAlias = dict[int, Mask]
+
+CHOSEN = "for the voxels chosen to keep the dose-volume goals"  # what a proof is limited to
+_INSIDE_GY = 1e-6  # so that the figure keeps its limit although a row may miss by the tolerance
+
+
+def is_ranked(function: Function) -> TypeGuard[Term]:
+    """Whether it needs such a choice."""
+    return isinstance(function, Term) and isinstance(function.reduction, Ranked)
+
+
+def kept_count(term: Term) -> int:
+    """How many voxels a choice needs."""
+    assert isinstance(term.reduction, Ranked)
+    return term.reduction.kept
+
+
+def chosen(term: Term, images: Images, level: float) -> Mask:
+    """For each spread, the voxels that a plan keeps best all the way up to a level."""
+    count, nominal = kept_count(term), term.rows(images, 0.0)[0] - term.bound
+    # At r = 0 any choice would do, so the next levels break the ties.
+    rows = term.rows(images, max(level, 1e-9)) - term.limit(level)
+    scores = np.maximum(np.maximum(rows, rows[0]), nominal)
+    if np.sum(nominal <= 0) >= count:
+        scores[:, nominal > 0] = np.inf  # a choice that holds with no error comes first
+    kept = np.zeros(scores.shape, bool)
+    np.put_along_axis(kept, np.argpartition(scores, count - 1)[:, :count], True, axis=1)
+    return kept
+
+
+def convex_terms(term: Term, kept: Mask) -> Iterator[Term]:
+    """Bounds on single voxels that ensure the term. The first spread holds on all of them."""
+    plain = replace(term, reduction=Largest(), bound=term.bound - _INSIDE_GY, rivals=())
+    if len(kept) == 1:
+        spreads = tuple(spread for side in term.sides for spread in side.spreads)
+        yield replace(plain, index=term.index[kept[0]], spreads=spreads)
+        return
+    for spread, own in zip(term.spreads, [kept.any(axis=0), *kept[1:]], strict=True):
+        yield replace(plain, index=term.index[own], spreads=(spread,))

@@ -1,0 +1,38 @@
+"""The root mean square of all but the largest rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from matrad_invrob.arrays import Indices, Vector, dot
+from matrad_invrob.program.reductions.base import Expansion, Smooth
+
+
+@dataclass(frozen=True, eq=False)
+class Trimmed(Smooth):
+    """The root mean square of what the ``kept`` smallest rows exceed ``threshold`` by.
+
+    It is not convex, so it can be descended on, but proves nothing.
+    """
+
+    count: int
+    kept: int
+    is_root = True
+
+    def _missing(self, rows: Vector) -> Indices:
+        positions = np.flatnonzero(rows > self.threshold)
+        counted = len(positions) - (len(rows) - self.kept)
+        if counted <= 0:
+            return positions[:0]
+        return np.sort(positions[np.argpartition(rows[positions], counted - 1)[:counted]])
+
+    def value(self, rows: Vector) -> float:
+        return float(np.sqrt(self.expansion(rows, 0.0).value))
+
+    def admissible(self, values: Vector, total: float) -> tuple[Vector, float]:
+        return 0 * values, 0.0
+
+    def expansion(self, rows: Vector, softness: float) -> Expansion:
+        positions = self._missing(rows)
+        misses, bend = rows[positions] - self.threshold, 2 / self.count
+        return Expansion(dot(misses, misses) / self.count, positions, bend * misses, bend)
