@@ -100,7 +100,8 @@ def _voxels(phases: list[Any], phase: int, size: int, name: str) -> Indices:
     if getattr(stored, "dtype", None) == np.bool_:  # a mask serves as an index in MATLAB
         stored = np.flatnonzero(fields.numbers(stored, name)) + 1
     indices = fields.numbers(stored, name)
-    wrong = ~((indices >= 1) & (indices <= size) & (indices == np.floor(indices)))
+    with np.errstate(invalid="ignore"):  # a signalling NaN
+        wrong = ~((indices >= 1) & (indices <= size) & (indices == np.floor(indices)))
     if wrong.any():
         raise InputError(
             f"{name} has the index {indices[wrong][0]:.15g}, outside the CT grid, whose voxels are "

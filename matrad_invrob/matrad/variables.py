@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from zlib_ng import gzip_ng, zlib_ng
 
 from matrad_invrob.errors import InputError
@@ -48,7 +49,13 @@ def read_variables(path: PathLike, names: Collection[str] | None = None) -> dict
 def read_selected(path: PathLike, selector: Selector) -> dict[str, Any]:
     """Every variable of the file, with ``SKIPPED`` for whatever the selector turns down."""
     try:
-        return _read(Path(path), Place(selector, [0]))
+        with np.errstate(all="ignore"):  # any bits may stand where numbers should be
+            return _read(Path(path), Place(selector, [0]))
+    except MemoryError as error:
+        raise InputError(
+            f"{path}: declares more than fits in the memory that this process may use. If the file "
+            "is not damaged, use a coarser grid or fewer beamlets."
+        ) from error
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except EOFError as error:

@@ -263,6 +263,9 @@ ROW_7 = element(5, struct.pack("<i", 7)) + element(5, struct.pack("<2i", 0, 1))
         (TEXT % (b"cell", 1, 1) * 100, "nested deeper than the limit of 64"),
         (b"# name: w\n# type: double_range\n# base\n0 1e12 1\n", "elements; the limit"),
         (TEXT % (b"matrix", 1, 2) + b"1 2,5\n", "text where numbers"),
+        (TEXT % (b"int16 matrix", 1, 2) + b"1 NaN\n", "a number that its type cannot hold"),
+        (TEXT % (b"uint8 matrix", 1, 1) + b"300\n", "a number that its type cannot hold"),
+        (TEXT.replace(b"dij", b"n" * 5000) % (b"matrix", -1, 1), r"\(n{63} has an impossible size"),
         (b"", "is empty"),
         (b"[[objective]]\n", "neither a MAT file nor"),
         (b"# a protocol\n[[objective]]\n", "neither a MAT file nor"),
@@ -274,6 +277,26 @@ def test_refusals_name_their_cause(tmp_path, data, cause):
     (tmp_path / "a.mat").write_bytes(data)
     with pytest.raises(InputError, match=cause):
         read_variables(tmp_path / "a.mat")
+
+
+def test_a_size_beyond_a_cap_on_memory_is_a_clear_error(tmp_path, monkeypatch):
+    def capped(count, dtype):
+        raise MemoryError
+
+    (tmp_path / "a.mat").write_bytes(TEXT % (b"matrix", 10**4, 10**4))
+    monkeypatch.setattr(np, "empty", capped)
+    with pytest.raises(InputError, match=r"a\.mat: declares more than fits in the memory"):
+        read_variables(tmp_path / "a.mat")
+
+
+@pytest.mark.filterwarnings("error")
+def test_odd_bits_in_numbers_raise_no_warning(tmp_path):
+    (tmp_path / "a.mat").write_bytes(b"# name: w\n# type: double_range\n# base\n2 5 Inf\n")
+    assert read_variables(tmp_path / "a.mat")["w"].tolist() == [[2.0]]
+    variables = workspace()
+    variables["cst"][0, 3] = cell(np.array([[0x7FF0000000000001]], np.uint64).view(float))
+    with pytest.raises(InputError, match="has the index nan"):
+        load_case(save(tmp_path / "a.mat", variables))
 
 
 def test_limits_of_v73(tmp_path):

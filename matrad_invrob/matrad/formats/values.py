@@ -18,6 +18,7 @@ MAX_VOXELS = 500 * 10**6  # of one grid; rows or columns of a sparse matrix
 MAX_MEMBERS = 5 * 10**6  # cells and struct fields in one file
 MAX_DEPTH = 64
 MAX_DIMENSIONS = 32
+_LONGEST_NAME = 63  # as in MATLAB; in a damaged file, a "name" may be all that follows
 
 Array: TypeAlias = NDArray[Any]
 Stream: TypeAlias = Any  # binary and buffered: a file, or what is inflated from one
@@ -66,7 +67,7 @@ class Place:
 
     def inside(self, field: str = "") -> "Place":
         """The place of a variable or field or, with no name, of a cell's content."""
-        name = ".".join(filter(None, (self.name, field)))
+        name = ".".join(filter(None, (self.name, field[:_LONGEST_NAME])))
         if self.depth >= MAX_DEPTH:
             raise InputError(
                 f"{name.partition('.')[0]} is nested deeper than the limit of {MAX_DEPTH} levels. "

@@ -10,6 +10,7 @@ from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad.formats import values
 from matrad_invrob.matrad.formats.values import SKIPPED, Array, Place, Undecoded
 
+_PIECE = 2**20
 _NUMERIC = re.compile(r"(?:(u?int\d+|float|bool|null)[ _]?)?(complex )?(scalar|matrix|)")
 _DTYPES = {None: "f8", "null": "f8", "float": "f4", "bool": "?"}
 
@@ -147,6 +148,8 @@ def _range(base: float, limit: float, step: float, place: Place) -> Array:
     else:
         count = max(int(np.floor((limit - base) / step * (1 + 1e-15) + 1e-10)) + 1, 0)
     row = place.allocate(count, np.float64)
-    row[:] = base + step * np.arange(count)
+    for start in range(0, count, _PIECE):  # a few bytes can declare gigabytes, so make no copies
+        row[start : start + _PIECE] = base + step * np.arange(start, min(start + _PIECE, count))
+    row[:1] = base  # also where the step is infinite
     # Like Octave, never step over the limit by rounding: a grid's edge depends on it.
-    return row.clip(min(base, limit), max(base, limit))[None, :]
+    return row.clip(min(base, limit), max(base, limit), out=row)[None, :]

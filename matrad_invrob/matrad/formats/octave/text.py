@@ -69,7 +69,8 @@ class TextReader(reader.Reader):
             self._skip_numbers()
             return Undecoded("complex numbers")
         rows, data = place.allocate(entries, np.int32), place.allocate(entries, np.float64)
-        counts, column = np.zeros(width + 1, np.int64), 1
+        counts, column = place.allocate(width + 1, np.int32 if entries < 2**31 else np.int64), 1
+        counts[:] = 0
         for start, block in self._blocks(entries, 3, place):
             inside = (block[:, :2] >= 1) & (block[:, :2] <= (height, width))
             if not inside.all() or np.any(np.diff(block[:, 1], prepend=column) < 0):
@@ -78,7 +79,7 @@ class TextReader(reader.Reader):
             data[start : start + len(block)] = block[:, 2]
             np.add.at(counts, block[:, 1].astype(np.intp), 1)
             column = block[-1, 1]
-        matrix = values.sparse_matrix(data, rows, np.cumsum(counts), height, place)
+        matrix = values.sparse_matrix(data, rows, np.cumsum(counts, out=counts), height, place)
         return matrix.astype(bool) if "bool" in kind else matrix
 
     def array(self, is_matrix: bool, dtype: np.dtype[Any], is_complex: bool, place: Place) -> Any:
@@ -89,7 +90,11 @@ class TextReader(reader.Reader):
             return SKIPPED
         data = place.allocate(count, dtype)
         for start, block in self._blocks(count, 1, place):
-            data[start : start + len(block)] = block[:, 0]
+            own = data[start : start + len(block)]
+            own[:] = block[:, 0]
+            # The largest 64-bit integers do not survive the way through floating point.
+            if dtype.kind != "f" and not np.all((own == block[:, 0]) | (block[:, 0] >= 2.0**63)):
+                raise values.damaged(f"{place.name} has a number that its type cannot hold")
         return data.reshape(shape, order="C" if self._by_rows else "F")
 
     def skip_function(self, place: Place) -> None:
