@@ -265,7 +265,7 @@ ROW_7 = element(5, struct.pack("<i", 7)) + element(5, struct.pack("<2i", 0, 1))
         (TEXT % (b"matrix", 1, 2) + b"1 2,5\n", "text where numbers"),
         (TEXT % (b"int16 matrix", 1, 2) + b"1 NaN\n", "a number that its type cannot hold"),
         (TEXT % (b"uint8 matrix", 1, 1) + b"300\n", "a number that its type cannot hold"),
-        (TEXT.replace(b"dij", b"n" * 5000) % (b"matrix", -1, 1), r"\(n{63} has an impossible size"),
+        (TEXT.replace(b"dij", b"n" * 400) % (b"matrix", -1, 1), r"\(n{63} has an impossible size"),
         (b"", "is empty"),
         (b"[[objective]]\n", "neither a MAT file nor"),
         (b"# a protocol\n[[objective]]\n", "neither a MAT file nor"),
