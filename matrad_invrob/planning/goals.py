@@ -91,6 +91,7 @@ class Bound(Goal):
     delta: float = 0.0  # Gy by which the bound tightens at r = 1
     nominal: bool = False  # exempt from all uncertainty
     is_as_written: bool = True  # False where a tail mean takes the place of a dose-volume goal
+    contour: int | None = None  # of a structure that moves, the only one that it is for
 
     @property
     def limit(self) -> float:

@@ -53,6 +53,8 @@ def relaxation(problem: Problem) -> Problem:
         if number not in ranked:
             bounds.append(bound)
             continue
+        if bound.contour:  # leaving it out is a relaxation too
+            continue
         term, sign = ranked[number], 1 if bound.upper else -1
         assert isinstance(term.reduction, Ranked)
         furthest = np.sort(_furthest(problem, bound) - sign * bound.dose)[term.reduction.needed :]
@@ -73,7 +75,7 @@ def _furthest(problem: Problem, bound: Bound) -> np.ndarray:
     """How far each voxel's dose, negated for a lower bound, can go under the bound's errors."""
     each = np.full(problem.model.grid.size, np.inf if bound.upper else 0.0)
     errors = problem.protocol.uncertainty.relative_for
-    for other in problem.bounds:
+    for other in () if problem.moves else problem.bounds:  # else they hold on other voxels
         is_alike = (other.upper, other.nominal, other.mark) == (
             bound.upper,
             bound.nominal,

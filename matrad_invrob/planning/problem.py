@@ -4,7 +4,7 @@ import copy
 import hashlib
 from collections import defaultdict
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -73,14 +73,31 @@ class Problem:
         self.regions.refuse_empty(self.goals)
         self.aims, self.bounds = self.protocol.aims(self.regions.cc), self.bounds_on(None)
         self.regions.check(self.goals, self.model)
+        self.bounds = tuple(own for bound in self.bounds for own in self._for_each_contour(bound))
         self.kept: Kept | None = None
         self._unchosen: Problem | None = None
         self.note_caveats()
 
+    def _for_each_contour(self, bound: Bound) -> list[Bound]:
+        """A dose-volume bound on a structure that moves has a volume and a choice in each phase."""
+        if not bound.dose_volume or bound.measure.is_voxelwise or bound.nominal:
+            return [bound]
+        moved = self.regions.contours_of(self.model, bound)[1:]
+        found = [replace(bound, contour=0) if moved else bound]
+        for number, phase in enumerate((contour.phase or 0 for contour in moved), start=1):
+            label = f"{bound.label} in CT phase {phase + 1}"
+            for own in self.protocol.bounds(partial(self._cc_in, phase)):
+                if (own.place, own.label) == (bound.place, bound.label):
+                    found.append(replace(own, label=label, contour=number))
+        return found
+
+    def _cc_in(self, phase: int, name: str, whole: bool) -> float:
+        return self.regions.phases[phase].cc(name, whole) or self.regions.cc(name, whole)
+
     @property
     def moves(self) -> bool:
         """Whether the voxels of some goal differ between the errors."""
-        return any(Reading(self.model, self.regions, goal).contours[1:] for goal in self.goals)
+        return any(self.regions.contours_of(self.model, goal)[1:] for goal in self.goals)
 
     def note_caveats(self) -> None:
         """Warn of the goals that may only seem to hold."""
@@ -250,6 +267,7 @@ class Problem:
         kept = {
             self.bounds[number]: self.goal_voxels(self.bounds[number])[mask.any(axis=0)]
             for number, mask in (self.kept or {}).items()
+            if not self.bounds[number].contour
         }
         lower, upper = weights.box(self.bounds, self.aims, self.protocol.beamlets.max_weight, kept)
         wishes = [goal for aim in self.aims for goal in aim.counted] if self.is_penalised else []

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InputError
-from matrad_invrob.planning.goals import Goal
+from matrad_invrob.planning.goals import Bound, Goal
 from matrad_invrob.planning.regions import Regions
 from matrad_invrob.planning.uncertainty import Contour, DoseModel
 from matrad_invrob.program.composites import Function, worst_of
@@ -44,7 +44,9 @@ class Reading:
     ) -> None:
         self.model, self.regions, self.goal = model, regions, goal
         self.nominal, self.choice = nominal, choice
-        self.contours = regions.contours(model, goal.structure, goal.whole, goal.needs_each_voxel)
+        self.contours = regions.contours_of(model, goal)
+        if isinstance(goal, Bound) and goal.contour is not None and not nominal:
+            self.contours = [self.contours[goal.contour]]
         self.contour = self.contours[0]  # the one that ``rows`` are of
 
     @property
@@ -81,7 +83,7 @@ class Reading:
         return Term(means(term.nominal), np.zeros(1, int), tuple(map(means, term.spreads)))
 
     def lit(self, term: Term) -> Term:
-        if self.contour is not self.contours[0]:  # it reads the nominal dose of other voxels
+        if self.contour.phase is not None:  # it reads the nominal dose of other voxels
             return term
         return replace(term, index=term.index[self.model.lit[term.index] > 0])
 
@@ -118,7 +120,7 @@ class Expected(Reading):
     """
 
     def _counted(self) -> list[Contour]:
-        return self.contours[:1]
+        return self.regions.contours_of(self.model, self.goal)[:1]
 
     def rows(self, sign: int) -> Term:
         assert self.choice is not None

@@ -113,6 +113,10 @@ class Regions:
             self._contours[key] = model.contours(name, voxels)
         return self._contours[key]
 
+    def contours_of(self, model: DoseModel, goal: Goal) -> list[Contour]:
+        """The same for the voxels that a goal applies to."""
+        return self.contours(model, goal.structure, goal.whole, goal.needs_each_voxel)
+
     def refuse_empty(self, goals: Sequence[Goal]) -> None:
         """Refuse goals on structures without voxels."""
         for goal in goals:

@@ -30,6 +30,7 @@ class Contour:
     extremes: Extremes
     relative: float
     variants: tuple[int | None, ...]  # for each extreme, which of the model's own it stands for
+    phase: int | None = None  # the CT phase that it belongs to, unless it is the nominal one
 
     def rows(self, sign: int) -> Term:
         """The largest of ``sign * dose``, with a spread for each extreme."""
@@ -126,7 +127,7 @@ class DoseModel:
             if phase is not None:  # with its nominal rows, a goal cannot get better as r grows
                 extremes = {sign: [nominal, *extremes[sign]] for sign in (1, -1)}
                 variants = (None, *variants)
-            contours.append(Contour(own, nominal, extremes, relative, variants))
+            contours.append(Contour(own, nominal, extremes, relative, variants, phase))
         return contours
 
     def _paired(self, moved: Indices, nominal: Indices) -> Operator:

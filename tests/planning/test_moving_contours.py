@@ -23,7 +23,7 @@ from matrad_invrob.planning.pairing import pairing
 from tests.support.small_case import FRACTIONS, SHAPE, VOXELS, dose_matrix
 from tests.support.workspaces import cell, cst, grid, save
 
-pytestmark = pytest.mark.filterwarnings("ignore:The (largest feasible|bounds hold)")
+pytestmark = pytest.mark.filterwarnings("ignore:The (largest feasible|bounds hold)|Hot spot")
 
 _X_STEP = SHAPE[0]
 DOSES = [dose_matrix(0, shift) for shift in (0.0, 0.2, -0.1)]
@@ -137,6 +137,24 @@ def test_marked_goals_count_on_the_contours_of_each_phase(case, mark):
     value = {"OWC": max(target) + max(organ), "COWC": max(both), "STOCH": both @ [0.5, 0.3, 0.2]}
     assert plan.value == pytest.approx(value[mark] / FRACTIONS**2)
     assert plan.lower_bound == pytest.approx(plan.value, rel=2e-3)
+
+
+def test_dose_volume_goals_hold_as_written_on_each_contour(case, tmp_path):
+    bounds = [
+        {"structure": "PTV", "dose_volume": ["D80 >= 45", "V40 >= 0.5cc"]},
+        {"structure": "Near", "dose_volume": "V30 <= 40%"},
+        BOUNDS[1],
+    ]
+    compute_front(case, protocol(constraints=bounds), tolerance=0.3).save(tmp_path / "front.mat")
+    picked = load_front(tmp_path / "front.mat").pick(robustness=1)
+    for plan in picked, optimize(case, protocol(constraints=bounds), robustness=1):
+        target, organ = phase_doses(plan.w, PTV), phase_doses(plan.w, NEAR)
+        assert min(np.percentile(dose, 20) for dose in target) >= 45
+        assert min(0.125 * np.sum(dose >= 40) for dose in target) >= 0.5
+        assert max(np.mean(dose >= 30) for dose in organ) <= 0.4
+        assert target[1].min() < 45
+    (moved,) = (goal for goal in picked.goals() if goal.label.endswith("cc in CT phase 2"))
+    assert moved.figures[1] <= 0.125 * np.sum(phase_doses(picked.w, PTV)[1] >= 40)
 
 
 def test_dvh_bands_follow_the_contours(case):

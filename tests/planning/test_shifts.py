@@ -21,7 +21,7 @@ from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.terms import Images
 from tests.support.small_case import protocol_text, save_case
 
-pytestmark = pytest.mark.filterwarnings("ignore:The (shift takes|bounds hold)")
+pytestmark = pytest.mark.filterwarnings("ignore:The (shift takes|bounds hold)|Hot spot")
 
 DOSE_GRID = Grid(5.0 * np.arange(9), 5.0 * np.arange(8), 6.0 * np.arange(5))
 CT_GRID = Grid(4.0 * np.arange(11), 3.5 * np.arange(11), 4.0 * np.arange(7))
