@@ -10,23 +10,24 @@ from collections.abc import Callable
 import numpy as np
 
 from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.errors import SolverError
 from matrad_invrob.pareto.mixing import Mixer, simplex
 from matrad_invrob.pareto.tangents import Tangents
 from matrad_invrob.program.model import Program
+from matrad_invrob.progress import tell
 
 _ROUNDS = 500  # only so that rounding cannot make a search endless; most need fewer than ten
 _WISH_ROOM = 5  # times the program's tolerance: by how much an objective may miss its limit
-_ROUNDING = 2  # likewise for a constraint, as in Program.project
+ROUNDING = 2  # likewise for a constraint, as in Program.project
+_NEAR = 0.02  # of a miss: enough to tell which voxels such a mix keeps
 _STEP = 1e-3  # of the levels and the values that are offered
 
 
 class TrueMixes:
     """Searches among the mixes of a mixer's points. What one search learns serves the next."""
 
-    def __init__(
-        self, program: Program, mixer: Mixer, report: Callable[[str], None] | None = None
-    ) -> None:
-        self._program, self.mixer, self._report = program, mixer, report
+    def __init__(self, program: Program, mixer: Mixer) -> None:
+        self._program, self.mixer = program, mixer
         self._points = np.column_stack([point.x for point in mixer.archive.points])
         self._planes: list[Matrix] = []
         self._owners: list[int] = []  # the objective of each plane; -1 for a constraint
@@ -34,22 +35,35 @@ class TrueMixes:
 
     def meeting(self, level: float, limits: Vector) -> Vector | None:
         """The shares of a mix that holds at a level and keeps the limits, if there is one."""
-        allowed = self._allowed(limits)
         for _ in range(_ROUNDS):
             if (shares := self._candidate(level, limits)) is None:
                 return None
-            tangents, known = Tangents(self._points, shares, level), len(self._planes)
-            for function, number in self._program.functions():
-                owner = -1 if number is None else number
-                if allowed[owner] < np.inf:
-                    self._planes += (planes := list(tangents.above(function, allowed[owner])))
-                    self._owners += [owner] * len(planes)
-            if len(self._planes) == known:
+            if not self._learn(shares, level, self._allowed(limits)):
                 return shares
-            self._rounds += 1
-            if self._report:
-                self._report(f"trying mixes on all voxels, round {self._rounds}")
         return None
+
+    def nearest(self, level: float, limits: Vector) -> tuple[Vector, float]:
+        """About the mix that misses the limits and the bounds least: its shares, and that miss."""
+        for _ in range(_ROUNDS):
+            found = _least(self._misses(level, limits), 0.0, np.inf)
+            if found is None:
+                raise SolverError("HiGHS could not solve a small linear program over the mixes.")
+            shares, miss = _shares(found), float(found[-1])
+            if not self._learn(shares, level, self._allowed(limits) + (1 + _NEAR) * miss):
+                break
+        return shares, miss
+
+    def _learn(self, shares: Vector, level: float, allowed: Vector) -> bool:
+        """Keep the planes that show a mix to exceed what is allowed; whether there are any."""
+        tangents, known = Tangents(self._points, shares, level), len(self._planes)
+        for function, number in self._program.functions():
+            owner = -1 if number is None else number
+            if allowed[owner] < np.inf:
+                self._planes += (planes := list(tangents.above(function, allowed[owner])))
+                self._owners += [owner] * len(planes)
+        self._rounds += 1
+        tell(f"trying mixes on all voxels, round {self._rounds}")
+        return len(self._planes) > known
 
     def highest(self, limits: Vector) -> float | None:
         """The largest level at which a mix keeps the limits, in whole steps."""
@@ -89,7 +103,7 @@ class TrueMixes:
     def _allowed(self, limits: Vector) -> Vector:
         """The most that each objective may be, and then any constraint."""
         tolerance = self._program.tolerance
-        return np.append(limits + _WISH_ROOM * tolerance, _ROUNDING * tolerance)
+        return np.append(limits + _WISH_ROOM * tolerance, ROUNDING * tolerance)
 
     def _misses(self, level: float, limits: Vector) -> Matrix:
         """Rows that give, from the shares, at least by how much something is missed."""
@@ -99,7 +113,7 @@ class TrueMixes:
 
     def _least_miss(self, level: float, limits: Vector) -> Vector | None:
         """The shares that the planes give most room, and last their miss; None if it is above 0."""
-        return _least(np.zeros(self._points.shape[1]), self._misses(level, limits), -1.0, 0.0)
+        return _least(self._misses(level, limits), -1.0, 0.0)
 
     def _candidate(self, level: float, limits: Vector) -> Vector | None:
         """The shares that promise most among those that the planes leave half of the room."""
@@ -107,16 +121,20 @@ class TrueMixes:
             return None
         promise = (self.mixer.table(level) / self.mixer.scales[:, None]).sum(axis=0)
         half = roomiest[-1] / 2
-        found = _least(promise, self._misses(level, limits), half, half)
-        shares = np.maximum((roomiest if found is None else found)[:-1], 0.0)
-        return shares / shares.sum()
+        found = _least(self._misses(level, limits), half, half, promise)
+        return _shares(roomiest if found is None else found)
 
 
-def _least(cost: Vector, misses: Matrix, low: float, high: float) -> Vector | None:
+def _shares(found: Vector) -> Vector:
+    shares = np.maximum(found[:-1], 0.0)
+    return shares / shares.sum()
+
+
+def _least(misses: Matrix, low: float, high: float, cost: Vector | float = 0.0) -> Vector | None:
     """The shares s and last the t from low to high, with ``misses @ s <= t`` and least cost + t."""
-    count, none = len(cost), np.zeros(len(misses))
+    count, none = misses.shape[1], np.zeros(len(misses))
     rows = np.vstack([np.c_[misses, none - 1], np.append(np.ones(count), 0.0)])
     sides = np.append(none - np.inf, 1.0), np.append(none, 1.0)
     box = np.append(np.zeros(count), low), np.append(np.ones(count), high)
-    found = simplex(np.append(cost, 1.0), rows, *sides, *box)
+    found = simplex(np.append(cost + np.zeros(count), 1.0), rows, *sides, *box)
     return None if found is None else found[0]

@@ -23,7 +23,7 @@ from matrad_invrob.study import storage
 from matrad_invrob.study.bounded_plan import bounded_plan
 from matrad_invrob.study.plan import Plan, checked_plan, handed_out
 from matrad_invrob.study.prices import Price, price_of
-from matrad_invrob.study.wishes import Bounds, level_of, what_can_be, wishes_of
+from matrad_invrob.study.wishes import Bounds, level_of, true_mix, what_can_be, wishes_of
 
 
 class Front:
@@ -162,15 +162,14 @@ class Front:
         """
         limits, constraints = wishes_of(self._problem, bounds)
         level = None if robustness is None else level_of(robustness)
-        mixes = TrueMixes(self._problem.program, self._mixer, progress)
-        plan = (self._pick_relaxed if relaxed else self._pick_mix)(mixes, level, limits)
-        if constraints:
-            chosen = Solver(backend_named(solver))
-            with listening(progress):
+        with listening(progress):
+            plan = (self._pick_relaxed if relaxed else self._pick_mix)(level, limits)
+            if constraints:
+                chosen = Solver(backend_named(solver))
                 plan = bounded_plan(plan, constraints, None if relaxed else level, limits, chosen)
         return handed_out(plan)
 
-    def _pick_mix(self, mixes: TrueMixes, level: float | None, limits: Vector) -> Plan:
+    def _pick_mix(self, level: float | None, limits: Vector) -> Plan:
         mixer = self._mixer
         chosen = mixer.balanced_level(limits) if level is None else level
         shares = mixer.home() if level is None and np.isinf(limits).all() else None
@@ -178,11 +177,10 @@ class Front:
             shares = mixer.balanced(chosen, limits)
         if chosen is None or shares is None:
             chosen = level or 0.0
-            if (shares := mixes.meeting(chosen, limits)) is None:
-                raise InfeasibleError(what_can_be(mixes, self._problem.aims, chosen, limits))
+            shares = true_mix(self._problem, mixer, chosen, limits)
         return checked_plan(self._problem, mixer.x(shares), chosen, mixer.scales, limits)
 
-    def _pick_relaxed(self, mixes: TrueMixes, level: float | None, limits: Vector) -> Plan:
+    def _pick_relaxed(self, level: float | None, limits: Vector) -> Plan:
         if self._archive.relaxed is None:
             raise InputError(f'this front, of method "{self.method}", has no relaxed points.')
         mixer = Mixer(self._archive.relaxed)
@@ -191,6 +189,7 @@ class Front:
         ideal = np.r_[mixer.ideal[:-1], mixer.ideal[-1] if level is None else np.inf]
         shares = mixer.nearest(0.0, wishes, ideal)
         if shares is None:
+            mixes = TrueMixes(self._problem.program, self._mixer)
             raise InfeasibleError(what_can_be(mixes, self._problem.aims, level or 0, limits))
         r_relaxed = -float(mixer.table(0.0)[-1] @ shares) + 0.0
         w = self._mixer.x(shares)

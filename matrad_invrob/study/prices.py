@@ -11,6 +11,7 @@ from matrad_invrob.program.terms import Images
 from matrad_invrob.study.sums import value_of
 
 _NEXT_TO_NOTHING = 0.05  # of the objective under the full error: 2.5 % of a root mean square
+_FELT_GY = 0.1  # what clinical goals are rounded to
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,15 @@ def price_of(problem: Problem, archive: Archive) -> Price | None:
 
     (_, naive), (_, robust), top = sums[0], sums[-1], points[-1].level
     change = f"the objective under the full error goes from {naive:.3g} to {robust:.3g}"
-    if naive - robust <= _NEXT_TO_NOTHING * abs(naive):
+    if problem.program.constraints:
+        figures["Worst miss of a bound (Gy)"] = misses = [_misses(problem, p.x) for p in points]
+    if problem.program.constraints and misses[0][1] - misses[-1][1] > _FELT_GY:
+        verdict = (
+            f"Planning for r = {top:g} takes the worst miss of a bound under the full error from "
+            f"{misses[0][1]:.2f} to {misses[-1][1]:.2f} Gy. With no error, the objective goes from "
+            f"{sums[0][0]:.3g} to {sums[-1][0]:.3g}."
+        )
+    elif naive - robust <= _NEXT_TO_NOTHING * abs(naive):
         verdict = f"Planning for r gains next to nothing here: {change}."
         if len(problem.model.extremes[1]) == 1 and not problem.protocol.uncertainty.scenarios:
             verdict += (
@@ -51,6 +60,12 @@ def price_of(problem: Problem, archive: Archive) -> Price | None:
             f"{sums[-1][0]:.3g}."
         )
     return Price([point.level for point in points], figures, verdict)
+
+
+def _misses(problem: Problem, w: Vector) -> tuple[float, float]:
+    images = Images(w)
+    none, full = (max(0.0, problem.program.violation(images, level)) for level in (0.0, 1.0))
+    return none, full
 
 
 def _coverage(problem: Problem, w: Vector, name: str) -> tuple[float, float]:

@@ -8,10 +8,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.errors import InputError
+from matrad_invrob.errors import InfeasibleError, InputError
 from matrad_invrob.names import matching
+from matrad_invrob.pareto.mixing import Mixer
+from matrad_invrob.pareto.ranked_mixes import meeting_as_ranked
 from matrad_invrob.pareto.true_mixes import TrueMixes
 from matrad_invrob.planning.goals import Aim
+from matrad_invrob.planning.kept import CHOSEN
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.goals import Constraint
 from matrad_invrob.study.figure_bounds import constraint_of
@@ -87,6 +90,18 @@ def _objective_named(aims: tuple[Aim, ...], name: str) -> int | None:
         choices = " or ".join(f'"{aims[number].name}"' for number in found)
         raise InputError(f'"{name}" has several objectives. Write {choices}.')
     return found[0] if found else None
+
+
+def true_mix(problem: Problem, mixer: Mixer, level: float, limits: Vector) -> Vector:
+    """The shares of a mix whose own figures meet a wish, or else an error that says what can be."""
+    mixes = TrueMixes(problem.program, mixer)
+    shares = mixes.meeting(level, limits)
+    if shares is None and problem.kept:
+        shares = meeting_as_ranked(problem.as_written.program, mixer, level, limits)
+    if shares is None:
+        scope = f"\nThat is proved {CHOSEN}." if problem.kept else ""
+        raise InfeasibleError(what_can_be(mixes, problem.aims, level, limits) + scope)
+    return shares
 
 
 def what_can_be(mixes: TrueMixes, aims: tuple[Aim, ...], level: float, limits: Vector) -> str:

@@ -3,10 +3,11 @@
 import colorsys
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 from matrad_invrob.arrays import Indices
+from matrad_invrob.planning.case import Structure
 from matrad_invrob.planning.problem import Problem
 
 Colour: TypeAlias = tuple[float, float, float]
@@ -28,6 +29,11 @@ def shown_structures(problem: Problem) -> list[tuple[str, Colour]]:
     names += [
         s.name for s in structures if s.kind == "TARGET" and len(shown_voxels(problem, s.name))
     ]
+    return distinct_colours(names, structures)
+
+
+def distinct_colours(names: list[str], structures: Sequence[Structure]) -> list[tuple[str, Colour]]:
+    """Each name once, with the colour of its structure unless an earlier one has that."""
     stored = {structure.name: structure.colour for structure in structures}
     colours: dict[str, Colour] = {}
     for name in names:

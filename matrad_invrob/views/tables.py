@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,11 +12,15 @@ from matrad_invrob.files import PathLike
 from matrad_invrob.planning.dvh import cumulative_dvh, dose_levels, indicators
 from matrad_invrob.planning.evaluation import dose_cases
 from matrad_invrob.planning.goals import Aim
+from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.program.terms import Images
 from matrad_invrob.spreadsheet import Cell, write_csv
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.plan import Plan
 from matrad_invrob.views.anatomy import is_shown_whole, shown_structures
+from matrad_invrob.views.landmarks import Landmark
+
+Rows: TypeAlias = list[list[Cell]]  # the heads first
 
 _BAND = ("nominal", "least", "most")
 
@@ -78,22 +83,66 @@ def summed_goals(aim: Aim) -> list[str]:
     return [f"{goal.label}, penalty {goal.penalty:g}" for goal in aim.counted if aim.is_sum]
 
 
-def save_front_csv(front: Front, path: PathLike) -> None:
-    """Write a row for each stored plan: its number in ``front.w`` from 1, r and the objectives."""
+def front_rows(front: Front) -> Rows:
+    """The table that ``save_front_csv`` writes."""
     columns = {"r": front.r} | ({} if front.r_relaxed is None else {"r relaxed": front.r_relaxed})
     columns |= zip((f"{n} (Gy)" for n in front.objective_names), front.objectives, strict=True)
-    rows = [
-        [number, *values, front.describe(values[0])]
-        for number, values in enumerate(np.transpose(list(columns.values())).tolist(), 1)
-    ]
-    write_csv(path, [["plan", *columns, "meaning of r"], *rows])
+    plans = zip(np.transpose(list(columns.values())).tolist(), front.w.T, strict=True)
+    rows: Rows = [["plan", *columns, "meaning of r", "highest dose (Gy)"]]
+    for number, (values, w) in enumerate(plans, 1):
+        highest = hot_spot(front._problem, Images(w)).dose
+        rows.append([number, *values, front.describe(values[0]), highest])
+    return rows
+
+
+def band_rows(levels: Vector, bands: dict[str, Matrix]) -> Rows:
+    """A row for each dose level, from DVHs as ``dvh_bands`` gives them."""
+    heads = [f"{name} {part} (%)" for name in bands for part in _BAND]
+    return [["dose (Gy)", *heads], *np.vstack([levels, *bands.values()]).T.tolist()]
+
+
+def indicator_rows(indicators: dict[str, dict[str, Vector]], level: float) -> Rows:
+    """A row for each structure and indicator of ``indicator_bands``."""
+    rows: Rows = [["structure", "indicator", "unit", *_BAND, "r"]]
+    for name, bands in indicators.items():
+        for key, band in bands.items():
+            rows.append([name, key, "%" if key[0] == "V" else "Gy", *band.tolist(), level])
+    return rows
+
+
+def goal_rows(plan: Plan) -> Rows:
+    """A row for each bound, with its figure as it is written."""
+    heads = ["bound", "unit", "nominal", "nominally", "worst", "at worst", "margin (Gy)"]
+    rows: Rows = [[*heads, "holds up to r", "kept through", "r"]]
+    for goal in plan.goals():
+        (nominal, worst), (first, second) = goal.figures, map(verdict, goal.met)
+        reach: Cell = "" if goal.holds_up_to is None else goal.holds_up_to
+        figures: list[Cell] = [nominal, first, worst, second, goal.margin]
+        rows.append([goal.label, goal.unit, *figures, reach, goal.stand_in or "", plan.r])
+    return rows
+
+
+def verdict(is_met: bool) -> str:
+    """The word for a goal."""
+    return "met" if is_met else "missed"
+
+
+def landmark_rows(landmarks: list[Landmark], highest: HotSpot) -> Rows:
+    """A row for each voxel. The first is the highest dose, and has any warning."""
+    rows: Rows = [["voxel", "dose (Gy)", "x (mm)", "y (mm)", "z (mm)", "warning"]]
+    for number, (name, dose, at) in enumerate(landmarks):
+        rows.append([name, dose, *at, "" if number else highest.warning or ""])
+    return rows
+
+
+def save_front_csv(front: Front, path: PathLike) -> None:
+    """Write a row for each stored plan: its number in ``front.w`` from 1, r and the objectives."""
+    write_csv(path, front_rows(front))
 
 
 def save_dvh_csv(plan: Plan, path: PathLike) -> None:
     """Write a row for each dose level, with each structure's nominal DVH and its band at r."""
-    levels, bands = dvh_bands(plan)
-    heads = [f"{name} {part} (%)" for name in bands for part in _BAND]
-    write_csv(path, [["dose (Gy)", *heads], *np.vstack([levels, *bands.values()]).T.tolist()])
+    write_csv(path, band_rows(*dvh_bands(plan)))
 
 
 def save_indicators_csv(plan: Plan, path: PathLike, levels: Sequence[float] | None = None) -> None:
@@ -101,8 +150,4 @@ def save_indicators_csv(plan: Plan, path: PathLike, levels: Sequence[float] | No
 
     ``levels`` are the x of Vx in Gy; by default, round doses and those of the protocol's goals.
     """
-    rows: list[list[Cell]] = [["structure", "indicator", "unit", *_BAND, "r"]]
-    for name, bands in indicator_bands(plan, levels).items():
-        for key, band in bands.items():
-            rows.append([name, key, "%" if key[0] == "V" else "Gy", *band.tolist(), plan.r])
-    write_csv(path, rows)
+    write_csv(path, indicator_rows(indicator_bands(plan, levels), plan.r))

@@ -69,6 +69,26 @@ def test_the_figures_of_any_stored_plan_and_any_mix_are_met(kind):
         assert np.all(oracle.values(plan.w, plan.r) <= oracle.signs * values + 1e-6)
 
 
+@pytest.mark.parametrize("uncertainty", [{"relative": 0.05}, EACH])
+def test_the_figures_of_a_mix_that_lets_other_voxels_go_are_met(uncertainty):
+    goals = [
+        {"structure": "Target", "dose_volume": "D90 >= 48"},
+        {"structure": "Back", "dose_volume": "V25 <= 30%"},
+        BOUNDS[1],
+    ]
+    case, rng = random_case(1, shifts=(-0.3, 0.3)), np.random.default_rng(0)
+    data = settings(OBJECTIVES[:2], goals, uncertainty)
+    front, oracle = compute_front(case, Protocol(**data), tolerance=0.2), CurvedOracle(case, data)
+    for _ in range(8):
+        own = assess(case, front.protocol, front.w @ random_shares(rng, len(front)))
+        plan = front.pick(own.r, dict(zip(front.objective_names, own.objectives, strict=True)))
+        assert plan.r >= own.r and np.all(oracle.signs * (plan.objectives - own.objectives) <= 1e-6)
+        for rows in oracle.matrices(own.r, "Target", -1):
+            assert np.percentile(rows @ plan.w, 10) >= 48 - 1e-9
+        for rows in oracle.matrices(own.r, "Back", 1):
+            assert np.mean(rows @ plan.w >= 25) <= 0.3
+
+
 @pytest.mark.parametrize("kind", ["extremes", "tails", "hull", "curved"])
 def test_the_offer_is_the_best_of_all_mixes(kind):
     front, oracle = solved(kind)

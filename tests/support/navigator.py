@@ -1,12 +1,14 @@
 """A small phantom whose bounds the navigator's tests check with dense arithmetic."""
 
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from scipy import sparse
 
 from matrad_invrob import Case, Grid, InvRobWarning, Protocol, Scenario, Structure, compute_front
+from matrad_invrob.planning.beams import Beam
 from matrad_invrob.planning.case import ErrorSizes
 
 MARKUP = '<img src=x onerror="window.ran=1"><b>%{x}&amp;</b>'
@@ -16,6 +18,11 @@ TARGET = np.flatnonzero((abs(X - 22) < 8) & (abs(Y - 18) < 8))
 # On the patient's left, towards the back and towards the head.
 ORGAN = np.flatnonzero((abs(X - 38) < 8) & (abs(Y - 26) < 8) & (Z > 0))
 RIM = np.flatnonzero((abs(X - 22) < 8) & (Y > 30))  # behind the target, and with no goal
+
+ACROSS, UP = np.tile([-5.0, 0.0, 5.0], 3), np.repeat([-5.0, 0.0, 5.0], 3)
+FIELDS = tuple(Beam(90 * k, 0, "photons", 5, 9 * k + np.arange(9), ACROSS, UP) for k in (0, 1))
+# Three rays side by side, each with three energies.
+SPOTS = tuple(replace(beam, modality="protons", z=0 * UP, energy=100 + UP) for beam in FIELDS)
 
 
 def dose_matrix(shift=0.0):
@@ -54,6 +61,7 @@ def front_of(kind):
         scenarios=tuple(Scenario(f"{s} mm", sparse.csr_array(dose_matrix(s))) for s in (-2, 2)),
         error_sizes=ErrorSizes(shift_mm=2),
         ct=None if kind == "bare" else (5 * X - 150).reshape(GRID.shape, order="F"),
+        beams={"bare": (), "scenarios": SPOTS}.get(kind, FIELDS),
     )
     objectives = [
         {"structure": "Target", "maximize": "min" if kind == "uncertain" else "mean"},

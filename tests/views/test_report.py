@@ -14,6 +14,7 @@ import scipy.io
 from click.testing import CliRunner
 from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
+from scipy.ndimage import map_coordinates
 
 import matrad_invrob as invrob
 from matrad_invrob.cli import main
@@ -22,6 +23,9 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.file import parse_protocol
 from matrad_invrob.spreadsheet import write_csv
 from matrad_invrob.views.anatomy import shown_structures
+from matrad_invrob.views.figures.beams import beams_figure
+from matrad_invrob.views.figures.dose import isodose_figure, landmarks_figure
+from matrad_invrob.views.landmarks import landmarks
 from tests.support import navigator
 from tests.support.processes import read_csv
 from tests.support.small_case import (
@@ -184,6 +188,35 @@ def test_slices_are_oriented_as_in_radiology(plan):
         invrob.dose_figure(plan, (0, 0, 99))
 
 
+def test_isodose_lines_and_the_rings_lie_where_the_dose_says(plan):
+    cube = (FRACTIONS * dose_matrix() @ plan.w).reshape(SHAPE, order="F")
+    lines = [own for own in isodose_figure(plan).axes[0].collections if hasattr(own, "levels")]
+    (half,) = (own for own in lines if own.levels[0] == 0.5 * plan._problem.prescription)
+    x, y = half.get_paths()[0].vertices.T / 5
+    doses = map_coordinates(cube[:, :, 2], [y, x], order=1)[(x > 0) & (y > 0)]
+    assert len(doses) > 10 and doses == pytest.approx(half.levels[0])
+    dose, spot = cube.ravel("F"), plan.hot_spot
+    coldest = VOXELS["PTV"][dose[VOXELS["PTV"]].argmin()]
+    axes = landmarks_figure(plan, landmarks(plan._problem, dose, spot)).axes[-1]
+    y, x, z = 5 * np.array(np.unravel_index(coldest, SHAPE, order="F"))
+    assert marked(axes, "o")[0].tolist() == [[x, y]]
+    assert axes.get_title() == f"Coldest in PTV\n{dose[coldest]:.2f} Gy at z = {z} mm"
+
+
+def test_beams_show_each_weight_at_its_place():
+    plan = navigator.front_of("plain").pick()
+    (squares,) = beams_figure(plan).axes[1].collections
+    for path, weight in zip(squares.get_paths(), squares.get_array(), strict=True):
+        x, z = path.vertices[:4].mean(axis=0)
+        assert weight == plan.w[9:][(x == navigator.ACROSS) & (z == navigator.UP)]
+    plan = navigator.front_of("scenarios").pick()
+    spots, layers = beams_figure(plan).axes[:2]
+    w = plan.w[:9].reshape(3, 3)
+    np.testing.assert_allclose(spots.collections[0].get_array(), w.sum(axis=0))
+    tops = [line[1] for line in layers.collections[0].get_segments()]
+    np.testing.assert_allclose(tops, np.c_[[95, 100, 105], w.sum(axis=1)])
+
+
 def test_bands_come_from_the_scenarios_and_r_is_in_millimetres(tmp_path):
     shifts = (-0.2, 0.2)
     case = invrob.load_case(save_case(tmp_path / "case.mat", shifts=shifts))
@@ -225,11 +258,11 @@ def test_names_stay_text_everywhere(tmp_path):
     page = Page(folder / "r.html")
     assert "script" not in page.tags and all(name in page.text for name in ODD_NAMES.values())
     assert str(tmp_path) not in page.text and "not a medical device" in page.text
-    assert len(page.addresses) == 4 and all(a.startswith("data:image/") for a in page.addresses)
+    assert len(page.addresses) == 6 and all(a.startswith("data:image/") for a in page.addresses)
     assert (
         ElementTree.fromstring(base64.b64decode(page.addresses[0].split(",")[1])).tag[-3:] == "svg"
     )
-    for name in ("front", "price", "dvh", "dose"):
+    for name in ("front", "price", "dvh", "dose", "isodoses"):
         assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (folder / f"{name}.pdf").read_bytes().startswith(b"%PDF")
         # Set as mathematics, the dollar signs would have no glyph.
@@ -263,9 +296,9 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
 @pytest.mark.parametrize(
     ("text", "settings", "words", "images"),
     [
-        (protocol_text(0), {}, "The front has 1 plan.", 3),
-        (protocol_text(2), {"time_limit": 1e-6}, "No gap is proved", 4),
-        (protocol_text(1, "relative = 0.3"), {}, "The largest r is 0.", 4),
+        (protocol_text(0), {}, "The front has 1 plan.", 5),
+        (protocol_text(2), {"time_limit": 1e-6}, "No gap is proved", 6),
+        (protocol_text(1, "relative = 0.3"), {}, "The largest r is 0.", 6),
         (
             protocol_text(0)
             .replace(f"max = {MOST}", "max = 45")
@@ -274,7 +307,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
             + objective("Near", minimize="mean"),
             {},
             "The largest r is 0 ",
-            3,
+            5,
         ),
     ],
     ids=["no objective", "no gap", "r below 1", "r of 0"],
@@ -292,7 +325,9 @@ def test_the_report_of_a_plan_file_and_its_refusals(front, plan, tmp_path):
     plan.save(file)
     assert report(file, "--out", out, "--workspace", moved).exit_code == 0
     text, dose = Page(out).text, (FRACTIONS * dose_matrix() @ plan.w)[VOXELS["PTV"]]
-    assert f"PTV min >= 45 Gy {dose.min():.2f} {dose.min() * (1 - RELATIVE * plan.r):.2f}" in text
+    assert (
+        f"45 Gy {dose.min():.2f} Gy met {dose.min() * (1 - RELATIVE * plan.r):.2f} Gy met" in text
+    )
     assert "V33 (%)" in text and f"numpy {np.__version__}" in text and "[[constraint]]" in text
     for arguments, words in [
         ((file, "--out", file), "is an input"),
@@ -303,6 +338,28 @@ def test_the_report_of_a_plan_file_and_its_refusals(front, plan, tmp_path):
     ]:
         result = report(*arguments)
         assert result.exit_code == 2 and words in result.output
+
+
+def test_the_page_and_its_tables_have_true_figures_and_warn_of_a_hot_spot(tmp_path):
+    goals = protocol_text().replace(f"max = {MOST}", 'dose_volume = "V50 <= 2 cc"')
+    front = front_of(tmp_path, goals + "[beamlets]\nmax_weight = 3\n")
+    plan = front.pick(0.2, {"PTV": front.objectives[0].max() - 2})
+    invrob.save_report(plan, tmp_path / "r.html", tmp_path)
+    dose, text = FRACTIONS * dose_matrix() @ plan.w, Page(tmp_path / "r.html").text
+    ccs = [0.125 * np.sum(dose * scale >= 50) for scale in (1, 1 + RELATIVE * plan.r)]
+    assert f"V50 <= 2 cc {ccs[0]:.2f} cc met {ccs[1]:.2f} cc met" in text
+    row = read_csv(tmp_path / "goals.csv")[-1]
+    assert [float(row["nominal"]), float(row["worst"]), row["at worst"]] == [*ccs, "met"]
+    y, x, z = 5 * np.array(np.unravel_index(dose.argmax(), SHAPE, order="F"))
+    row = read_csv(tmp_path / "extremes.csv")[0]
+    assert [float(value) for value in list(row.values())[1:5]] == pytest.approx(
+        [dose.max(), x, y, z]
+    )
+    assert row["warning"].startswith("Hot spot") and row["warning"] in text
+    invrob.save_report(front, tmp_path / "r.html", tmp_path)
+    assert front.gap_scope and front.gap_scope in Page(tmp_path / "r.html").text
+    highest = [float(row["highest dose (Gy)"]) for row in read_csv(tmp_path / "front.csv")]
+    assert highest == pytest.approx((FRACTIONS * dose_matrix() @ front.w).max(axis=0))
 
 
 def test_a_changed_front_gets_no_certificate(front, tmp_path):

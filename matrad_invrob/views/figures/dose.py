@@ -1,48 +1,25 @@
-"""A plan's nominal dose on three CT slices."""
+"""A plan's nominal dose on CT slices."""
 
 import math
 import textwrap
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.patheffects import withStroke
-from matplotlib.ticker import MaxNLocator
 
-from matrad_invrob.arrays import Matrix, Vector
-from matrad_invrob.errors import InputError
+from matrad_invrob.names import printable
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.study.plan import Plan
 from matrad_invrob.views.anatomy import shown_structures, shown_voxels
-from matrad_invrob.views.figures.drawing import DASHES, WIDTH, add_legend, style
+from matrad_invrob.views.figures.drawing import WIDTH, add_legend, style
+from matrad_invrob.views.figures.slices import HALO, LEGEND_COLUMNS, PLANES, Cube, Plane, Slices
+from matrad_invrob.views.landmarks import Isodose, Landmark, isodoses
 
-
-class _Plane(NamedTuple):
-    """A view as radiologists have it. Axes are those of a cube: 0 is y, 1 is x and 2 is z."""
-
-    name: str
-    across: int
-    up: int
-    through: int
-    sides: str  # of the patient, at the left, right, top and bottom edge
-
-
-# matRad's x runs to the patient's left, y to the back and z to the head.
-_PLANES = (
-    _Plane("Axial", 1, 0, 2, "RLAP"),
-    _Plane("Coronal", 1, 2, 0, "RLSI"),
-    _Plane("Sagittal", 0, 2, 1, "APSI"),
-)
-_WINDOW_HU = (-400, 500)
-_AIR_HU = -500
-_MARGIN_MM = 15.0
-_HALO: Any = [withStroke(linewidth=1.8, foreground="black")]
+_CLOSE_UP_MM = 70.0  # to each side of a voxel: a usual target with its fall-off
+_RING_MM = 10.0
+_CLOSE_UPS = 6  # two rows; the table beside them has all
 
 
 def dose_figure(plan: Plan, at: Sequence[float] | None = None) -> Figure:
@@ -51,91 +28,86 @@ def dose_figure(plan: Plan, at: Sequence[float] | None = None) -> Figure:
     They pass through ``at``, which is (x, y, z) in mm, by default in the middle of the target.
     Without a ct, the dose is shown alone.
     """
-    problem = plan._problem
-    grid, ct = problem.case.ct_grid, problem.case.ct
-    centres = grid.y, grid.x, grid.z
-    dose = problem.model.resampler.apply(problem.case.dose @ (problem.model.scale * plan.w))
-    dose = dose.reshape(grid.shape, order="F")
-    voxel = _middle(problem) if at is None else _nearest(centres, at)
-    edges = [_edges(axis) for axis in centres]
-    extents = _extents(edges, (dose > 0) if ct is None else (dose > 0) | (ct > _AIR_HU))
-    steps = MaxNLocator(12, steps=[1, 2, 5, 10]).tick_values(0, dose.max() or 1.0)[1:]
-    wash: Any = ScalarMappable(BoundaryNorm(steps, 256), "viridis")
-
-    def cut(cube: Any, plane: _Plane) -> Matrix:
-        image = cube[(slice(None),) * plane.through + (voxel[plane.through],)]
-        return image if plane.up < plane.across else image.T
-
+    dose = _cube(plan)
+    slices = _slices(plan._problem, dose)
     with style():
-        structures = shown_structures(problem)
-        names = [textwrap.fill(name, 22, max_lines=2) for name, _ in structures]
-        rows = math.ceil(len(names) / 4) + min(2, "".join(names).count("\n"))
-        figure, panels, bar = _panels([high - low for low, high in extents], rows)
-        for plane, axes in panels.items():
-            mesh = edges[plane.across], edges[plane.up]
-            if ct is not None:
-                low, high = _WINDOW_HU
-                axes.pcolormesh(
-                    *mesh, cut(ct, plane), cmap="gray", vmin=low, vmax=high, rasterized=True
-                )
-            shown = np.ma.masked_less(cut(dose, plane), steps[0])
-            alpha = 1.0 if ct is None else 0.65
-            axes.pcolormesh(
-                *mesh, shown, cmap=wash.cmap, norm=wash.norm, alpha=alpha, rasterized=True
-            )
-            _frame(axes, plane, extents, centres[plane.through][voxel[plane.through]])
-        entries: list[tuple[Artist, str]] = []
-        for number, (name, colour) in enumerate(structures):
-            member = np.zeros(grid.size, bool)
-            member[shown_voxels(problem, name, "ct")] = True
-            look = {"color": colour, "ls": DASHES[number % len(DASHES)], "path_effects": _HALO}
-            for plane, axes in panels.items():
-                mask = cut(member.reshape(grid.shape, order="F"), plane)
-                _outline(axes, edges[plane.across], edges[plane.up], mask, look)
-            entries.append((Line2D([], [], lw=1.2, **look), names[number]))
-        figure.colorbar(wash, bar, label="Nominal dose (Gy)")
-        add_legend(figure, entries, loc="lower center", ncols=4, handlelength=3.5)
+        figure, bar = _three_views(plan._problem, slices, dose, at)
+        figure.colorbar(slices.wash, bar, label="Nominal dose (Gy)")
     return figure
 
 
-def _middle(problem: Problem) -> tuple[int, ...]:
-    """The voxel nearest to the centre of the first target, or else of the first structure shown."""
-    names = [name for name, _ in shown_structures(problem)]
-    targets = [s.name for s in problem.case.structures if s.kind == "TARGET"]
-    ranked = sorted(names, key=lambda name: name not in targets)
-    voxels = next(filter(len, (shown_voxels(problem, name, "ct") for name in ranked)), [0])
-    places = np.array(np.unravel_index(voxels, problem.case.ct_grid.shape, order="F")).T
-    return tuple(places[np.square(places - places.mean(axis=0)).sum(axis=1).argmin()])
+def isodose_figure(plan: Plan) -> Figure:
+    """The same slices with isodose lines, in per cent of the prescription."""
+    lines, meaning = isodoses(plan._problem, dose := _cube(plan))
+    with style():
+        figure, bar = _three_views(plan._problem, _slices(plan._problem, dose, lines), dose, None)
+        figure.legends[0].set_title(meaning)
+        bar.remove()
+    return figure
 
 
-def _nearest(centres: Sequence[Vector], at: Sequence[float]) -> tuple[int, ...]:
-    if np.shape(at) != (3,):
-        raise InputError(f"the slices' position must be (x, y, z) in mm, got {at}.")
-    voxel = []
-    for letter, axis, place in zip("yxz", centres, (at[1], at[0], at[2]), strict=True):
-        low, *_, high = _edges(axis)
-        if not low <= place <= high:
-            raise InputError(f"{letter} = {place:g} mm is outside the CT ({low:g} to {high:g} mm).")
-        voxel.append(int(np.abs(axis - place).argmin()))
-    return tuple(voxel)
+def _three_views(
+    problem: Problem, slices: Slices, dose: Cube, at: Sequence[float] | None
+) -> tuple[Figure, Axes]:
+    """With the axes for a colour bar."""
+    if at is None:
+        names = [n for n, _ in shown_structures(problem) if len(shown_voxels(problem, n, "ct"))]
+        voxel = slices.middle(max(names, key=problem.regions.is_target, default=""))
+    else:
+        slices.check_inside(at)
+        voxel = slices.nearest(at)
+    lengths = [high - low for low, high in slices.extents]
+    figure, panels, bar = _panels(lengths, slices.legend_inches())
+    for plane, axes in panels.items():
+        slices.draw(axes, plane, voxel, dose)
+    add_legend(figure, slices.legend(), loc="lower center", ncols=LEGEND_COLUMNS, handlelength=3.5)
+    return figure, bar
 
 
-def _edges(centres: Vector) -> Vector:
-    halves = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.5])
-    return np.r_[centres[0] - halves[0], centres + np.r_[halves, halves[-1]][: len(centres)]]
+def landmarks_figure(plan: Plan, landmarks: Sequence[Landmark]) -> Figure:
+    """Isodose lines on the axial slice through each voxel, which a ring marks."""
+    dose, alike = _cube(plan), defaultdict(list)
+    slices = _slices(plan._problem, dose, isodoses(plan._problem, dose).lines)
+    for landmark in landmarks:
+        alike[landmark.at].append(landmark)
+    places = list(alike.items())[:_CLOSE_UPS]
+    rows = math.ceil(len(places) / 3)
+    with style():
+        figure = Figure((WIDTH, 2.7 * rows), layout="constrained")
+        for number, (at, own) in enumerate(places, 1):
+            axes = figure.add_subplot(rows, min(3, len(places)), number)
+            slices.draw(axes, PLANES[0], slices.nearest(at), dose)
+            axes.plot(*at[:2], "o", ms=11, mfc="none", mec="#ffe600", mew=1.2, path_effects=HALO)
+            axes.set_xlim(_around(at[0], *slices.extents[1]))
+            axes.set_ylim(_around(at[1], *slices.extents[0])[::-1])
+            names = textwrap.fill(printable("; ".join(each.name for each in own)), 32, max_lines=2)
+            axes.set_title(f"{names}\n{own[0].dose:.2f} Gy at z = {at[2]:.4g} mm")
+    return figure
 
 
-def _extents(edges: list[Vector], wanted: Any) -> list[tuple[float, float]]:
-    """Along each axis, from where to where there is something to see, in mm."""
-    extents = []
-    for number, axis in enumerate(edges):
-        used = np.flatnonzero(wanted.any(axis=tuple({0, 1, 2} - {number})))
-        low, high = (axis[used[0]], axis[used[-1] + 1]) if len(used) else axis[[0, -1]]
-        extents.append((max(axis[0], low - _MARGIN_MM), min(axis[-1], high + _MARGIN_MM)))
-    return extents
+def _around(place: float, low: float, high: float) -> tuple[float, float]:
+    """A close-up of a place, as far as can be within the stretch from low to high."""
+    start = max(low, min(place - _CLOSE_UP_MM, high - 2 * _CLOSE_UP_MM))
+    end = min(high, start + 2 * _CLOSE_UP_MM)
+    return min(start, place - _RING_MM), max(end, place + _RING_MM)
 
 
-def _panels(lengths: list[float], legend_rows: int) -> tuple[Figure, dict[_Plane, Axes], Axes]:
+def _cube(plan: Plan) -> Cube:
+    """Nominal dose on the CT grid."""
+    model, case = plan._problem.model, plan._problem.case
+    dose = model.resampler.apply(case.dose @ (model.scale * plan.w))
+    return dose.reshape(case.ct_grid.shape, order="F")
+
+
+def _slices(problem: Problem, dose: Cube, lines: Sequence[Isodose] = ()) -> Slices:
+    structures = {
+        name: (colour, shown_voxels(problem, name, "ct"))
+        for name, colour in shown_structures(problem)
+    }
+    return Slices(problem.case.ct_grid, problem.case.ct, structures, dose, lines)
+
+
+def _panels(lengths: list[float], legend: float) -> tuple[Figure, dict[Plane, Axes], Axes]:
     """Axes for the three views, all to one scale, and for the colour bar.
 
     They are placed by hand, in inches: matplotlib's layouts let panels of a fixed aspect overlap.
@@ -144,7 +116,7 @@ def _panels(lengths: list[float], legend_rows: int) -> tuple[Figure, dict[_Plane
     room, between = 0.65, 0.65  # for an axis's labels; for those and a title
     scale = min((WIDTH - 2 * room - 0.8) / (x + max(x, y)), 5.0 / max(y, 2 * z))
     y, x, z = (scale * length for length in lengths)
-    tall, bottom = max(y, 2 * z + between), 0.55 + 0.18 * legend_rows
+    tall, bottom = max(y, 2 * z + between), 0.55 + legend
     figure = Figure((WIDTH, bottom + tall + 0.25))
     left, middle = (WIDTH - 0.8 - x - max(x, y)) / 2, bottom + tall / 2
     boxes = [
@@ -155,25 +127,4 @@ def _panels(lengths: list[float], legend_rows: int) -> tuple[Figure, dict[_Plane
     ]
     inches = np.tile(figure.get_size_inches(), 2)
     *views, bar = (figure.add_axes(tuple(box / inches)) for box in boxes)
-    return figure, dict(zip(_PLANES, views, strict=True)), bar
-
-
-def _frame(axes: Axes, plane: _Plane, extents: list[tuple[float, float]], depth: float) -> None:
-    axes.set(aspect="equal", facecolor="black", xlim=extents[plane.across], ylim=extents[plane.up])
-    axes.set(xlabel=f"{'yxz'[plane.across]} (mm)", ylabel=f"{'yxz'[plane.up]} (mm)")
-    axes.set_title(f"{plane.name}, {'yxz'[plane.through]} = {depth:.4g} mm")
-    axes.yaxis.set_inverted(plane.up == 0)
-    places = [(0, 0.5, 6, 0), (1, 0.5, -6, 0), (0.5, 1, 0, -6), (0.5, 0, 0, 5)]
-    for letter, (x, y, right, up) in zip(plane.sides, places, strict=True):
-        centred: Any = {"ha": "center", "va": "center", "color": "white", "path_effects": _HALO}
-        axes.annotate(letter, (x, y), (right, up), "axes fraction", "offset points", **centred)
-
-
-def _outline(axes: Axes, across: Vector, up: Vector, mask: Matrix, look: dict[str, Any]) -> None:
-    if mask.any():
-        # A rim of empty voxels closes the outline of a structure that touches the edge.
-        rimmed = (np.pad(edges, 1, "reflect", reflect_type="odd") for edges in (across, up))
-        x, y = ((edges[1:] + edges[:-1]) / 2 for edges in rimmed)
-        axes.contour(x, y, np.pad(mask, 1).astype(float), [0.5], linewidths=1.2).set(
-            edgecolor=look["color"], linestyle=look["ls"], path_effects=look["path_effects"]
-        )
+    return figure, dict(zip(PLANES, views, strict=True)), bar

@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
-from matrad_invrob.arrays import Vector
+from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.planning.goals import Bound
 from matrad_invrob.study.plan import Plan
 from matrad_invrob.views.anatomy import Colour, shown_structures
@@ -31,27 +32,56 @@ def dvh_figure(plan: Plan) -> Figure:
 
     Curves and bounds carry the number that their structure has in the legend.
     """
+    return compared_figure(plan)
+
+
+def compared_figure(plan: Plan, fluence: Plan | None = None) -> Figure:
+    """The same, with thin lines for the fluence plan that a deliverable one was made from."""
     levels, bands = dvh_bands(plan)
-    colours = {name: _on_white(colour) for name, colour in shown_structures(plan._problem)}
+    colours = dict(shown_structures(plan._problem))
+
+    def more(axes: Axes) -> list[tuple[Artist, str]]:
+        axes.set_title(textwrap.fill(f"r = {plan.r:.3g}: {plan.robustness}", 80), loc="left")
+        marks = _mark_bounds(axes, plan, levels, {n: band[0] for n, band in bands.items()}, colours)
+        entries: list[tuple[Artist, str]] = [
+            (Line2D([], [], marker=mark, mfc="white", **_MARK), words)
+            for mark, words in _MARKS.items()
+            if mark in marks
+        ]
+        if fluence is not None:
+            own_levels, own = dvh_bands(fluence)
+            for name, band in own.items():
+                axes.plot(own_levels, band[0], color=_on_white(colours[name]), linewidth=0.5)
+            entries.append((Line2D([], [], color="0.3", linewidth=0.5), "Fluence plan"))
+        return entries
+
+    return band_figure(levels, bands, colours, f"Band at r = {plan.r:.3g}" if plan.r else "", more)
+
+
+def band_figure(
+    levels: Vector,
+    bands: dict[str, Matrix],
+    colours: dict[str, Colour],
+    band_name: str,
+    more: Callable[[Axes], list[tuple[Artist, str]]] = lambda axes: [],
+) -> Figure:
+    """Numbered DVHs in their bands. ``more`` draws over them, and gives its part of the legend."""
     with style():
         figure = Figure((WIDTH, 4.0), layout="constrained")
         axes = figure.add_subplot(xlabel="Dose (Gy)", ylabel="Volume (%)", ylim=(-3, 107))
         entries: list[tuple[Artist, str]] = []
         for number, (name, (nominal, least, most)) in enumerate(bands.items()):
-            colour, dashes = colours[name], DASHES[number % len(DASHES)]
+            colour, dashes = _on_white(colours[name]), DASHES[number % len(DASHES)]
             axes.fill_between(levels, least, most, color=colour, alpha=0.25, linewidth=0)
             (line,) = axes.plot(levels, nominal, color=colour, linestyle=dashes, linewidth=1.3)
             entries.append((line, textwrap.fill(f"{number + 1}  {name}", 26, max_lines=2)))
-        curves = {name: band[0] for name, band in bands.items()}
-        _number_curves(axes, levels, list(curves.values()))
-        entries.append((Patch(color="0.5", alpha=0.25, linewidth=0), f"Band at r = {plan.r:.3g}"))
-        marks = _mark_bounds(axes, plan, levels, curves, colours)
-        for mark in filter(marks.__contains__, _MARKS):
-            entries.append((Line2D([], [], marker=mark, mfc="white", **_MARK), _MARKS[mark]))
+        _number_curves(axes, levels, [band[0] for band in bands.values()])
+        if band_name:
+            entries.append((Patch(color="0.5", alpha=0.25, linewidth=0), band_name))
+        entries += more(axes)
         axes.margins(x=0.02)
         axes.set_xlim(left=0)
         axes.grid(True)
-        axes.set_title(textwrap.fill(f"r = {plan.r:.3g}: {plan.robustness}", 80), loc="left")
         columns = math.ceil(len(entries) / 20)
         figure.set_figwidth(WIDTH + 1.8 * (columns - 1))
         add_legend(figure, entries, loc="outside right upper", handlelength=3, ncols=columns)
@@ -93,7 +123,7 @@ def _mark_bounds(
             mark = "D" if bound.measure.is_mean else "<" if bound.upper else ">"
             places[bound.dose, volume, mark].append(bound.structure)
     for (dose, volume, mark), names in places.items():
-        colour = colours[names[0]] if len(set(names)) == 1 else "white"
+        colour = _on_white(colours[names[0]]) if len(set(names)) == 1 else "white"
         axes.plot(dose, volume, marker=mark, mfc=colour, zorder=4, **_MARK)
         axes.annotate(
             ",".join(str(number) for number, name in enumerate(curves, 1) if name in names),

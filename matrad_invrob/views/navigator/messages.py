@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.planning.dvh import indicators
-from matrad_invrob.planning.evaluation import goal_statuses, limiting
+from matrad_invrob.planning.evaluation import limiting
+from matrad_invrob.views.beam_maps import beam_maps, field_of
+from matrad_invrob.views.landmarks import isodoses, landmarks
 from matrad_invrob.views.navigator.mixes import Mix
 from matrad_invrob.views.navigator.scenes import Scene
 from matrad_invrob.views.navigator.session import Session, in_words
-from matrad_invrob.views.navigator.slices import Plane
+from matrad_invrob.views.navigator.slices import Plane, level_lines
 from matrad_invrob.views.navigator.stages import Stage
 from matrad_invrob.views.tables import summed_goals
 
@@ -35,7 +37,11 @@ class Messages:
         hottest = float(session.mix.dose().max())
         near = [mark["dose"] for mark in self._scene.marks if mark["dose"] < 1.5 * hottest]
         self._top = 1.06 * max([hottest, *near]) or 1.0
-        self._dvh(session.mix)  # k-means is slow, and the first frame should not wait for it
+        self._isodoses = isodoses(session.problem, session.mix.dose())
+        self._beams = beam_maps(session.problem.case)
+        self._dvh(
+            session.mix, self._scene, True
+        )  # k-means is slow, and the first frame should not wait for it
 
     @property
     def _scene(self) -> Scene:
@@ -71,8 +77,13 @@ class Messages:
             ],
             "marks": scene.marks,
             "planes": self.planes,
+            "isodoses": {
+                "lines": [line._asdict() for line in self._isodoses.lines],
+                "meaning": self._isodoses.meaning,
+            },
+            "beams": self._beam_places() if self._beams else None,
             "pins": [
-                {"name": name, "values": [*mix.objectives, mix.r], "dvh": self._dvh(mix)}
+                {"name": name, "values": [*mix.objectives, mix.r], "dvh": self._dvh(mix, scene)}
                 for name, (_, mix) in sorted(session.pins.items())
             ],
         }
@@ -80,8 +91,9 @@ class Messages:
     def frame(self, plane: Plane, index: int) -> Message:
         """All that follows a slider at once."""
         session, mix, setting = self._session, self._session.mix, self._session.state.setting
-        goals = goal_statuses(mix.problem, mix.images, mix.r)
-        limit, dvh = limiting(goals), self._dvh(mix)
+        self._top = max(self._top, 1.01 * mix.hot_spot.dose)  # a sample may miss it
+        goals = mix.goals()
+        limit, dvh, spot = limiting(goals), self._dvh(mix, self._scene, True), mix.hot_spot
         dose = self._scene.slices.dose(mix.dose(), plane, index)
         return {
             "serial": session.serial,
@@ -95,7 +107,13 @@ class Messages:
             "moved": session.state.moved,
             "goals": [asdict(goal) | {"limiting": goal is limit} for goal in goals],
             "dvh": dvh,
-            "dose": _packed(dose / self._top),
+            "dose": _packed(dose / dvh["top"]),
+            "isodoses": _flat(level_lines(dose, [line.dose for line in self._isodoses.lines])),
+            "hotSpot": {
+                "words": spot.warning or f"The highest dose is {spot}.",
+                "isWarning": bool(spot.warning),
+            },
+            "beams": self._beam_weights(mix.images.x) if self._beams else None,
             "canUndo": bool(session.history),
             "verdict": session.verdict and in_words(session.verdict),
             "job": session.job and session.job.status(),
@@ -121,8 +139,13 @@ class Messages:
                 "words": [mix.problem.model.describe(level) for level in levels],
                 "losses": losses.tolist(),
             },
+            "dvh": self._dvh(mix, scene),
             "indicators": [
                 indicators(mix.dose()[own], (98, 95, 2)) for own in scene.voxels.values()
+            ],
+            "landmarks": [
+                {"name": name, "dose": dose, "places": scene.slices.places(at)}
+                for name, dose, at in landmarks(mix.problem, mix.dose(), mix.hot_spot)
             ],
         }
 
@@ -132,10 +155,25 @@ class Messages:
         return {
             "revision": self._session.revision,
             "ct": None if ct is None else _packed(ct / 255),
-            "contours": [
-                [line.round(4).ravel().tolist() for line in lines]
-                for lines in self._scene.slices.contours(plane, index)
-            ],
+            "contours": _flat(self._scene.slices.contours(plane, index)),
+        }
+
+    def _beam_places(self) -> Message:
+        maps = [
+            {"title": own.title, "width": own.beam.width}
+            | {name: getattr(own, name).tolist() for name in ("x", "z", "energies")}
+            for own in self._beams
+        ]
+        return {"maps": maps, "field": field_of(self._beams)}
+
+    def _beam_weights(self, w: Vector) -> Message:
+        rays = np.concatenate([own.rays(w) for own in self._beams])
+        layers = np.concatenate([own.layers(w) for own in self._beams])
+        return {
+            "most": rays.max(),
+            "rays": _packed(rays / (rays.max() or 1.0)),
+            "layers": _packed(layers / (layers.max(initial=0.0) or 1.0)),
+            "spots": [own.spots_in_words(w) for own in self._beams],
         }
 
     def _ends(self, stage: Stage) -> Matrix:
@@ -148,20 +186,23 @@ class Messages:
         """The rows of the sliders on the page, never negated."""
         return (self._session.signs * values[self._session.shown].T).T + 0.0
 
-    def _dvh(self, mix: Mix) -> Message:
-        scene = self._scene
+    def _dvh(self, mix: Mix, scene: Scene, sampled: bool = False) -> Message:
+        contours, top = scene.samples if sampled else scene.contours, self._top
         while True:
-            levels = np.linspace(0, self._top, _DVH_LEVELS)
-            curves = np.reshape(
-                [mix.dvh(*own, levels) for own in scene.voxels.items()], (-1, len(levels))
-            )
+            levels = np.linspace(0, top, _DVH_LEVELS)
+            curves = np.reshape([mix.dvh(own, levels) for own in contours], (-1, len(levels)))
             if not curves[:, -1].any():
                 break
-            self._top *= 1.1
+            top *= 1.1
+        self._top = max(self._top, top)
         clustered = scene.clusters and _packed(
             [mix.clustered_dvh(scene.clusters, name, levels) / 100 for name in scene.colours]
         )
-        return {"top": self._top, "curves": _packed(curves / 100), "clustered": clustered}
+        return {"top": top, "curves": _packed(curves / 100), "clustered": clustered}
+
+
+def _flat(groups: list[list[Matrix]]) -> list[list[list[float]]]:
+    return [[line.round(4).ravel().tolist() for line in lines] for lines in groups]
 
 
 def _packed(shares: ArrayLike) -> Message:

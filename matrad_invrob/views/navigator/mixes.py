@@ -1,20 +1,27 @@
 """The plan under the sliders, read fast: a mix's dose is the mix of its plans' doses."""
 
-from functools import cache, lru_cache
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.blas import daxpy
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.pareto.sliders import Setting
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.dvh import cumulative_dvh
+from matrad_invrob.planning.evaluation import GoalStatus, goal_statuses
+from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.uncertainty import Contour
 from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.terms import Images
 from matrad_invrob.study.plan import Plan, checked_plan, stated_level
+from matrad_invrob.views.navigator.contenders import Contenders
 
 _CACHE_BYTES = 400e6
+_FEW_ROWS = 0.2  # of a cube: beyond this, gathering from each plan costs more than mixing it all
 
 
 class Library:
@@ -23,26 +30,50 @@ class Library:
     def __init__(self, problem: Problem, weights: Matrix) -> None:
         self.problem, self.weights = problem, list(weights.T)
         self.dose = lru_cache(int(_CACHE_BYTES / 8 / problem.model.grid.size))(self._dose)
+        self._contenders, self._known = Contenders(problem.as_written), set[int]()
 
     def _dose(self, plan: int, operator: Operator) -> Vector:
-        return operator.apply(self.weights[plan])
+        if operator.core is operator:
+            return operator.apply(self.weights[plan])
+        return operator.lifted(self.dose(plan, operator.core))
+
+    def narrowed(self, shares: Vector) -> Problem:
+        """The problem, less rows that cannot matter in this mix."""
+        for plan in set(np.flatnonzero(shares).tolist()) - self._known:
+            self._contenders.add(_MixedImages(self, 1.0 * (np.arange(plan + 1) == plan)))
+            self._known.add(plan)
+        return self._contenders.problem
 
 
 class _MixedImages(Images):
     def __init__(self, library: Library, shares: Vector) -> None:
         self._library = library
         self._shares = {int(plan): shares[plan] for plan in np.flatnonzero(shares)}
+        self._taken: dict[tuple[Operator, int], tuple[Indices, Vector]] = {}
         super().__init__(np.sum([s * library.weights[p] for p, s in self._shares.items()], axis=0))
 
     def __missing__(self, operator: Operator) -> Vector:
         if operator.shape[0] == 1:
             return super().__missing__(operator)
-        parts = (share * self._library.dose(plan, operator) for plan, share in self._shares.items())
-        dose = next(parts)
-        for part in parts:
-            dose += part
-        self[operator] = dose
-        return dose
+        self[operator] = self._mixed(lambda plan: self._library.dose(plan, operator))
+        return self[operator]
+
+    def rows_of(self, operator: Operator, index: Indices) -> Vector:
+        """Few rows are mixed on their own, which saves mixing each scenario's whole cube."""
+        if (key := (operator, id(index))) not in self._taken:
+            if operator in self or _FEW_ROWS * operator.shape[0] <= len(index):
+                rows = self[operator].take(index)
+            else:
+                rows = self._mixed(lambda plan: self._library.dose(plan, operator).take(index))
+            self._taken[key] = index, rows  # holding the index keeps its id apart
+        return self._taken[key][1]
+
+    def _mixed(self, part: Callable[[int], Vector]) -> Vector:
+        (first, own), *others = self._shares.items()
+        total = own * part(first)
+        for plan, share in others:
+            total = daxpy(part(plan), total, a=share)
+        return total
 
 
 class Mix:
@@ -53,42 +84,58 @@ class Mix:
         self.images: Images = _MixedImages(library, setting.shares)
         self._least = setting.level if r_relaxed is None else 0.0
         self._limits = setting.values[:-1]
-        self.r, self.objectives = stated_level(self.problem, self.images, self._least, self._limits)
+        self._narrowed = library.narrowed(setting.shares)
+        self.dose()  # every frame needs it whole, and rows are then taken from it
+        self.r, self.objectives = stated_level(
+            self._narrowed, self.images, self._least, self._limits
+        )
+
+    def goals(self) -> list[GoalStatus]:
+        """As ``Plan.goals``."""
+        return goal_statuses(self._narrowed, self.images, self.r)
 
     def minimised(self) -> Vector:
         """Where the plan's own figures would put the sliders."""
-        return np.append(self.problem.program.values(self.images, self.r), -self.r)
+        return np.append(self._narrowed.program.values(self.images, self.r), -self.r)
 
     def checked(self, scales: Vector) -> Plan:
         """The plan, checked afresh from its weights and the dose matrices."""
         w = self.images.x
         return checked_plan(self.problem, w, self._least, scales, self._limits, self.r_relaxed)
 
+    @cached_property
+    def hot_spot(self) -> HotSpot:
+        """Its highest dose."""
+        return hot_spot(self.problem, self.images)
+
     def dose(self) -> Vector:
         """Nominal Gy on the protocol's grid."""
         return self.images[self.problem.model.nominal]
 
-    def dvh(self, structure: str, voxels: Indices, levels: Vector) -> Matrix:
+    def dvh(self, contours: list[Contour], levels: Vector) -> Matrix:
         """Rows as in ``Plan.dvh``: nominal, least and most at ``r``."""
-        # This takes most of a slider move. Hence single precision, each error case only once, and
+        curves = [curve for contour in contours for curve in self._curves(contour, levels)]
+        return np.array([curves[0], np.min(curves, axis=0), np.max(curves, axis=0)])
+
+    def _curves(self, contour: Contour, levels: Vector) -> Iterator[Vector]:
+        """The nominal DVH, and then one for each extreme error."""
+        # This is part of each slider move. Hence single precision, each error case only once, and
         # no new sort for one that is a multiple of the nominal dose.
-        model = self.problem.model
-        rows = cache(lambda operator: self.images[operator].take(voxels).astype(np.float32))
+        rows = cache(lambda own: self.images.rows_of(own, contour.voxels).astype(np.float32))
         errors = {
             tuple((operator, float(sign * self.r * factor)) for operator, factor in spread)
             for sign in (1, -1)
-            for spread in model.spreads(structure, sign)
+            for spread in contour.rows(sign).spreads
         }
-        nominal = np.sort(rows(model.nominal))
-        curves = [_volumes(nominal, levels)]
-        for error in errors:
+        nominal = np.sort(rows(contour.nominal))
+        yield _volumes(nominal, levels)
+        for error in filter(None, errors if self.r else ()):
             scale = 1 + sum(factor for _, factor in error)
-            if scale > 0 and all(operator is model.nominal for operator, _ in error):
-                curves.append(_volumes(nominal, levels / scale))
+            if scale > 0 and all(operator is contour.nominal for operator, _ in error):
+                yield _volumes(nominal, levels / scale)
             else:
-                dose = sum((factor * rows(op) for op, factor in error), rows(model.nominal))
-                curves.append(_volumes(np.sort(dose), levels))
-        return np.array([curves[0], np.min(curves, axis=0), np.max(curves, axis=0)])
+                dose = sum((factor * rows(op) for op, factor in error), rows(contour.nominal))
+                yield _volumes(np.sort(dose), levels)
 
     def clustered_dvh(self, clusters: Clusters, structure: str, levels: Vector) -> Vector:
         """The nominal DVH with each voxel at the dose of its super-voxel."""

@@ -1,12 +1,18 @@
 """What the page shows of a problem, whichever plan is under the sliders."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from matrad_invrob.arrays import Indices
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.goals import Bound
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.views.anatomy import shown_structures, shown_voxels
+from matrad_invrob.views.anatomy import is_shown_whole, shown_structures, shown_voxels
 from matrad_invrob.views.navigator.slices import Slices
+
+_SAMPLE = 25_000  # voxels: a curve is then off by 0.3 % of the volume at most, as a rule
 
 
 class Scene:
@@ -15,6 +21,13 @@ class Scene:
     def __init__(self, problem: Problem) -> None:
         self.colours = dict(shown_structures(problem))
         self.voxels = {name: shown_voxels(problem, name) for name in self.colours}
+        self.contours = [
+            problem.regions.contours(problem.model, name, is_shown_whole(problem, name))
+            for name in self.colours
+        ]
+        self.samples = [
+            [replace(c, voxels=_sample(c.voxels)) for c in own] for own in self.contours
+        ]
         self.slices = Slices(problem, list(self.colours))
         self.clusters = Clusters(problem) if problem.protocol.clustering.enabled else None
         self.marks: list[dict[str, Any]] = [
@@ -22,6 +35,15 @@ class Scene:
             for bound in problem.bounds
             if (mark := _mark(bound))
         ]
+
+
+def _sample(voxels: Indices) -> Indices:
+    """Those that a DVH is drawn from while a slider moves."""
+    if len(voxels) <= _SAMPLE:
+        return voxels
+    # One at random from each of equal stretches: a fixed stride could fall in step with the grid.
+    places = (np.arange(_SAMPLE) + np.random.default_rng(0).random(_SAMPLE)) / _SAMPLE
+    return voxels[(places * len(voxels)).astype(int)]
 
 
 def _mark(bound: Bound) -> dict[str, Any] | None:

@@ -11,6 +11,7 @@ from matrad_invrob.errors import InfeasibleError, InputError
 from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.pareto.optimality import Verdict, check_optimality, reoptimize
 from matrad_invrob.pareto.sliders import Setting, Sliders
+from matrad_invrob.planning.kept import CHOSEN
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.goals import Constraint
 from matrad_invrob.program.terms import Images
@@ -225,10 +226,13 @@ class Session:
 
     def check(self) -> None:
         """Start to prove how far from optimal the current plan is."""
-        mix, program = self.mix, self.problem.program
+        mix, program, level = self.mix, self.problem.program, self._level_to_solve_at()
 
         def work(solver: Solver, _: object) -> str:
-            verdict = check_optimality(program, mix.images.x, mix.r, solver, mix.r_relaxed)
+            verdict = check_optimality(program, mix.images.x, level, solver, mix.r_relaxed)
+            if mix.problem.kept:
+                scope = f"That is proved at r = {level:g}, {CHOSEN}."
+                verdict = replace(verdict, reason=f"{verdict.reason} {scope}")
             with self.guard:
                 self._verdict = mix, verdict
                 whose = "this plan" if mix is self.mix else f"the earlier plan at r = {mix.r:.3f}"
@@ -239,23 +243,31 @@ class Session:
     def reoptimize(self) -> None:
         """Start to improve the current plan at its r. The result joins the stored plans."""
         state, mix, program = self.state, self.mix, self.problem.program
-        scales = state.stage.front._mixer.scales
+        scales, level = state.stage.front._mixer.scales, self._level_to_solve_at()
 
         def work(solver: Solver, _: object) -> str:
-            x = reoptimize(program, mix.images.x, mix.r, scales, solver)
+            x = reoptimize(program, mix.images.x, level, scales, solver)
             images = Images(np.clip(x, program.lower, program.upper))
-            point = Point.of(program, images, mix.r, 1 / scales)
-            gains = program.values(mix.images, mix.r) - point.values
+            point = Point.of(program, images, level, 1 / scales)
+            gains = program.values(mix.images, level) - point.values
             gained = gains > _NO_GAIN * scales
             if not gained.any():
-                return f"Re-optimised at r = {mix.r:.3f}: there was nothing to gain."
+                return f"Re-optimised at r = {level:.3f}: there was nothing to gain."
             with self.guard:
                 where = self._adopt(point, state, mix)
             names = enumerate(state.stage.front.objective_names)
             listed = ", ".join(f"{name} by {gains[k]:.2g} Gy" for k, name in names if gained[k])
-            return f"Re-optimised at r = {mix.r:.3f}: improved {listed or 'the fluence'}.{where}"
+            return f"Re-optimised at r = {level:.3f}: improved {listed or 'the fluence'}.{where}"
 
         self._start("Re-optimising", work)
+
+    def _level_to_solve_at(self) -> float:
+        """The plan's r on the voxels that the front chose, since only plans that share them mix."""
+        mix = self.mix
+        level = self.problem.level_of(mix.images, mix.r) if self.problem.kept else mix.r
+        if level is None:
+            raise InputError("This plan lets other voxels go than the front. Move a slider first.")
+        return level
 
     def _adopt(self, point: Point, state: State, mix: Mix) -> str:
         """Store a plan that improves on a mix, and go to it unless the user has moved on."""

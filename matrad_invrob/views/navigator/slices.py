@@ -1,5 +1,6 @@
 """Slices through the patient, as radiologists view them. matRad's axes are LPS."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -71,9 +72,21 @@ class Slices:
             member = np.zeros(self._grid.size, bool)
             member[shown_voxels(self._problem, name, "ct")] = True
             inside = _picture(member.reshape(self._grid.shape, order="F"), plane, index)
-            lines = contour_generator(z=np.pad(inside, 1).astype(float)).lines(0.5)
-            outlines.append([(np.asarray(line) - 0.5) / inside.shape[::-1] for line in lines])
+            outlines += level_lines(inside, [0.5])
         return outlines
+
+    def places(self, at: tuple[float, float, float]) -> dict[str, dict[str, float]]:
+        """For a point (x, y, z): each plane's nearest slice, and the shares across and down it."""
+        steps = {
+            name: float(np.interp(place, self._axis(name), np.arange(len(self._axis(name)))))
+            for name, place in zip("xyz", at, strict=True)
+        }
+        shares = {name: (step + 0.5) / len(self._axis(name)) for name, step in steps.items()}
+        shares["z"] = 1 - shares["z"]
+        return {
+            name: {"index": round(steps[cut]), "across": shares[across], "down": shares[down]}
+            for name, (cut, across, down, _) in PLANES.items()
+        }
 
     def dose(self, dose: Vector, plane: Plane, index: int) -> Matrix:
         """A picture of a dose on the protocol's grid, over the same area as the CT."""
@@ -96,6 +109,15 @@ class Slices:
     def _extent(self, name: str) -> float:
         steps = [np.diff(self._axis(axis)) for axis in (name, *_CUBE)]
         return len(self._axis(name)) * next((float(s.mean()) for s in steps if len(s)), 1.0)
+
+
+def level_lines(picture: NDArray[Any], levels: Sequence[float]) -> list[list[Matrix]]:
+    """The closed lines at each level above 0, points x 2, in shares of the width and the height."""
+    contours = contour_generator(z=np.pad(picture, 1).astype(float))
+    return [
+        [(np.asarray(line) - 0.5) / picture.shape[::-1] for line in contours.lines(level)]
+        for level in levels
+    ]
 
 
 def _picture(cube: NDArray[Any], plane: Plane, index: int) -> NDArray[Any]:

@@ -10,6 +10,7 @@ import urllib.request
 import numpy as np
 import pytest
 import scipy.io
+from scipy.ndimage import map_coordinates
 
 from matrad_invrob import InputError, navigate, optimize
 from matrad_invrob.pareto.archive import Archive
@@ -106,6 +107,45 @@ def test_slices_are_oriented_as_radiologists_view_them():
         points = np.reshape(outline, (-1, 2))
         assert [*points.min(axis=0), *points.max(axis=0)] == pytest.approx(box, abs=1e-3)
     assert np.all(np.diff(unpacked(page.get("anatomy", **VIEW)["ct"]), axis=1) > 0)
+
+
+def test_isodose_lines_lie_where_the_dose_is_that_share_of_the_prescription():
+    page, prescription = Page(front_of("plain")), front_of("plain")._problem.prescription
+    picture = (dose_matrix() @ page.export()["w"]).reshape(GRID.shape, order="F")[:, :, 1]
+    checked = 0
+    for level, lines in zip(
+        page.get("front")["isodoses"]["lines"], page.frame["isodoses"], strict=True
+    ):
+        for line in lines:
+            places = np.reshape(line, (-1, 2))[:, ::-1] * picture.shape - 0.5
+            places = places[((places >= 0) & (places <= np.array(picture.shape) - 1)).all(axis=1)]
+            doses, checked = map_coordinates(picture, places.T, order=1), checked + len(places)
+            assert doses == pytest.approx(level["percent"] / 100 * prescription, abs=0.05)
+    assert checked > 50
+
+
+def test_each_landmark_is_the_voxel_that_it_names_in_every_plane():
+    page = Page(front_of("plain"))
+    dose, landmarks = dose_matrix() @ page.export()["w"], page.get("details")["landmarks"]
+    expected = [dose.max(), dose[TARGET].max(), dose[TARGET].min()]
+    assert [landmark["dose"] for landmark in landmarks] == pytest.approx(expected)
+    assert f"{dose.max():.1f} Gy" in page.frame["hotSpot"]["words"]
+    for landmark in landmarks:
+        for plane, place in landmark["places"].items():
+            frame = page.act("look", plane=plane, index=place["index"])
+            picture = unpacked(frame["dose"]) * frame["dvh"]["top"]
+            pixel = (np.array([place["down"], place["across"]]) * picture.shape).astype(int)
+            assert picture[tuple(pixel)] == pytest.approx(landmark["dose"], abs=0.002)
+
+
+def test_spots_are_summed_by_ray_and_by_energy():
+    page = Page(front_of("scenarios"))
+    w, beams = page.export()["w"].reshape(2, 3, 3), page.frame["beams"]
+    assert unpacked(beams["rays"])[0] * beams["most"] == pytest.approx(w.sum(1).ravel(), abs=0.01)
+    assert unpacked(beams["layers"])[0] == pytest.approx(
+        w.sum(2).ravel() / w.sum(2).max(), abs=1e-4
+    )
+    assert beams["spots"][0].startswith(f"{np.count_nonzero(w[0])} spots")
 
 
 def test_a_drag_is_undone_as_one_and_dragging_back_restores_the_plan():

@@ -18,7 +18,7 @@ from matrad_invrob import compute_front, load_case, load_plan, load_protocol
 from matrad_invrob.cli import main
 from matrad_invrob.views.navigator.app import Navigator
 from matrad_invrob.views.navigator.server import serving
-from tests.support.navigator import MARKUP, RIM, dose_matrix, front_of, miss
+from tests.support.navigator import MARKUP, RIM, TARGET, X, Z, dose_matrix, front_of, miss
 
 FLAGS = ["--disable-gpu", "--disable-background-networking", "--disable-component-update"]
 
@@ -81,8 +81,12 @@ def exported(page):
 
 def drawn(page):
     curve, point = page.locator("#dvh .curve").first, page.locator("#matrix .current").first
-    dose = page.evaluate("document.getElementById('dose').toDataURL()")
-    return curve.get_attribute("d"), point.get_attribute("cx"), dose
+    pictures = [picture(page, name) for name in ("dose", "isodoses", "beams")]
+    return curve.get_attribute("d"), point.get_attribute("cx"), *pictures
+
+
+def picture(page, name):
+    return page.locator(f"#{name}").evaluate("canvas => canvas.toDataURL()")
 
 
 @pytest.mark.parametrize("kind", ["plain", "scenarios"])
@@ -110,6 +114,32 @@ def test_move_lock_reoptimise_and_export(visit, kind):
     assert plan["r"] == better[2] and f"{plan['r']:.3f}" == page.locator(".value").last.inner_text()
     assert miss(kind, plan["w"], better[2]) < 1e-6 < miss(kind, plan["w"], better[2] + 0.01)
     expect(page.locator(".words")).to_contain_text("mm setup" if kind == "scenarios" else "% dose")
+
+
+def test_a_jump_rings_the_voxel_and_the_pointer_reads_dose_and_weights(visit):
+    page = visit("plain")
+    w = exported(page)["w"]
+    dose = dose_matrix() @ w
+    expect(page.locator("#hot-spot")).to_contain_text(f"highest dose is {dose.max():.1f} Gy")
+    for word, voxel in [("Hottest", dose[TARGET].argmax()), ("Coldest", dose[TARGET].argmin())]:
+        voxel = TARGET[voxel]
+        page.select_option("#jump", label=f"{word} in Target: {dose[voxel]:.2f} Gy")
+        for plane, place in [("axial", Z), ("sagittal", X)]:
+            page.select_option("#plane", plane)
+            expect(settled(page).locator("#position")).to_have_text(f"{place[voxel]:.1f} mm")
+            page.mouse.move(*centre(page.locator("#ring")))
+            expect(page.locator("#dose-readout")).to_contain_text(f"{dose[voxel]:.1f} Gy (")
+    page.uncheck("#lines")
+    expect(page.locator("#isodoses")).to_be_hidden()
+
+    # The first beam fills the left half. From the top, its middle column holds beamlets 8, 5 and 2.
+    box, found = page.locator("#beams").bounding_box(), []
+    for share in (0.3, 0.55, 0.85):
+        page.mouse.move(box["x"] + box["width"] / 4, box["y"] + share * box["height"])
+        found.append(float(page.locator("#beams-note").inner_text().split()[0]))
+    assert found == pytest.approx(w[[7, 4, 1]], rel=0.01, abs=0.01)
+    drag(page, 2, 0.2)
+    expect(page.locator("#ring")).to_be_hidden()
 
 
 def test_by_keyboard_with_a_name_that_is_markup(visit):

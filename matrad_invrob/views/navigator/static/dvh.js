@@ -33,6 +33,12 @@ export class Histograms {
     }
   }
 
+  // While a slider moves, the curves of large structures are those of a sample.
+  get dvh() {
+    const { resting, details, frame } = this.page;
+    return resting && details.revision === frame.revision ? details.dvh : frame.dvh;
+  }
+
   legend() {
     const { front: { structures }, hidden } = this.page;
     if (structures === this.structures) return;
@@ -50,12 +56,12 @@ export class Histograms {
 
   draw() {
     this.legend();
-    this.top = this.page.frame.dvh.top;
+    this.top = this.dvh.top;
     for (const chart of this.charts) chart.draw();
   }
 
   update() {
-    const { dvh, values } = this.page.frame;
+    const { dvh } = this, { values } = this.page.frame;
     write(byId("dvh-note"), `shaded: errors at r = ${fixed(values.at(-1), 3)} · ◄ ► bound · ◇ bound on a mean`);
     if (dvh.top !== this.top) this.draw();
     else for (const chart of this.charts) chart.paint();
@@ -82,7 +88,7 @@ export class Histograms {
   }
 
   readout(dose, clustered) {
-    const { dvh } = this.page.frame, rows = unpacked(clustered ? dvh.clustered : dvh.curves);
+    const { dvh } = this, rows = unpacked(clustered ? dvh.clustered : dvh.curves);
     const last = rows[0].length - 1, k = Math.round((last * dose) / dvh.top);
     if (k < 0 || k > last) return "";
     const volume = (row) => fixed(PERCENT * rows[row][k], 1);
@@ -119,7 +125,7 @@ export class Histograms {
   }
 
   curves(chart, clustered) {
-    const { frame, front, compared } = this.page, x = chart.scale("xaxis"), y = chart.scale("yaxis");
+    const { front, compared } = this.page, x = chart.scale("xaxis"), y = chart.scale("yaxis");
     const stride = clustered ? 1 : 3, bands = [], lines = [];
     const rowsOf = (dvh) => unpacked(clustered ? dvh.clustered : dvh.curves);
     for (const [place, { name, dvh }] of front.pins.entries()) {
@@ -135,7 +141,7 @@ export class Histograms {
         lines.push(svg("text", { ...at, ...ink }, name));
       }
     }
-    const rows = rowsOf(frame.dvh), path = (row) => points(rows[row], frame.dvh.top, x, y);
+    const rows = rowsOf(this.dvh), path = (row) => points(rows[row], this.dvh.top, x, y);
     for (const { colour, number } of this.shown()) {
       if (!clustered) {
         const d = `M${path(3 * number + 1).join("L")}L${path(3 * number + 2).reverse().join("L")}Z`;

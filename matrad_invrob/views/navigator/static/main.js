@@ -1,5 +1,6 @@
 // Sends what the user does to the server, one thing at a time, and shows each answer.
 
+import { Beams } from "./beams.js";
 import { byId, fixed, html, svg, write } from "./dom.js";
 import { Histograms } from "./dvh.js";
 import { Slider } from "./sliders.js";
@@ -95,7 +96,7 @@ async function send(action, details) {
 
 function draw() {
   const { front } = page;
-  byId("summary").textContent = byId("summary").title = [front.case, front.summary].filter(Boolean).join(" · ");
+  byId("summary").textContent = [front.case, front.summary].filter(Boolean).join(" · ");
   byId("fronts").hidden = !front.relaxedPlans;
   if (front.added.join() !== page.added) byId("bound").value = "";
   page.added = front.added.join();
@@ -106,7 +107,7 @@ function draw() {
 
 function show(action, before) {
   const { frame } = page, running = Boolean(frame.job?.running);
-  for (const part of [...parts.sliders, parts.dvh, parts.pins, viewer]) part.update();
+  for (const part of [...parts.sliders, parts.dvh, parts.pins, parts.beams, viewer]) part.update();
   parts.matrix.paint();
   showGoals(page);
   byId("undo").disabled = !frame.canUndo;
@@ -138,7 +139,9 @@ async function rest() {
   Object.assign(page, { details, resting: true });
   for (const slider of parts.sliders) slider.rest();
   parts.price.draw();
+  parts.dvh.update();
   showFigures(page);
+  viewer.rest();
   document.body.dataset.busy = working;
 }
 
@@ -148,11 +151,13 @@ function build() {
     dvh: new Histograms(page, () => viewer.paint()),
     matrix: new Matrix(page, (plan) => act("visit", { plan })),
     price: new Price(page),
+    beams: new Beams(page),
     pins: new Pins(page, act, () => parts.dvh.update()),
   };
 }
 
 const planInWords = () => `r = ${fixed(page.frame.values.at(-1), 3)} (${page.frame.words})`;
+const hotSpot = () => page.frame.hotSpot.words;
 
 async function exportPlan() {
   const file = await (await ask("export", { serial: page.frame.serial })).blob();
@@ -160,7 +165,7 @@ async function exportPlan() {
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60000);
   const where = page.front.out ? `, and written to ${page.front.out}` : "";
-  say(`The plan with ${planInWords()} was checked on every voxel, downloaded as plan.mat${where}.`);
+  say(`The plan with ${planInWords()} was checked on every voxel, downloaded as plan.mat${where}. ${hotSpot()}`, page.frame.hotSpot.isWarning);
 }
 
 async function end(accept) {
@@ -168,7 +173,7 @@ async function end(accept) {
   ended = true;
   const dialog = byId("ended"), [title, words] = dialog.children;
   title.textContent = accept ? "Plan accepted" : "Cancelled";
-  words.textContent = `${accept ? `It has ${planInWords()}.` : "No plan was accepted."} You can close this tab.`;
+  words.textContent = `${accept ? `It has ${planInWords()}. ${hotSpot()}` : "No plan was accepted."} You can close this tab.`;
   dialog.showModal();
 }
 
@@ -185,6 +190,7 @@ function addEnlarger(panel) {
 function connect() {
   const { front } = page, on = (id, handler) => byId(id).addEventListener("click", handler);
   byId("sliders").classList.toggle("many", front.sliders.length > 4);
+  byId("beams-panel").hidden = byId("panels").classList.toggle("no-beams", !front.beams);
   byId("accept").textContent = front.accept;
   byId("accept").hidden = byId("cancel").hidden = !front.accept;
   byId("export").classList.toggle("primary", !front.accept);

@@ -7,7 +7,9 @@ const head = (cells) => html("thead", {}, html("tr", {}, ...cells.map((cell) => 
 const row = ([first, ...cells]) =>
   html("tr", {}, html("th", { scope: "row" }, first), ...cells.map((cell) => html("td", {}, cell)));
 
-export function showGoals({ frame: { goals, values } }) {
+export function showGoals({ frame: { goals, values, hotSpot } }) {
+  write(byId("hot-spot"), hotSpot.words);
+  byId("hot-spot").classList.toggle("warning", hotSpot.isWarning);
   const limit = goals.find((goal) => goal.limiting);
   const tight = goals.filter((goal) => goal.holds_up_to < Math.min(1, values.at(-1) + 5e-4)).length;
   const words = !goals.length ? "No bound: r acts through the objectives."
@@ -23,9 +25,9 @@ export function showGoals({ frame: { goals, values } }) {
     const line = table.rows[number + 1];
     line.classList.toggle("limiting", goal.limiting);
     [
-      `${goal.limiting ? "▸ " : ""}${goal.label}${goal.true_value ? ` (${goal.true_value})` : ""}`,
-      fixed(goal.nominal), fixed(goal.worst), fixed(goal.margin),
-      goal.holds_up_to === null ? "missed" : fixed(goal.holds_up_to, 3),
+      `${goal.limiting ? "▸ " : ""}${goal.label}${goal.stand_in ? ` (kept through ${goal.stand_in})` : ""}`,
+      ...goal.figures.map((figure, k) => `${goal.unit === "Gy" ? fixed(figure) : `${fixed(figure, 1)} ${goal.unit}`} ${goal.met[k] ? "✓" : "✗"}`),
+      fixed(goal.margin), goal.holds_up_to === null ? "none" : fixed(goal.holds_up_to, 3),
     ].forEach((text, column) => write(line.cells[column], text));
   });
 }

@@ -1,17 +1,12 @@
-// Dose on a CT slice, with the outlines of the structures.
+// Dose on a CT slice, with its isodose lines and the outlines of the structures.
 
 import { rem } from "./chart.js";
-import { byId, clamp, dashes, fixed, html, unpacked } from "./dom.js";
+import { byId, clamp, dashes, fixed, html, unpacked, write } from "./dom.js";
+import { rampColour } from "./ramp.js";
 
-// From dark to light, so that the order can be read without colour.
-const RAMP = [[40, 50, 190], [120, 40, 190], [200, 50, 130], [245, 110, 50], [255, 190, 40], [255, 255, 170]];
 const FAINTEST = 0.05; // of the scale; less dose is not shown
 
-function washColour(share) {
-  const at = Math.min(share, 0.9999) * (RAMP.length - 1), k = Math.floor(at);
-  const colour = RAMP[k].map((channel, c) => channel + (at - k) * (RAMP[k + 1][c] - channel));
-  return [...colour, share < FAINTEST ? 0 : 255 * Math.min(0.72, 0.3 + 0.6 * share)];
-}
+const washColour = (share) => [...rampColour(share), share < FAINTEST ? 0 : 255 * Math.min(0.6, 0.25 + 0.5 * share)];
 
 const palette = (colourOf) =>
   new Uint32Array(Uint8ClampedArray.from({ length: 1024 }, (_, k) => colourOf((k >> 2) / 255)[k & 3]).buffer);
@@ -51,12 +46,20 @@ export class Viewer {
     select.addEventListener("change", () => go(indices[select.value]));
     slider.addEventListener("input", () => go(slider.valueAsNumber));
     byId("wash").addEventListener("change", ({ target }) => (byId("dose").hidden = !target.checked));
+    byId("lines").addEventListener("change", ({ target }) => (byId("isodoses").hidden = byId("isodose-key").hidden = !target.checked));
+    byId("jump").addEventListener("change", ({ target }) => {
+      this.mark = this.landmarks[target.value];
+      target.value = "";
+      for (const [plane, { index }] of Object.entries(this.mark.places)) indices[plane] = index;
+      go(indices[select.value]);
+      this.paint();
+    });
     this.canvas.addEventListener("wheel", (event) => {
       event.preventDefault();
       go(this.view.index - Math.sign(event.deltaY));
     }, { passive: false });
     this.canvas.addEventListener("pointermove", (event) => this.readout(event));
-    this.canvas.addEventListener("pointerleave", () => (byId("dose-readout").textContent = ""));
+    this.canvas.addEventListener("pointerleave", () => this.note());
     new ResizeObserver(([{ contentRect: { width, height } }]) => {
       this.size = [width, height];
       this.paint();
@@ -69,11 +72,25 @@ export class Viewer {
     this.top = null;
   }
 
+  // The voxels that can be jumped to, once the plan rests.
+  rest() {
+    const { details: { landmarks }, frame: { serial } } = this.page;
+    this.landmarks = landmarks.map((landmark) => ({ ...landmark, serial }));
+    const options = landmarks.map(({ name, dose }, k) => html("option", { value: k }, `${name}: ${fixed(dose)} Gy`));
+    byId("jump").replaceChildren(html("option", { value: "" }, "Go to…"), ...options);
+  }
+
+  note(words) {
+    const { mark } = this;
+    write(byId("dose-readout"), words ?? (mark ? `${mark.name}: ${fixed(mark.dose)} Gy` : this.page.front.isodoses.meaning));
+  }
+
   update() {
-    const { dose, dvh: { top } } = this.page.frame;
+    const { dose, dvh: { top }, serial } = this.page.frame, isStale = this.mark && this.mark.serial !== serial;
+    if (isStale) this.mark = null;
     this.dose = unpacked(dose);
     picture(byId("dose"), this.dose, WASH);
-    if (top === this.top) return;
+    if (top === this.top && !isStale) return this.isodoses();
     this.top = top;
     this.paint();
   }
@@ -83,16 +100,41 @@ export class Viewer {
     const [left, top, width, height] = this.area;
     const row = this.dose[Math.floor(((offsetY - top) / height) * this.dose.length)];
     const code = row?.[Math.floor(((offsetX - left) / width) * row.length)];
-    byId("dose-readout").textContent = code === undefined ? "" : `${fixed((code / 65535) * this.top, 1)} Gy at the pointer`;
+    const dose = (code / 65535) * this.top, { percent, dose: own } = this.page.front.isodoses.lines[0];
+    this.note(code === undefined ? null : `${fixed(dose, 1)} Gy (${fixed((percent * dose) / own, 0)} %) at the pointer`);
+  }
+
+  path(lines) {
+    const [left, top, width, height] = this.area, path = new Path2D();
+    for (const line of lines) {
+      for (let k = 0; k < line.length; k += 2) path[k ? "lineTo" : "moveTo"](left + width * line[k], top + height * line[k + 1]);
+    }
+    return path;
+  }
+
+  isodoses() {
+    if (!this.area) return;
+    const pen = byId("isodoses").getContext("2d"), { frame, front } = this.page;
+    pen.clearRect(0, 0, ...this.size);
+    pen.lineWidth = Math.max(1, this.area[2] / 600);
+    frame.isodoses.forEach((lines, k) => Object.assign(pen, { strokeStyle: front.isodoses.lines[k].colour }).stroke(this.path(lines)));
+  }
+
+  ring() {
+    const place = this.mark?.places[this.anatomy.plane], [left, top, width, height] = this.area;
+    byId("ring").hidden = place?.index !== this.anatomy.index;
+    if (place) Object.assign(byId("ring").style, { left: `${left + width * place.across}px`, top: `${top + height * place.down}px` });
   }
 
   // All that does not change with the plan.
   paint() {
     if (!this.dose || !this.size?.[0]) return;
     const [width, height] = this.size, { canvas, anatomy } = this, unit = rem();
-    Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
+    for (const own of [canvas, byId("isodoses")]) {
+      Object.assign(own, { width: width * devicePixelRatio, height: height * devicePixelRatio });
+      own.getContext("2d").scale(devicePixelRatio, devicePixelRatio);
+    }
     const pen = canvas.getContext("2d"), { size, sides } = this.page.front.planes[anatomy.plane];
-    pen.scale(devicePixelRatio, devicePixelRatio);
     const room = width - 3.2 * unit, zoom = Math.min((room - 1.6 * unit) / size[0], height / size[1]);
     this.area = [(room - zoom * size[0]) / 2, (height - zoom * size[1]) / 2, zoom * size[0], zoom * size[1]];
     for (const { style } of [byId("ct"), byId("dose")]) {
@@ -103,17 +145,19 @@ export class Viewer {
     const edge = 0.6 * unit, places = [[edge, height / 2], [room - edge, height / 2], [room / 2, edge], [room / 2, height - edge]];
     places.forEach((place, k) => pen.fillText(sides[k], ...place));
     this.colourBar(pen, room + 0.2 * unit, 2 * unit, height - edge, 0.7 * unit);
+    byId("isodose-key").replaceChildren(...this.page.front.isodoses.lines.map(({ percent, dose, colour }) =>
+      html("span", { style: `color: ${colour}`, title: `${fixed(dose, 1)} Gy` }, `${percent} %`)));
+    this.isodoses();
+    this.ring();
+    this.note();
   }
 
   outline(pen) {
-    const [left, top, width, height] = this.area, weight = Math.max(1.6, width / 450);
+    const weight = Math.max(1.6, this.area[2] / 450);
     // The first structures matter most, so they are drawn last.
     for (const [number, lines] of [...this.anatomy.contours.entries()].reverse()) {
       if (this.page.hidden.has(this.page.front.structures[number].name)) continue;
-      const path = new Path2D();
-      for (const line of lines) {
-        for (let k = 0; k < line.length; k += 2) path[k ? "lineTo" : "moveTo"](left + width * line[k], top + height * line[k + 1]);
-      }
+      const path = this.path(lines);
       pen.setLineDash(dashes(number).map((length) => (length * weight) / 1.6));
       Object.assign(pen, { strokeStyle: "#0007", lineWidth: weight + 1.4, lineJoin: "bevel" }).stroke(path);
       Object.assign(pen, { strokeStyle: this.page.front.structures[number].colour, lineWidth: weight }).stroke(path);

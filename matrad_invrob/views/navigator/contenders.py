@@ -1,0 +1,98 @@
+"""The few rows of a problem that can matter in a mix of known plans.
+
+A mix's row lies between the least and the most that it is in those plans. So a row whose most is
+below another's least is never the largest, and one that never exceeds a threshold adds nothing to
+an overdose. Leaving such rows out changes no figure.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from matrad_invrob.arrays import Mask
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.program.composites import Function, Sum, Worst
+from matrad_invrob.program.reductions import RootMeanSquare
+from matrad_invrob.program.reductions.largest import pick
+from matrad_invrob.program.terms import Images, Term
+
+_FEW = 5000  # rows, which take less time than the calls that read them
+
+
+class _Span:
+    """The least and the most of each of a term's rows, over some plans and all levels."""
+
+    def __init__(self, term: Term) -> None:
+        self._term = term
+        self._least, self._most = np.full(len(term), np.inf), np.full(len(term), -np.inf)
+
+    def add(self, images: Images) -> None:
+        term = self._term
+        for level in (0.0, 1.0):
+            for variant in term.variants(level):
+                rows = np.max(term.contenders(images, level, variant), axis=0)
+                rows -= term.limit(level) if term.is_rowwise else term.reduction.threshold
+                np.maximum(self._most, rows, out=self._most)
+                if not level:  # a term does not fall as r grows
+                    np.minimum(self._least, rows, out=self._least)
+
+    def narrowed(self) -> Term:
+        term = self._term
+        kept: Mask = self._most >= (self._least.max() if term.is_rowwise else 0.0)
+        kept[0] = True  # a term has at least one row
+        own = np.flatnonzero(kept)
+        if not term.is_rowwise:
+            return replace(term, index=term.index[own])
+        bound, tightening = pick(term.bound, own), pick(term.tightening, own)
+        return replace(term, index=term.index[own], bound=bound, tightening=tightening)
+
+
+class Contenders:
+    """``problem`` has the figures of the whole one for every mix of the plans that were added."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = self._whole = problem
+        self._spans: dict[Term, _Span] = {}
+
+    def add(self, images: Images) -> None:
+        """Take in one more plan."""
+        whole, program, narrowed = self._whole, self._whole.program, dict[Term, Term]()
+
+        def narrow(term: Term) -> Term:
+            if len(term) <= _FEW or not _is_decided_by_few(term):
+                return term
+            if term not in narrowed:
+                if term not in self._spans:
+                    self._spans[term] = _Span(term)
+                self._spans[term].add(images)
+                narrowed[term] = self._spans[term].narrowed()
+            return narrowed[term]
+
+        self.problem = copy.copy(whole)
+        self.problem.program = replace(
+            program,
+            objectives=tuple(tuple(_mapped(f, narrow) for f in own) for own in program.objectives),
+            constraints=tuple(_mapped(function, narrow) for function in program.constraints),
+        )
+        # The true figure of a dose-volume goal is read from all its rows.
+        self.problem.bound_terms = tuple(
+            function if bound.dose_volume else _mapped(function, narrow)
+            for bound, function in zip(whole.bounds, whole.bound_terms, strict=True)
+        )
+
+
+def _is_decided_by_few(term: Term) -> bool:
+    if term.is_rowwise:
+        return not term.rivals
+    return isinstance(term.reduction, RootMeanSquare) and not term.reduction.signed
+
+
+def _mapped(function: Function, change: Callable[[Term], Term]) -> Function:
+    if isinstance(function, Worst):
+        return Worst(tuple(_mapped(option, change) for option in function.options))
+    if isinstance(function, Sum):
+        members = (m._replace(function=_mapped(m.function, change)) for m in function.members)
+        return replace(function, members=tuple(members))
+    return change(function)

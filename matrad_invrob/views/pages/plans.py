@@ -1,0 +1,104 @@
+"""The report of a plan, and that of a front."""
+
+import math
+from typing import Any
+
+from matrad_invrob.errors import InputError
+from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
+from matrad_invrob.study.front import Front
+from matrad_invrob.study.optimum import Optimum
+from matrad_invrob.study.plan import Plan
+from matrad_invrob.views import tables
+from matrad_invrob.views.figures.beams import beams_figure
+from matrad_invrob.views.figures.dose import dose_figure, isodose_figure, landmarks_figure
+from matrad_invrob.views.figures.dvh import dvh_figure
+from matrad_invrob.views.figures.front import front_figure, price_figure
+from matrad_invrob.views.landmarks import landmarks
+from matrad_invrob.views.pages.page import Page
+
+
+def plan_page(plan: Plan) -> Page:
+    """Its goals, its dose and its beams."""
+    problem, indicators = plan._problem, tables.indicator_bands(plan)
+    voxels = landmarks(problem, plan.dose().ravel(order="F"), plan.hot_spot)
+    figures = {"dvh": dvh_figure(plan), "dose": dose_figure(plan), "isodoses": isodose_figure(plan)}
+    figures["extremes"] = landmarks_figure(plan, voxels)
+    if problem.case.beams:
+        figures["beams"] = beams_figure(plan)
+    facts = {
+        "plan": plan,
+        "landmarks": voxels,
+        "is_optimum": isinstance(plan, Optimum),
+        "uncovered": _uncovered(plan),
+        "summed_goals": tables.summed_goals,
+        "is_cut": problem.is_penalised and problem.protocol.overlap == "priority",
+        "aims": problem.aims,
+        "protocol": problem.protocol,
+        "case": problem.case,
+        "case_facts": _case_facts(problem),
+        "indicators": indicators,
+    }
+    rows = {
+        "dvh": tables.band_rows(*tables.dvh_bands(plan)),
+        "indicators": tables.indicator_rows(indicators, plan.r),
+        "goals": tables.goal_rows(plan),
+        "extremes": tables.landmark_rows(voxels, plan.hot_spot),
+    }
+    return Page("plan.html", facts, figures, rows)
+
+
+def front_page(front: Front) -> Page:
+    """Its proof and its trade-offs, and then the plan that it opens at."""
+    facts = _front_facts(front, plan := front.pick())
+    page = plan_page(plan)
+    page.facts.update(facts)
+    page.figures["front"] = front_figure(front, plan)
+    if front.objective_names and front.r.max() > 0:
+        page.figures["price"] = price_figure(front, plan)
+    page.tables["front"] = tables.front_rows(front)
+    page.facts["highest"] = [row[-1] for row in page.tables["front"][1:]]
+    return page
+
+
+def _front_facts(front: Front, plan: Plan) -> dict[str, Any]:
+    # The page says that every plan holds, which a file's word is not enough for.
+    program = front._problem.program
+    for number, (w, level) in enumerate(zip(front.w.T, front.r, strict=True), 1):
+        if not program.admits(w, level):
+            raise InputError(
+                f"plan {number} of the front misses a bound by more than {TOLERANCE_GY:g} Gy at "
+                f"r = {level:g}. The file was changed: compute the front again."
+            )
+    levels = [share * front.r.max() for share in (0, 0.25, 0.5, 0.75, 1)]
+    return {
+        "front": front,
+        "gap": math.ceil(front.gap * 1e4 - 1e-6) / 1e4 if math.isfinite(front.gap) else None,
+        "prices": list(zip(levels, front.price(levels, plan).T, strict=True)),
+        "points": list(zip(front.r, front.objectives.T, strict=True)),
+        "relaxed": front.r_relaxed,
+        "own_prices": front._price,
+        "is_home": front._archive.home is not None,
+    }
+
+
+def _uncovered(plan: Plan) -> list[str]:
+    """The goals of an optimum that count with no error."""
+    if not isinstance(plan, Optimum):
+        return []
+    return [goal.label for goal in plan._problem.goals if goal.label not in plan.covered]
+
+
+def _case_facts(problem: Problem) -> dict[str, str]:
+    case, grid = problem.case, problem.model.grid
+    rbe = problem.model.scale / case.fractions
+    return {
+        # Folder names often tell who the patient is.
+        "Workspace": ", ".join(path.name for path in case.paths) or "not read from a file",
+        "Checksum (SHA-256)": problem.checksum,
+        "Radiation": f"{case.modality}, {case.dose.shape[1]:,} beamlets",
+        "Doses": f"Gy for the whole course of {case.fractions:g} fractions, "
+        + ("physical" if math.isclose(rbe, 1) else f"times a constant RBE of {rbe:g}"),
+        "Bounds hold on": f"the {'CT' if problem.protocol.grid == 'ct' else 'dose'} grid, "
+        f"{' x '.join(map(str, grid.shape))} voxels",
+        "r = 1": problem.model.describe(1.0),
+    }

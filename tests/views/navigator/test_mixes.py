@@ -1,0 +1,36 @@
+"""The navigator's quick reading of a mix, against the plan's own on all voxels."""
+
+from dataclasses import astuple
+
+import numpy as np
+import pytest
+
+from matrad_invrob.pareto.sliders import Setting
+from matrad_invrob.views.navigator import contenders, scenes
+from matrad_invrob.views.navigator.mixes import Library, Mix
+from tests.support.navigator import front_of
+
+
+@pytest.mark.parametrize("kind", ["plain", "uncertain", "scenarios", "sums"])
+def test_leaving_rows_out_changes_no_figure(kind, monkeypatch):
+    monkeypatch.setattr(contenders, "_FEW", 1)
+    front, rng = front_of(kind), np.random.default_rng(0)
+    library, mixer = Library(front._problem, front.w), front._mixer
+    for _ in range(12):
+        shares = np.bincount(rng.choice(len(front), 3), rng.dirichlet(np.ones(3)), len(front))
+        level = rng.random() * mixer.level_of(shares)
+        values = np.append(mixer.table(level) @ shares, -level)
+        mix = Mix(library, Setting(shares, values, values, values > 0), None)
+        plan = mix.checked(mixer.scales)
+        assert [mix.r, *mix.objectives] == pytest.approx([plan.r, *plan.objectives], abs=1e-9)
+        for quick, whole in zip(mix.goals(), plan.goals(), strict=True):
+            assert astuple(quick)[:5] == pytest.approx(astuple(whole)[:5], abs=1e-6)
+    rows = [sum(map(len, p.program.terms())) for p in (library.narrowed(shares), front._problem)]
+    assert rows[0] < rows[1]
+
+
+def test_a_sample_keeps_the_dvh_of_a_dose_that_repeats_with_the_grid():
+    voxels = np.arange(1_000_000)
+    dose = voxels % 40
+    counts = np.bincount(dose[scenes._sample(voxels)], minlength=40)
+    assert np.cumsum(counts) / counts.sum() == pytest.approx(np.arange(1, 41) / 40, abs=0.01)
