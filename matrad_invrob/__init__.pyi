@@ -1,5 +1,6 @@
 # The public names. Type checkers read them here, and so does __init__.py.
 
+from .delivery.segments import Segments as Segments
 from .errors import InfeasibleError as InfeasibleError
 from .errors import InputError as InputError
 from .errors import InvRobError as InvRobError
@@ -32,6 +33,7 @@ from .study.assessment import assess as assess
 from .study.cohort.case import CaseResult as CaseResult
 from .study.cohort.compute import compute_cohort as compute_cohort
 from .study.compute import compute_front as compute_front
+from .study.deliverable import Deliverable as Deliverable
 from .study.front import Front as Front
 from .study.loading import load_front as load_front
 from .study.loading import load_plan as load_plan

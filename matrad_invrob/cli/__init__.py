@@ -19,6 +19,7 @@ _COMMANDS = {
     "optimize": "optimize",
     "front": "front",
     "pick": "pick",
+    "deliver": "deliver",
     "navigate": "navigate",
     "report": "report",
     "assess": "assess",

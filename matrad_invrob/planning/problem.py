@@ -260,6 +260,12 @@ class Problem:
             return tuple(map(self._ordered, function.options))
         return (function,)
 
+    @property
+    def largest_weights(self) -> Vector:
+        """The limit on each beamlet's weight that the protocol and dij state."""
+        most = np.full(self.case.dose.shape[1], self.protocol.beamlets.max_weight or np.inf)
+        return most if self.case.max_weight is None else np.minimum(most, self.case.max_weight)
+
     @cached_property
     def _weights(self) -> tuple[Vector, Vector, Vector]:
         """The least, the largest and a typical weight of each beamlet."""
@@ -269,7 +275,7 @@ class Problem:
             for number, mask in (self.kept or {}).items()
             if not self.bounds[number].contour
         }
-        lower, upper = weights.box(self.bounds, self.aims, self.protocol.beamlets.max_weight, kept)
+        lower, upper = weights.box(self.bounds, self.aims, self.largest_weights, kept)
         wishes = [goal for aim in self.aims for goal in aim.counted] if self.is_penalised else []
         if wishes:
             # With no bound to hold them back, beamlets that only add unwanted dose would stay on.

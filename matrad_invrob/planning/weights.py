@@ -28,7 +28,7 @@ class Weights:
         self,
         bounds: Sequence[Bound],
         aims: Sequence[Aim],
-        most: float | None,
+        most: Vector,
         kept: Mapping[Bound, Indices],
     ) -> tuple[Vector, Vector]:
         """Bounds on the weights: stated ones, and finite ones that the dose bounds imply.
@@ -37,9 +37,7 @@ class Weights:
         """
         case, count = self._case, self._case.dose.shape[1]
         lower = np.zeros(count) if case.min_weight is None else case.min_weight
-        upper = np.full(count, most or np.inf)
-        if case.max_weight is not None:
-            upper = np.minimum(upper, case.max_weight)
+        upper = most.copy()
         if np.any(lower > upper):
             raise InfeasibleError(
                 f"the weight bound lies below dij.minMU for {np.sum(lower > upper)} beamlets."

@@ -26,6 +26,12 @@ class Envelope:
 
     planes: Callable[[Vector], tuple[Sparse, Vector]]  # rows S x <= b that cut a point off
     repair: Callable[[Vector], Vector]  # a nearby point of the set
+    fixed: tuple[Sparse, Vector] | None = None  # rows that are there from the start
+
+    @classmethod
+    def of(cls, rows: Sparse, bounds: Vector, repair: Callable[[Vector], Vector]) -> "Envelope":
+        """A polyhedron with sparse rows."""
+        return cls(lambda _: (rows[:0], bounds[:0]), repair, (rows, bounds))
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,6 +46,9 @@ class Restriction:
         self._names: dict[Block, int] = {}
         self.may_tighten = True
         self._planes, self._plane_bounds = sp.csr_array((0, program.size)), np.zeros(0)
+        if program.envelope and program.envelope.fixed:
+            self._planes, self._plane_bounds = program.envelope.fixed
+            self.columns = np.unique(self._planes.indices).astype(np.int64)
         self._cost = np.zeros(program.size)
         self._linear: list[Multipliers] = []
         self._lp: LinearProgram | None = None

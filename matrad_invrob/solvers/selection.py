@@ -86,7 +86,8 @@ class Selection:
             program, weights, level, images, scale, bool(hints)
         )
         wanted |= (program.lower > 0) | (len(usable) <= everything)
-        if not restriction.add_columns(np.flatnonzero(wanted)):
+        restriction.add_columns(np.flatnonzero(wanted))
+        if not len(restriction.columns):
             restriction.columns = np.zeros(1, np.int64)
         self._gone_rows: dict[Block, Indices] = {}
         self._gone_columns = np.zeros(program.size, bool)

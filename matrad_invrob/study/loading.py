@@ -2,10 +2,13 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import TypeAlias
 
+import numpy as np
+
+from matrad_invrob.delivery.segments import fluence
 from matrad_invrob.errors import InputError, quietly
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.workspace import load_case
@@ -15,6 +18,7 @@ from matrad_invrob.planning.kept import kept_count
 from matrad_invrob.planning.problem import Problem, checksum
 from matrad_invrob.planning.protocol.file import parse_protocol
 from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.study.deliverable import checked_deliverable, fluence_name
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.optimum import checked_optimum
 from matrad_invrob.study.plan import Plan, checked_plan
@@ -34,24 +38,46 @@ def load_plan(path: PathLike, workspace: Source = None) -> Plan:
     """Open a plan file, and check the plan again. ``workspace`` is as in ``load_front``."""
     stored = _opened(path, "plan")
     problem = _problem(stored, workspace)
-    program, level = problem.program, stored.number("r")
-    if not 0 <= level <= 1:
-        raise stored.damaged("r")
+    if fluence_name("w") not in stored:
+        return _plan_from(stored, problem, str)
+    source = _plan_from(stored, problem, fluence_name)
+    w, level = stored.vector("w", len(source.w)), _level(stored, "r")
+    if "leastSpotWeight" in stored:
+        least = stored.vector("leastSpotWeight", len(w))
+        if np.any((w != 0) & (w < least)):
+            raise stored.damaged("w")
+        return checked_deliverable(source, w, level, None, least)
+    segments, beams = stored.segments(), problem.case.beams
+    if not beams:
+        raise InputError(f"{path}: its segments need the beams, but {problem.case.why_no_beams}.")
+    if not np.allclose(fluence(segments, beams), w, rtol=1e-9, atol=1e-9 * w.max()):
+        raise InputError(f"{path}: its segments do not give its weights with this workspace's stf.")
+    return checked_deliverable(source, w, level, segments, None)
+
+
+def _level(stored: StoredFile, name: str) -> float:
+    if not 0 <= (level := stored.number(name)) <= 1:
+        raise stored.damaged(name)
+    return level
+
+
+def _plan_from(stored: StoredFile, problem: Problem, named: Callable[[str], str]) -> Plan:
+    program, level = problem.program, _level(stored, named("r"))
+    w = stored.vector(named("w"), program.size)
     if outdated := is_outdated(stored, problem):
-        level = rejudged_level(stored, problem, stored.vector("w", program.size), level)
-    if "value" in stored:
-        bound = math.nan if outdated else float(stored.vector("lowerBound", 1, finite=False)[0])
-        w, all_count = stored.vector("w", program.size), bool(stored.number("allGoalsCount"))
+        level = rejudged_level(stored, problem, w, level)
+    if named("value") in stored:
+        bound = float(stored.vector(named("lowerBound"), 1, finite=False)[0])
+        all_count, is_proved = (
+            bool(stored.number(named("allGoalsCount"))),
+            not (outdated or math.isnan(bound)),
+        )
         with quietly():
-            return checked_optimum(
-                problem, w, level, all_count, None if math.isnan(bound) else bound
-            )
-    scales = stored.vector("scales", len(program.objectives))
-    limits = (
-        problem.signs * stored.vector("objectives", len(problem.aims)) if problem.aims else None
-    )
-    relaxed = stored.number("rRelaxed") if "rRelaxed" in stored else None
-    return checked_plan(problem, stored.vector("w", program.size), level, scales, limits, relaxed)
+            return checked_optimum(problem, w, level, all_count, bound if is_proved else None)
+    scales, count = stored.vector(named("scales"), len(program.objectives)), len(problem.aims)
+    limits = problem.signs * stored.vector(named("objectives"), count) if count else None
+    relaxed = stored.number(named("rRelaxed")) if named("rRelaxed") in stored else None
+    return checked_plan(problem, w, level, scales, limits, relaxed)
 
 
 def front_from(stored: StoredFile, problem: Problem) -> Front:

@@ -1,8 +1,9 @@
 """One plan: its weights, the level it holds at, and what can be said and done about it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -17,10 +18,13 @@ from matrad_invrob.planning.kept import CHOSEN
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
-from matrad_invrob.progress import stage
+from matrad_invrob.progress import listening, stage
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set import Solver
 from matrad_invrob.study import storage
+
+if TYPE_CHECKING:
+    from matrad_invrob.study.deliverable import Deliverable
 
 _LEVEL_ROUNDING = 1e-4  # by how much a mix's level may fall short through its shares' rounding
 
@@ -115,6 +119,30 @@ class Plan:
             w = reoptimize(program, self.w, self.r, self._scales, chosen)
         limits = program.values(Images(self.w), self.r)
         return checked_plan(self._problem, w, self.r, self._scales, limits, self.r_relaxed)
+
+    def deliver(
+        self,
+        segments: int | None = None,
+        *,
+        min_weight: float | None = None,
+        min_segment_weight: float | None = None,
+        max_total_weight: float | None = None,
+        mu_per_weight: float | None = None,
+        progress: Callable[[str], None] | None = None,
+    ) -> "Deliverable":
+        """A plan that a machine delivers, optimised under this one's goals and at its r.
+
+        Photons need ``segments``, the most apertures over all beams. Each weighs at least
+        ``min_segment_weight`` (0.02), and all at most ``max_total_weight``. ``mu_per_weight`` (100)
+        turns weights into monitor units. For particles, each spot is 0 or at least ``min_weight``,
+        by default from dij.minMU. If r cannot be kept, the result has the r that holds.
+        """
+        from matrad_invrob.study.delivering import deliver
+
+        with listening(progress):
+            return deliver(
+                self, segments, min_weight, min_segment_weight, max_total_weight, mu_per_weight
+            )
 
     def save(self, path: PathLike) -> None:
         """Write a MAT file that MATLAB, Octave and SciPy load."""

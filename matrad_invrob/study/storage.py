@@ -10,6 +10,7 @@ import numpy as np
 import scipy.io
 
 from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.delivery.segments import Segments
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, atomic_write
 from matrad_invrob.matrad.variables import read_variables
@@ -175,6 +176,15 @@ class StoredFile:
             if np.any(kept[number].sum(axis=1) < shape[2]):
                 raise self.damaged("keptVoxels")
         return kept
+
+    def segments(self) -> Segments:
+        """The apertures of a deliverable plan."""
+        weight, pair_z = self.vector("segmentWeight", -1), self.vector("leafPairZ", -1)
+        left, right = (self.matrix(n, len(pair_z), len(weight)) for n in ("leftLeaf", "rightLeaf"))
+        beam = self.vector("segmentBeam", len(weight)).astype(int) - 1
+        if weight.min(initial=0) < 0 or not len(pair_z):
+            raise self.damaged("segmentWeight")
+        return Segments(beam, weight, pair_z, left, right, self.number("muPerWeight"))
 
     def archive(self, size: int, count: int) -> Archive:
         """The archive of a front with that many beamlets and objectives."""

@@ -1,0 +1,1 @@
+"""Plans that a machine delivers: leaves for photons, and least spot weights for particles."""

@@ -1,0 +1,113 @@
+"""What the searches for leaves and for spots share: their program, and who is ahead."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.program.composites import Function
+from matrad_invrob.program.minorants import Multipliers, added, minorant
+from matrad_invrob.program.model import Program
+from matrad_invrob.program.terms import Images
+from matrad_invrob.solvers.working_set import Accuracy
+
+_Form = TypeVar("_Form")
+
+_TIE_BREAK = 0.05  # the weight of each loss beside the largest, so that none is wasted
+_FIRST_PRICE, _DEAREST = 5, 5000  # loss, for missing the bounds by their highest dose
+_DEARER = 2.5  # after each round that misses them
+_MISS_ACCURACY = 0.15  # of a miss
+_SAME_LEVEL = 0.02  # of the level that is wanted: so much more r is not worth any loss
+
+
+@dataclass(frozen=True, eq=False)
+class Found(Generic[_Form]):
+    """A deliverable plan and how it stands."""
+
+    form: _Form
+    w: Vector
+    level: float | None  # at which it keeps the bounds, up to the one that is wanted
+    miss: float  # Gy, at the level that is wanted
+    loss: float
+
+
+class Rounds(Generic[_Form]):
+    """Minimises the largest of some losses under a problem's bounds, where a miss has a price."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        w: Vector,
+        level: float,
+        losses: Callable[[Images], Iterable[Function]],
+    ) -> None:
+        self.problem, self.w, self.wanted, self.level, self._losses = (
+            problem,
+            w,
+            level,
+            level,
+            losses,
+        )
+        self._dose = max((abs(bound.dose) for bound in problem.bounds), default=0.0) or 1.0
+        self._price, self._images = float(_FIRST_PRICE), Images(w)
+        self._chosen = problem.keeping_as(self._images, level)
+        self.best: Found[_Form] | None = None
+
+    @property
+    def is_kept(self) -> bool:
+        """Whether the best plan holds at the level that is wanted."""
+        return self.best is not None and self.best.level == self.wanted
+
+    @property
+    def words(self) -> str:
+        """How the best plan stands."""
+        if self.best is None:
+            return "no plan yet"
+        if self.is_kept:
+            return f"all bounds kept, loss {self.best.loss:.3f}"
+        return f"bounds missed by {self.best.miss:.2g} Gy"
+
+    def task(self, accuracy: float) -> tuple[Program, Vector, Accuracy]:
+        """The program in w, the weights of its objectives, and how well to solve it."""
+        losses = tuple(self._losses(self._images))
+        objectives = (losses, *((loss,) for loss in losses if len(losses) > 1))
+        price = self._price / self._dose
+        weights = np.r_[price, 1.0, np.full(len(objectives) - 1, _TIE_BREAK)]
+        program = replace(self._chosen.program, objectives=objectives).elastic(accuracy / price)
+        return program, weights, Accuracy(accuracy, np.r_[_MISS_ACCURACY * price, 0 * weights[1:]])
+
+    def judge(self, form: _Form, w: Vector, slack: float = 0.0) -> Found[_Form]:
+        """Check a plan on all voxels. It becomes the best one unless it loses ``slack`` more."""
+        program, images = self.problem.program, Images(w)
+        level = program.project(images, self.wanted)
+        level = None if level is None else min(level, self.wanted)
+        loss = max(loss.value(images, self.wanted) for loss in self._losses(images))
+        found = Found(form, w, level, program.violation(images, self.wanted), loss)
+        if self.best is None or self._rank(found, slack) >= self._rank(self.best, 0.0):
+            self.best = found
+        self._images = images
+        return found
+
+    def _rank(self, found: Found[_Form], slack: float) -> tuple[float, float]:
+        if found.level is None:
+            return -1.0, -found.miss
+        if found.level == self.wanted:
+            return np.inf, slack - found.loss
+        return found.level // (_SAME_LEVEL * self.wanted), slack - found.loss
+
+    def insist(self, miss: float) -> None:
+        """Raise the price, if the last solve missed the bounds."""
+        if miss > 0:
+            self._price = min(_DEARER * self._price, _DEAREST)
+
+    def choose_again(self) -> None:
+        """Take the voxels of the dose-volume bounds from the last plan."""
+        self._chosen = self.problem.keeping_as(self._images, self.level)
+
+
+def slopes(multipliers: Iterable[Multipliers], level: float, size: int) -> Vector:
+    """What a unit more of each beamlet would cost."""
+    return np.zeros(size) + added(minorant(part, level) for part in multipliers).costs

@@ -1,0 +1,55 @@
+"""The search for spot weights that are 0 or at least a minimum: the clearest are settled first."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from matrad_invrob.arrays import Mask, Vector
+from matrad_invrob.delivery.rounds import Rounds, slopes
+from matrad_invrob.progress import stage
+from matrad_invrob.solvers.working_set import Solver
+
+# Spots that lie nearer than this share of the minimum to 0, or to it, are settled in each round.
+_CLEAR = (0.1, 0.25, 0.4, 0.5)
+_ROUGH, _FINE = 0.002, 0.0005  # of a loss: how exactly the rounds, and the last of them, are solved
+_TRIES = 4
+_REOPENED = 0.25  # of the spots that press on their bound, for another try
+
+
+def search_spots(rounds: Rounds[None], solver: Solver, least: Vector) -> None:
+    """Search, and leave the best plan in ``rounds``."""
+    w, size = rounds.w, len(rounds.w)
+    on: Mask = least <= 0
+    off: Mask = np.zeros(size, bool)
+    for attempt in range(_TRIES):
+        for step, clear in enumerate(_CLEAR, 1):
+            is_last = clear == _CLEAR[-1]
+            program, weights, accuracy = rounds.task(_FINE if is_last else _ROUGH)
+            on = (on | (~off & (w > (1 - clear) * least)) | (program.lower > 0)) & (
+                program.upper >= least
+            )
+            off = ~on & (off | (w <= clear * least) | (program.upper < least))
+            lower = np.where(on, np.maximum(least, program.lower), 0.0)
+            program = replace(program, lower=lower, upper=np.where(off, 0.0, program.upper))
+            hints = [(np.clip(w, program.lower, program.upper), rounds.level)]
+            with stage(f"settling the spots, round {attempt * len(_CLEAR) + step}"):
+                solution = solver.solve(program, weights, rounds.level, accuracy, hints)
+            assert solution is not None  # it has no constraints
+            w, multipliers = solution.x, solution.multipliers
+            rounds.insist(solution.values[0])
+            if np.all((w == 0) | (w >= least)):
+                rounds.judge(None, w)
+                break
+        if rounds.is_kept:
+            return
+        assert rounds.best is not None
+        if attempt == _TRIES - 2 and rounds.best.level is None:
+            rounds.level = 0.0
+        rounds.choose_again()
+        slope = slopes(multipliers, rounds.level, size) * least
+        pressure = np.where(off, -slope, slope)
+        pressing = pressure[pressure > 0]
+        if len(pressing):
+            settled = pressure < np.quantile(pressing, 1 - _REOPENED)
+            on, off = on & settled, off & settled
+            w = np.where(settled, w, least / 2)

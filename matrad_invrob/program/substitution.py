@@ -1,0 +1,97 @@
+"""The same functions in other variables: x = M z."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
+from matrad_invrob.program.composites import Function, Sum, Worst
+from matrad_invrob.program.minorants import Multipliers
+from matrad_invrob.program.operators import Operator, Stored
+from matrad_invrob.program.terms import Combination, Side
+
+
+class Substitution:
+    """Carries functions over to z, and their multipliers back. M has no negative entry.
+
+    With ``stored``, each stored matrix is multiplied out, which pays where many rows are fetched.
+    """
+
+    def __init__(self, matrix: Sparse, stored: bool) -> None:
+        self.matrix, self._stored = matrix, stored
+        self._operators: dict[Operator, Operator] = {}
+        self._originals: dict[Function, Function] = {}
+
+    def operator(self, inner: Operator) -> Operator:
+        """``inner @ M``."""
+        if inner not in self._operators:
+            if self._stored and isinstance(inner, Stored):
+                self._operators[inner] = Stored(inner.matrix @ self.matrix, inner.scale)
+            else:
+                self._operators[inner] = _Substituted(inner, self)
+        return self._operators[inner]
+
+    def function(self, given: Function) -> Function:
+        """The function of z."""
+
+        def over(combination: Combination) -> Combination:
+            return tuple((self.operator(operator), factor) for operator, factor in combination)
+
+        result: Function
+        if isinstance(given, Worst):
+            result = Worst(tuple(map(self.function, given.options)))
+        elif isinstance(given, Sum):
+            members = (m._replace(function=self.function(m.function)) for m in given.members)
+            result = replace(given, members=tuple(members))
+        else:
+            sides = (
+                Side(over(s.nominal), tuple(map(over, s.spreads)), s.offset) for s in given.sides
+            )
+            result = given.with_sides(*sides)
+        self._originals[result] = given
+        return result
+
+    def back(self, given: Multipliers) -> Multipliers:
+        """The same multipliers, of the function of x."""
+        parts = tuple(tuple(map(self.back, part)) for part in given.parts)
+        return replace(given, term=self._originals[given.term], parts=parts)
+
+
+class _Substituted(Operator):
+    def __init__(self, inner: Operator, substitution: Substitution) -> None:
+        self._inner, self._substitution, self._matrix = inner, substitution, substitution.matrix
+        self.shape = inner.shape[0], self._matrix.shape[1]
+
+    def apply(self, x: Vector) -> Vector:
+        return self._inner.apply(self._matrix @ x)
+
+    def combine(self, weights: Sparse) -> Sparse:
+        return self._inner.combine(weights) @ self._matrix
+
+    def transpose(self, index: Indices, weights: Vector) -> Vector:
+        return self._inner.transpose(index, weights) @ self._matrix
+
+    def dense(self, index: Indices, factor: float) -> Matrix:
+        return np.ascontiguousarray(self._inner.dense(index, factor) @ self._matrix)
+
+    @property
+    def lift(self) -> Callable[[Indices], Sparse] | None:
+        return self._inner.lift
+
+    @property
+    def core(self) -> Operator:
+        return self._substitution.operator(self._inner.core)
+
+    def lifted(self, image: Vector) -> Vector:
+        return self._inner.lifted(image)
+
+    def lift_of_few(self, index: Indices) -> Sparse | None:
+        return self._inner.lift_of_few(index)
+
+    def needs(self, wanted: Mask) -> Mask:
+        return self._inner.needs(wanted)
+
+    @property
+    def unsigned(self) -> Operator:
+        return self._substitution.operator(self._inner.unsigned)
