@@ -39,6 +39,7 @@ class InvRobWarning(UserWarning):
 
 
 _is_quiet = ContextVar("is_quiet", default=False)
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
 @contextmanager
@@ -51,9 +52,22 @@ def quietly() -> Iterator[None]:
         _is_quiet.reset(before)
 
 
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """The notes that are given meanwhile, in this thread, for a page to show them too."""
+    notes: list[str] = []
+    before = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(before)
+
+
 def warn(message: str) -> None:
     """Tell the user; the command line prints these as notes."""
     if not _is_quiet.get():
+        if (notes := _notes.get()) is not None:
+            notes.append(message)
         warnings.warn(printable_lines(message), InvRobWarning, stacklevel=3)
 
 

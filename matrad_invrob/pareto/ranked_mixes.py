@@ -25,8 +25,8 @@ def meeting_as_ranked(
     program: Program, mixer: Mixer, level: float, limits: Vector
 ) -> Vector | None:
     """The shares of a mix that holds at a level and keeps the limits, if one is found."""
-    ranked = [f for f in program.constraints if isinstance(f, Term) and _rank(f)]
-    convex = tuple(f for f in program.constraints if f not in ranked)
+    convex = tuple(f for f in program.constraints if not any(map(_rank, f.leaves())))
+    ranked = [term for f in program.constraints if f not in convex for term in f.leaves()]
     loosest = TrueMixes(replace(program, constraints=convex), mixer).meeting(level, limits)
     if loosest is None:
         return None

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.delivery.segments import Segments
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.planning.dvh import cumulative_dvh, dose_levels, indicators
@@ -132,6 +133,16 @@ def landmark_rows(landmarks: list[Landmark], highest: HotSpot) -> Rows:
     rows: Rows = [["voxel", "dose (Gy)", "x (mm)", "y (mm)", "z (mm)", "warning"]]
     for number, (name, dose, at) in enumerate(landmarks):
         rows.append([name, dose, *at, "" if number else highest.warning or ""])
+    return rows
+
+
+def segment_rows(segments: Segments) -> Rows:
+    """A row for each open leaf pair of each segment."""
+    rows: Rows = [["segment", "beam", "weight", "MU", "z (mm)", "left (mm)", "right (mm)"]]
+    for k, pair in np.argwhere(segments.right.T > segments.left.T).tolist():
+        tips = segments.pair_z[pair], segments.left[pair, k], segments.right[pair, k]
+        figures = map(float, (segments.weight[k], segments.monitor_units[k], *tips))
+        rows.append([k + 1, int(segments.beam[k]) + 1, *figures])
     return rows
 
 

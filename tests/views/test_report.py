@@ -26,6 +26,7 @@ from matrad_invrob.views.anatomy import shown_structures
 from matrad_invrob.views.figures.beams import beams_figure
 from matrad_invrob.views.figures.dose import isodose_figure, landmarks_figure
 from matrad_invrob.views.landmarks import landmarks
+from matrad_invrob.views.pages.plans import plan_page
 from tests.support import navigator
 from tests.support.processes import read_csv
 from tests.support.small_case import (
@@ -360,6 +361,22 @@ def test_the_page_and_its_tables_have_true_figures_and_warn_of_a_hot_spot(tmp_pa
     assert front.gap_scope and front.gap_scope in Page(tmp_path / "r.html").text
     highest = [float(row["highest dose (Gy)"]) for row in read_csv(tmp_path / "front.csv")]
     assert highest == pytest.approx((FRACTIONS * dose_matrix() @ front.w).max(axis=0))
+
+
+def test_the_report_of_a_deliverable_plan_has_its_segments_and_its_cost(tmp_path):
+    plan = navigator.front_of("plain").pick(0.4).deliver(8)
+    page, segments = plan_page(plan), plan.segments
+    (axes,) = page.figures["delivery"].axes
+    assert len(axes.collections[1].get_paths()) == np.sum(segments.right > segments.left)
+    w = np.zeros((2, 3, 3))
+    for _, beam, weight, _, z, left, right in page.tables["segments"][1:]:
+        opening = np.diff(np.clip([-7.5, -2.5, 2.5, 7.5], left, right))
+        w[beam - 1, round(z / 5) + 1] += weight * opening / 5
+    np.testing.assert_allclose(w.ravel(), plan.w, atol=1e-9)
+    levels, thin = page.figures["dvh"].axes[0].lines[-3].get_data()
+    dose = (navigator.dose_matrix() @ plan.fluence.w)[navigator.TARGET]
+    np.testing.assert_allclose(thin, 100 * (dose[:, None] >= levels).mean(axis=0))
+    assert f"{100 * segments.weight.sum():.0f} MU per fraction" in page.html()
 
 
 def test_a_changed_front_gets_no_certificate(front, tmp_path):

@@ -32,6 +32,7 @@ _HEADERS = {
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _STATIC = Path(__file__).with_name("static")
 _LONGEST_BOUND = 300  # characters
+_DELIVERY = {"segments", "min_segment_weight", "max_total_weight", "mu_per_weight", "min_weight"}
 LONGEST_BODY = 10_000  # bytes; the longest that the page sends holds one bound
 
 
@@ -152,6 +153,8 @@ class Navigator:
                 getattr(session, action)(_one_of(asked, "pin", list(session.pins)))
             case "undo" | "pin" | "check" | "reoptimize" as action:
                 getattr(session, action)()
+            case "deliver":
+                session.deliver(_delivery(asked.get("settings")))
             case "stop":
                 if session.job is not None:
                     session.job.stop()
@@ -196,6 +199,15 @@ def _one_of(asked: Message, key: str, choices: Collection[Any]) -> Any:
         if choice == asked.get(key):
             return choice
     raise InputError(f"There is no such {key}. Load the page again.")
+
+
+def _delivery(settings: object) -> Message:
+    """Their values are checked by ``Plan.deliver``."""
+    if not isinstance(settings, dict) or not settings.keys() <= _DELIVERY:
+        raise InputError("There is no such setting. Load the page again.")
+    return {
+        name: own if type(own) is int else _number({"value": own}) for name, own in settings.items()
+    }
 
 
 def _number(asked: Message) -> float:

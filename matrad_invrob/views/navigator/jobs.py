@@ -23,6 +23,7 @@ class Job:
         self._title, self._work, self._start = title, work, time.monotonic()
         self._rounds, self._stopped, self._failed, self._words = 0, False, True, ""
         self._outcome = "The solver failed; the terminal says why."
+        self._has_interrupted = False
         self._number = next(_numbers)
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -37,7 +38,8 @@ class Job:
         status: dict[str, Any] = {"number": self._number, "running": self.running}
         if not status["running"]:
             return status | {"text": self._outcome, "failed": self._failed}
-        how_far = f"{self._words}round {self._rounds}, {time.monotonic() - self._start:.0f} s"
+        rounds = f"round {self._rounds}, " if self._rounds else ""
+        how_far = f"{self._words}{rounds}{time.monotonic() - self._start:.0f} s"
         return status | {"text": f"{self._title}: {how_far}"}
 
     def stop(self) -> None:
@@ -50,14 +52,20 @@ class Job:
 
     def _tell(self, words: str) -> None:
         self._words = f"{words}, "
+        if not self._has_interrupted:
+            self._heed_stop()
+
+    def _heed_stop(self) -> None:
+        if self._stopped:
+            self._has_interrupted = True
+            raise KeyboardInterrupt  # the engine knows what to keep of the work then
 
     def _run(self) -> None:
         job = self
 
         class Watched(InteriorPoint):
             def solve(self, lp: LinearProgram, task: Task) -> Answer:
-                if job._stopped:
-                    raise KeyboardInterrupt  # the engine knows what to keep of the work then
+                job._heed_stop()
                 job._rounds += 1
                 return super().solve(lp, task)
 

@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.planning.dvh import indicators
 from matrad_invrob.planning.evaluation import limiting
+from matrad_invrob.study.deliverable import Deliverable
+from matrad_invrob.views import delivery
 from matrad_invrob.views.beam_maps import beam_maps, field_of
 from matrad_invrob.views.landmarks import isodoses, landmarks
-from matrad_invrob.views.navigator.mixes import Mix
+from matrad_invrob.views.navigator.mixes import CheckedMix, Mix
 from matrad_invrob.views.navigator.scenes import Scene
 from matrad_invrob.views.navigator.session import Session, in_words
 from matrad_invrob.views.navigator.slices import Plane, level_lines
@@ -82,6 +84,8 @@ class Messages:
                 "meaning": self._isodoses.meaning,
             },
             "beams": self._beam_places() if self._beams else None,
+            "hasLeaves": front.case.modality.lower() in ("photons", "unknown"),
+            "delivery": session.state.delivered and self._delivery(session.state.delivered),
             "pins": [
                 {"name": name, "values": [*mix.objectives, mix.r], "dvh": self._dvh(mix, scene)}
                 for name, (_, mix) in sorted(session.pins.items())
@@ -156,6 +160,24 @@ class Messages:
             "revision": self._session.revision,
             "ct": None if ct is None else _packed(ct / 255),
             "contours": _flat(self._scene.slices.contours(plane, index)),
+        }
+
+    def _delivery(self, plan: Deliverable) -> Message:
+        beams = [
+            {
+                "title": own.title,
+                "rays": delivery.squares(own.x, own.z, own.beam.width).tolist(),
+                "tiles": [
+                    {"caption": t.caption, "boxes": t.boxes.round(3).tolist()} for t in tiles
+                ],
+            }
+            for own, tiles in delivery.tiles(plan)
+        ]
+        return {
+            "words": delivery.in_words(plan),
+            "costs": delivery.costs(plan),
+            "beams": beams,
+            "dvh": self._dvh(CheckedMix(plan.fluence), self._scene),
         }
 
     def _beam_places(self) -> Message:

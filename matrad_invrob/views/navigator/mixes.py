@@ -143,5 +143,17 @@ class Mix:
         return cumulative_dvh(clusters.doses(structure, doses), levels)
 
 
+class CheckedMix(Mix):
+    """A plan that is no mix of stored ones, read in the same way."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self.images = plan, Images(plan.w)
+        self.problem = self._narrowed = plan._problem
+        self.r, self.objectives, self.r_relaxed = plan.r, plan.objectives, None
+
+    def checked(self, scales: Vector) -> Plan:
+        return self._plan
+
+
 def _volumes(ascending: NDArray[np.float32], levels: Vector) -> Vector:
     return 100 - 100 * np.searchsorted(ascending, levels.astype(np.float32)) / len(ascending)

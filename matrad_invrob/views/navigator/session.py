@@ -4,10 +4,11 @@ import threading
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from matrad_invrob.errors import InfeasibleError, InputError
+from matrad_invrob.errors import InfeasibleError, InputError, noting
 from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.pareto.optimality import Verdict, check_optimality, reoptimize
 from matrad_invrob.pareto.sliders import Setting, Sliders
@@ -17,11 +18,12 @@ from matrad_invrob.planning.protocol.goals import Constraint
 from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.working_set import Solver
 from matrad_invrob.study.bounded_front import bounded_front
+from matrad_invrob.study.deliverable import Deliverable
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.plan import Plan
 from matrad_invrob.study.wishes import wishes_of
 from matrad_invrob.views.navigator.jobs import Job, Work
-from matrad_invrob.views.navigator.mixes import Mix
+from matrad_invrob.views.navigator.mixes import CheckedMix, Mix
 from matrad_invrob.views.navigator.stages import Stage
 
 _HISTORY = 200
@@ -39,6 +41,7 @@ class State:
     # Moves of one slider in a row all start from the same setting, so that going back undoes them.
     moved: int | None = None
     origin: Setting | None = None
+    delivered: Deliverable | None = None  # made from the setting's mix, and shown in its place
 
 
 class Session:
@@ -218,7 +221,7 @@ class Session:
         """Go to a pinned plan, and to the added bounds that it was pinned under."""
         pinned = self.pins[name][0]
         setting = pinned.stage.sliders[pinned.relaxed].jump(self.state.setting, pinned.setting)
-        self._go(State(pinned.stage, setting, pinned.relaxed))
+        self._go(State(pinned.stage, setting, pinned.relaxed, delivered=pinned.delivered))
 
     def plan(self) -> Plan:
         """The current plan, checked on every voxel."""
@@ -261,6 +264,24 @@ class Session:
 
         self._start("Re-optimising", work)
 
+    def deliver(self, settings: Mapping[str, Any]) -> None:
+        """Start to make the current plan deliverable, with the arguments of ``Plan.deliver``."""
+        state, mix = self.state, self.mix
+
+        def work(_: Solver, tell: Callable[[str], None]) -> str:
+            with noting() as notes:
+                plan = mix.checked(state.stage.front._mixer.scales).deliver(
+                    **settings, progress=tell
+                )
+            with self.guard:
+                own = self.state if mix is self.mix else state
+                where = self._go_or_pin(
+                    replace(own, delivered=plan), mix, "dropped: no pin is free"
+                )
+            return " ".join([f"The plan is deliverable, at r = {plan.r:.3f}.{where}", *notes])
+
+        self._start("Making it deliverable", work)
+
     def _level_to_solve_at(self) -> float:
         """The plan's r on the voxels that the front chose, since only plans that share them mix."""
         mix = self.mix
@@ -277,11 +298,15 @@ class Session:
         setting = state.stage.sliders[state.relaxed].at_mix(state.setting, shares)
         # Locked sliders have only gained, and stay locked.
         state = State(state.stage, replace(setting, locked=state.setting.locked), state.relaxed)
+        return self._go_or_pin(state, mix, "a stored plan")
+
+    def _go_or_pin(self, state: State, mix: Mix, otherwise: str) -> str:
+        """Go to what was made from a mix, unless the user has moved on. Returns words on that."""
         if mix is self.mix:
             self._go(state)
             return ""
         name = self._pin(state, _mix_of(state))
-        return f" You had moved on, so it is {f'pinned as {name}' if name else 'a stored plan'}."
+        return f" You had moved on, so it is {f'pinned as {name}' if name else otherwise}."
 
     def _check_idle(self) -> None:
         if self.job is not None and self.job.running:
@@ -299,10 +324,14 @@ class Session:
         return name
 
     def _set(self, setting: Setting) -> None:
-        self._go(State(self.stage, setting, self.state.relaxed))
+        state = self.state
+        delivered = state.delivered if setting.shares is state.setting.shares else None
+        self._go(State(state.stage, setting, state.relaxed, delivered=delivered))
 
     def _go(self, state: State, remember: bool = True) -> None:
-        if state.setting.shares is not self.state.setting.shares:
+        is_other_delivery = state.delivered is not self.state.delivered
+        self.revision += is_other_delivery
+        if is_other_delivery or state.setting.shares is not self.state.setting.shares:
             self.mix = _mix_of(state)
             self.serial += 1
         if state.stage is not self.stage:
@@ -314,6 +343,8 @@ class Session:
 
 
 def _mix_of(state: State) -> Mix:
+    if state.delivered is not None:
+        return CheckedMix(state.delivered)
     stage, shares = state.stage, state.setting.shares
     level = stage.sliders[True].mixer.level_of(shares) if state.relaxed else None
     return Mix(stage.library, state.setting, level)

@@ -13,7 +13,7 @@ from matrad_invrob.views.figures.drawing import rendered
 from matrad_invrob.views.tables import Rows
 
 _PACKAGES = ("matrad-invrob", "numpy", "scipy", "highspy", "matplotlib")
-_PIXELS = ("dose", "isodoses", "extremes", "beams", "voxelwise")  # figures that are smaller as PNG
+_PIXELS = ("dose", "isodoses", "extremes", "beams", "delivery", "voxelwise")  # smaller as PNG
 
 
 class Page(NamedTuple):

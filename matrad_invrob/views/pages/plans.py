@@ -5,14 +5,16 @@ from typing import Any
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
+from matrad_invrob.study.deliverable import Deliverable
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.optimum import Optimum
 from matrad_invrob.study.plan import Plan
-from matrad_invrob.views import tables
+from matrad_invrob.views import delivery, tables
 from matrad_invrob.views.figures.beams import beams_figure
 from matrad_invrob.views.figures.dose import dose_figure, isodose_figure, landmarks_figure
-from matrad_invrob.views.figures.dvh import dvh_figure
+from matrad_invrob.views.figures.dvh import compared_figure
 from matrad_invrob.views.figures.front import front_figure, price_figure
+from matrad_invrob.views.figures.tiles import tiles_figure
 from matrad_invrob.views.landmarks import landmarks
 from matrad_invrob.views.pages.page import Page
 
@@ -21,7 +23,12 @@ def plan_page(plan: Plan) -> Page:
     """Its goals, its dose and its beams."""
     problem, indicators = plan._problem, tables.indicator_bands(plan)
     voxels = landmarks(problem, plan.dose().ravel(order="F"), plan.hot_spot)
-    figures = {"dvh": dvh_figure(plan), "dose": dose_figure(plan), "isodoses": isodose_figure(plan)}
+    fluence = plan.fluence if isinstance(plan, Deliverable) else None
+    figures = {
+        "dvh": compared_figure(plan, fluence),
+        "dose": dose_figure(plan),
+        "isodoses": isodose_figure(plan),
+    }
     figures["extremes"] = landmarks_figure(plan, voxels)
     if problem.case.beams:
         figures["beams"] = beams_figure(plan)
@@ -44,6 +51,12 @@ def plan_page(plan: Plan) -> Page:
         "goals": tables.goal_rows(plan),
         "extremes": tables.landmark_rows(voxels, plan.hot_spot),
     }
+    if isinstance(plan, Deliverable):
+        facts |= {"made_of": delivery.in_words(plan), "costs": delivery.costs(plan)}
+        if problem.case.beams:
+            figures["delivery"] = tiles_figure(plan)
+        if plan.segments is not None:
+            rows["segments"] = tables.segment_rows(plan.segments)
     return Page("plan.html", facts, figures, rows)
 
 

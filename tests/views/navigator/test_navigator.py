@@ -233,6 +233,46 @@ def test_a_solve_can_be_stopped(held_solver):
     assert page.finish() == "Stopped." and not page.frame["canUndo"]
 
 
+@pytest.mark.parametrize(
+    ("kind", "settings"), [("plain", {"segments": 8}), ("scenarios", {"min_weight": 3})]
+)
+def test_the_deliverable_plan_is_shown_and_exported_until_a_slider_moves(kind, settings):
+    page = Page(front_of(kind))
+    free, fluence = page.act("move", slider=2, value=0.4), page.export()["w"]
+    page.act("deliver", settings=settings)
+    assert page.finish().startswith("The plan is deliverable")
+    plan, shown = page.export(), page.get("front")["delivery"]
+    assert plan["r"] == page.frame["values"][-1] and miss(kind, plan["w"], plan["r"]) < 1e-6
+    assert plan["fluenceW"] == pytest.approx(fluence)
+    levels = np.linspace(0, shown["dvh"]["top"], 1000)
+    thin = 100 * unpacked(shown["dvh"]["curves"])[0]
+    assert thin == pytest.approx(
+        cumulative_dvh((dose_matrix() @ fluence)[TARGET], levels), abs=0.01
+    )
+    boxes = [np.array(tile["boxes"]) for beam in shown["beams"] for tile in beam["tiles"]]
+    if kind == "plain":  # each opening times its weight adds up to the fluence of the 5 mm bixels
+        areas = [np.sum(own[:, 2] * own[:, 3]) for own in boxes]
+        assert areas @ plan["segmentWeight"] == pytest.approx(25 * plan["w"].sum(), rel=1e-3)
+    else:
+        assert sum(map(len, boxes)) == np.sum(plan["w"] >= 3) == np.count_nonzero(plan["w"])
+    page.act("lock", slider=0, on=True)
+    page.act("pin")
+    page.act("move", slider=2, value=0.2)
+    assert page.get("front")["delivery"] is None and "fluenceW" not in page.export()
+    page.act("recall", pin="A")
+    assert np.array_equal(page.export()["w"], plan["w"])
+    for _ in range(4):
+        page.act("undo")
+    assert page.frame["values"] == free["values"]
+
+
+def test_a_delivery_that_fails_says_why_and_changes_nothing():
+    page = Page(front_of("plain"))
+    for settings, words in [({"segments": 2.5}, "whole number"), ({"min_weight": 1}, "particles")]:
+        page.act("deliver", settings=settings)
+        assert words in page.finish() and not page.frame["canUndo"]
+
+
 def rim(kind, plan):
     return max(dose[RIM].mean() for dose in extremes(kind, plan["w"], plan["r"]))
 
@@ -379,6 +419,8 @@ def test_nothing_is_served_without_the_token_and_a_matching_host():
         {"action": "look", "index": -1},
         {"action": "recall", "pin": ["A"]},
         {"action": "switch", "relaxed": True},
+        {"action": "deliver", "settings": {"progress": 1}},
+        {"action": "deliver", "settings": {"segments": None}},
         {"action": "add", "text": 3},
         {"action": "add", "text": "Body max>=3"},
         {"action": "add", "text": "Body max<=inf"},

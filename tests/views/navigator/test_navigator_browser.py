@@ -205,6 +205,22 @@ def test_a_bound_on_a_figure_is_typed_refined_and_removed(visit):
     assert values(page) == start
 
 
+def test_the_plan_is_made_deliverable_beside_its_fluence(visit):
+    page = visit("plain")
+    drag(page, 2, 0.4)
+    page.get_by_label("segments", exact=True).fill("8")
+    page.click("#deliver")
+    expect(page.locator("#status")).to_contain_text("is deliverable", timeout=60_000)
+    plan = exported(page)
+    captions = [f"{units:.1f} MU" for units in plan["segmentMU"]]
+    expect(page.locator("#tiles figcaption")).to_have_text(captions)
+    expect(page.locator("#dvh .fluence")).to_have_count(3)
+    assert plan["r"] == values(page)[2]
+    page.click("#undo")
+    expect(page.locator("#dvh .fluence")).to_have_count(0)
+    expect(page.locator("#beams")).to_be_visible()
+
+
 def test_a_front_of_sums_shows_their_goals_and_the_price(visit):
     page, price = visit("sums"), front_of("sums")._price
     expect(page.locator("#summary")).to_contain_text("within a factor of 30")

@@ -62,7 +62,8 @@ export class Histograms {
 
   update() {
     const { dvh } = this, { values } = this.page.frame;
-    write(byId("dvh-note"), `shaded: errors at r = ${fixed(values.at(-1), 3)} · ◄ ► bound · ◇ bound on a mean`);
+    const thin = this.page.front.delivery ? "thin: fluence · " : "";
+    write(byId("dvh-note"), `${thin}shaded: errors at r = ${fixed(values.at(-1), 3)} · ◄ ► bound · ◇ on a mean`);
     if (dvh.top !== this.top) this.draw();
     else for (const chart of this.charts) chart.paint();
   }
@@ -128,13 +129,14 @@ export class Histograms {
     const { front, compared } = this.page, x = chart.scale("xaxis"), y = chart.scale("yaxis");
     const stride = clustered ? 1 : 3, bands = [], lines = [];
     const rowsOf = (dvh) => unpacked(clustered ? dvh.clustered : dvh.curves);
-    for (const [place, { name, dvh }] of front.pins.entries()) {
-      if (!compared.has(name)) continue;
+    const others = front.delivery ? [...front.pins, { name: "", dvh: front.delivery.dvh }] : front.pins;
+    for (const [place, { name, dvh }] of others.entries()) {
+      if (name && !compared.has(name)) continue;
       const rows = rowsOf(dvh);
       for (const { colour, number } of this.shown()) {
         const curve = rows[stride * number];
         const d = `M${points(curve, dvh.top, x, y).join("L")}`;
-        lines.push(svg("path", { class: "pinned", d, fill: "none", stroke: colour, "stroke-width": 1 }));
+        lines.push(svg("path", { class: name ? "pinned" : "fluence", d, fill: "none", stroke: colour, "stroke-width": 1 }));
         const volume = 8 + 7 * place + 3 * (number % 4), k = curve.findIndex((code) => PERCENT * code < volume);
         const at = { x: x((dvh.top * k) / (curve.length - 1)), y: y(volume), dy: "0.35em", "text-anchor": "middle" };
         const ink = { "font-size": 10, "font-weight": 700, stroke: "#fff", "stroke-width": 3, "paint-order": "stroke" };

@@ -1,6 +1,7 @@
 // Sends what the user does to the server, one thing at a time, and shows each answer.
 
 import { Beams } from "./beams.js";
+import { connectDelivery, showDelivery } from "./delivery.js";
 import { byId, fixed, html, svg, write } from "./dom.js";
 import { Histograms } from "./dvh.js";
 import { Slider } from "./sliders.js";
@@ -102,6 +103,7 @@ function draw() {
   page.added = front.added.join();
   showAdded(page, act);
   showPrices(page);
+  showDelivery(page);
   for (const part of [...parts.sliders, parts.dvh, parts.matrix, parts.pins]) part.draw();
 }
 
@@ -112,7 +114,7 @@ function show(action, before) {
   showGoals(page);
   byId("undo").disabled = !frame.canUndo;
   byId(frame.rRelaxed === null ? "on-projected" : "on-relaxed").checked = true;
-  for (const id of ["check", "reoptimize", "add"]) byId(id).ariaDisabled = running;
+  for (const id of ["check", "reoptimize", "add", "deliver"]) byId(id).ariaDisabled = running;
   byId("job").hidden = !running;
   if (running) write(byId("progress"), frame.job.text);
   if (!running && frame.job && (before?.job?.running || frame.job.number !== before?.job?.number)) {
@@ -165,7 +167,7 @@ async function exportPlan() {
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60000);
   const where = page.front.out ? `, and written to ${page.front.out}` : "";
-  say(`The plan with ${planInWords()} was checked on every voxel, downloaded as plan.mat${where}. ${hotSpot()}`, page.frame.hotSpot.isWarning);
+  say(`The ${page.front.delivery ? "deliverable " : ""}plan with ${planInWords()} was checked on every voxel, downloaded as plan.mat${where}. ${hotSpot()}`, page.frame.hotSpot.isWarning);
 }
 
 async function end(accept) {
@@ -199,6 +201,7 @@ function connect() {
   on("on-projected", () => act("switch", { relaxed: false }));
   on("add", () => act("add", { text: byId("bound").value }));
   byId("bound").addEventListener("keydown", ({ key }) => key === "Enter" && byId("add").click());
+  connectDelivery(page, act);
   on("export", () => enqueue(exportPlan));
   on("accept", () => enqueue(() => end(true)));
   on("cancel", () => enqueue(() => end(false)));

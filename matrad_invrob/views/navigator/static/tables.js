@@ -2,9 +2,9 @@
 
 import { byId, decimals, fixed, html, write } from "./dom.js";
 
-const head = (cells) => html("thead", {}, html("tr", {}, ...cells.map((cell) => html("th", { scope: "col" }, cell))));
+export const head = (cells) => html("thead", {}, html("tr", {}, ...cells.map((cell) => html("th", { scope: "col" }, cell))));
 
-const row = ([first, ...cells]) =>
+export const row = ([first, ...cells]) =>
   html("tr", {}, html("th", { scope: "row" }, first), ...cells.map((cell) => html("td", {}, cell)));
 
 export function showGoals({ frame: { goals, values, hotSpot } }) {

@@ -1,0 +1,75 @@
+"""What a deliverable plan is made of, in words and as tiles to draw."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.delivery.segments import Segments
+from matrad_invrob.study.deliverable import Deliverable
+from matrad_invrob.views.beam_maps import BeamMap, beam_maps
+
+_SPOT = 0.7  # of the spacing, so that neighbours stay apart
+
+
+class Tile(NamedTuple):
+    """A segment or an energy layer, in the beam's eye view."""
+
+    caption: str
+    boxes: Matrix  # the openings or the spots, each as left, bottom, width and height in mm
+
+
+def tiles(plan: Deliverable) -> list[tuple[BeamMap, list[Tile]]]:
+    """For each beam, its segments or those of its layers that have a spot left."""
+    return [
+        (
+            own,
+            list(_layers(own, plan.w) if plan.segments is None else _openings(own, plan.segments)),
+        )
+        for own in beam_maps(plan._problem.case)
+    ]
+
+
+def squares(x: Vector, z: Vector, side: float) -> Matrix:
+    """Boxes around these centres."""
+    return np.c_[x - side / 2, z - side / 2, np.full((len(x), 2), side)]
+
+
+def _openings(own: BeamMap, segments: Segments) -> Iterator[Tile]:
+    for number in np.flatnonzero(segments.beam == own.number):
+        left, right, height = segments.left[:, number], segments.right[:, number], own.beam.width
+        boxes = np.c_[left, segments.pair_z - height / 2, right - left, np.full(len(left), height)]
+        yield Tile(f"{segments.monitor_units[number]:.1f} MU", boxes[right > left])
+
+
+def _layers(own: BeamMap, w: Vector) -> Iterator[Tile]:
+    beam = own.beam
+    for energy in own.energies[::-1]:
+        if (used := (beam.energy == energy) & (w[beam.columns] > 0)).any():
+            yield Tile(
+                f"{energy:.1f} MeV/u", squares(beam.x[used], beam.z[used], _SPOT * beam.width)
+            )
+
+
+def in_words(plan: Deliverable) -> str:
+    """What the machine gets, and whether r was kept."""
+    if (segments := plan.segments) is not None:
+        made_of = (
+            f"{len(segments)} segment{'s' * (len(segments) != 1)} with a total weight of "
+            f"{segments.weight.sum():.2f}, or {segments.monitor_units.sum():.0f} MU per fraction."
+        )
+    else:
+        spots = plan.spots
+        assert spots is not None
+        layers = f", in {spots.layers_used} of {spots.layers_planned} energy layers"
+        made_of = f"{spots.used} of {spots.planned} spots{layers * bool(spots.layers_planned)}."
+    if plan.r < plan.fluence.r:
+        return f"{made_of} It holds only up to r = {plan.r:.3f}, not {plan.fluence.r:.3f}."
+    return f"{made_of} It keeps the fluence plan's r = {plan.fluence.r:.3f}."
+
+
+def costs(plan: Deliverable) -> list[tuple[str, float, float, float]]:
+    """Each objective: its name, the fluence plan's Gy, and what was given up in Gy and per cent."""
+    figures = plan.fluence.objectives.tolist(), plan.cost.tolist(), (100 * plan.loss).tolist()
+    return list(zip(plan.objective_names, *figures, strict=True))
