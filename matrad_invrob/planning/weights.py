@@ -50,7 +50,8 @@ class Weights:
             if bound.guards(1) and limits and bound.mark in ("none", "OWC"):
                 unit = self._bounded_dose(bound, kept.get(bound))
                 dose = max(bound.dose + bound.measure.reference, 0.0) + room
-                upper[unit > 0] = np.minimum(upper[unit > 0], dose / unit[unit > 0])
+                with np.errstate(over="ignore"):  # a bound such as 1e308 limits nothing
+                    upper[unit > 0] = np.minimum(upper[unit > 0], dose / unit[unit > 0])
         useful = np.ones(case.dose.shape[0]) @ case.dose > 0
         upper = np.where(useful, np.maximum(upper, lower), lower)
         is_open = not kept and any(b.upper and isinstance(b.measure, Quantile) for b in bounds)

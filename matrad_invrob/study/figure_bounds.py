@@ -11,7 +11,7 @@ from matrad_invrob.names import matching
 from matrad_invrob.planning.measures import MEASURES, Measure
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.goals import Constraint, bounds_of
-from matrad_invrob.planning.protocol.values import PlacedError, shown
+from matrad_invrob.planning.protocol.values import PlacedError, short, shown
 
 _DOSE_VOLUME = re.compile(r"(?:[dv]|cv|dc|dmax(?=\s*\())[\s_(]*[\d.,]|d?median", re.I)
 _NUMBER = re.compile(r"(-?(?:\d+(?:[.,]\d+)?|\.\d+))\s*(%|c?gy)?", re.I)
@@ -23,7 +23,7 @@ def constraint_of(problem: Problem, name: str, upper: bool | None, limit: object
 
     Without a side, it is the convex one or, where both are, "at most" outside the targets.
     """
-    structure, figure = _split(problem, name)
+    structure, figure = _split(problem, short(name))
     if upper is None:
         sides = [side for side in (True, False) if _convex(structure, figure, side, limit)]
         if len(sides) == 2 and problem.regions.is_target(structure):

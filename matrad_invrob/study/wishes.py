@@ -17,6 +17,7 @@ from matrad_invrob.planning.goals import Aim
 from matrad_invrob.planning.kept import CHOSEN
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.protocol.goals import Constraint
+from matrad_invrob.planning.protocol.values import short
 from matrad_invrob.study.figure_bounds import constraint_of
 
 Bounds: TypeAlias = Mapping[str, float | str] | Iterable[str] | str
@@ -74,7 +75,7 @@ def _number(value: object, what: str) -> float:
 
 
 def _parsed(text: str) -> tuple[str, bool | None, float | str]:
-    if not (match := _BOUND.fullmatch(text)):
+    if not (match := _BOUND.fullmatch(short(text))):
         raise InputError(
             f'cannot read the bound "{text}". Write it as "Cord max<=20" or "PTV>=48".'
         )

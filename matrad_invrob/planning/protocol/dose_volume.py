@@ -9,7 +9,7 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.planning.goals import DoseVolume
 from matrad_invrob.planning.measures import Maximum, Mean, Measure, Minimum, Overdose, Underdose
 from matrad_invrob.planning.measures.tails import tail
-from matrad_invrob.planning.protocol.values import finite_dose, number, per_cent, shown
+from matrad_invrob.planning.protocol.values import finite_dose, number, per_cent, short, shown
 
 # "Dmax(1 cc)" is how tables for stereotactic treatments write D1cc.
 _FIGURE = re.compile(r"(cv|dc|d|v)(?:max(?=\s*\())?[\s_]*\(?\s*([\d.,][^()]*?)\s*\)?", re.I)
@@ -41,7 +41,7 @@ class Limit(NamedTuple):
 
 def parse_figure(text: str, scale: Scale = Scale()) -> DoseVolume | None:
     """The figure in "D95", "D2cc", "V20Gy" or "V95%"; None if the text is of another kind."""
-    plain = re.sub(r"[\s_]", "", text).lower()
+    plain = re.sub(r"[\s_]", "", short(text)).lower()
     match = _FIGURE.fullmatch("D50" if plain in ("dmedian", "median") else text.strip())
     if match is None or match[1].lower() == "dc":
         return None
@@ -69,7 +69,7 @@ def parse_limit(text: str, scale: Scale = Scale(), tail_means: bool = False) -> 
 
 
 def _limit(text: str, scale: Scale, tail_means: bool) -> Limit | None:
-    relation = _RELATION.search(text)
+    relation = _RELATION.search(short(text))
     if relation is None:
         raise InputError('"=" does not say which side is wanted. ' * ("=" in text) + _FORM)
     at_most = relation[1] is not None

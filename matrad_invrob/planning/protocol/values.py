@@ -16,6 +16,7 @@ from matrad_invrob.names import printable, printable_lines
 GRAY = {"": 0, "gy": 0, "gray": 0, "gy(rbe)": 0, "gyrbe": 0, "gye": 0, "cgy": -2}
 _QUANTITY = re.compile(r"([+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d{1,3})?|infinity|inf))(.*)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_LONGEST_GOAL = 1000  # characters; the patterns that read goals take quadratic time
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
 _TOP_LEVEL = ("version", "grid", "overlap", "unreachable", "quantity", "goals", "tradeofflimit")
@@ -29,6 +30,13 @@ def shown(value: object) -> str:
         return "a list"
     text = printable(str(value)[:80])
     return f'"{text}"' if isinstance(value, str) else text
+
+
+def short(text: str) -> str:
+    """A goal's text, if reading it cannot take long."""
+    if len(text) > _LONGEST_GOAL:
+        raise InputError(f"a goal of {len(text):,} characters is too long. Check its quotes.")
+    return text
 
 
 def number(value: object, units: Mapping[str, int], expected: str) -> float:
