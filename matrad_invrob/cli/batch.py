@@ -13,6 +13,7 @@ from typing import Any, Self
 import click
 
 from matrad_invrob.cli import options
+from matrad_invrob.cli.heartbeat import rest
 from matrad_invrob.cli.output import show_table
 from matrad_invrob.errors import InputError
 from matrad_invrob.matrad.variables import read_variables
@@ -85,6 +86,7 @@ class _Tally:
         self._thread = threading.Thread(target=self._tell, daemon=True)
 
     def __enter__(self) -> Self:
+        rest()  # these lines say more than the usual ones
         self._thread.start()
         return self
 
