@@ -13,6 +13,7 @@ import pytest
 from scipy import sparse
 
 from matrad_invrob import Protocol, Scenario, SolverError, compute_front, load_case
+from matrad_invrob.planning.beams import Beam
 from matrad_invrob.solvers.backends import BACKENDS, mosek_obstacle
 from matrad_invrob.solvers.restriction import Restriction
 from matrad_invrob.solvers.working_set import Accuracy, Solver
@@ -96,6 +97,7 @@ def awkward(seed):
             if number == seed % len(TWISTS) or rng.random() < 0.25:
                 case = twist(case, data, rng)
         if (oracle := Oracle(case, data)).loosening(0.0) < -0.01:
+            case = with_beams(case, str(rng.choice(["photons", "protons"])))
             return case, Protocol(**data), oracle, rng
 
 
@@ -109,6 +111,28 @@ def room_for_gain(oracle, plan):
         return cp.Problem(cp.Maximize((cp.min if in_all else cp.sum)(gains)), rows).solve("HIGHS")
 
     return most(True), most(False)
+
+
+def with_beams(case, modality):
+    """Two beams, whose beamlets lie three to a leaf pair."""
+    halves = np.array_split(np.arange(case.dose.shape[1]), 2)
+    beams = []
+    for number, columns in enumerate(halves):
+        z, x = 10.0 * np.array(divmod(np.arange(len(columns)), 3))
+        energy = None if modality == "photons" else 100 + z
+        beams.append(Beam(90.0 * number, 0.0, modality, 10.0, columns, x, z, energy))
+    return replace(case, modality=modality, beams=tuple(beams))
+
+
+def assert_delivers(oracle, plan):
+    if plan._problem.case.modality == "photons":
+        delivered = plan.deliver(12)
+        assert len(delivered.segments.weight) <= 12
+    else:
+        least = 0.02 * plan.w.max() + 1e-3
+        delivered = plan.deliver(min_weight=least)
+        assert np.all((delivered.w == 0) | (delivered.w >= least * (1 - 1e-9)))
+    assert_valid(oracle, delivered)
 
 
 def assert_valid(oracle, plan):
@@ -142,6 +166,8 @@ def test_from_the_front_to_the_last_step(seed, solver):
     verdict, (in_all, in_sum) = best.check(solver), room_for_gain(oracle, best)
     assert in_all <= verdict.epsilon + SLACK and verdict.epsilon <= 0.01
     assert in_sum <= 0.01 or not verdict.efficient
+    if solver == "interior":  # the only one that deliver has
+        assert_delivers(oracle, best)
 
 
 @pytest.mark.parametrize("seed", [0, 10])
