@@ -9,7 +9,8 @@ from matrad_invrob.planning.case import Grid
 def spacing(grid: Grid) -> Vector:
     """A voxel's size along (y, x, z); NaN along an axis with a single voxel."""
     axes = grid.y, grid.x, grid.z
-    return np.array([np.ptp(axis) / (len(axis) - 1) if len(axis) > 1 else np.nan for axis in axes])
+    # The median, since the outermost planes of a dose grid from pyRadPlan lie closer.
+    return np.array([np.median(np.diff(axis)) if len(axis) > 1 else np.nan for axis in axes])
 
 
 def within_distance(member: Mask, grid: Grid, mm: float, around: Mask | None = None) -> Mask:
