@@ -34,6 +34,9 @@ from .study.cohort.case import CaseResult as CaseResult
 from .study.cohort.compute import compute_cohort as compute_cohort
 from .study.compute import compute_front as compute_front
 from .study.deliverable import Deliverable as Deliverable
+from .study.evaluation.compute import evaluate as evaluate
+from .study.evaluation.result import Evaluation as Evaluation
+from .study.evaluation.result import load_evaluation as load_evaluation
 from .study.front import Front as Front
 from .study.loading import load_front as load_front
 from .study.loading import load_plan as load_plan

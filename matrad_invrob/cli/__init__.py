@@ -23,6 +23,7 @@ _COMMANDS = {
     "navigate": "navigate",
     "report": "report",
     "assess": "assess",
+    "evaluate": "evaluate",
     "batch": "batch",
     "dij": "dij",
     "dose": "dose",

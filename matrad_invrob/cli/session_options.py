@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from matrad_invrob.names import printable
+
 
 class Numbers(click.ParamType):
     """Numbers separated by commas or spaces."""
@@ -17,6 +19,11 @@ class Numbers(click.ParamType):
             return [float(word) for word in value.strip("[] ").replace(",", " ").split()]
         except ValueError:
             self.fail(f'expected numbers separated by commas, got "{value}".', param, ctx)
+
+
+def say(stage: str) -> None:
+    """Print a line of progress."""
+    click.echo(f"Progress: {printable(stage)}", err=True)
 
 
 def with_session(command: Callable[..., None]) -> Callable[..., None]:
@@ -42,7 +49,7 @@ def with_session(command: Callable[..., None]) -> Callable[..., None]:
             matrad_root,
             octave=octave,
             timeout=timeout,
-            progress=lambda text: click.echo(f"Progress: {text}", err=True),
+            progress=say,
         )
         command(start, **rest)
 

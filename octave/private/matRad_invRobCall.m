@@ -33,6 +33,7 @@ function text = forPlugin(text,folder)
 % Without the temporary folder, and with advice in the plugin's words.
 text = strrep(text,[folder filesep],'');
 text = regexprep(text,'--goals matrad( \(in a protocol[^)]*\))?','pln.propOpt.invRob.goals = ''matrad''');
+text = strrep(text,'--measure-r','The option ''measureR''');
 text = regexprep(text,'(quantity = "physical"(?: in the protocol)?)', ...
     '$1 (as a struct, pln.propOpt.invRob.protocol.quantity = ''physical'')');
 end

@@ -18,13 +18,9 @@ end
 
 [folder,removeFolder] = matRad_invRobTempFolder(); %#ok<ASGLU>
 
-if ~isfield(options,'protocol')
-    protocol = {};
-elseif ischar(options.protocol)
-    protocol = {matRad_invRobFullPath(options.protocol)};
-else
-    protocol = {fullfile(folder,'protocol.json')};
-    matRad_invRobSaveJson(protocol{1},options.protocol);
+protocol = {};
+if isfield(options,'protocol')
+    protocol = {matRad_invRobProtocolFile(options.protocol,folder)};
 end
 [workspace,saved] = matRad_invRobSaveWorkspace(folder,struct('dij',dij,'cst',{cst},'pln',pln));
 

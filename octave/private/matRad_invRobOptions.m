@@ -8,16 +8,18 @@ function [options,flags] = matRad_invRobOptions(given,known)
 % input:
 %   pln:        matRad pln struct, whose options are in pln.propOpt.invRob
 %   pairs:      cell array of names and values
-%   known:      the names that are allowed among them
+%   known:      the names that are allowed among them, or 'evaluate' for its own
 %
 % output:
 %   options:    struct of those that are given and not empty
-%   flags:      struct with a cell array for each of optimize, front, pick and navigate
+%   flags:      struct with a cell array for each of optimize, front, pick,
+%               navigate and evaluate
 
 matRad_cfg = MatRad_Config.instance();
 
 isText = @(v) ischar(v) && isrow(v);
 isNumber = @(v) isnumeric(v) && isscalar(v) && isreal(v) && v >= 0;
+isCount = @(v) isNumber(v) && v == round(v);
 isSizes = @(v) isnumeric(v) && any(numel(v) == [1 3]) && isreal(v) && all(v >= 0);
 isSwitch = @(v) isequal(v,true) || isequal(v,false);
 rules = {
@@ -36,7 +38,23 @@ rules = {
     'workspace',    {},                     '',             isText, 'a file name'
     'protocol',     {},                     '',             @(v) isText(v) || (isstruct(v) && isscalar(v)), 'a file name or one struct'};
 
-if nargin < 2
+ofEvaluate = {
+    'errors',       {'evaluate'},           '--errors',     isText, 'text'
+    'shift',        {'evaluate'},           '--shift-mm',   isSizes, 'one size in mm, or three for x, y and z'
+    'rangePercent', {'evaluate'},           '--range-percent', isNumber, 'a number, 0 or more'
+    'rangeMm',      {'evaluate'},           '--range-mm',   isNumber, 'a number, 0 or more'
+    'samples',      {'evaluate'},           '--samples',    isCount, 'a whole number'
+    'seed',         {'evaluate'},           '--seed',       isCount, 'a whole number'
+    'scale',        {'evaluate'},           '--scale',      isNumber, 'a positive number'
+    'goals',        {'evaluate'},           '--goal',       @(v) isText(v) || iscellstr(v), 'text such as ''CTV D95>=45'', or a cell array of it'
+    'measureR',     {'evaluate'},           '--measure-r',  isSwitch, 'true or false'
+    'doseTolerance',{'evaluate'},           '--dose-tolerance', isNumber, 'a number of Gy'
+    'out',          {},                     '',             isText, 'a file name'};
+
+if nargin == 2 && isequal(known,'evaluate')
+    rules = [ofEvaluate; rules(end,:)];
+    known = rules(:,1)';
+elseif nargin < 2
     given = pairsOf(given);
     known = {'goals','protocol','shift','method','tolerance','solver','timeLimit','robustness','bounds','reoptimize'};
 end
@@ -46,7 +64,7 @@ if mod(numel(given),2) ~= 0 || ~iscellstr(given(1:2:end))
 end
 
 options = struct();
-flags = struct('optimize',{{}},'front',{{}},'pick',{{}},'navigate',{{}});
+flags = struct('optimize',{{}},'front',{{}},'pick',{{}},'navigate',{{}},'evaluate',{{}});
 for i = 1:2:numel(given)
     if ~any(strcmpi(given{i},known))
         matRad_cfg.dispError('No option ''%s''. Known: %s.',given{i},strjoin(known,', '));
@@ -86,8 +104,8 @@ end
 end
 
 function words = spell(flag,value)
-if any(strcmp(flag,{'--reoptimize','--no-browser'}))
-    words = repmat({flag},1,double(value == strcmp(flag,'--reoptimize')));
+if any(strcmp(flag,{'--reoptimize','--measure-r','--no-browser'}))
+    words = repmat({flag},1,double(value ~= strcmp(flag,'--no-browser')));
 elseif isnumeric(value)
     words = {[flag '=' regexprep(sprintf('%.17g,',value),',$','')]};
 else

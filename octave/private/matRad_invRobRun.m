@@ -79,11 +79,7 @@ end
 function stop(marker,statusFile)
 % The folder can be removed only once the engine has let go of it.
 patience = 5; % s
-if exist('OCTAVE_VERSION','builtin')
-    unlink(marker); % delete would read the name as a pattern
-else
-    delete(marker);
-end
+matRad_invRobRemove(marker);
 start = tic;
 while isempty(sscanf(fileread(statusFile),'%d')) && toc(start) < patience
     pause(0.05);

@@ -3,7 +3,7 @@ function [fileName,saved] = matRad_invRobSaveWorkspace(folder,saved)
 %
 % input:
 %   folder:     the folder
-%   saved:      struct of dij and any of cst, pln and ct, objects and all
+%   saved:      struct of any of dij, cst, pln, ct, stf and w, objects and all
 %
 % output:
 %   fileName:   the file
@@ -13,7 +13,10 @@ matRad_cfg = MatRad_Config.instance();
 
 % These can hold whole engines and optimisers, and have no bearing on the front.
 if isfield(saved,'pln')
-    saved.pln = without(saved.pln,{'propStf','propDoseCalc','propSeq'});
+    saved.pln = without(saved.pln,{'propStf','propSeq'});
+    if isfield(saved,'dij') || (isfield(saved.pln,'propDoseCalc') && isobject(saved.pln.propDoseCalc))
+        saved.pln = without(saved.pln,{'propDoseCalc'});
+    end
     if isfield(saved.pln,'propOpt') && isstruct(saved.pln.propOpt)
         saved.pln.propOpt = without(saved.pln.propOpt,{'invRob','optimizer'});
     end

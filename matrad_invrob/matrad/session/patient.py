@@ -103,6 +103,14 @@ class Patient:
         table = fields.lookup(self._variables["pln"], "multScen.scenForProb")
         return table.astype(float) if fields.is_numeric(table) and table.ndim == 2 else None
 
+    @property
+    def has_random_scenarios(self) -> bool:
+        """Whether ``pln.multScen`` is a random sample."""
+        model = self._variables["pln"].get("multScen")
+        names = [model, *(fields.lookup(model, key) for key in ("model", "shortName", "TYPE"))]
+        is_object = getattr(model, "class_name", "") == "matRad_RandomScenarios"
+        return is_object or "rndScen" in map(fields.word, names)
+
     @cached_property
     def _dose_grid(self) -> Grid | None:
         """That of ``dij``, which ``pln`` may no longer describe."""

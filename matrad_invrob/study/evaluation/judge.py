@@ -1,0 +1,104 @@
+"""What a dose on the CT grid makes of a protocol's goals."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from matrad_invrob.arrays import Indices, Vector
+from matrad_invrob.errors import InputError, quietly, warn
+from matrad_invrob.matrad.exact_goals import exact_protocol
+from matrad_invrob.matrad.session.patient import Patient
+from matrad_invrob.planning.evaluation import missed_by, true_figure
+from matrad_invrob.planning.goals import Bound, Goal
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.protocol.model import Protocol, Uncertainty
+from matrad_invrob.study.evaluation.errors import Error
+from matrad_invrob.study.wishes import wishes_of
+
+
+class Judge:
+    """The goals of a protocol, or else of ``cst``, and typed ones, on each CT phase's contours."""
+
+    def __init__(self, patient: Patient, protocol: Protocol, typed: Sequence[str]) -> None:
+        self._patient = patient
+        self._reach = np.ones(patient.grid.size)
+        if protocol.grid == "dose":
+            warn(
+                'The protocol has grid = "dose", but goals are judged here on the CT grid, as in '
+                "matRad's DVH. There a plan may miss them with no error at all."
+            )
+        case, given = patient.case(0, self._reach), protocol.uncertainty
+        protocol = protocol._changed(grid="ct")
+        if protocol.goals or not (protocol.objectives or protocol.constraints):
+            if protocol.goals or any(structure.goals for structure in case.structures):
+                protocol = exact_protocol(case, protocol)
+        protocol = protocol._changed(uncertainty=given).resolved(s.name for s in case.structures)
+        self.uncertainty = protocol.uncertainty
+        self._protocol = protocol._changed(uncertainty=Uncertainty())
+        self._problems = {0: Problem(case, self._protocol)}
+        if typed:
+            # Without objectives, whose names would make a bound a wish on them.
+            with quietly():
+                bare = Problem(case, self._protocol._changed(objectives=()))
+            constraints = (*self._protocol.constraints, *wishes_of(bare, typed).constraints)
+            self._protocol, self._problems = self._protocol._changed(constraints=constraints), {}
+        self.protocol = self._protocol._changed(uncertainty=self.uncertainty)
+
+    def leave_out_unreached(self, nominal: Vector) -> None:
+        """If the protocol asks for it, pass over the voxels that get no dose with no error."""
+        if self._protocol.unreachable == "ignore":
+            self._reach = nominal
+            self._problems = {0: Problem(self._patient.case(0, nominal), self._protocol)}
+
+    def _problem(self, phase: int) -> Problem:
+        if phase not in self._problems:
+            with quietly():
+                case = self._patient.case(phase, self._reach)
+                self._problems[phase] = Problem(case, self._protocol)
+        return self._problems[phase]
+
+    def goals(self, phase: int = 0) -> list[Goal]:
+        """The bounds, and then what the objectives are made of."""
+        return [goal for goal in self._problem(phase).goals if not goal.is_void]
+
+    def structures(self, phase: int = 0) -> dict[str, Indices]:
+        """The whole structures and regions. Those that are empty in the first phase are left out."""
+        names = [*(own.name for own in self._patient.structures()), *self._protocol.regions]
+        first, problem = self._problem(0), self._problem(phase)
+        names = [name for name in names if len(first.voxels(name, whole=True))]
+        return {name: problem.voxels(name, whole=True) for name in names}
+
+    def factors(self, structure: str, error: Error) -> list[float]:
+        """The least and the most that the protocol's dose error makes of a dose."""
+        share = error.level * self.uncertainty.relative_for(structure)
+        return sorted({max(1 - share, 0.0), 1 + share})
+
+    def __call__(self, dose: Vector, error: Error) -> tuple[Vector, Vector]:
+        """Each goal's true figure, and by how many Gy it is missed; NaN for an objective."""
+        if not np.isfinite(dose).all():
+            raise InputError(f"matRad's dose is not finite under {error.name(self.uncertainty)}.")
+        problem, figures, misses = self._problem(error.moved.phase), [], []
+        for goal in self.goals(error.moved.phase):
+            own = dose[problem.goal_voxels(goal)]
+            cases = [factor * own for factor in self.factors(goal.structure, error)]
+            figures.append((max if is_upper(goal) else min)(true_figure(goal, c) for c in cases))
+            if isinstance(goal, Bound):
+                misses.append(max(missed_by(goal, c) for c in cases) + error.level * goal.delta)
+            else:
+                misses.append(np.nan)
+        return np.array(figures), np.array(misses)
+
+
+def is_upper(goal: Goal) -> bool:
+    """Whether the figure, as it is written, is to be low."""
+    figure = goal.dose_volume
+    if figure is None or figure.letter == "D":
+        return goal.upper
+    return goal.guards(1) == (figure.letter == "V")
+
+
+def limit_of(goal: Goal) -> float | None:
+    """The limit in the figure's own unit; None for an objective."""
+    if not isinstance(goal, Bound):
+        return None
+    return goal.dose_volume.limit if goal.dose_volume else goal.dose

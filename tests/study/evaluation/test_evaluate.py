@@ -1,0 +1,289 @@
+"""``evaluate`` against a dose that is known in closed form."""
+
+import itertools
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.io
+from click.testing import CliRunner
+from scipy.stats import binomtest
+
+from matrad_invrob import (
+    InputError,
+    InvRobWarning,
+    compute_front,
+    evaluate,
+    load_case,
+    load_evaluation,
+)
+from matrad_invrob.cli import main
+from matrad_invrob.planning.protocol.file import parse_protocol
+from matrad_invrob.study.evaluation.measured import measured_level
+from tests.support.octave import AWKWARD, STAND_IN, quoted, run_octave
+from tests.support.small_case import SHAPE, VOXELS, protocol_text
+from tests.support.spots import CENTRES, TABLE, Formula, save_spots, true_dose, variables
+from tests.support.workspaces import cell, goal, save
+
+pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.errors.InvRobWarning")
+W = 0.42 * np.exp(-np.square(CENTRES - [15, 15, 10]).sum(axis=1) / 900)
+PLANNED = [(row[1:4], 100 * row[5], row[4]) for row in TABLE]
+PTV = VOXELS["PTV"]
+
+
+@pytest.fixture(scope="module")
+def workspace(tmp_path_factory):
+    return save_spots(tmp_path_factory.mktemp("spots") / "spots.mat")
+
+
+def planned(workspace, uncertainty, robustness):
+    protocol = parse_protocol(protocol_text(2, uncertainty), "p.toml")
+    return compute_front(load_case(workspace), protocol, tolerance=0.3).pick(robustness=robustness)
+
+
+@pytest.fixture(scope="module")
+def plan(workspace):
+    return planned(workspace, 'scenarios = "each"', 0.6)
+
+
+def run(plan=W, errors="planned", **options):
+    return evaluate(plan, errors, **{"session": Formula()} | options)
+
+
+def test_figures_extremes_and_bands_are_those_of_the_true_doses(plan):
+    found = run(plan, goals=["Near V30<=40%", "PTV D95>=46"])
+    doses = np.array([true_dose(plan.w, *error) for error in PLANNED])
+    expected = [
+        doses[:, PTV].min(axis=1),
+        doses.max(axis=1),
+        100 * (doses[:, VOXELS["Near"]] >= 30).mean(axis=1),
+        np.percentile(doses[:, PTV], 5, axis=1),
+        doses[:, PTV].mean(axis=1),
+        doses[:, VOXELS["Near"]].mean(axis=1),
+    ]
+    assert np.array([goal.figures for goal in found.goals]) == pytest.approx(np.array(expected))
+    worst = [end(own) for end, own in zip([min, max, max, min, min, max], expected, strict=True)]
+    assert [goal.worst for goal in found.goals] == pytest.approx(worst)
+    met = np.array([expected[0] >= 45, expected[1] <= 60, expected[2] <= 40, expected[3] >= 46])
+    assert [goal.pass_rate.passed for goal in found.goals[:4]] == met.sum(axis=1).tolist()
+    assert 0 < met[0].sum() < 4 and found.goals[4].pass_rate is None
+    assert (found.pass_rate.passed, found.pass_rate.interval) == (met.all(axis=0).sum(), None)
+    assert found.dose_min.shape == SHAPE
+    assert found.dose_min.ravel("F") == pytest.approx(doses.min(axis=0))
+    assert found.dose_max.ravel("F") == pytest.approx(doses.max(axis=0))
+    curves = 100 * (doses[:, PTV, None] >= found.dvh_dose).mean(axis=1)
+    band = np.array([curves[0], curves.min(axis=0), curves.max(axis=0)])
+    # A level lies on the highest nominal dose, where rounding decides.
+    assert np.delete(found.dvh["PTV"] - band, 500, axis=1) == pytest.approx(0)
+    assert found.dvh_dose[-1] > doses.max() and found.r == plan.r
+
+
+def test_the_usual_sets_have_their_sizes(workspace):
+    def errors(kind, **sizes):
+        return run(W, kind, workspace=workspace, **sizes).errors[1:, :5]
+
+    both = errors("diagonals, Axes", shift_mm=3, range_percent=2, range_mm=1, scale=2)
+    assert len(np.unique(both, axis=0)) == 28
+    assert np.linalg.norm(both[:, :3], axis=1) == pytest.approx(6)
+    assert set(map(tuple, both[:, 3:])) == {(4, 2), (-4, -2)}
+    assert errors("axes", shift_mm=[1, 0, 3])[:, :3].tolist() == [
+        *([1, 0, 0], [-1, 0, 0], [0, 0, 3], [0, 0, -3])
+    ]
+    assert errors("axes", range_percent=3)[:, 3].tolist() == [3, -3]
+
+
+def test_a_sample_is_seeded_and_has_an_exact_interval(workspace):
+    least = np.floor(true_dose(W)[PTV].min()) - 2
+    options = {"workspace": workspace, "shift_mm": [1, 2, 3], "goals": f"PTV min>={least}"}
+    found = run(W, "random", samples=150, seed=4, range_mm=0.5, **options)
+    drawn = found.errors[1:, :5]
+    assert drawn.std(axis=0) == pytest.approx([1, 2, 3, 0, 0.5], rel=0.2)
+    again = run(W, "random", samples=3, seed=4, range_mm=0.5, **options)
+    assert again.errors.tolist() == found.errors[:4].tolist()
+    passed = sum(true_dose(W, e[:3], 0, e[4])[PTV].min() >= least for e in drawn)
+    assert 0 < passed < 150 and (found.pass_rate.passed, found.pass_rate.count) == (passed, 150)
+    assert found.pass_rate.interval == pytest.approx(binomtest(passed, 150).proportion_ci())
+
+
+def test_memory_does_not_grow_with_the_scenarios(tmp_path):
+    class Flat:
+        def _cube(self, patient, *_):
+            return np.ones(patient.grid.size)
+
+    large = variables()
+    large["ct"] = {axis: np.arange(40.0) for axis in "xyz"}
+    path, peaks = save(tmp_path / "large.mat", large), []
+    for samples in (2, 2, 40):
+        tracemalloc.start()
+        run(W, "random", workspace=path, shift_mm=1, samples=samples, session=Flat())
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < peaks[1] + 8 * 40**3
+
+
+def test_a_planned_shift_and_dose_error_come_together(tmp_path):
+    path = save_spots(tmp_path / "photons.mat", scenarios=False)
+    text = protocol_text(2, "shift_mm = [2, 4, 0]\nrelative = 0.04")
+    found = run(W, workspace=path, protocol=parse_protocol(text, "p"), scale=0.5)
+    shifts = [(0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 2, 0), (0, -2, 0)]
+    doses = np.array([true_dose(W, shift) for shift in shifts])
+    assert found.goals[0].figures[1:] == pytest.approx(0.98 * doses[1:, PTV].min(axis=1))
+    assert found.goals[1].figures[1:] == pytest.approx(1.02 * doses[1:].max(axis=1))
+    assert found.scenarios[3] == "shift 0, 2, 0 mm, dose off by 2 %"
+
+    formula = Formula()
+    alone = run(planned(path, "relative = 0.03", 0.5), measure_r=True, session=formula)
+    assert len(formula.requests) == 1 and alone.measured_r >= alone.r
+    with pytest.raises(InputError, match="no planned errors"):
+        run(W, workspace=path)
+
+
+def test_the_goals_of_cst_an_rbe_and_each_phases_own_contours(tmp_path):
+    moving = variables()
+    del moving["dij"]
+    moving["cst"][0, 3] = cell(PTV[:, None] + 1.0, VOXELS["Near"][:, None] + 1.0)
+    moving["cst"][0, 5] = cell(goal("DoseConstraints.matRad_MinMaxDose", 45.0, np.inf, 2.0))
+    moving["ct"]["cubeHU"] = cell(np.zeros(SHAPE), np.zeros(SHAPE))
+    table = np.array([[1.0, 0, 0, 0, 0, 0], [2, 0, 0, 0, 0, 0]])
+    moving["pln"] |= {"multScen": {"scenForProb": table}, "bioModel": "constRBE"}
+    path, dose = save(tmp_path / "moving.mat", moving), 1.1 * true_dose(W)
+    found = run(W, workspace=path)
+    assert (found.quantity, found.scenarios) == ("RBExDose", ("no error", "CT phase 2"))
+    assert found.goals[0].figures == pytest.approx([dose[PTV].min(), dose[VOXELS["Near"]].min()])
+    with pytest.raises(InputError, match="over CT phases"):
+        run(W, workspace=path, measure_r=True)
+
+
+def worst_miss(w, scale):
+    doses = [true_dose(w, scale * s, scale * p, scale * mm) for s, p, mm in PLANNED]
+    return max(max(45 - dose[PTV].min(), dose.max() - 60) for dose in doses)
+
+
+@pytest.mark.parametrize("tolerance", [0.001, 0.5])
+def test_the_measured_r_is_that_of_a_sweep(plan, tolerance):
+    found = run(plan, measure_r=True, dose_tolerance=tolerance)
+    scales = sorted({*np.arange(21) / 20, plan.r})
+    holding = itertools.takewhile(lambda s: worst_miss(plan.w, s) <= tolerance, scales)
+    assert 0 < found.measured_r < 1 and found.measured_r == pytest.approx(max(holding))
+    assert np.nanmax(found.misses_at_r) == pytest.approx(worst_miss(plan.w, plan.r))
+    assert f"own r is {plan.r:.2f}" in " ".join(found.summary())
+
+
+def test_a_claim_that_is_too_high_says_by_how_much_and_what_to_do(plan):
+    found = run(plan, r=0.9, measure_r=True, dose_tolerance=0.1)
+    words = " ".join(found.summary())
+    assert f"PTV min >= 45 Gy by {worst_miss(plan.w, 0.9):.2f} Gy" in words and "tighten" in words
+    none = run(plan, measure_r=True, goals=["PTV min>=59"])
+    assert none.measured_r == -1 and "No measured r" in " ".join(none.summary())
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_search_for_r_finds_the_first_failure_with_few_calculations(seed):
+    rng = np.random.default_rng(seed)
+    limits, tried = rng.uniform(0, 1.3, 6) ** 0.5, []
+
+    def miss(trial):
+        tried.append(trial)
+        return (trial[1] - limits[trial[0]]) * (1 + trial[0])
+
+    found = measured_level(6, {}, miss, 0.0)
+    assert found == pytest.approx(min(1, np.floor(20 * limits.min()) / 20))
+    assert len(set(tried)) == len(tried) <= 36
+
+
+def test_the_search_for_r_sees_a_dip_half_way():
+    assert measured_level(2, {}, lambda t: float(t[0] == 1 and 0.4 < t[1] < 0.7), 0.5) == 0.4
+
+
+@pytest.mark.parametrize("stop_after", [2, 7])
+def test_a_stopped_run_keeps_its_scenarios_and_goes_on(plan, tmp_path, stop_after):
+    out, at_once, rest = tmp_path / "out.mat", Formula(), Formula()
+    whole = run(plan, measure_r=True, session=at_once)
+    with pytest.raises(KeyboardInterrupt):
+        run(plan, measure_r=True, out=out, session=Formula(stop_after))
+    kept = load_evaluation(out)
+    assert len(kept.scenarios) == min(stop_after, 4) and kept.is_complete == (stop_after > 4)
+    assert kept.r == plan.r
+    run(plan, measure_r=True, out=out, session=rest)
+    assert len(rest.requests) == len(at_once.requests) - stop_after
+    found = load_evaluation(out)
+    assert (found.table(), found.summary()) == (whole.table(), whole.summary())
+    assert found.dose_min.tolist() == whole.dose_min.tolist()
+    assert found.dvh["Near"].tolist() == whole.dvh["Near"].tolist()
+    assert found.structures[0].voxels.tolist() == PTV.tolist()
+
+    anew = Formula()
+    run(plan, scale=0.5, out=out, session=anew)
+    assert len(anew.requests) == 4
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"errors": "axis"}, 'Did you mean "axes"'),
+        ({"errors": "random,axes", "shift_mm": 1}, "go together"),
+        ({"errors": "axes"}, "need a shift or a range error"),
+        ({"shift_mm": 3}, "sizes of their own"),
+        ({"errors": "axes", "shift_mm": [1, 2]}, "expected 1 or 3"),
+        ({"errors": "axes", "range_percent": 100}, "leaves no depth"),
+        ({"errors": "axes", "shift_mm": 1, "measure_r": True}, "share of the planned"),
+        ({"errors": "random", "shift_mm": 1, "samples": 0}, "samples must number"),
+        ({"scale": 0}, "the scale: expected more than 0"),
+        ({"goals": ["PTW min>=4"]}, 'Did you mean "PTV'),
+        ({"measure_r": True}, "there are none"),
+        ({"plan": W[1:]}, "48 weights, but stf has 49"),
+        ({"plan": -W}, "negative weight"),
+        ({"workspace": None}, "Name the workspace"),
+    ],
+)
+def test_a_mistake_is_named_before_any_dose_is_computed(workspace, options, message):
+    with pytest.raises(InputError, match=message):
+        run(**{"workspace": workspace, "session": Formula(stop_after=0)} | options)
+
+
+def test_an_r_of_another_kind_is_not_set_beside_the_scenarios(workspace):
+    plan = planned(workspace, "relative = 0.03", 0.5)
+    with pytest.warns(InvRobWarning, match="no share of these scenarios"):
+        assert run(plan).r is None
+
+
+def test_the_command_survives_a_failure_of_matrad(octave, plan, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save_spots("case.mat", failsAt=[-3.0, 0, 0], unless=str(tmp_path / "mended"))
+    plan.save("plan.mat")
+    words = ["evaluate", "plan.mat", "--workspace", "case.mat", "--matrad-root", str(STAND_IN)]
+    assert "is an input" in CliRunner().invoke(main, [*words, "--out", "case.mat"]).output
+    failed = CliRunner().invoke(main, [*words, "--out", "out.mat"])
+    assert "the dose engine failed" in failed.stderr and failed.exit_code == 2
+    (tmp_path / "mended").touch()
+    shown = CliRunner().invoke(main, [*words, "--out", "out.mat"])
+    assert shown.exit_code == 0, shown.output
+    assert "going on after 2" in shown.stderr and "scenario 4 of 4 (range +2 %" in shown.stderr
+    doses = np.array([true_dose(plan.w, *error) for error in PLANNED])
+    assert f"{doses[:, PTV].min():.2f} Gy" in shown.stdout
+    saved = scipy.io.loadmat("out.mat")
+    assert saved["formatVersion"] == 1 and saved["doseMin"].shape == SHAPE
+    assert saved["doseMin"].ravel("F") == pytest.approx(doses.min(axis=0))
+
+
+def test_the_plugin_computes_the_dose_in_its_own_matrad(octave, plan, workspace, tmp_path):
+    (tmp_path / "p.toml").write_text(protocol_text(2, "").replace('"Near"', f"'''{AWKWARD}'''"))
+    scipy.io.savemat(tmp_path / "plan.mat", {"w": plan.w[:, None], "r": 0.6})
+    code = f"""
+        load({quoted(workspace)}); cst{{2,2}} = {quoted(AWKWARD)}; resultGUI = load('plan.mat');
+        pln.multScen = 'wcScen'; pln.propOpt.invRob.protocol = 'p.toml';
+        found = matRad_invRobEvaluate(ct,cst,stf,pln,resultGUI,'measureR',true,'out','kept.mat');
+        assert(found.goalNames{{end}},[cst{{2,2}} ' mean']);
+        pln.propOpt.invRob = struct('shift',[0 2 0]);
+        other = matRad_invRobEvaluate(ct,cst,stf,pln,resultGUI.w,'goals','PTV min>=40','scale',2);
+        save -v6 out.mat -struct other doseMax errors passRate
+    """
+    output = run_octave(octave, tmp_path, code)
+    assert "[info] scenario 3 of 3 (shift -3, 0, 0 mm)" in output and "own r is 0.60" in output
+    assert not list((tmp_path / "tmp").iterdir())
+    found, other = load_evaluation(tmp_path / "kept.mat"), scipy.io.loadmat(tmp_path / "out.mat")
+    doses = np.array([true_dose(plan.w, *error) for error in PLANNED[:3]])
+    assert found.dose_min.ravel("F") == pytest.approx(doses.min(axis=0)) and found.measured_r > 0
+    doses = np.array([true_dose(plan.w, (0, y, 0)) for y in (0, 4, -4)])
+    assert other["doseMax"].ravel("F") == pytest.approx(doses.max(axis=0))
+    assert other["passRate"] == (doses[:, PTV].min(axis=1) >= 40).mean()
