@@ -51,8 +51,8 @@ def run(plan=W, errors="planned", **options):
 
 
 def test_figures_extremes_and_bands_are_those_of_the_true_doses(plan):
-    found = run(plan, goals=["Near V30<=40%", "PTV D95>=46"])
-    doses = np.array([true_dose(plan.w, *error) for error in PLANNED])
+    found = run(plan, goals=["Near V30<=40%", "PTV D95>=46"], scale=2)
+    doses = np.array([true_dose(plan.w, 2 * s, 2 * p, 2 * mm) for s, p, mm in PLANNED])
     expected = [
         doses[:, PTV].min(axis=1),
         doses.max(axis=1),
@@ -154,27 +154,38 @@ def test_the_goals_of_cst_an_rbe_and_each_phases_own_contours(tmp_path):
         run(W, workspace=path, measure_r=True)
 
 
-def worst_miss(w, scale):
-    doses = [true_dose(w, scale * s, scale * p, scale * mm) for s, p, mm in PLANNED]
-    return max(max(45 - dose[PTV].min(), dose.max() - 60) for dose in doses)
+LEAST = round(true_dose(W)[PTV].min() - 0.5, 1)
+
+
+def worst_miss(scale):
+    doses = [true_dose(W, scale * s, scale * p, scale * mm) for s, p, mm in PLANNED]
+    return max(LEAST - dose[PTV].min() for dose in doses)
+
+
+@pytest.fixture
+def measure(workspace):
+    given = {"workspace": workspace, "goals": [f"PTV min>={LEAST}"], "measure_r": True, "r": 0.83}
+    return lambda **options: run(W, **given | options)
 
 
 @pytest.mark.parametrize("tolerance", [0.001, 0.5])
-def test_the_measured_r_is_that_of_a_sweep(plan, tolerance):
-    found = run(plan, measure_r=True, dose_tolerance=tolerance)
-    scales = sorted({*np.arange(21) / 20, plan.r})
-    holding = itertools.takewhile(lambda s: worst_miss(plan.w, s) <= tolerance, scales)
-    assert 0 < found.measured_r < 1 and found.measured_r == pytest.approx(max(holding))
-    assert np.nanmax(found.misses_at_r) == pytest.approx(worst_miss(plan.w, plan.r))
-    assert f"own r is {plan.r:.2f}" in " ".join(found.summary())
-
-
-def test_a_claim_that_is_too_high_says_by_how_much_and_what_to_do(plan):
-    found = run(plan, r=0.9, measure_r=True, dose_tolerance=0.1)
+def test_the_measured_r_is_that_of_a_sweep(measure, tolerance):
+    found = measure(dose_tolerance=tolerance)
+    holding = itertools.takewhile(lambda s: worst_miss(s) <= tolerance, np.arange(21) / 20)
+    assert 0 < found.measured_r < 0.8 and found.measured_r == pytest.approx(max(holding))
     words = " ".join(found.summary())
-    assert f"PTV min >= 45 Gy by {worst_miss(plan.w, 0.9):.2f} Gy" in words and "tighten" in words
-    none = run(plan, measure_r=True, goals=["PTV min>=59"])
-    assert none.measured_r == -1 and "No measured r" in " ".join(none.summary())
+    assert f"Measured r = {found.measured_r:.2f}" in words and "own r is 0.83" in words
+    assert f"PTV min >= {LEAST:g} Gy by {worst_miss(0.83):.2f} Gy" in words and "tighten" in words
+
+
+def test_a_plan_that_misses_with_no_error_has_no_measured_r(measure):
+    found = measure(goals=["PTV min>=99"])
+    assert found.measured_r == -1 and "No measured r" in " ".join(found.summary())
+
+
+def test_a_dip_below_the_plans_own_r_is_named(plan):
+    found = run(plan, measure_r=True, dose_tolerance=0.1)
+    assert found.measured_r < plan.r and "Smaller shifts" in found.summary()[-1]
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -196,15 +207,15 @@ def test_the_search_for_r_sees_a_dip_half_way():
 
 
 @pytest.mark.parametrize("stop_after", [2, 7])
-def test_a_stopped_run_keeps_its_scenarios_and_goes_on(plan, tmp_path, stop_after):
+def test_a_stopped_run_keeps_its_scenarios_and_goes_on(measure, tmp_path, stop_after):
     out, at_once, rest = tmp_path / "out.mat", Formula(), Formula()
-    whole = run(plan, measure_r=True, session=at_once)
+    whole = measure(session=at_once)
     with pytest.raises(KeyboardInterrupt):
-        run(plan, measure_r=True, out=out, session=Formula(stop_after))
+        measure(out=out, session=Formula(stop_after))
     kept = load_evaluation(out)
     assert len(kept.scenarios) == min(stop_after, 4) and kept.is_complete == (stop_after > 4)
-    assert kept.r == plan.r
-    run(plan, measure_r=True, out=out, session=rest)
+    assert kept.r == 0.83
+    measure(out=out, session=rest)
     assert len(rest.requests) == len(at_once.requests) - stop_after
     found = load_evaluation(out)
     assert (found.table(), found.summary()) == (whole.table(), whole.summary())
@@ -213,7 +224,7 @@ def test_a_stopped_run_keeps_its_scenarios_and_goes_on(plan, tmp_path, stop_afte
     assert found.structures[0].voxels.tolist() == PTV.tolist()
 
     anew = Formula()
-    run(plan, scale=0.5, out=out, session=anew)
+    measure(scale=0.5, measure_r=False, out=out, session=anew)
     assert len(anew.requests) == 4
 
 
@@ -267,7 +278,7 @@ def test_the_command_survives_a_failure_of_matrad(octave, plan, tmp_path, monkey
 
 
 def test_the_plugin_computes_the_dose_in_its_own_matrad(octave, plan, workspace, tmp_path):
-    (tmp_path / "p.toml").write_text(protocol_text(2, "").replace('"Near"', f"'''{AWKWARD}'''"))
+    (tmp_path / "p.toml").write_text(protocol_text(2, "").replace("'Near'", f"'''{AWKWARD}'''"))
     scipy.io.savemat(tmp_path / "plan.mat", {"w": plan.w[:, None], "r": 0.6})
     code = f"""
         load({quoted(workspace)}); cst{{2,2}} = {quoted(AWKWARD)}; resultGUI = load('plan.mat');
