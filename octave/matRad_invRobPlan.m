@@ -20,6 +20,8 @@ function resultGUI = matRad_invRobPlan(front,dij,varargin)
 %               robustness:     that level in words and physical units
 %               objectives:     Gy for the whole course
 %               objectiveNames: their names
+%               highestDose:    Gy for the whole course
+%               hotSpot:        that dose and where it lies, in words
 
 narginchk(2,Inf);
 engine = matRad_invRobSetup();

@@ -8,8 +8,9 @@ from typing import Any
 import click
 
 from matrad_invrob.cli import options
+from matrad_invrob.cli.heartbeat import say
 from matrad_invrob.cli.output import show_table
-from matrad_invrob.cli.session_options import Numbers, say, with_session
+from matrad_invrob.cli.session_options import Numbers, with_session
 from matrad_invrob.cli.shift import with_shift
 from matrad_invrob.matrad.session.host import Host
 from matrad_invrob.matrad.workspace import load_weights
@@ -60,7 +61,7 @@ _INTERRUPTED = 130  # as a shell reports Ctrl-C
     metavar="FILE",
     help="The workspace of weights made elsewhere, or one that has moved. Once for each file.",
 )
-# For the plugin, whose own matRad computes the dose, and whose plans are weights with an r and options.
+# For the plugin, whose own matRad computes the dose, and whose plans are bare weights.
 @click.option("--host", type=click.Path(path_type=Path), hidden=True)
 @click.option("--r", type=float, hidden=True)
 @click.option("--planned-shift", hidden=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from matrad_invrob.names import printable
+from matrad_invrob.cli.heartbeat import say
 
 
 class Numbers(click.ParamType):
@@ -19,11 +19,6 @@ class Numbers(click.ParamType):
             return [float(word) for word in value.strip("[] ").replace(",", " ").split()]
         except ValueError:
             self.fail(f'expected numbers separated by commas, got "{value}".', param, ctx)
-
-
-def say(stage: str) -> None:
-    """Print a line of progress."""
-    click.echo(f"Progress: {printable(stage)}", err=True)
 
 
 def with_session(command: Callable[..., None]) -> Callable[..., None]:

@@ -8,7 +8,7 @@ import numpy as np
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import warn
 from matrad_invrob.planning.dvh import dose_volume_value
-from matrad_invrob.planning.goals import Bound
+from matrad_invrob.planning.goals import Bound, Goal
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
 from matrad_invrob.program.composites import Function
 from matrad_invrob.program.operators import Stored
@@ -32,7 +32,7 @@ class GoalStatus:
     stand_in: str | None = None  # the tail mean that the doses above are of, if they are
 
 
-def true_figure(bound: Bound, doses: Vector) -> float:
+def true_figure(bound: Goal, doses: Vector) -> float:
     """The figure that a bound is written in, such as V20 in per cent, for its voxels' doses."""
     figure = bound.dose_volume
     return dose_volume_value(figure, doses) if figure else bound.measure.of(doses)

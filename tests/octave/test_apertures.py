@@ -8,13 +8,14 @@ from matrad_invrob.matrad.plugin import plugin_folder
 from tests.support.octave import quoted, run_octave
 
 READ_BACK = """
-    info = matRad_OptimizationProblemDAO.matRad_daoVec2ApertureInfo(apertureInfo,apertureInfo.apertureVector);
+    info = matRad_OptimizationProblemDAO.matRad_daoVec2ApertureInfo( ...
+        apertureInfo,apertureInfo.apertureVector);
     read = info.bixelWeights; vector = info.apertureVector; limits = info.limMx;
 """
 
 
 def random_plan(seed, width):
-    """Three beams with gaps and a bare row, of which one is off, and tips on every kind of place."""
+    """Three beams with gaps and a bare row, of which one is off, and tips of every kind."""
     rng = np.random.default_rng(seed)
     rows, beams, segments = np.arange(-2, 4), [], []
     w = []

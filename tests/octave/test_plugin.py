@@ -351,7 +351,7 @@ def planned(octave, tmp_path_factory):
             'bounds',[{name} '<=20']);
         [resultGUI,front] = matRad_invRobOptimization(dij,cst,pln);
         assert(resultGUI.objectiveNames{{1}},[{name} ' mean']);
-        w = resultGUI.w; r = resultGUI.r; save -v6 plan.mat w r
+        w = resultGUI.w; save -v6 plan.mat -struct resultGUI w r highestDose hotSpot
         save -v7 kept.mat front
 
         save -binary 'Zoë.mat' dij cst pln
@@ -377,6 +377,8 @@ def test_the_real_engines_plan_keeps_its_bounds_at_its_level(planned):
     assert plan["r"] >= 0.5 - 1e-9
     assert target.min() * (1 - 0.03 * plan["r"]) >= 45 - 1e-6
     assert target.max() * (1 + 0.03 * plan["r"]) <= 56 + 1e-6
+    assert plan["highestDose"] == pytest.approx(cube.max())
+    assert f"Highest dose: {plan['hotSpot']}" in output
     assert "Proved gap" in output and "Wrote" not in output and "is taken from" not in output
 
 

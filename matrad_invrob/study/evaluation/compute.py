@@ -96,7 +96,10 @@ def evaluate(
         raise InputError(f"{out}: is also the input. Give another name for the output.")
     protocol = protocol or Protocol()
     judge = Judge(patient, protocol, [goals] if isinstance(goals, str) else goals)
-    is_physical = protocol.quantity == "physical" or (patient.rbe, patient.nonlinear_model) == (1, None)
+    is_physical = protocol.quantity == "physical" or (patient.rbe, patient.nonlinear_model) == (
+        1,
+        None,
+    )
     quantity = "physicalDose" if is_physical else "RBExDose"
 
     with contextlib.ExitStack() as stack:

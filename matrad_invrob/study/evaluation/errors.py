@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,7 +26,7 @@ _KINDS = ("planned", *_DIRECTIONS, "random")
 class Error:
     """One scenario. ``level`` is how much of the protocol's dose error and deltas it holds."""
 
-    moved: Displacement = Displacement()
+    moved: Displacement = field(default_factory=Displacement)
     level: float = 0.0
 
     def scaled(self, scale: float) -> "Error":

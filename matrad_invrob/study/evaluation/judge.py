@@ -29,9 +29,9 @@ class Judge:
             )
         case, given = patient.case(0, self._reach), protocol.uncertainty
         protocol = protocol._changed(grid="ct")
-        if protocol.goals or not (protocol.objectives or protocol.constraints):
-            if protocol.goals or any(structure.goals for structure in case.structures):
-                protocol = exact_protocol(case, protocol)
+        has_own = protocol.objectives or protocol.constraints
+        if protocol.goals or (not has_own and any(own.goals for own in case.structures)):
+            protocol = exact_protocol(case, protocol)
         protocol = protocol._changed(uncertainty=given).resolved(s.name for s in case.structures)
         self.uncertainty = protocol.uncertainty
         self._protocol = protocol._changed(uncertainty=Uncertainty())
@@ -62,7 +62,7 @@ class Judge:
         return [goal for goal in self._problem(phase).goals if not goal.is_void]
 
     def structures(self, phase: int = 0) -> dict[str, Indices]:
-        """The whole structures and regions. Those that are empty in the first phase are left out."""
+        """The whole structures and regions, but for those that are empty in the first phase."""
         names = [*(own.name for own in self._patient.structures()), *self._protocol.regions]
         first, problem = self._problem(0), self._problem(phase)
         names = [name for name in names if len(first.voxels(name, whole=True))]

@@ -27,7 +27,9 @@ def measured_level(
         trials = []
         if failures and (between := [scale for scale in below if scale > held]):
             trials.append((failing, between[len(between) // 2]))
-        worst = {k: max((gy for (j, _), gy in known.items() if j == k), default=0) for k in range(count)}
+        worst = {
+            k: max((gy for (j, _), gy in known.items() if j == k), default=0) for k in range(count)
+        }
         half = min(steps, key=lambda step: abs(step - below[-1] / 2))
         for scale in (scale for scale in (below[-1], half) if 0 < scale <= below[-1]):
             trials += [(k, scale) for k in sorted(worst, key=worst.__getitem__, reverse=True)]

@@ -1,6 +1,7 @@
 """The result of an evaluation, and its file. docs/evaluation.md describes the variables."""
 
 from dataclasses import dataclass, field
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -134,7 +135,7 @@ class Evaluation:
 
     @property
     def misses_at_r(self) -> Vector | None:
-        """Each goal's worst miss in Gy with the errors at the plan's own r, if that was measured."""
+        """Each goal's worst miss in Gy with the errors at the plan's own r, if r was measured."""
         if self.r is None or self.measured_r is None:
             return None
         at_r = self._trials[self._trials[:, 1] == self.r, 2:]
@@ -157,6 +158,7 @@ class Evaluation:
         shares = np.array([rate.share if rate else np.nan for rate in rates])
         ends = np.array([(rate and rate.interval) or (np.nan, np.nan) for rate in rates])
         bands = np.reshape(list(self.dvh.values()), (len(self.dvh), 3, len(self.dvh_dose)))
+        voxels = np.concatenate([np.zeros(0, int), *(own.voxels for own in structures)])
         variables = {
             "format": _MARKER,
             "formatVersion": float(FORMAT_VERSION),
@@ -197,9 +199,7 @@ class Evaluation:
             "structureTypes": _texts([own.kind for own in structures]),
             "structureColours": np.reshape([s.colour or [np.nan] * 3 for s in structures], (-1, 3)),
             "structureSizes": _column([len(own.voxels) for own in structures]),
-            "structureVoxels": np.concatenate([[0], *(own.voxels + 1 for own in structures)])[
-                1:, None
-            ].astype(np.uint32),
+            "structureVoxels": voxels[:, None].astype(np.uint32) + 1,
         }
         storage.write(path, variables)
 
@@ -227,7 +227,8 @@ def load_evaluation(path: PathLike) -> Evaluation:
     def cube(name: str) -> Any:
         return stored.vector(name, grid.size).reshape(grid.shape, order="F")
 
-    grid, is_sample = Grid(*(stored.vector(axis, -1) for axis in "xyz")), stored.number("isSample")
+    grid = Grid(stored.vector("x", -1), stored.vector("y", -1), stored.vector("z", -1))
+    is_sample = bool(stored.number("isSample"))
     scenarios, labels = tuple(stored.texts("scenarioNames")), stored.texts("goalNames")
     count, units, names = len(labels), stored.texts("goalUnits"), stored.texts("dvhNames")
     if not scenarios or len(units) != count:
@@ -238,6 +239,7 @@ def load_evaluation(path: PathLike) -> Evaluation:
         stored.matrix("figures", count, len(scenarios)),
         stored.matrix("misses", count, len(scenarios), finite=False),
         map(bool, stored.vector("goalIsExempt", count)),
+        [is_sample] * count,
     )
     dvh_dose = stored.vector("dvhDose", -1)
     bands = [stored.matrix(f"dvh{k}", len(names), len(dvh_dose)) for k in ("Nominal", "Min", "Max")]
@@ -246,9 +248,7 @@ def load_evaluation(path: PathLike) -> Evaluation:
         description=stored.text("description"),
         scenarios=scenarios,
         errors=stored.matrix("errors", len(scenarios), 7),
-        goals=tuple(
-            GoalFigures(*own, bool(is_sample)) for own in zip(labels, units, *columns, strict=True)
-        ),
+        goals=tuple(starmap(GoalFigures, zip(labels, units, *columns, strict=True))),
         dvh_dose=dvh_dose,
         dvh=dict(zip(names, np.stack(bands, axis=1), strict=True)),
         dose=cube("doseNominal"),
@@ -260,7 +260,7 @@ def load_evaluation(path: PathLike) -> Evaluation:
         structures=_structures(stored, grid),
         w=stored.vector("w", -1),
         wanted=int(stored.vector("scenariosWanted", 1)[0]),
-        is_sample=bool(is_sample),
+        is_sample=is_sample,
         tolerance=stored.number("tolerance"),
         r=optional("r")[0],
         measured_r=optional("measuredR")[0],

@@ -38,11 +38,19 @@ class Run:
         out: PathLike | None,
         progress: Callable[[str], None],
     ) -> None:
-        self._patient, self._w, self._judge, self._set, self._scale = patient, w, judge, errors, scale
+        self._patient, self._w, self._judge, self._set, self._scale = (
+            patient,
+            w,
+            judge,
+            errors,
+            scale,
+        )
         self._dose_of, self._quantity, self._out, self._progress = dose_of, quantity, out, progress
         self._errors = [Error(), *(error.scaled(scale) for error in errors.errors)]
         if min(error.moved.range_percent for error in self._errors) <= -100:
-            raise InputError("a range error of -100 % or less leaves no depth. Give smaller errors.")
+            raise InputError(
+                "a range error of -100 % or less leaves no depth. Give smaller errors."
+            )
         parts = patient.checksum, w.tobytes(), judge.protocol.to_toml(), quantity, self._errors
         self._checksum = hashlib.sha256(repr(parts).encode()).hexdigest()
         self._seconds: list[float] = []

@@ -49,7 +49,8 @@ def _levels(found: "Evaluation") -> Iterator[str]:
             f"{tolerance:g} Gy.{beside}"
         )
     else:
-        yield f"Measured r = {measured:.2f}, where no bound is missed by over {tolerance:g} Gy.{beside}"
+        within = f"where no bound is missed by over {tolerance:g} Gy"
+        yield f"Measured r = {measured:.2f}, {within}.{beside}"
     misses = found.misses_at_r
     if misses is None:
         misses, where = np.array([goal.misses[0] for goal in found.goals]), "With no error"
