@@ -34,6 +34,6 @@ function front = matRad_invRobFront(dij,cst,pln)
 narginchk(3,3);
 engine = matRad_invRobSetup();
 [options,flags] = matRad_invRobOptions(pln);
-front = matRad_invRobCompute(engine,{[{'front'} flags.front]},dij,cst,pln,options);
+front = matRad_invRobCompute(engine,{[{'front'} flags.front]},dij,cst,pln,options,flags);
 
 end

@@ -15,6 +15,8 @@ function resultGUI = matRad_invRobNavigate(front,dij,varargin)
 %   browser:    false to print the address only (default true)
 %   port:       the port on this computer (default: any that is free)
 %   workspace:  for a front file whose workspace has moved, where it is now
+%   stf:        the beams, with which the navigator can make a plan deliverable
+%   and the options of matRad_invRobPlan that make the accepted plan deliverable
 %
 % output:
 %   resultGUI:  as from matRad_invRobPlan
@@ -28,6 +30,6 @@ if ~isempty(varargin) && (isstruct(varargin{1}) || isempty(varargin{1}))
     varargin(1) = [];
 end
 [options,flags] = matRad_invRobOptions(varargin,{'browser','port','workspace'});
-resultGUI = matRad_invRobChoose(engine,'navigate',[flags.navigate {'--once'}],front,dij,ct,options);
+resultGUI = matRad_invRobChoose(engine,{'navigate','--once'},front,dij,ct,options,flags);
 
 end

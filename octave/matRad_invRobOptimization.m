@@ -47,12 +47,12 @@ if nargout < 2 && ~any(isfield(options,ofFront))
     commands = [{[{'optimize'} flags.optimize {'--only-cst'}]} commands];
 end
 
-computed = matRad_invRobCompute(engine,commands,dij,cst,pln,options);
+computed = matRad_invRobCompute(engine,commands,dij,cst,pln,options,flags);
 if isfield(computed,'value')
-    resultGUI = matRad_invRobResult(engine,computed,dij,computed.pln);
+    resultGUI = matRad_invRobResult(engine,computed,dij,computed.pln,options);
 else
     front = computed;
-    resultGUI = matRad_invRobChoose(engine,'pick',flags.pick,front,dij,[],options);
+    resultGUI = matRad_invRobChoose(engine,{'pick'},front,dij,[],options,flags);
 end
 
 end

@@ -4,6 +4,7 @@ function resultGUI = matRad_invRobPlan(front,dij,varargin)
 % call:
 %   resultGUI = matRad_invRobPlan(front,dij)
 %   resultGUI = matRad_invRobPlan(front,dij,'robustness',0.8,'bounds',{'Skin<=2.6'})
+%   resultGUI = matRad_invRobPlan(front,dij,'robustness',0.8,'segments',40,'stf',stf)
 %
 % input:
 %   front:      from matRad_invRobFront, or the name of a front file
@@ -13,6 +14,11 @@ function resultGUI = matRad_invRobPlan(front,dij,varargin)
 %   bounds:     limits on objectives in Gy for the whole course, as text
 %   reoptimize: true to improve on the mix of stored plans by one more solve
 %   workspace:  for a front file whose workspace has moved, where it is now
+%   and, to make the plan deliverable at its own r:
+%   segments:   for photons, at most so many step-and-shoot apertures. With it:
+%               stf (needed), minSegmentWeight, maxTotalWeight, muPerWeight
+%   minWeight:  for particles, each spot is 0 or at least this
+%   deliver:    true to take that least weight from dij.minMU
 %
 % output:
 %   resultGUI:  matRad result struct from matRad_calcCubes, and
@@ -22,10 +28,13 @@ function resultGUI = matRad_invRobPlan(front,dij,varargin)
 %               objectiveNames: their names
 %               highestDose:    Gy for the whole course
 %               hotSpot:        that dose and where it lies, in words
+%               and, for a deliverable plan,
+%               deliveryCost:   the Gy that each objective gave up
+%               sequencing, apertureInfo:   as after matRad_sequencing
 
 narginchk(2,Inf);
 engine = matRad_invRobSetup();
 [options,flags] = matRad_invRobOptions(varargin,{'robustness','bounds','reoptimize','workspace'});
-resultGUI = matRad_invRobChoose(engine,'pick',flags.pick,front,dij,[],options);
+resultGUI = matRad_invRobChoose(engine,{'pick'},front,dij,[],options,flags);
 
 end

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from matrad_invrob.cli import options
-from matrad_invrob.cli.heartbeat import say
+from matrad_invrob.cli.heartbeat import rest, say
 from matrad_invrob.cli.output import show_table
 from matrad_invrob.cli.session_options import Numbers, with_session
 from matrad_invrob.cli.shift import with_shift
@@ -91,6 +91,8 @@ def command(
         given = load_plan(plan, workspace)
     else:
         given, settings["workspace"] = load_weights(plan), workspace or plan
+    if host:
+        rest()  # the plugin shows no line while it computes, and matRad has its own
     try:
         with contextlib.nullcontext(Host(host)) if host else start(progress=None) as matrad:
             found = evaluate(given, **settings, out=out, session=matrad, progress=say)

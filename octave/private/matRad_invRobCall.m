@@ -33,6 +33,10 @@ function text = forPlugin(text,folder)
 % Without the temporary folder, and with advice in the plugin's words.
 text = strrep(text,[folder filesep],'');
 text = regexprep(text,'--goals matrad( \(in a protocol[^)]*\))?','pln.propOpt.invRob.goals = ''matrad''');
+for name = {'--segments','--min-segment-weight','--max-total-weight','--min-weight','--mu-per-weight'; ...
+        'segments','minSegmentWeight','maxTotalWeight','minWeight','muPerWeight'}
+    text = strrep(text,name{1},['''' name{2} '''']);
+end
 text = strrep(text,'--measure-r','The option ''measureR''');
 text = regexprep(text,'(quantity = "physical"(?: in the protocol)?)', ...
     '$1 (as a struct, pln.propOpt.invRob.protocol.quantity = ''physical'')');
@@ -41,7 +45,7 @@ end
 function show(stream,text)
 matRad_cfg = MatRad_Config.instance();
 % What the engine says of temporary files means nothing to the user.
-text = regexprep(text,'^(Wrote |To go on from it|Note: (dij|ct) is taken from workspace)[^\n]*\n','','lineanchors');
+text = regexprep(text,'^(Wrote |To go on from it|Note: (dij|ct|stf) is taken from workspace)[^\n]*\n','','lineanchors');
 if isempty(text)
     return;
 elseif stream == 1

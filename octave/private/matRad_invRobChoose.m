@@ -1,13 +1,12 @@
-function resultGUI = matRad_invRobChoose(engine,command,flags,front,dij,ct,options)
+function resultGUI = matRad_invRobChoose(engine,command,front,dij,ct,options,flags)
 % Has the engine choose a plan from a front, and computes its dose in matRad
 %
 % input:
 %   engine:     from matRad_invRobSetup
-%   command:    'pick' or 'navigate'
-%   flags:      cell array of its options
+%   command:    cell array of 'pick' or 'navigate', and any fixed options
 %   front:      a front, or the name of its file
 %   dij, ct:    as in matRad; ct may be empty
-%   options:    struct, which may name a workspace file
+%   options, flags: from matRad_invRobOptions
 %
 % output:
 %   resultGUI:  see matRad_invRobPlan
@@ -31,6 +30,9 @@ saved.dij = dij;
 if ~isempty(ct)
     saved.ct = ct;
 end
+if isfield(options,'stf')
+    saved.stf = options.stf;
+end
 if isfield(options,'workspace')
     files = {matRad_invRobFullPath(options.workspace)};
 elseif all(isfield(front,{'cst','pln'}))
@@ -41,7 +43,7 @@ else
     files = recordedWorkspace(front,frontFile);
 end
 [files{end + 1},saved] = matRad_invRobSaveWorkspace(folder,saved);
-flags = [flags cellfun(@(file) ['--workspace=' file],files,'UniformOutput',false)];
+words = [flags.(command{1}) command(2:end) cellfun(@(file) ['--workspace=' file],files,'UniformOutput',false)];
 
 if isempty(frontFile)
     frontFile = fullfile(folder,'front.mat');
@@ -50,7 +52,7 @@ if isempty(frontFile)
 end
 
 planFile = fullfile(folder,'plan.mat');
-matRad_invRobCall(engine,[{command,frontFile} flags {'--out',planFile}],folder);
+matRad_invRobCall(engine,[command(1) {frontFile} words {'--out',planFile}],folder);
 if ~isfile(planFile)
     matRad_cfg.dispError('No plan was accepted.');
 end
@@ -58,7 +60,8 @@ pln = [];
 if isfield(saved,'pln')
     pln = saved.pln;
 end
-resultGUI = matRad_invRobResult(engine,load(planFile),dij,pln);
+plan = matRad_invRobDeliver(engine,planFile,files,options,flags,folder);
+resultGUI = matRad_invRobResult(engine,plan,dij,pln,options);
 
 end
 

@@ -1,4 +1,4 @@
-function computed = matRad_invRobCompute(engine,commands,dij,cst,pln,options)
+function computed = matRad_invRobCompute(engine,commands,dij,cst,pln,options,flags)
 % Hands a case to the engine, and loads the front or plan that it computes
 %
 % input:
@@ -6,7 +6,7 @@ function computed = matRad_invRobCompute(engine,commands,dij,cst,pln,options)
 %   commands:       cell array of commands, each a cell array of its name and
 %                   its options. They are tried until one writes a file.
 %   dij, cst, pln:  as in matRad
-%   options:        struct, which may hold a protocol
+%   options, flags: from matRad_invRobOptions
 %
 % output:
 %   computed:       the variables of that file, and cst and pln as plain data
@@ -22,7 +22,11 @@ protocol = {};
 if isfield(options,'protocol')
     protocol = {matRad_invRobProtocolFile(options.protocol,folder)};
 end
-[workspace,saved] = matRad_invRobSaveWorkspace(folder,struct('dij',dij,'cst',{cst},'pln',pln));
+saved = struct('dij',dij,'cst',{cst},'pln',pln);
+if isfield(options,'stf')
+    saved.stf = options.stf;
+end
+[workspace,saved] = matRad_invRobSaveWorkspace(folder,saved);
 
 for i = 1:numel(commands)
     words = commands{i};
@@ -33,7 +37,11 @@ for i = 1:numel(commands)
     end
 end
 
-computed = load(fileName);
+if strcmp(words{1},'optimize')
+    computed = matRad_invRobDeliver(engine,fileName,{workspace},options,flags,folder);
+else
+    computed = load(fileName);
+end
 computed.cst = saved.cst;
 computed.pln = saved.pln;
 

@@ -8,12 +8,13 @@ function [options,flags] = matRad_invRobOptions(given,known)
 % input:
 %   pln:        matRad pln struct, whose options are in pln.propOpt.invRob
 %   pairs:      cell array of names and values
-%   known:      the names that are allowed among them, or 'evaluate' for its own
+%   known:      the names that are allowed among them beside those of
+%               delivery, or 'evaluate' for its own
 %
 % output:
 %   options:    struct of those that are given and not empty
 %   flags:      struct with a cell array for each of optimize, front, pick,
-%               navigate and evaluate
+%               navigate, deliver and evaluate
 
 matRad_cfg = MatRad_Config.instance();
 
@@ -38,6 +39,14 @@ rules = {
     'workspace',    {},                     '',             isText, 'a file name'
     'protocol',     {},                     '',             @(v) isText(v) || (isstruct(v) && isscalar(v)), 'a file name or one struct'};
 
+ofDelivery = {
+    'segments',     {'deliver'},            '--segments',   isCount, 'a whole number'
+    'minSegmentWeight',{'deliver'},         '--min-segment-weight', isNumber, 'a number'
+    'maxTotalWeight',{'deliver'},           '--max-total-weight', isNumber, 'a number'
+    'muPerWeight',  {'deliver'},            '--mu-per-weight', isNumber, 'a number'
+    'minWeight',    {'deliver'},            '--min-weight', isNumber, 'a number'
+    'deliver',      {},                     '',             isSwitch, 'true or false'
+    'stf',          {},                     '',             @(v) isfield(v,'ray'), 'matRad''s stf struct'};
 ofEvaluate = {
     'errors',       {'evaluate'},           '--errors',     isText, 'text'
     'shift',        {'evaluate'},           '--shift-mm',   isSizes, 'one size in mm, or three for x, y and z'
@@ -54,9 +63,13 @@ ofEvaluate = {
 if nargin == 2 && isequal(known,'evaluate')
     rules = [ofEvaluate; rules(end,:)];
     known = rules(:,1)';
-elseif nargin < 2
-    given = pairsOf(given);
-    known = {'goals','protocol','shift','method','tolerance','solver','timeLimit','robustness','bounds','reoptimize'};
+else
+    if nargin < 2
+        given = pairsOf(given);
+        known = {'goals','protocol','shift','method','tolerance','solver','timeLimit','robustness','bounds','reoptimize'};
+    end
+    rules = [rules; ofDelivery];
+    known = [known ofDelivery(:,1)'];
 end
 given = matRad_invRobPlainData(given);
 if mod(numel(given),2) ~= 0 || ~iscellstr(given(1:2:end))
@@ -64,7 +77,7 @@ if mod(numel(given),2) ~= 0 || ~iscellstr(given(1:2:end))
 end
 
 options = struct();
-flags = struct('optimize',{{}},'front',{{}},'pick',{{}},'navigate',{{}},'evaluate',{{}});
+flags = struct('optimize',{{}},'front',{{}},'pick',{{}},'navigate',{{}},'deliver',{{}},'evaluate',{{}});
 for i = 1:2:numel(given)
     if ~any(strcmpi(given{i},known))
         matRad_cfg.dispError('No option ''%s''. Known: %s.',given{i},strjoin(known,', '));
@@ -80,6 +93,9 @@ for i = 1:2:numel(given)
     for command = commands
         flags.(command{1}) = [flags.(command{1}) spell(flag,value)];
     end
+end
+if isfield(options,'segments') && ~isfield(options,'stf')
+    matRad_cfg.dispError('The option ''segments'' needs the beams. Give them as the option ''stf''.');
 end
 
 end

@@ -1,4 +1,4 @@
-function resultGUI = matRad_invRobResult(engine,plan,dij,pln)
+function resultGUI = matRad_invRobResult(engine,plan,dij,pln,options)
 % Computes a plan's dose in matRad, with the fields that
 % matRad_fluenceOptimization adds
 %
@@ -7,6 +7,7 @@ function resultGUI = matRad_invRobResult(engine,plan,dij,pln)
 %   plan:       the variables of a plan file
 %   dij:        matRad dij struct
 %   pln:        matRad pln struct as plain data; may be empty
+%   options:    struct, which may hold stf
 %
 % output:
 %   resultGUI:  see matRad_invRobPlan and matRad_invRobOptimization
@@ -19,9 +20,22 @@ end
 resultGUI = matRad_invRobCubes(engine,plan.w,dij,pln);
 resultGUI.wUnsequenced = plan.w;
 names = {'r','robustness','objectives','objectiveNames','value','lowerBound','covered', ...
-    'highestDose','hotSpot'};
+    'highestDose','hotSpot','deliveryCost','deliveryLoss','segmentMU'};
 for name = names(isfield(plan,names))
     resultGUI.(name{1}) = plan.(name{1});
+end
+
+if isfield(plan,'fluenceW')
+    resultGUI.wUnsequenced = plan.fluenceW;
+end
+if isfield(plan,'segmentBeam')
+    resultGUI.wSequenced = plan.w;
+    if isfield(options,'stf')
+        [resultGUI.sequencing,resultGUI.apertureInfo] = matRad_invRobApertures(plan,options.stf,dij);
+    else
+        matRad_cfg = MatRad_Config.instance();
+        matRad_cfg.dispWarning('The plan has segments, but resultGUI gets their apertureInfo only with the option ''stf''.');
+    end
 end
 
 % In IPOPT's words, where status 0 is success. Any failure has raised an error.

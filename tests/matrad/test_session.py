@@ -72,7 +72,7 @@ def test_oct2py_215_a_result_with_objects_comes_back(matrad, patient, tmp_path):
     assert dose.dvh["Body"] == pytest.approx([100, 100 / 6])
     result = read_variables(tmp_path / "result.mat")["resultGUI"]
     assert result["physicalDose"].max() == 30
-    assert result["meta"]["model"]["model"] == "wcScen"
+    assert result["meta"]["model"]["model"] == "rndScen"
 
 
 def test_matrad_328_one_beamlet_and_a_rewritten_workspace(matrad, patient, tmp_path):

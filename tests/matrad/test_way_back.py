@@ -88,7 +88,7 @@ def check_plugin(octave, root, folder, paths):
         scipy.io.savemat(folder / f"plan{k}.mat", {"w": weights(case)[:, None], "rbe": case.rbe})
         code += f"""
             dij = load({quoted(path)},'dij').dij;
-            result = matRad_invRobResult(engine,load('plan{k}.mat'),dij,[]);
+            result = matRad_invRobResult(engine,load('plan{k}.mat'),dij,[],struct());
             save -v6 result{k}.mat -struct result *Dose *Dose_scen* w
         """
     run_octave(octave, folder, code, matrad=root, MATRAD_INVROB_ENGINE=sys.executable)

@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 
 from matrad_invrob.matrad.plugin import plugin_folder
-from tests.support.octave import quoted, run_octave
+from tests.support.octave import DEMO, quoted, run_octave
 
 READ_BACK = """
     info = matRad_OptimizationProblemDAO.matRad_daoVec2ApertureInfo( ...
@@ -71,3 +71,53 @@ def test_matrad_reads_our_weights_from_any_segments(octave, matrad_root, tmp_pat
         assert found["total"] == pytest.approx(plan["w"].sum())
         low, high = found["limits"].T
         assert np.all((low <= found["vector"].ravel()) & (found["vector"].ravel() <= high))
+
+
+def delivered(octave, matrad_root, folder, code):
+    """What matRad makes of the resultGUI that the code leaves."""
+    code += f"""
+        apertureInfo = resultGUI.apertureInfo;
+        {READ_BACK}
+        theirs = matRad_siochiLeafSequencing(resultGUI,stf,dij,5,0);
+        function names = fields(s)
+            info = s.apertureInfo;
+            parts = {{s.sequencing,s.sequencing.beam,info,info.beam,info.beam(1).shape}};
+            names = cellfun(@(part) sort(fieldnames(part)),parts,'UniformOutput',false);
+        end
+        assert(fields(resultGUI),fields(theirs));
+        assert(all(isfield(resultGUI,fieldnames(theirs))));
+        differing = {{'shape','numOfShapes'}};
+        assert(rmfield(apertureInfo.beam,differing),rmfield(theirs.apertureInfo.beam,differing));
+        matRad_aperture2collimation(pln,stf,resultGUI.sequencing,apertureInfo);
+        save -v6 out.mat -struct resultGUI w r wUnsequenced segmentMU
+        save -v6 -append out.mat read
+    """
+    run_octave(octave, folder, code, matrad=matrad_root)
+    found = scipy.io.loadmat(folder / "out.mat", squeeze_me=True)
+    assert found["read"] == pytest.approx(found["w"], abs=1e-6)
+    assert np.abs(found["w"] - found["wUnsequenced"]).max() > 0.01
+    return found
+
+
+def test_a_picked_plan_gets_every_field_of_matrads_sequencer(octave, matrad_root, tmp_path):
+    code = f"""
+        load({quoted(DEMO)});
+        protocol.uncertainty.relative = 0.03;
+        protocol.objective = struct('structure','Body','minimize','mean');
+        protocol.constraint = struct('structure','PTV','min',45,'max',56);
+        pln.propOpt.invRob = struct('protocol',protocol,'tolerance',0.3);
+        front = matRad_invRobFront(dij,cst,pln);
+        resultGUI = matRad_invRobPlan(front,dij,'robustness',0.3,'segments',20,'stf',stf);
+        assert(25 * min(resultGUI.physicalDose(cst{{1,4}}{{1}})) * (1 - 0.03 * 0.3) >= 45 - 1e-5);
+    """
+    found = delivered(octave, matrad_root, tmp_path, code)
+    assert found["r"] >= 0.3 - 1e-6 and len(found["segmentMU"]) <= 20
+
+
+def test_the_prostates_optimum_with_its_gap_in_a_row(octave, matrad_root, shared, tmp_path):
+    code = f"""
+        load({quoted(shared / "cases/prostate.mat")});
+        pln.propOpt.invRob = struct('protocol',struct('grid','dose'),'segments',30,'stf',stf);
+        resultGUI = matRad_invRobOptimization(dij,cst,pln);
+    """
+    assert len(delivered(octave, matrad_root, tmp_path, code)["segmentMU"]) <= 30

@@ -179,6 +179,20 @@ def test_options_arrive_word_for_word(bench):
     assert "cst" not in scipy.io.loadmat(bench.folder / "pick-front.mat")
 
 
+def test_the_options_of_delivery_add_that_command(bench):
+    bench("""
+        stf = struct('ray',struct('rayPos_bev',[0 0 0]));
+        pln.propOpt.invRob = struct('segments',40,'muPerWeight',90,'stf',stf);
+        matRad_invRobOptimization(dij,cst,pln);
+    """)
+    expected = ["optimize.mat", "--segments=40", "--mu-per-weight=90", "--workspace=workspace.mat"]
+    assert bench.words("deliver")[:-2] == expected
+    assert "stf" in read_variables(bench.folder / "deliver-workspace.mat")
+    for options, words in [("'minWeight',20", ["--min-weight=20"]), ("'deliver',true", [])]:
+        bench(f"matRad_invRobPlan(matRad_invRobFront(dij,cst,pln),dij,{options});")
+        assert bench.words("deliver")[:-3] == ["plan.mat", *words]
+
+
 def test_a_protocol_struct_equals_the_same_protocol_as_a_file(bench):
     bench(f"""
         p.uncertainty.relative = 1 / 30;
@@ -242,6 +256,7 @@ def test_mistakes_are_named_before_the_engine_runs(bench):
         "matRad_invRobPlan('answer.mat',dij)": "Name it with the option 'workspace'",
         "matRad_invRobPlan(dij,'answer.mat')": "Expected a front",
         "matRad_invRobPlan(struct('w',ones(3,1)),dij)": "3 beamlets, but dij has 2",
+        "matRad_invRobPlan('answer.mat',dij,'segments',9)": "as the option 'stf'",
         "dij.beamNum = 1:3; matRad_invRobOptimization(dij,cst,struct())": "beamNum has 3 entries",
     }
     output = bench("".join(f"try, {code}; catch e, disp(e.message); end\n" for code in mistakes))
@@ -449,7 +464,7 @@ def test_the_front_of_matrads_goals_opens_at_the_optimum_and_can_be_kept(from_cs
 def test_the_engines_advice_comes_in_the_plugins_words(from_cst):
     notes, refusal = from_cst[1].split("[error]")
     assert notes.count("use pln.propOpt.invRob.goals = 'matrad'.") == 1
-    assert notes.count("doses here include the RBE of 1.1") == 1
+    assert notes.count("pln optimises physical dose") == 1
     assert '"MCN"' in refusal and "pln.propOpt.invRob.protocol.quantity = 'physical'" in refusal
 
 

@@ -45,4 +45,5 @@ match os.environ.get("MOCK_BEHAVIOUR"):
     case "decline":
         sys.exit()
 print("a table")
-shutil.copy(record / ("optimum.mat" if words[0] == "optimize" else "answer.mat"), words[-1])
+is_optimum = words[0] == "optimize" or Path(words[1]).name == "optimize.mat"
+shutil.copy(record / ("optimum.mat" if is_optimum else "answer.mat"), words[-1])

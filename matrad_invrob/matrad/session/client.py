@@ -22,6 +22,7 @@ from matrad_invrob.matrad.session.process import OctaveProcess, find_octave
 from matrad_invrob.matrad.session.setup import beam_setup, numbers
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.planning.case import Case
+from matrad_invrob.progress import tell
 
 _Read = TypeVar("_Read")
 _START_SECONDS = 120.0
@@ -255,6 +256,8 @@ class MatRadSession:
                 notes[note[1]] = None
 
         self._progress(doing)
+        if step != "cube":  # whose caller has said more
+            tell(doing)
         reply = self._octave.call(
             "invRobSession", step, encoded(request), doing=doing, timeout=timeout, on_line=on_line
         )

@@ -14,7 +14,7 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InputError, quietly
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad import fields
-from matrad_invrob.matrad.biology import read_biology
+from matrad_invrob.matrad.biology import optimises_physical, read_biology
 from matrad_invrob.matrad.cst import read_structures
 from matrad_invrob.matrad.dij import read_grid, read_grids
 from matrad_invrob.matrad.session.as_read import (
@@ -73,6 +73,7 @@ class Patient:
         self.grid = read_grid(found["ct"], "ct")
         self.phases = len(fields.items(found["ct"].get("cubeHU", found["ct"].get("cube"))))
         self.rbe, self.nonlinear_model = read_biology(found["dij"] if self.has_dij else {}, pln)
+        self.optimises_physical = optimises_physical(pln)
         self.beamlets = sum(
             int(fields.scalar(fields.lookup(beam, "totalNumOfBixels")) or 0) for beam in stf
         )
@@ -88,7 +89,13 @@ class Patient:
     def case(self, phase: int = 0, dose: Vector | None = None) -> Case:
         """The anatomy as a case with one beamlet, which gives this dose on the CT grid."""
         column = sparse.csr_array((self.grid.size, 1) if dose is None else dose[:, None])
-        return Case(column, self.grid, self.grid, self.structures(phase), self.fractions)
+        return Case(
+            column,
+            self.grid,
+            self.grid,
+            self.structures(phase),
+            self.fractions,
+        )
 
     @property
     def hounsfield(self) -> Any:
@@ -99,8 +106,12 @@ class Patient:
 
     @property
     def stored_scenarios(self) -> Matrix | None:
-        """The model's ``scenForProb``, if the file holds it and not only the model's settings."""
-        table = fields.lookup(self._variables["pln"], "multScen.scenForProb")
+        """The model's ``scenForProb``; None if matRad has to build the model to know it."""
+        model = self._variables["pln"].get("multScen")
+        is_settings = type(model) is dict and "model" in model and "className" not in model
+        if is_settings and not self.has_random_scenarios:
+            return None  # a table beside them may be out of date
+        table = fields.lookup(model, "scenForProb")
         return table.astype(float) if fields.is_numeric(table) and table.ndim == 2 else None
 
     @property

@@ -96,11 +96,8 @@ def evaluate(
         raise InputError(f"{out}: is also the input. Give another name for the output.")
     protocol = protocol or Protocol()
     judge = Judge(patient, protocol, [goals] if isinstance(goals, str) else goals)
-    is_physical = protocol.quantity == "physical" or (patient.rbe, patient.nonlinear_model) == (
-        1,
-        None,
-    )
-    quantity = "physicalDose" if is_physical else "RBExDose"
+    is_biological = patient.rbe != 1 or patient.nonlinear_model
+    quantity = "RBExDose" if is_biological and judge.protocol.quantity == "auto" else "physicalDose"
 
     with contextlib.ExitStack() as stack:
         matrad = session or stack.enter_context(MatRadSession())

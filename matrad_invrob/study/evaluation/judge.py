@@ -1,6 +1,7 @@
 """What a dose on the CT grid makes of a protocol's goals."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,7 +32,13 @@ class Judge:
         protocol = protocol._changed(grid="ct")
         has_own = protocol.objectives or protocol.constraints
         if protocol.goals or (not has_own and any(own.goals for own in case.structures)):
-            protocol = exact_protocol(case, protocol)
+            planned = replace(
+                case,
+                rbe=patient.rbe,
+                nonlinear_model=patient.nonlinear_model,
+                optimises_physical=patient.optimises_physical,
+            )
+            protocol = exact_protocol(planned, protocol)
         protocol = protocol._changed(uncertainty=given).resolved(s.name for s in case.structures)
         self.uncertainty = protocol.uncertainty
         self._protocol = protocol._changed(uncertainty=Uncertainty())

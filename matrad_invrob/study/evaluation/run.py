@@ -15,6 +15,7 @@ from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.session.patient import Displacement, Patient
 from matrad_invrob.planning.dvh import cumulative_dvh
 from matrad_invrob.planning.goals import Bound
+from matrad_invrob.progress import tell
 from matrad_invrob.study.evaluation.errors import Error, ErrorSet
 from matrad_invrob.study.evaluation.judge import Judge, is_upper, limit_of
 from matrad_invrob.study.evaluation.measured import Trial, measured_level
@@ -112,7 +113,9 @@ class Run:
             return found.dose.ravel("F")
         seconds = left * np.median(self._seconds) if self._seconds else 0
         ahead = f"; about {seconds / 60:.0f} min left" if seconds >= 60 else ""
-        self._progress(f"{stage} ({error.name(self._judge.uncertainty)}){ahead}")
+        words = f"{stage} ({error.name(self._judge.uncertainty)})"
+        self._progress(words + ahead)
+        tell(words)
         start = time.monotonic()
         dose = self._dose_of(error.moved)
         self._seconds.append(time.monotonic() - start)

@@ -282,7 +282,7 @@ def test_the_plugin_computes_the_dose_in_its_own_matrad(octave, plan, workspace,
     scipy.io.savemat(tmp_path / "plan.mat", {"w": plan.w[:, None], "r": 0.6})
     code = f"""
         load({quoted(workspace)}); cst{{2,2}} = {quoted(AWKWARD)}; resultGUI = load('plan.mat');
-        pln.multScen = 'wcScen'; pln.propOpt.invRob.protocol = 'p.toml';
+        pln.multScen = 'impScen'; pln.propOpt.invRob.protocol = 'p.toml';
         found = matRad_invRobEvaluate(ct,cst,stf,pln,resultGUI,'measureR',true,'out','kept.mat');
         assert(found.goalNames{{end}},[cst{{2,2}} ' mean']);
         pln.propOpt.invRob = struct('shift',[0 2 0]);

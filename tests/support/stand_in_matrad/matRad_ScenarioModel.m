@@ -1,7 +1,7 @@
 classdef matRad_ScenarioModel < handle
 % A setup error of 3 mm to either side.
     properties
-        shortName = 'wcScen';
+        shortName = 'rndScen';
         linearMask = [1 1 1; 1 3 1; 1 2 1];
         scenForProb = [1 0 0 0 0 0; 1 3 0 0 0 0; 1 -3 0 0 0 0];
     end
