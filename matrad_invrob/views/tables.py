@@ -16,6 +16,7 @@ from matrad_invrob.planning.goals import Aim
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.program.terms import Images
 from matrad_invrob.spreadsheet import Cell, write_csv
+from matrad_invrob.study.evaluation.result import Evaluation
 from matrad_invrob.study.front import Front
 from matrad_invrob.study.plan import Plan
 from matrad_invrob.views.anatomy import is_shown_whole, shown_structures
@@ -120,6 +121,22 @@ def goal_rows(plan: Plan) -> Rows:
         reach: Cell = "" if goal.holds_up_to is None else goal.holds_up_to
         figures: list[Cell] = [nominal, first, worst, second, goal.margin]
         rows.append([goal.label, goal.unit, *figures, reach, goal.stand_in or "", plan.r])
+    return rows
+
+
+def scenario_rows(found: Evaluation) -> Rows:
+    """A row for each goal and scenario. An objective has no limit, verdict or margin."""
+    rows: Rows = [
+        ["goal", "scenario", "error", "figure", "unit", "limit", "verdict", "margin (Gy)"]
+    ]
+    for goal in found.goals:
+        met = goal.met
+        for number, scenario in enumerate(found.scenarios):
+            judged: list[Cell] = ["", "", ""]
+            if goal.limit is not None and met is not None:
+                judged = [goal.limit, verdict(met[number]), -float(goal.misses[number])]
+            figure = float(goal.figures[number])
+            rows.append([goal.label, number, scenario, figure, goal.unit, *judged])
     return rows
 
 

@@ -26,8 +26,9 @@ from matrad_invrob.views.anatomy import shown_structures
 from matrad_invrob.views.figures.beams import beams_figure
 from matrad_invrob.views.figures.dose import isodose_figure, landmarks_figure
 from matrad_invrob.views.landmarks import landmarks
+from matrad_invrob.views.pages.evaluation import evaluation_page
 from matrad_invrob.views.pages.plans import plan_page
-from tests.support import navigator
+from tests.support import navigator, spots
 from tests.support.processes import read_csv
 from tests.support.small_case import (
     FRACTIONS,
@@ -377,6 +378,48 @@ def test_the_report_of_a_deliverable_plan_has_its_segments_and_its_cost(tmp_path
     dose = (navigator.dose_matrix() @ plan.fluence.w)[navigator.TARGET]
     np.testing.assert_allclose(thin, 100 * (dose[:, None] >= levels).mean(axis=0))
     assert f"{100 * segments.weight.sum():.0f} MU per fraction" in page.html()
+
+
+def evaluated(folder, **options):
+    """Some weights under shifts of 4 mm along x and y, and the true dose in each scenario."""
+    w = 0.42 * np.exp(-np.square(spots.CENTRES - [15, 15, 10]).sum(axis=1) / 900)
+    options |= {"workspace": spots.save_spots(folder / "spots.mat"), "session": spots.Formula()}
+    found = invrob.evaluate(w, "axes", shift_mm=[4, 4, 0], **options)
+    return found, np.array([spots.true_dose(w, error[:3]) for error in found.errors])
+
+
+def test_an_evaluation_is_drawn_from_the_true_doses(tmp_path):
+    protocol = parse_protocol(objective("Near", minimize="mean"))
+    means = evaluated(tmp_path, protocol=protocol)[1][:, VOXELS["Near"]].mean(axis=1)
+    limit = round(means[0] + 0.5, 2)
+    found, doses = evaluated(tmp_path, protocol=protocol, goals=f"Near Dmean<={limit}")
+    page, kept = evaluation_page(found), means <= limit
+    bound, aim = page.figures["scenarios"].axes
+    points = np.c_[np.arange(5), means]
+    assert marked(bound, "o")[0] == pytest.approx(points[kept])
+    assert marked(bound, "x")[0] == pytest.approx(points[~kept])
+    assert marked(aim, "s")[0] == pytest.approx(points)
+    assert [bool(labels) for labels in page.facts["missed"]] == (~kept).tolist()
+    figures, verdicts, margins = ([r[k] for r in page.tables["scenarios"][1:6]] for k in (3, 6, 7))
+    assert figures == pytest.approx(means) and margins == pytest.approx(limit - means)
+    assert verdicts == np.where(kept, "met", "missed").tolist()
+    cubes = doses.min(axis=0), doses[0], doses.max(axis=0)
+    for axes, cube in zip(page.figures["voxelwise"].axes, cubes, strict=False):
+        z = found.grid.z.tolist().index(float(re.search(r"z = (\S+)", axes.get_title())[1]))
+        wash = [own for own in axes.collections if isinstance(own, QuadMesh)][-1].get_array()
+        assert wash.data == pytest.approx(cube.reshape(SHAPE, order="F")[:, :, z])
+
+
+def test_the_report_of_an_evaluation_needs_no_workspace_and_may_be_of_a_stopped_run(tmp_path):
+    found = evaluated(tmp_path, goals="Near max<=1")[0]
+    goals = (replace(found.goals[0], label=ODD_NAMES["Near"]),)
+    replace(found, goals=goals, wanted=7).save(tmp_path / "check.mat")
+    (tmp_path / "spots.mat").unlink()
+    assert report(tmp_path / "check.mat", "--out", tmp_path / "r.html").exit_code == 0
+    page = Page(tmp_path / "r.html")
+    assert "Only 5 of 7" in page.text and "keep every bound: 0 of 5" in page.text
+    assert ODD_NAMES["Near"] in page.text and "script" not in page.tags and len(page.addresses) == 3
+    assert "no bound to pass" in evaluation_page(replace(found, goals=(), dvh={})).html()
 
 
 def test_a_changed_front_gets_no_certificate(front, tmp_path):
