@@ -6,12 +6,14 @@ import click
 
 from matrad_invrob.cli import options
 from matrad_invrob.cli.output import front_progress, show_front, show_plan
+from matrad_invrob.errors import InfeasibleError
 from matrad_invrob.files import atomic_write, make_folder
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.planning.protocol.file import load_protocol
 from matrad_invrob.study.compute import compute_front
 
 _TOLERANCE = 0.02
+_SEGMENTS = 30  # six a beam, as is usual
 
 
 @click.command("demo")
@@ -20,7 +22,8 @@ _TOLERANCE = 0.02
 )
 @options.force
 def command(out: str) -> None:
-    """Compute the front of a built-in phantom, pick a plan and draw the front."""
+    """Compute the front of a built-in phantom, pick a plan and make it deliverable."""
+    from matrad_invrob.views.delivery import in_words
     from matrad_invrob.views.figures.front import front_figure, save_figure
 
     folder = make_folder(out)
@@ -42,7 +45,20 @@ def command(out: str) -> None:
     plan.save(folder / "plan.mat")
     show_plan(plan)
     save_figure(front_figure(front, plan), folder / "front.png")
+
+    try:
+        deliverable = plan.deliver(_SEGMENTS)
+    except InfeasibleError as error:  # under an edited protocol
+        raise InfeasibleError(f"Wrote front.mat and plan.mat, but {error}") from None
+    deliverable.save(folder / "deliverable.mat")
+    click.echo(f"\nMade deliverable: {in_words(deliverable)}")
     click.echo(
-        f"\nWrote front.mat, plan.mat and front.png to {folder}, beside the case and its protocol."
-        f'\nTo move on the front in a browser: matrad-invrob navigate "{folder / "front.mat"}"'
+        f"\nWrote front.mat, front.png, plan.mat and deliverable.mat to {folder}, beside the case "
+        "and its protocol. Next:"
     )
+    for words, command in [
+        ("Sliders in a browser", f'navigate "{folder / "front.mat"}"'),
+        ("A page about the plan", f'report "{folder / "deliverable.mat"}" --out report.html'),
+        ("matRad's own goals", f'optimize "{folder / "demo.mat"}" --out optimum.mat'),
+    ]:
+        click.echo(f"  {words + ':':23}matrad-invrob {command}")

@@ -33,7 +33,11 @@ def command(
     solver: str,
     workspace: tuple[str, ...],
 ) -> None:
-    """Pick a plan from FRONT. Where the wishes leave a choice, a balanced one."""
+    """Pick a plan from FRONT.
+
+    Where the wishes leave a choice, it is a balanced one or, for goals with penalties, the nearest
+    to their optimum.
+    """
     options.check_output(out, [front_file])
     front = load_front(front_file, workspace)
     options.check_output(out, front.case.paths)
