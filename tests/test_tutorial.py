@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from matrad_invrob import load_plan
-from matrad_invrob.cli import main
+from matrad_invrob.cli import demo, main
 from matrad_invrob.views.navigator import server
 
 TUTORIAL = Path(__file__).parents[1] / "docs" / "tutorial.md"
@@ -22,6 +22,7 @@ def without_figures(text):
 def test_the_commands_run_and_print_what_it_quotes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     opened, output, text = [], "", TUTORIAL.read_text("utf-8")
+    monkeypatch.setattr(demo, "_TOLERANCE", 0.5)  # the tutorial needs only its workspace
     monkeypatch.setattr(server, "run", lambda navigator, *_: opened.append(navigator.front()))
     for name, kind, block in re.findall(r"(?:`(\S+)`:\n\n)?```(\w+)\n(.*?)```", text, re.S):
         if kind == "toml":

@@ -24,6 +24,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
 }
 _LIMIT: dict[str, Any] = {"color": "black", "lw": 0.8, "ls": (0, (5, 1.5))}
 _COLUMNS = 3
+_PANEL_INCHES = 1.8  # three fit beside their labels and the colour bar
 _IN_VIEW = 0.4  # of the highest dose: the slices close in on the target and its fall-off
 
 
@@ -71,22 +72,36 @@ def voxelwise_figure(found: Evaluation) -> Figure:
     middle = min(shown, key=lambda own: (own.kind != "TARGET", len(own.voxels)), default=None)
     voxel = slices.middle(middle.name if middle else "")
     cubes = {"Least": found.dose_min, "Nominal": found.dose, "Most": found.dose_max}
-    y, x, z = (high - low for low, high in slices.extents)
-    heights = np.clip(1.75 * np.array([y, z]) / x, 0.6, 3.0) + 0.75  # inches, with the labels
     with style():
-        figure = Figure((WIDTH, heights.sum() + slices.legend_inches()), layout="constrained")
-        panels = figure.subplots(2, len(cubes), height_ratios=heights, sharey="row")
+        figure, panels, bar = _panels(slices)
         for plane, row in zip(PLANES, panels, strict=False):
             for (name, cube), axes in zip(cubes.items(), row, strict=True):
                 slices.draw(axes, plane, voxel, cube)
                 axes.set_title(f"{name}\n{axes.get_title()}")
             for axes in row[1:]:
-                axes.set_ylabel("")
-        figure.colorbar(slices.wash, ax=panels, label="Dose (Gy)", shrink=0.8, aspect=30)
+                axes.set(ylabel="", yticklabels=[])
+        figure.colorbar(slices.wash, bar, label="Dose (Gy)")
         if structures:
-            where = "outside lower center"
-            add_legend(figure, slices.legend(), loc=where, ncols=LEGEND_COLUMNS, handlelength=3.5)
+            entries = slices.legend()
+            add_legend(figure, entries, loc="lower center", ncols=LEGEND_COLUMNS, handlelength=3.5)
     return figure
+
+
+def _panels(slices: Slices) -> tuple[Figure, list[list[Axes]], Axes]:
+    """Three axial views over three coronal ones, and the colour bar, placed in inches."""
+    y, x, z = (high - low for low, high in slices.extents)
+    scale = min(_PANEL_INCHES / x, 5.0 / (y + z))
+    bottom, between = 0.55 + slices.legend_inches(), 0.85  # room for labels; and for titles too
+    tall = scale * (y + z) + between
+    figure = Figure((WIDTH, bottom + tall + 0.4))
+
+    def placed(*box: float) -> Axes:
+        return figure.add_axes(tuple(box / np.tile(figure.get_size_inches(), 2)))
+
+    rows = [(bottom + scale * z + between, scale * y), (bottom, scale * z)]
+    lefts = 0.65 + (_PANEL_INCHES + 0.15) * np.arange(4)
+    panels = [[placed(at, low, _PANEL_INCHES, high) for at in lefts[:3]] for low, high in rows]
+    return figure, panels, placed(lefts[3], bottom, 0.1, tall)
 
 
 def _colours(found: Evaluation) -> dict[str, Colour]:
