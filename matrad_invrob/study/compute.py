@@ -73,7 +73,7 @@ def compute_front(
     problem = problem_for(case, protocol)
     check_memory(problem, method, memory_limit)
     warn_of_convex_sides(problem)
-    asked = None if resume is None else resumed_front(resume, problem, options)
+    asked = None if resume is None else resumed_front(resume, problem, options, True)
     problem, kept = asked._problem.as_written if asked else problem, Checkpoint(checkpoint)
     earlier = kept.resumed(partial(resumed_front, problem=problem, options=options), asked)
     front = traced_front(
@@ -150,8 +150,15 @@ def problem_for(case: Case, protocol: Protocol | None) -> Problem:
     return Problem(case, protocol_from_cst(case.structures, protocol, case))
 
 
-def resumed_front(source: Front | PathLike, problem: Problem, options: Options) -> Front:
-    """A copy of an earlier front, which must be of the same problem. Its choices stand."""
+def resumed_front(
+    source: Front | PathLike, problem: Problem, options: Options, is_named: bool = False
+) -> Front:
+    """A copy of an earlier front, which must be of the same problem. Its choices stand.
+
+    Its tail means stand too if the user named it, or if the first release wrote it. Otherwise they
+    are a setting that was taken out of the protocol since.
+    """
+    keeps_tails = is_named
     if isinstance(source, Front):
         name, theirs, checksum = "the front to resume", source.protocol, source._problem.checksum
     else:
@@ -159,9 +166,10 @@ def resumed_front(source: Front | PathLike, problem: Problem, options: Options) 
         if stored.kind != "front":
             raise InputError(f"{source}: is of another kind, so it cannot be continued.")
         name, theirs, checksum = str(source), stored_protocol(stored), stored.text("checksum")
+        keeps_tails |= stored.version == 1
     if not belongs(checksum, problem.case, problem.protocol):
         raise InputError(f"{name}: is of another workspace, so it cannot be continued.")
-    problem = read_as(problem, theirs)
+    problem = read_as(problem, theirs) if keeps_tails else problem
     if theirs.to_toml() != problem.protocol.to_toml():
         raise InputError(f"{name}: is of another protocol, so it cannot be continued.")
     if isinstance(source, Front):

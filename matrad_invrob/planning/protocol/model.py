@@ -307,7 +307,7 @@ class Protocol(Table):
                 result[key] = value
             return result
 
-        data = self.model_dump()
+        data = self.model_dump(exclude={"tail_means"} - self.model_fields_set)  # see ``_as_in``
         for name, region in data["regions"].items():
             if name in structures:
                 raise InputError(
