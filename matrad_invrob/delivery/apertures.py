@@ -46,29 +46,28 @@ class ApertureSearch:
         if not rounds.is_kept and self._may_grow:
             self.total *= _MORE_TIME
             self._descend()
-        assert rounds.best is not None
-        if rounds.best.level is None and rounds.level > 0:
-            rounds.level = 0.0
+        while rounds.retreat():
             self._descend()
+        assert rounds.best is not None
         self.shapes = rounds.best.form.without_slits()
         with stage(f"shaping the segments, last round, {rounds.words}"):
             self._solve(_FINE, 2 * _ROUGH)
 
     def _descend(self) -> None:
-        rounds, last, idle = self.rounds, np.array([np.inf, np.inf]), 0
+        rounds, last_miss, least_loss, idle = self.rounds, np.inf, np.inf, 0
         for number in range(1, _MOST_ROUNDS + 1):
             with stage(f"shaping the segments, round {number}, {rounds.words}"):
                 values, slope = self._solve(_ROUGH, 0.0)
             self.shapes = self.shapes.moved(slope)
             miss, loss = values[:2]
-            gain = last[0] - miss if miss > 0 else last[1] - loss
+            gain = last_miss - miss if miss > 0 else least_loss - loss
             worth = (
                 _WORTH_OF_COST * miss if miss > 0 else max(_WORTH_A_ROUND, _WORTH_OF_COST * loss)
             )
-            idle = 0 if gain > worth or last[0] > 0 >= miss else idle + 1
+            idle = 0 if gain > worth else idle + 1
             if idle > (miss > 0):
                 return
-            last = values
+            last_miss, least_loss = miss, least_loss if miss > 0 else min(loss, least_loss)
             rounds.insist(miss)
             if number >= _FIRST_CHOICE:
                 rounds.choose_again()

@@ -159,6 +159,21 @@ class Shapes:
         ]
         return replace(self, openings=openings)
 
+    def merged(self) -> "Shapes":
+        """The same fluence, with one segment for all whose leaves stand in the same bixels."""
+        keys: list[list[tuple[int, ...]]] = [[] for _ in self.weight]
+        for own in self.openings:
+            keys[own.segment] += [(own.first, own.last)] * (not own.is_shut)
+        into = np.array([keys.index(key) for key in keys])
+        kept, new = np.unique(into, return_inverse=True)
+        variables = np.split(
+            self.point[len(keys) :], np.cumsum(np.bincount(self.owners, None, len(keys)))
+        )
+        sums = [sum(variables[k] for k in np.flatnonzero(into == own)) for own in kept]
+        weight = np.bincount(new, self.weight)
+        openings = [replace(o, segment=new[o.segment]) for o in self.openings if o.segment in kept]
+        return Shapes(self.bixels, self.beam[kept], weight, openings).at(np.hstack([weight, *sums]))
+
     def segments(self, mu_per_weight: float) -> Segments:
         """The leaf tips of the segments that are open anywhere."""
         bixels = self.bixels

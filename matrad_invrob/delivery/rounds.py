@@ -18,9 +18,12 @@ _Form = TypeVar("_Form")
 
 _TIE_BREAK = 0.05  # the weight of each loss beside the largest, so that none is wasted
 _FIRST_PRICE, _DEAREST = 5, 5000  # loss, for missing the bounds by their highest dose
+_OVER_THE_GAIN = 8  # times what a plan gains by scaling its dose, or the first round would do that
+_SCALED = 0.05  # of the dose, to find that gain
 _DEARER = 2.5  # after each round that misses them
 _MISS_ACCURACY = 0.15  # of a miss
 _SAME_LEVEL = 0.02  # of the level that is wanted: so much more r is not worth any loss
+_RETREATS, _NEAR = 3, 0.15  # to lower levels, while more than this share of r is still in doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +55,20 @@ class Rounds(Generic[_Form]):
             losses,
         )
         self._dose = max((abs(bound.dose) for bound in problem.bounds), default=0.0) or 1.0
-        self._price, self._images = float(_FIRST_PRICE), Images(w)
+        self._images = Images(w)
+        self._price = min(max(_FIRST_PRICE, _OVER_THE_GAIN * self._gain_of_scaling()), _DEAREST)
         self._chosen = problem.keeping_as(self._images, level)
+        self._too_high, self._retreats = level, 0
         self.best: Found[_Form] | None = None
+
+    def _gain_of_scaling(self) -> float:
+        """By how much the losses fall, for each share that the dose is scaled up or down by."""
+        losses = list(self._losses(self._images))
+        own, *scaled = (
+            max(loss.value(images, self.level) for loss in losses)
+            for images in (self._images, *(Images((1 + s) * self.w) for s in (-_SCALED, _SCALED)))
+        )
+        return (own - min(scaled)) / _SCALED
 
     @property
     def is_kept(self) -> bool:
@@ -102,6 +116,19 @@ class Rounds(Generic[_Form]):
         """Raise the price, if the last solve missed the bounds."""
         if miss > 0:
             self._price = min(_DEARER * self._price, _DEAREST)
+
+    def retreat(self) -> bool:
+        """Aim between the best level and one that failed; or end at the best, and say False."""
+        assert self.best is not None
+        reached, self._retreats = self.best.level, self._retreats + 1
+        if reached is None or reached < self.level:
+            self._too_high = self.level
+        if reached is None:
+            self.level = self.wanted / 2 * (self._retreats == 1)
+            return self._too_high > 0
+        goes_on = self._retreats <= _RETREATS and self._too_high - reached > _NEAR * self.wanted
+        self.level = (reached + self._too_high) / 2 if goes_on else reached
+        return goes_on
 
     def choose_again(self) -> None:
         """Take the voxels of the dose-volume bounds from the last plan."""

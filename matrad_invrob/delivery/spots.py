@@ -1,5 +1,6 @@
 """The search for spot weights that are 0 or at least a minimum: the clearest are settled first."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from matrad_invrob.solvers.working_set import Solver
 # Spots that lie nearer than this share of the minimum to 0, or to it, are settled in each round.
 _CLEAR = (0.1, 0.25, 0.4, 0.5)
 _ROUGH, _FINE = 0.002, 0.0005  # of a loss: how exactly the rounds, and the last of them, are solved
-_TRIES = 4
+_TRIES = 4  # at the level that is wanted
 _REOPENED = 0.25  # of the spots that press on their bound, for another try
 
 
@@ -21,7 +22,7 @@ def search_spots(rounds: Rounds[None], solver: Solver, least: Vector) -> None:
     w, size = rounds.w, len(rounds.w)
     on: Mask = least <= 0
     off: Mask = np.zeros(size, bool)
-    for attempt in range(_TRIES):
+    for attempt in itertools.count():
         for step, clear in enumerate(_CLEAR, 1):
             is_last = clear == _CLEAR[-1]
             program, weights, accuracy = rounds.task(_FINE if is_last else _ROUGH)
@@ -40,11 +41,8 @@ def search_spots(rounds: Rounds[None], solver: Solver, least: Vector) -> None:
             if np.all((w == 0) | (w >= least)):
                 rounds.judge(None, w)
                 break
-        if rounds.is_kept:
+        if rounds.is_kept or (attempt + 1 >= _TRIES and not rounds.retreat()):
             return
-        assert rounds.best is not None
-        if attempt == _TRIES - 2 and rounds.best.level is None:
-            rounds.level = 0.0
         rounds.choose_again()
         slope = slopes(multipliers, rounds.level, size) * least
         pressure = np.where(off, -slope, slope)

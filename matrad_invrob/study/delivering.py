@@ -106,7 +106,7 @@ def _with_leaves(
     best = _best(
         plan, rounds, helps, ApertureSearch(rounds, Solver(), count, least, total or None).run
     )
-    segments = best.form.segments(mu)
+    segments = best.form.merged().segments(mu)
     return _told(
         checked_deliverable(plan, fluence(segments, case.beams), best.level or 0.0, segments, None)
     )
