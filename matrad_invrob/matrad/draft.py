@@ -20,6 +20,9 @@ from matrad_invrob.planning.protocol.text import toml_lines, toml_value
 _SETTINGS = """\
 version = {version}
 
+# What a dose in per cent refers to, as in "V95% >= 98%".
+# prescription = {prescription:g}
+
 # Where the bounds hold: "ct", on the voxels of matRad's DVH, or "dose", on the dose grid.
 grid = "ct"
 
@@ -62,7 +65,13 @@ def draft_protocol(
     tables = exact_goals(structures, case.fractions if case else None, is_lost, notes)
     goals = protocol_from(tables, "goals from cst")
     target, organ = _examples(structures)
+    dose = prescribed_dose([*goals.bounds(), *(g for aim in goals.aims() for g in aim.counted)])
+    regions = {
+        f"{organ} outside": {"of": [organ], "without": [target]},
+        f"{target} ring": {"of": [target], "ring": [5, 15], "within": [organ]},
+    }
     settings = {
+        "prescription": dose or 60,
         "overlap": "priority" if goals.objectives or goals.constraints else "shared",
         "relative": "# " * has_scenarios,
         "scenarios": "# " * (not has_scenarios),
@@ -75,11 +84,11 @@ def draft_protocol(
         _prose(f"Not carried over: {refusal}" for refusal in notes.refusals),
         _prose(notes.lines()),
         _SETTINGS.format(version=VERSION, limit=TRADEOFF_LIMIT, share=DEFAULT_RELATIVE, **settings),
-        "[regions]\n"
-        + _example(toml_lines({f"{organ} outside": {"of": [organ], "without": [target]}})),
+        '# A region may also "grow" or "shrink" its structures. Distances are in mm.\n[regions]\n'
+        + _example(toml_lines(regions)),
         *_objectives(goals, target, organ),
         *_constraints(goals, target, organ),
-        _hot_spot_limit(goals, structures),
+        _hot_spot_limit(dose, structures),
     ]
     return "\n".join(filter(None, blocks))
 
@@ -109,6 +118,8 @@ def _constraints(goals: Protocol, target: str, organ: str) -> list[str]:
         [
             "Constraints: each plan keeps these bounds under all errors up to its r.",
             '  min, max, min_mean, max_mean, dose_volume = ["D95 >= 57", "V20 <= 30%"]',
+            "Volumes may be in cc, and doses in per cent of the prescription:",
+            '  dose_volume = ["V95% >= 98%", "D0.03cc <= 107%", "V30Gy[cc] <= 15"]',
         ]
     )
     examples = [Constraint(structure=target, min=54, max=66), Constraint(structure=organ, max=66)]
@@ -116,12 +127,11 @@ def _constraints(goals: Protocol, target: str, organ: str) -> list[str]:
     return [heading, *(blocks or [_example(_block(example)) for example in examples])]
 
 
-def _hot_spot_limit(goals: Protocol, structures: Sequence[Structure]) -> str:
+def _hot_spot_limit(dose: float | None, structures: Sequence[Structure]) -> str:
     """A maximum on the body outline or, without one, on the largest structure."""
     named = [
         structure for structure in structures if structure.name.strip() and len(structure.voxels)
     ]
-    dose = prescribed_dose([*goals.bounds(), *(g for aim in goals.aims() for g in aim.counted)])
     if dose is None or not named:
         return ""
     body = max(named, key=lambda structure: (is_body(structure, named), len(structure.voxels)))

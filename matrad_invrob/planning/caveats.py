@@ -95,8 +95,9 @@ def _note_motion(regions: Regions, goals: Sequence[Goal]) -> None:
 
 def _note_margins(protocol: Protocol, goals: Sequence[Goal]) -> None:
     def is_ptv(name: str) -> bool:
-        region = protocol.regions.get(name)
-        return all(map(is_ptv, region.of)) if region else "ptv" in folded(name)
+        if (region := protocol.regions.get(name)) is None:
+            return "ptv" in folded(name)
+        return not (region.shrink or region.ring) and all(map(is_ptv, region.of))
 
     # "Lung-PTV" is an organ, and nobody asks for dose in one.
     wanted = {goal.structure for goal in goals if goal.guards(-1)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from matrad_invrob.planning.choosing import Attempt
 from matrad_invrob.planning.diagnosis import conflicting
-from matrad_invrob.planning.evaluation import goal_statuses
+from matrad_invrob.planning.evaluation import GoalStatus, goal_statuses, is_met
 from matrad_invrob.planning.goals import Bound
 from matrad_invrob.planning.measures import Overdose, Underdose
 from matrad_invrob.planning.problem import Problem
@@ -33,13 +33,22 @@ def explain_not_found(attempt: Attempt, solver: Solver, level: float) -> str:
                     "relaxation of the dose-volume goals:",
                     *conflicting(relaxed, solver, level),
                 ]
-    rows = [
-        f"  {s.label}: {s.figures[1]:.2f} {s.unit}, {'met' if s.met[1] else 'missed'}"
-        for s in statuses
-    ]
-    missed = "; ".join(status.label for status in statuses if not status.met[1])
+    verdicts = [_verdict(attempt, number, s, images, level) for number, s in enumerate(statuses)]
+    pairs = list(zip(statuses, verdicts, strict=True))
+    rows = [f"  {s.label}: {s.figures[1]:.2f} {s.unit}, {verdict}" for s, verdict in pairs]
+    missed = "; ".join(status.label for status, verdict in pairs if verdict != "met")
     holds = "" if attempt.level is None else f", which keeps them up to r = {attempt.level:.3g},"
     return "\n".join([*head, f"The nearest plan{holds} has:", *rows, f"In the way: {missed}."])
+
+
+def _verdict(
+    attempt: Attempt, number: int, status: GoalStatus, images: Images, level: float
+) -> str:
+    """A dose-volume figure may be met at a level, and yet be missed on the way there."""
+    if not status.met[1]:
+        return "missed"
+    misses = (part.value(images, at) for part in attempt.problem.parts(number) for at in (0, level))
+    return "met" if all(map(is_met, misses)) else "met, but not on one choice of voxels from r = 0"
 
 
 def relaxation(problem: Problem) -> Problem:

@@ -154,6 +154,8 @@ def test_notes():
     case = replace(case, structures=(*case.structures, replace(case.structures[0], name="PTV_60")))
     with warnings.catch_warnings(record=True, action="always") as notes:
         Problem(case, protocol(constraints=[{"structure": "CTV", "min": 40}]))
+        shrunk = {"Core": {"of": "PTV_60", "shrink": 3.5}}
+        Problem(case, protocol(regions=shrunk, constraints=[{"structure": "Core", "min": 40}]))
     assert not notes
     bounds = [{"structure": "PTV_60", "min": 40}, {"structure": "Body", "max": 62}]
     with pytest.warns(InvRobWarning) as notes:
