@@ -170,7 +170,7 @@ class Shapes:
             self.point[len(keys) :], np.cumsum(np.bincount(self.owners, None, len(keys)))
         )
         sums = [sum(variables[k] for k in np.flatnonzero(into == own)) for own in kept]
-        weight = np.bincount(new, self.weight)
+        weight = np.bincount(new, self.weight).astype(float)
         openings = [replace(o, segment=new[o.segment]) for o in self.openings if o.segment in kept]
         return Shapes(self.bixels, self.beam[kept], weight, openings).at(np.hstack([weight, *sums]))
 
