@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from matrad_invrob import Protocol, compute_front, load_case, load_plan, optimize
 from matrad_invrob.cli import main
 from matrad_invrob.delivery.leaves import Bixels, swept
-from matrad_invrob.delivery.rounds import Rounds
+from matrad_invrob.delivery.rounds import Found, Rounds
 from matrad_invrob.delivery.segments import fluence
 from matrad_invrob.errors import InfeasibleError, InputError, InvRobWarning
 from tests.support.beam_case import (
@@ -170,6 +170,27 @@ def test_an_r_that_cannot_be_kept_gives_way_to_the_one_that_holds(case):
     assert plan.r < free.r and f"holds up to r = {plan.r:.3f}" in str(notes[0].message)
     assert not PHANTOM.missed(plan.w, plan.r, errors, goals)
     assert PHANTOM.missed(plan.w, plan.r + 0.001, errors, goals)
+
+
+@pytest.mark.parametrize("reach", [-1, 0.1, 0.3, 0.7, 0.8])
+def test_levels_are_halved_towards_the_highest_that_can_be_kept(case, reach):
+    """The search finds no plan at all when it aims too high."""
+    free = picked(case)
+    rounds = Rounds(free._problem, free.w, 0.8, lambda _: [free._problem.fluence])
+    rounds.best, aims = Found(None, free.w, None, 1, 0), []
+    while not aims or rounds.retreat():
+        aims.append(rounds.level)
+        if rounds.level <= reach:
+            rounds.best = Found(None, free.w, rounds.level, 0, 0)
+    assert len(set(aims)) == len(aims) <= 4
+    assert aims[-1] == 0 if reach < 0 else reach - 0.2 <= rounds.level == rounds.best.level
+
+
+def test_missing_the_bounds_never_pays_where_all_objectives_want_less_dose(case, monkeypatch):
+    free, judge, found = picked(case), Rounds.judge, []
+    monkeypatch.setattr(Rounds, "judge", lambda *given: found.append(judge(*given)))
+    replace(free, _scales=free._scales / 5).deliver(15)
+    assert max(own.miss for own in found) < 1
 
 
 def test_no_plan_is_handed_out_that_misses_a_bound_with_no_error(case):
