@@ -26,6 +26,7 @@ from matrad_invrob.views.tables import summed_goals
 Message: TypeAlias = dict[str, Any]
 
 _DVH_LEVELS = 1000
+_MOVING_LEVELS = 300  # while a slider moves: one for every second pixel
 _PRICE_STEPS = 21
 
 
@@ -211,7 +212,7 @@ class Messages:
     def _dvh(self, mix: Mix, scene: Scene, sampled: bool = False) -> Message:
         contours, top = scene.samples if sampled else scene.contours, self._top
         while True:
-            levels = np.linspace(0, top, _DVH_LEVELS)
+            levels = np.linspace(0, top, _MOVING_LEVELS if sampled else _DVH_LEVELS)
             curves = np.reshape([mix.dvh(own, levels) for own in contours], (-1, len(levels)))
             if not curves[:, -1].any():
                 break

@@ -47,10 +47,15 @@ export function sliderText(front, number, value) {
   return isLevel ? fixed(value, 3) : `${fixed(value, decimals(front.sliders[number]))} Gy`;
 }
 
-// The rows of a matrix from the server, in which 65535 stands for 1.
-export function unpacked({ shape: [height, width], data }) {
+// For browsers that lack their own, which is far quicker.
+function fromBase64(data) {
   const text = atob(data), bytes = new Uint8Array(text.length);
   for (let k = 0; k < text.length; k++) bytes[k] = text.charCodeAt(k);
-  const codes = new Uint16Array(bytes.buffer);
+  return bytes;
+}
+
+// The rows of a matrix from the server, in which 65535 stands for 1.
+export function unpacked({ shape: [height, width], data }) {
+  const codes = new Uint16Array((Uint8Array.fromBase64 ?? fromBase64)(data).buffer);
   return Array.from({ length: height }, (_, row) => codes.subarray(row * width, (row + 1) * width));
 }

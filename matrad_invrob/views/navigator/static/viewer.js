@@ -17,7 +17,9 @@ function picture(canvas, rows, colours) {
   const width = rows[0].length;
   if (canvas.width !== width || canvas.height !== rows.length) Object.assign(canvas, { width, height: rows.length });
   const image = new ImageData(width, rows.length), pixels = new Uint32Array(image.data.buffer);
-  rows.forEach((row, j) => row.forEach((code, i) => (pixels[j * width + i] = colours[code >> 8])));
+  for (const [j, row] of rows.entries()) {
+    for (let i = 0; i < width; i++) pixels[j * width + i] = colours[row[i] >> 8];
+  }
   canvas.getContext("2d").putImageData(image, 0, 0);
   return canvas;
 }
