@@ -293,7 +293,8 @@ def test_every_plan_keeps_an_added_bound_until_it_is_removed(kind):
     assert front["added"] == [label] and labels(page.frame) == [*labels(start), label]
     assert "Rim 2" in [structure["name"] for structure in front["structures"]]
     assert front["pins"][0]["values"] == start["values"]
-    assert front["pins"][0]["dvh"]["curves"]["shape"] == page.frame["dvh"]["curves"]["shape"]
+    pinned, moving = (unpacked(own["dvh"]["curves"]) for own in (front["pins"][0], page.frame))
+    assert len(pinned) == len(moving)
     for k in rng.integers(len(front["sliders"]), size=5).tolist():
         plan = page.export()
         assert rim(kind, plan) <= limit + 1e-6 and "Rim 2" in plan["protocol"]
