@@ -64,9 +64,9 @@ def _levels(found: "Evaluation") -> Iterator[str]:
     if not any(gy > tolerance for _, gy in missed):
         scale, gy = _first_failure(found)
         yield (
-            f"But at {scale:.2f} of the errors it misses one by {_gy(gy)}. Smaller shifts can do "
-            "more harm where the dose grid is coarse: compute dij on a finer one, or tighten the "
-            "bounds by that much, and plan again."
+            f"But at {scale:.2f} of the errors it misses one by {_gy(gy)}. Smaller errors can do "
+            "more harm than the planned ones. Tighten the bounds by that much, or compute dij on a "
+            "finer grid if it is coarse, and plan again."
         )
         return
     advice = f"To have r = {own:.2f} in the recomputed dose, tighten those bounds by that much"

@@ -185,7 +185,7 @@ def test_a_plan_that_misses_with_no_error_has_no_measured_r(measure):
 
 def test_a_dip_below_the_plans_own_r_is_named(plan):
     found = run(plan, measure_r=True, dose_tolerance=0.1)
-    assert found.measured_r < plan.r and "Smaller shifts" in found.summary()[-1]
+    assert found.measured_r < plan.r and "Smaller errors" in found.summary()[-1]
 
 
 @pytest.mark.parametrize("seed", range(40))
