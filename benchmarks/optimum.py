@@ -16,7 +16,7 @@ from measuring import measure, median_run, print_row
 
 from matrad_invrob import Protocol, load_case
 from matrad_invrob.matrad.exact_goals import exact_protocol
-from matrad_invrob.study.optimum import TOLERANCE
+from matrad_invrob.study import OPTIMUM_TOLERANCE
 
 PEERS = {
     "lbfgsb": "SciPy's L-BFGS-B",
@@ -73,7 +73,7 @@ def main() -> None:
         print_row(*heads, head=True)
         figures = f"{ours.seconds:.1f}", 1, above(value), "", f"{ours.gigabytes:.2f}"
         print_row("Our `optimize` command", *figures)
-        target, limit = (1 + TOLERANCE) * least, args.patience * ours.seconds
+        target, limit = (1 + OPTIMUM_TOLERANCE) * least, args.patience * ours.seconds
         for name in args.only:
             words = [Path(__file__).with_name("descent.py"), name, args.workspace, protocol, out]
             python = args.ipopt_python if name == "ipopt" else sys.executable

@@ -40,6 +40,7 @@ class InvRobWarning(UserWarning):
 
 _is_quiet = ContextVar("is_quiet", default=False)
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 @contextmanager
@@ -63,9 +64,23 @@ def noting() -> Iterator[list[str]]:
         _notes.reset(before)
 
 
+@contextmanager
+def holding_notes(notes: list[str]) -> Iterator[None]:
+    """Put the notes of this thread into a list, to be given later."""
+    before = _held.set(notes)
+    try:
+        yield
+    finally:
+        _held.reset(before)
+
+
 def warn(message: str) -> None:
     """Tell the user; the command line prints these as notes."""
-    if not _is_quiet.get():
+    if _is_quiet.get():
+        return
+    if (held := _held.get()) is not None:
+        held.append(message)
+    else:
         if (notes := _notes.get()) is not None:
             notes.append(message)
         warnings.warn(printable_lines(message), InvRobWarning, stacklevel=3)

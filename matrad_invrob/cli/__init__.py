@@ -1,7 +1,6 @@
 """The command line: argument parsing and printing only."""
 
 import errno
-import gc
 import importlib
 import sys
 import warnings
@@ -10,6 +9,7 @@ from typing import Any
 import click
 
 from matrad_invrob.cli.heartbeat import heartbeat
+from matrad_invrob.cli.imports import importing
 from matrad_invrob.errors import InputError, InvRobError, InvRobWarning
 
 # Command name to module. A module is imported only when its command runs, to keep start-up short.
@@ -40,14 +40,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        # What imports create lasts as long as the process. Searching it for garbage, during the
-        # imports and again at exit, would take a tenth of the time of a small front.
-        gc.disable()
-        try:
+        with importing():
             return importlib.import_module(f"{__name__}.{_COMMANDS[cmd_name]}").command
-        finally:
-            gc.freeze()
-            gc.enable()
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings(), heartbeat():

@@ -1,18 +1,18 @@
 """``matrad-invrob front``."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from matrad_invrob.cli import options
 from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import front_progress, show_front, show_table
+from matrad_invrob.cli.reading import reading
 from matrad_invrob.cli.shift import shift_option, with_shift
 from matrad_invrob.errors import InputError
-from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.study.checkpoint import checkpoint_of, save_in_place_of_checkpoint
-from matrad_invrob.study.compute import compute_front
-from matrad_invrob.study.unrefined import UnrefinedFront, compute_unrefined_front
+
+if TYPE_CHECKING:
+    from matrad_invrob.study.unrefined import UnrefinedFront
 
 _EXIT_STATUS = {"interrupt": 130, "solver": 1}
 
@@ -53,9 +53,15 @@ def command(
     """
     options.check_output(out, [workspace, protocol, *also], "front")
     keep_freed_memory()
-    wanted = with_shift(options.protocol_of(protocol, goals), shift)
-    case = load_case(workspace, *also)
+    with reading(workspace, *also) as read:
+        from matrad_invrob.study.checkpoint import checkpoint_of, save_in_place_of_checkpoint
+        from matrad_invrob.study.compute import compute_front
+
+        wanted = with_shift(options.protocol_of(protocol, goals), shift)
+    case = read()
     if unrefined:
+        from matrad_invrob.study.unrefined import compute_unrefined_front
+
         if refine:
             raise InputError("--unrefined cannot go on from another front. Leave out --refine.")
         _finish_unrefined(compute_unrefined_front(case, wanted, **settings), out)
@@ -78,7 +84,7 @@ def command(
         click.get_current_context().exit(_EXIT_STATUS.get(front.stopped_by, 0))
 
 
-def _finish_unrefined(front: UnrefinedFront, out: str) -> None:
+def _finish_unrefined(front: "UnrefinedFront", out: str) -> None:
     front.save(out)
     rows = [
         (label, f"{missed.min():.2f}", f"{missed.max():.2f}")

@@ -7,9 +7,9 @@ import click
 from matrad_invrob.cli import options
 from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import show_optimum, words_of_progress
+from matrad_invrob.cli.reading import reading
 from matrad_invrob.cli.shift import shift_option, with_shift
-from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.study.optimum import TOLERANCE, optimize
+from matrad_invrob.study import OPTIMUM_TOLERANCE
 
 
 @click.command("optimize")
@@ -26,7 +26,7 @@ from matrad_invrob.study.optimum import TOLERANCE, optimize
 @click.option(
     "--tolerance",
     type=float,
-    default=TOLERANCE,
+    default=OPTIMUM_TOLERANCE,
     show_default=True,
     help="How near the optimum to prove the plan, as a share of the objective.",
 )
@@ -52,13 +52,15 @@ def command(
     """Compute the plan that minimises matRad's own objective, from the goals in cst or PROTOCOL."""
     options.check_output(out, [workspace, protocol, *also], "plan")
     keep_freed_memory()
-    wanted = with_shift(options.protocol_of(protocol, goals), shift)
+    with reading(workspace, *also) as read:
+        from matrad_invrob.study.optimum import optimize
+
+        wanted = with_shift(options.protocol_of(protocol, goals), shift)
     if only_cst and wanted and not wanted.goals and (wanted.objectives or wanted.constraints):
         return
     if shift is not None and settings["robustness"] is None:
         settings["robustness"] = 1.0
-    case = load_case(workspace, *also)
-    plan = optimize(case, wanted, **settings, progress=words_of_progress())
+    plan = optimize(read(), wanted, **settings, progress=words_of_progress())
     plan.save(out)
     show_optimum(plan)
     click.echo(f"Wrote {out}.")

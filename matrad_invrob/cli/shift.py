@@ -1,9 +1,13 @@
 """``--shift``, for the commands that take a protocol."""
 
+from typing import TYPE_CHECKING
+
 import click
 
 from matrad_invrob.errors import InputError
-from matrad_invrob.planning.protocol.model import Protocol, Uncertainty
+
+if TYPE_CHECKING:
+    from matrad_invrob.planning.protocol.model import Protocol
 
 shift_option = click.option(
     "--shift",
@@ -12,8 +16,10 @@ shift_option = click.option(
 )
 
 
-def with_shift(protocol: Protocol | None, shift: str | None) -> Protocol | None:
+def with_shift(protocol: "Protocol | None", shift: str | None) -> "Protocol | None":
     """The protocol with that setup error beside its relative one, and in place of any other."""
+    from matrad_invrob.planning.protocol.model import Protocol, Uncertainty
+
     if shift is None:
         return protocol
     protocol = protocol or Protocol()

@@ -80,6 +80,10 @@ class Archive:
         edges = np.eye(len(self.scales)) if self.edges is None else self.edges
         return edges / (edges @ self.scales)[:, None]
 
+    def normal_of(self, weights: Vector) -> Vector:
+        """The weights in those coordinates that give the same sum."""
+        return np.asarray(np.linalg.solve(self.frame.T, weights), float)
+
     def framed(self, values: Matrix) -> Matrix:
         """Objective values (rows) in those coordinates."""
         return np.einsum("pk,ik->pi", values, self.frame)

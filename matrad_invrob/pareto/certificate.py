@@ -5,6 +5,7 @@ cell's lower end. It is matched by the inner approximation at the upper end, les
 that the gap gives in r.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -87,6 +88,15 @@ class Certificate:
         assert widest is not None
         return widest
 
+    def open_cells(self, allowance: float) -> Iterator[Cell]:
+        """The cells whose distance exceeds the allowance, about from the widest on."""
+        yield (widest := self.widest(allowance))
+        bounds = [(self._bound(*border), border) for border in self._borders(allowance)]
+        for bound, border in sorted(bounds, reverse=True):
+            is_other = bound > allowance and border != (widest.low, widest.high)
+            if is_other and (cell := self._measure(*border)).gap > allowance:
+                yield cell
+
     def gap_with(self, allowance: float) -> float:
         """A proved gap: the distance with that allowance, or the allowance, whichever is more."""
         archive = self.archive
@@ -110,12 +120,14 @@ class Certificate:
             low, high = (middle, high) if gap > middle else (low, middle)
         return best
 
-    def along(self, normal: Vector, level: float) -> float:
-        """The distance between both approximations of one level, in one direction."""
-        archive = self.archive
-        weights, bounds = archive.outer(level)
+    def least(self, normal: Vector, level: float) -> float:
+        """What the cuts prove of a weighted sum of the framed objectives, at a level."""
+        weights, bounds = self.archive.outer(level)
         free = np.full(len(normal), np.inf)
         answer = highs_answer(highs_model(normal, sp.csr_array(-weights), -bounds, -free, free))
-        if answer.status is not Status.SOLVED:
-            return np.inf
-        return float(np.min(archive.framed(archive.inner(level)) @ normal) - normal @ answer.x)
+        return float(normal @ answer.x) if answer.status is Status.SOLVED else -np.inf
+
+    def along(self, normal: Vector, level: float) -> float:
+        """The distance between both approximations of one level, in one direction."""
+        inner = self.archive.framed(self.archive.inner(level))
+        return float(np.min(inner @ normal)) - self.least(normal, level)

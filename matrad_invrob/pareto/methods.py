@@ -11,9 +11,12 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError, SolverError, suggestion, warn
+from matrad_invrob.pareto.anchors import anchor_both_ends, anchors, bound_each, ranges_of
 from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.pareto.certificate import Certificate
+from matrad_invrob.pareto.sandwich import Sandwich
 from matrad_invrob.pareto.search import Search
+from matrad_invrob.pareto.top import find_top
 from matrad_invrob.program.cuts import Cut
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
@@ -97,18 +100,20 @@ def trace_front(
         )
         prepare(search)
         if options.top_only:
-            search.find_top()
+            find_top(search)
         elif relaxation:
             _sdp(search, relaxation)
         elif options.method == "levels":
             _levels(search)
         else:
-            _anchor(search)
-            search.close_gap()
+            anchor_both_ends(search)
+            Sandwich(search).close_gap()
     except (KeyboardInterrupt, OutOfTimeError, SolverError) as stop:
         if not state.points and not _kept_spare(search, stop):
             raise
         state.stopped_by, reason = _STOPS.get(type(stop), ("solver", f"Stopped early: {stop}"))
+    finally:
+        search.lanes.close()
     if options.top_only:
         state.gap = (state.ceiling - (state.top or 0.0)) / state.level_range
     elif options.method != "sdp":
@@ -146,22 +151,13 @@ def _at_true_level(program: Program, point: Point) -> Point:
     return replace(point, level=level) if level and level > point.level + 0.01 else point
 
 
-def _anchor(search: Search) -> float:
-    """The largest level, after the anchors at both ends have fixed the ranges."""
-    top = search.find_top()
-    if search.archive.ranges is None:
-        search.archive.ranges = search.ranges_of(search.anchors(top) + search.anchors(0.0))
-    search.bound_each(0.0)
-    return top
-
-
 def _levels(search: Search) -> None:
     """The paper's baseline: a front of its own at each step of r."""
-    top = _anchor(search)
+    top = anchor_both_ends(search)
     steps = np.round(LEVEL_STEP * np.arange(math.ceil(top / LEVEL_STEP - 1e-9)), 12)
     for level in [top, *map(float, steps[::-1])]:
-        search.anchors(level)
-        search.sandwich(level)
+        anchors(search, level)
+        Sandwich(search).close_level(level)
 
 
 def _sdp(search: Search, relaxation: Relaxation) -> None:
@@ -182,27 +178,28 @@ def _sdp(search: Search, relaxation: Relaxation) -> None:
         search.changed()
 
     outer = Search(lifted, relaxed, search.tolerance, search.solver, search.executor, project)
+    outer.lanes = search.lanes
     count = len(search.program.objectives)
     if relaxed.ranges is None:
         seeds = list(relaxed.points)
         # At r = 1 the relaxation is exact, so the seeds include the anchor of r.
-        anchors = outer.anchors(0.0, range(count + (archive.top != 1.0)))
+        solved = anchors(outer, 0.0, count + (archive.top != 1.0))
         ends = [seeds[best] for best in np.argmin([seed.values[:-1] for seed in seeds], axis=0)]
-        relaxed.ranges = outer.ranges_of(anchors + ends)
+        relaxed.ranges = ranges_of(outer, solved + ends)
         relaxed.ranges[-1] = max(relaxed.ranges[-1], archive.level_range)
         archive.ranges = relaxed.ranges[:-1]
-    outer.bound_each(0.0)
-    outer.close_gap()
+    bound_each(outer, 0.0)
+    Sandwich(outer).close_gap()
 
 
 def _seeded(search: Search, relaxation: Relaxation) -> Archive:
     """A relaxed archive with the worst-case front in it."""
-    archive, top = search.archive, search.find_top()
+    archive, top = search.archive, find_top(search)
     if archive.ranges is None:
-        archive.ranges = search.ranges_of(search.anchors(top))
+        archive.ranges = ranges_of(search, anchors(search, top))
     if top == 1:  # at a lower top the front shrinks to a point
-        search.bound_each(top)
-        search.sandwich(top)
+        bound_each(search, top)
+        Sandwich(search).close_level(top)
     relaxed = Archive(0.0, top=0.0, ceiling=0.0)
     for point in archive.points:
         images = Images(relaxation.lift(point.x, point.level))

@@ -13,9 +13,13 @@ from matrad_invrob.program.minorants import Multipliers
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Term
 from matrad_invrob.progress import stage
+from matrad_invrob.solvers.selection import Hint
 from matrad_invrob.solvers.working_set import Accuracy, Solution, Solver
 
-_PRECISION = 0.005  # of a loosening
+_PRECISION, _ROUGH = (
+    0.005,
+    0.1,
+)  # of a loosening: one that is stated, and one that only names bounds
 _MASS = 0.98  # of the multipliers, which the rows that are named must carry
 _BEYOND = 0.002  # how far above the largest level the conflict is looked at
 
@@ -23,11 +27,18 @@ _BEYOND = 0.002  # how far above the largest level the conflict is looked at
 class _Conflict:
     """A set of bounds that cannot hold together at a level, though any fewer of them can."""
 
-    def __init__(self, problem: Problem, level: float, solver: Solver) -> None:
-        self.problem, self.level, self.solver = problem, level, solver
+    def __init__(
+        self,
+        problem: Problem,
+        level: float,
+        solver: Solver,
+        share: float,
+        hints: Sequence[Hint] = (),
+    ) -> None:
+        self.problem, self.level, self.solver, self.share = problem, level, solver, share
         self.program = problem.separate_program
         self.members = list(range(len(problem.bounds)))
-        self.whole = self.solution = solver.loosen(self.program, level, share=_PRECISION)
+        self.whole = self.solution = solver.loosen(self.program, level, hints, share)
         mass = dict.fromkeys(self.members, 0.0)
         for part in self._of_bounds(self.whole):
             mass[self.program.constraints.index(part.term)] += part.total
@@ -48,7 +59,7 @@ class _Conflict:
     def _try(self, numbers: list[int]) -> None:
         if numbers and numbers != self.members:
             hints = [(self.solution.x, self.level)]
-            solution = self.solver.loosen(self._only(numbers), self.level, hints, _PRECISION)
+            solution = self.solver.loosen(self._only(numbers), self.level, hints, self.share)
             if solution.values[0] > self.program.tolerance:
                 self.members, self.solution = numbers, solution
 
@@ -108,7 +119,7 @@ class _Conflict:
 def explain_infeasible(problem: Problem, solver: Solver, level: float = 0.0) -> str:
     """Which bounds conflict at a level, on how many voxels, and what loosening mends that."""
     with stage("finding the bounds in conflict"):
-        conflict = _Conflict(problem, level, solver)
+        conflict = _Conflict(problem, level, solver, _PRECISION)
         mended = conflict.loosening()
     where = f" at r = {level:g}" if level else ", even at r = 0"
     lines = [f"no plan keeps all bounds{where}. These conflict:", *conflict.lines()]
@@ -123,18 +134,28 @@ def explain_infeasible(problem: Problem, solver: Solver, level: float = 0.0) -> 
     return "\n".join(lines)
 
 
-def conflicting(problem: Problem, solver: Solver, level: float) -> list[str]:
+def conflicting(
+    problem: Problem, solver: Solver, level: float, hints: Sequence[Hint] = ()
+) -> list[str]:
     """A line for each of the bounds that conflict at a level."""
-    return _Conflict(problem, level, solver).lines()
+    return _Conflict(problem, level, solver, _ROUGH, hints).lines()
 
 
-def explain_top(problem: Problem, top: float, ceiling: float, solver: Solver) -> str:
+def explain_top(
+    problem: Problem, top: float, ceiling: float, solver: Solver, hints: Sequence[Hint] = ()
+) -> str:
     """Which bounds keep r from going above ``top``; ``ceiling`` is known to be infeasible."""
     with stage("finding the bounds that stop r"):
-        lines = conflicting(problem, solver, min(1.0, ceiling + _BEYOND))
-    head = f"The largest feasible r is {top:.3g}" if top > 0 else "No r above 0 is feasible"
+        lines = conflicting(problem, solver, min(1.0, ceiling + max(_BEYOND, ceiling - top)), hints)
     scope = f", {CHOSEN}" if problem.kept else ""
-    return "\n".join([f"{head}{scope}. These bounds stop it:", *lines])
+    return "\n".join([f"{top_in_words(top, ceiling)}{scope}. These bounds stop it:", *lines])
+
+
+def top_in_words(top: float, ceiling: float) -> str:
+    """The largest level, as exactly as it is known."""
+    if ceiling - top > _BEYOND / 2:
+        return f"The largest feasible r lies between {top:.3g} and {ceiling:.3g}"
+    return f"The largest feasible r is {top:.3g}" if top > 0 else "No r above 0 is feasible"
 
 
 def _voxels(count: int) -> str:

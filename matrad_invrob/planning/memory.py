@@ -8,12 +8,13 @@ import psutil
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.solvers.normal import WIDE_RATIO
+from matrad_invrob.solvers.rows import WIDE_RATIO
 
 _GB = 1e9
 _ALWAYS_IN = 4000  # beamlets; of any further ones, about a third are in use at a time
 _ROWS_PER_COLUMN = 5
-_BYTES_PER_ENTRY = 20  # the program of a round, its predecessor, and a copy in single precision
+_BYTES_PER_ENTRY = 24  # the program of a round, its predecessor, and their tiles
+_SIDE_BY_SIDE = 1.5  # two solves are seldom at their largest together
 # The files with a group's limits and with its usage, and the entries of memory.stat that are cache.
 _CGROUP_V1 = (
     ("memory.limit_in_bytes",),
@@ -29,7 +30,7 @@ def needed_bytes(problem: Problem, method: str) -> tuple[float, float]:
     columns = min(program.size, _ALWAYS_IN) + max(0, program.size - _ALWAYS_IN) / 3
     rows = sum(len(term) * len(term.spreads) for term in program.terms())
     working = min(rows, _ROWS_PER_COLUMN * min(program.size, _ALWAYS_IN))
-    copies = 2 if method == "sdp" else 1
+    copies = _SIDE_BY_SIDE * (2 if method == "sdp" else 1)
     dense = copies * working * (8 * program.size + _BYTES_PER_ENTRY * columns)
     normal = 24 * (2 * columns if method == "sdp" else min(columns, WIDE_RATIO * working)) ** 2
     matrices = {op for extremes in problem.model.extremes.values() for op in extremes}

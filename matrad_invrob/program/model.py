@@ -132,9 +132,9 @@ class Program:
 
     def loosened(self) -> "Program":
         """The program of the least uniform loosening with which all constraints hold."""
-        # Unbounded variables could gain room in all rows without end.
-        floor = [Term.constant(-1.0, self.size)] if self.unbounded.any() else []
-        return replace(self.minimising(*self.constraints, *floor), constraints=())
+        # Without a floor, the solver would chase room that nobody needs, perhaps without end.
+        floor = Term.constant(-1.0, self.size)
+        return replace(self.minimising(*self.constraints, floor), constraints=())
 
     def elastic(self, room: float) -> "Program":
         """No constraints, and as a first objective their loosening, which ends at ``-room``."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
+from matrad_invrob.solvers.cores import solving
 from matrad_invrob.solvers.linear import Status, Task
 from matrad_invrob.solvers.selection import Hint, Selection
 from matrad_invrob.solvers.tuned import InteriorPoint
@@ -24,7 +25,8 @@ def descend(
     while True:
         wanted = accuracy.at(program.values(images, level))
         task = Task(wanted, _STEPS, resume, np.inf)
-        answer, resume = backend.solve(restriction.linear_program(FIRST_REACH), task), True
+        with solving():
+            answer, resume = backend.solve(restriction.linear_program(FIRST_REACH), task), True
         if answer.status is not Status.SOLVED:
             return
         restriction.take(answer)

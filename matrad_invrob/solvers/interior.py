@@ -39,8 +39,14 @@ _BACK_TO_SINGLE = 10  # times mu: after so large a change, single precision will
 _LEAST_CENTRED = 0.1  # of mu: products below this would block the next step
 _NEW_HINGE_LEAN = 0.4  # a new hinge counts half, and this much more towards the side it is on
 
+# The barrier alone would drive a variable far up wherever its rows are still missing, and each hot
+# spot would bring in many rows. So while the gap is large, a cost holds it near its first value.
+_HOLD, _LEAST_HOME = 0.5, 0.3  # of the barrier's own push there; of a variable's room
+_HELD_UNTIL = 100  # times the least gap
+
 # A step.
 _LEAST_GAP = 0.2  # of the accuracy: the rest is left for the residuals
+_HINGED_LAG = 0.1  # of the gap so far: hinges block every step once mu has run ahead of it
 _LEAST_SHRINK = 0.1  # mu falls by at most the square of this, or missing rows come too late
 _NEWTON_ERROR, _PREDICTOR_ERROR = 0.3, 3  # of a product, that an inexact solve may cause
 _CG_STEPS, _CORRECTOR_CG_STEPS = 8, 4  # if more are needed, double precision is cheaper
@@ -88,11 +94,13 @@ class Run:
         self.cost = np.concatenate([lp.cost, padding])
         self.lower = np.concatenate([lp.lower, padding])
         self._size_up()
+        self.homes = np.maximum(np.abs(lp.guess) * (last is None), _LEAST_HOME * self.room)
         self.point = self._cold() if last is None else self._warm(last)
 
     def _size_up(self) -> None:
         lp = self.lp
         self.room = np.minimum(lp.scale, lp.upper - lp.lower)
+        self.span = dot(np.abs(lp.cost), self.room) or 1.0
         self.sizes = np.maximum(self.matrix.magnitudes(self.room), np.abs(lp.bounds))
         self.sizes[self.sizes == 0] = 1.0
         self.scale = np.r_[lp.scale, _HINGE_SIZE * self.sizes[lp.hinges]]
@@ -113,8 +121,7 @@ class Run:
         """A perfectly centred point near the guess."""
         lp = self.lp
         gap = _COLD_GAP_HINGED if len(lp.hinges) else _COLD_GAP
-        span = dot(np.abs(lp.cost), self.room) or 1.0
-        return self._centred_at(self._inside(lp.guess, COLD_INSIDE), gap * span)
+        return self._centred_at(self._inside(lp.guess, COLD_INSIDE), gap * self.span)
 
     def _centred_at(self, x: Vector, gap: float) -> Point:
         lp, floor = self.lp, _COLD_SLACK * self.sizes
@@ -132,6 +139,7 @@ class Run:
         lp, old = self.lp, last.point
         rows = matching(last.lp.row_ids, lp.row_ids)
         columns = matching(last.lp.column_ids, lp.column_ids)
+        self.homes[columns[1]] = last.homes[columns[0]]
         source, target = (
             np.r_[rows[side], run.rows + columns[side], run.ceilings.start + columns[side]]
             for side, run in enumerate([last, self])
@@ -196,14 +204,13 @@ class Run:
         """
         own = last.point.dual[last.lp.hinges]
         shares = own / (own + last.point.dual[last.rows + last.width : last.floors.stop])
-        known = dict(zip(last.lp.row_ids[last.lp.hinges].tolist(), shares, strict=True))
-        lp = self.lp
-        families = zip(lp.row_ids[lp.hinges].tolist(), lp.origins.tolist(), over, strict=True)
-        found = [
-            known.get(own, known.get(origin, 0.5 + _NEW_HINGE_LEAN * np.sign(o)))
-            for own, origin, o in families
-        ]
-        return np.array(found, dtype=float)
+        counted = 0.5 + _NEW_HINGE_LEAN * np.sign(over)
+        known, lp = last.lp.row_ids[last.lp.hinges], self.lp
+        order = np.argsort(known)
+        for ids in (lp.origins, lp.row_ids[lp.hinges]):
+            found = np.isin(ids, known)
+            counted[found] = shares[order[np.searchsorted(known, ids[found], sorter=order)]]
+        return counted
 
     def iterate(self, accuracy: float, steps: int) -> Answer:
         """Take up to that many steps."""
@@ -219,11 +226,13 @@ class Run:
                 return Answer.failed(Status.INFEASIBLE)
             if (gap <= accuracy and feasible) or taken == steps:
                 x, barrier = point.v[: self.width].copy(), dot(point.slack, point.dual)
-                return Answer(Status.SOLVED, x, y.copy(), gap, barrier, feasible)
+                strain = dot(y, excess) / self.span
+                return Answer(Status.SOLVED, x, y.copy(), gap, barrier, feasible, strain)
             self.primal_residual = excess + point.slack[: self.rows]
             self.dual_residual = reduced - point.dual[self.floors]
             self.dual_residual[: self.width] += point.dual[self.ceilings]
-            length = self._advance(_LEAST_GAP * accuracy)
+            lag = _HINGED_LAG * gap if len(lp.hinges) and not lp.curves else 0.0
+            length = self._advance(max(_LEAST_GAP * accuracy, lag))
             self.idle, self.age = (self.idle + 1) * (length < _TINY_STEP), self.age + 1
             if (
                 max(self.idle, self.inexact) > _MAX_IDLE
@@ -268,6 +277,8 @@ class Run:
         np.minimum(
             self.leverage[: self.width], point.slack[self.ceilings], out=self.leverage[: self.width]
         )
+        if products.sum() > _HELD_UNTIL * least_gap and not self.lp.curves:
+            self.dual_residual[: self.width] += _HOLD * mu / self.homes
         while True:
             if not system.factorise(weights[: self.rows], box):
                 return np.nan

@@ -80,6 +80,8 @@ class Answer:
     gap: float = 0.0  # roughly how far from the optimum the back end stopped
     barrier: float = 0.0  # the part of that which it left on purpose, by staying inside
     feasible: bool = True  # whether it went on until the rows held
+    strain: float = 0.0  # what it would pay to mend the rows that it misses, of the cost's range
+    work: float = 0.0  # what it took, in flops or their like; the same on every run
 
     @classmethod
     def failed(cls, status: Status) -> "Answer":

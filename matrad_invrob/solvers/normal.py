@@ -11,22 +11,20 @@ preconditioner.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import blas, lapack
 
 from matrad_invrob.arrays import Matrix, Vector, dot
-from matrad_invrob.solvers.rows import Rows, times, transposed
+from matrad_invrob.solvers.blas import Cholesky, add_square
+from matrad_invrob.solvers.rows import Rows
 
 _CHUNK = 2**22  # entries scaled at a time, which bounds the scratch memory
 _PROBES = 4  # with fewer, rows of high leverage slip through the sample
 _SINGLE_FROM = 150  # variables; below this, single precision gains nothing
-_WIDE_FROM = 1000  # variables
-WIDE_RATIO = 1.3  # variables for each row, from which the matrix of the rows is the cheaper one
 # Shares of the diagonal that are added in turn, from just above each precision's rounding.
-_SINGLE_SHIFTS, _DOUBLE_SHIFTS = [1e-6, 1e-5], [1e-15, 1e-12, 1e-9, 1e-6]
+_SINGLE_SHIFTS, _DOUBLE_SHIFTS = [2e-7, 3e-6], [1e-15, 1e-12, 1e-9, 1e-6]
 
 
 class Step(NamedTuple):
@@ -57,7 +55,8 @@ class NormalEquations(ABC):
         self.rows = rows
         self.single = rows.width >= _SINGLE_FROM
         self.hessian: Curvature | None = None
-        self.factor: Any = None
+        self.factor: Cholesky | None = None
+        self.flops = 0.0  # of all factorisations, in single precision or their like
         self._random = np.random.default_rng(0)
 
     def factorise(self, row_weights: Vector, box_weights: Vector) -> bool:
@@ -77,32 +76,34 @@ class NormalEquations(ABC):
 
     @abstractmethod
     def _matrix(self) -> tuple[Matrix, Vector]:
-        """The lower triangle of the matrix, and what is yet to be added to its diagonal."""
+        """The upper triangle, and what is yet to be added to its diagonal, in the tiles' order."""
 
     def _cholesky(self, regularisations: list[float]) -> bool:
-        normal, diagonal = self._matrix()
-        diagonal = diagonal + normal.diagonal()
-        if not np.isfinite(diagonal).all():
-            return False
-        potrf = lapack.spotrf if self.single else lapack.dpotrf
+        rows = self.rows
+        is_banded = rows.sparse_t is None and not len(rows.groups)
         for regularisation in regularisations:
+            # A failure spoils the matrix, but is too rare to be worth a copy.
+            normal, diagonal = self._matrix()
+            diagonal = diagonal + normal.diagonal()
+            if not np.isfinite(diagonal).all():
+                return False
+            self.flops += (rows.dense.flops + len(normal) ** 3 / 3) * (1 if self.single else 2)
             np.fill_diagonal(normal, diagonal * (1 + regularisation))
-            factor, failure = potrf(normal, lower=1, clean=0)
-            if not failure:
+            if (factor := Cholesky(normal, rows.dense.ends if is_banded else None)).exists:
                 self.factor = factor
                 return True
         return False
 
     def _triangular(self, rhs: Vector) -> Vector:
-        trsv = blas.strsv if self.factor.dtype == np.float32 else blas.dtrsv
-        half = trsv(self.factor, rhs.astype(self.factor.dtype), lower=1)
-        return trsv(self.factor, half, lower=1, trans=1).astype(float)
+        assert self.factor is not None
+        order, solution = self.rows.dense.order, np.empty(len(rhs))
+        solution[order] = self.factor.solve(rhs[order])
+        return solution
 
 
 def normal_equations(rows: Rows) -> NormalEquations:
     """The form that suits the shape of the rows."""
-    is_wide = rows.sparse_t is None and rows.width >= max(_WIDE_FROM, WIDE_RATIO * rows.count)
-    return ByRows(rows) if is_wide and rows.count and not rows.lp.curves else ByColumns(rows)
+    return ByRows(rows) if rows.is_wide else ByColumns(rows)
 
 
 class ByColumns(NormalEquations):
@@ -110,7 +111,7 @@ class ByColumns(NormalEquations):
 
     def factorise(self, row_weights: Vector, box_weights: Vector) -> bool:
         rows, lp = self.rows, self.rows.lp
-        weights = row_weights[: rows.count].copy()
+        weights = row_weights.copy()
         own, floor = weights[lp.hinges], box_weights[rows.width :]
         self.pivots = own + floor
         self.shares = own / self.pivots
@@ -118,50 +119,61 @@ class ByColumns(NormalEquations):
         softness = rows.per_group(lp.hinge_weights**2 / self.pivots)
         self.group_weights = 1 / (1 / weights[rows.groups] + softness)
         weights[rows.groups] = 0.0
-        self.group_rows = np.zeros((len(rows.groups), rows.width))
-        for number, parent in enumerate(rows.groups):
-            mix = np.zeros(rows.count)
-            mix[lp.hinges] = np.where(rows.group_of == number, lp.hinge_weights * self.shares, 0.0)
-            mix[parent] = 1.0
-            first, last = np.flatnonzero(mix)[[0, -1]]
-            self.group_rows[number] = transposed(lp.dense[first : last + 1], mix[first : last + 1])
-        self.weights = weights
+        self.weights, self.pulls = weights, lp.hinge_weights * self.shares
         return super().factorise(row_weights, box_weights)
 
+    def _duals(self, image: Vector) -> Vector:
+        """The y that go with an image of x, once the hinges have followed it."""
+        rows, lp = self.rows, self.rows.lp
+        y = self.weights * image
+        if len(lp.hinges):
+            sums = image[rows.groups] + rows.per_group(self.pulls * image[lp.hinges])
+            y[rows.groups] = self.group_weights * sums
+            y[lp.hinges] += self.pulls * y[lp.parents]
+        return y
+
     def solve(self, force: Vector, shift: Vector, steps: int, harm: tuple[Vector, Vector]) -> Step:
-        rows = self.rows
+        rows, lp, width = self.rows, self.rows.lp, self.rows.width
 
-        def product(v: Vector) -> tuple[Vector, Vector]:
-            image = rows.forward(v)
-            change = rows.backward(self.row_weights * image) + self.box_weights * v
-            if self.hessian is not None:
-                change[: rows.width] += self.hessian.times(v[: rows.width])
-            return change, image
+        def product(x: Vector) -> tuple[Vector, Vector]:
+            image = rows.times(x)
+            change = rows.transposed(self._duals(image)) + self.box_weights[:width] * x
+            return change if self.hessian is None else change + self.hessian.times(x), image
 
-        rhs = force - rows.backward(self.row_weights * shift)
-        v, image, converged = _conjugate_gradients(product, self._roughly, rhs, steps, harm[0])
+        # The force on the hinges shifts their sums, and pushes their own rows.
+        pushed, shifted = force[width:], shift.copy()
+        shifted[rows.groups] += rows.per_group(lp.hinge_weights * pushed / self.pivots)
+        y = self._duals(shifted)
+        y[lp.hinges] -= self.shares * pushed
+        rhs = force[:width] - rows.transposed(y)
+        harm_of_x = harm[0][:width] * np.sqrt(width / len(force))  # the hinges have no residual
+        x, image, converged = _conjugate_gradients(product, self._triangular, rhs, steps, harm_of_x)
         image = image + np.zeros(len(shift))
-        return Step(v, image, self.row_weights * (shift + image), converged)
+        y += self._duals(image)
+        excess = self.shares * (image + shift)[lp.hinges]
+        excess += (pushed - lp.hinge_weights * y[lp.parents]) / self.pivots
+        return Step(np.concatenate([x, excess]), rows.add_hinges(image, excess), y, converged)
 
     def _matrix(self) -> tuple[Matrix, Vector]:
-        rows, dense = self.rows, self.rows.dense(self.single)
-        syrk = blas.ssyrk if self.single else blas.dsyrk
-        normal = np.zeros((rows.width, rows.width), dense.dtype, order="F")
-        step = max(_CHUNK // rows.width, 1024)
-        for source, weights in [(dense, self.weights), (self.group_rows, self.group_weights)]:
-            roots = np.sqrt(weights).astype(dense.dtype)
-            for start in range(0, len(source), step):
-                part = slice(start, start + step)
-                scaled = np.multiply(source[part], roots[part, None], dtype=dense.dtype)
-                syrk(1.0, scaled.T, beta=1.0, c=normal, lower=1, overwrite_c=1)
+        rows, lp, order = self.rows, self.rows.lp, self.rows.dense.order
+        normal = rows.dense.square(self.weights[: rows.count], self.single)
+        if len(rows.groups):
+            mix = sp.csr_array(
+                (self.pulls, (rows.group_of, lp.hinges)), (len(rows.groups), rows.count)
+            )
+            sums = (mix @ lp.dense + lp.dense[rows.groups]) * np.sqrt(self.group_weights)[:, None]
+            add_square(normal, sums[:, order].astype(normal.dtype, order="C"))
         if rows.sparse_t is not None:
-            weighted = sp.diags_array(self.row_weights[rows.count :]) @ rows.lp.sparse
-            extra = (rows.sparse_t @ weighted).tocoo()
-            normal[extra.row, extra.col] += extra.data
+            weighted = sp.diags_array(self.row_weights[rows.count :]) @ lp.sparse
+            extra, rank = (
+                (rows.sparse_t @ weighted).tocoo(),
+                np.argsort(np.arange(rows.width)[order]),
+            )
+            normal[rank[extra.row], rank[extra.col]] += extra.data
         if self.hessian is None:
-            return normal, self.box_weights[: rows.width]
-        for root in filter(len, self.hessian.roots(self._probes(), dense.dtype.type)):
-            normal[: root.shape[1], : root.shape[1]] += syrk(1.0, root.T, lower=1)
+            return normal, self.box_weights[: rows.width][order]
+        for root in self.hessian.roots(self._probes(), normal.dtype.type):
+            add_square(normal[: root.shape[1], : root.shape[1]], root)
         return normal, self.box_weights[: rows.width] + self.hessian.diagonal
 
     def _probes(self) -> Matrix:
@@ -172,24 +184,7 @@ class ByColumns(NormalEquations):
         noise = self._random.standard_normal((self.rows.width, _PROBES))
         if self.factor is None:
             return noise / np.sqrt(self.box_weights[: self.rows.width, None])
-        trsm = blas.strsm if self.factor.dtype == np.float32 else blas.dtrsm
-        return trsm(1.0, self.factor, noise.astype(self.factor.dtype), lower=1, trans_a=1)
-
-    def _roughly(self, rhs: Vector) -> Vector:
-        """The solution for the factorised matrix."""
-        rows, lp = self.rows, self.rows.lp
-        for_x, for_excess = rhs[: rows.width], rhs[rows.width :]
-        if not len(for_excess):
-            return self._triangular(for_x)
-        mix = np.zeros(rows.count)
-        mix[lp.hinges] = self.shares * for_excess
-        pushed = rows.per_group(lp.hinge_weights * for_excess / self.pivots)
-        reduced = for_x + transposed(lp.dense, mix)
-        reduced -= np.einsum("g,gj->j", self.group_weights * pushed, self.group_rows)
-        dx = self._triangular(reduced)
-        pull = self.group_weights * (np.einsum("gj,j->g", self.group_rows, dx) + pushed)
-        free = (for_excess - lp.hinge_weights * pull[rows.group_of]) / self.pivots
-        return np.concatenate([dx, self.shares * times(lp.dense, dx)[lp.hinges] + free])
+        return np.column_stack([self.factor.solve(column, half=True) for column in noise.T])
 
 
 class ByRows(NormalEquations):
@@ -211,19 +206,18 @@ class ByRows(NormalEquations):
         return Step(v, image, y, converged)
 
     def _matrix(self) -> tuple[Matrix, Vector]:
-        rows, lp, dense = self.rows, self.rows.lp, self.rows.dense(self.single)
-        syrk = blas.ssyrk if self.single else blas.dsyrk
-        normal = np.zeros((rows.count, rows.count), dense.dtype, order="F")
+        rows, lp, dense = self.rows, self.rows.lp, self.rows.dense.whole(self.single)
+        normal = np.zeros((rows.count, rows.count), dense.dtype)
         roots = (self.box_weights[: rows.width] ** -0.5).astype(dense.dtype)
         step = max(_CHUNK // rows.count, 1024)
         for start in range(0, rows.width, step):
             scaled = dense[:, start : start + step] * roots[start : start + step]
-            syrk(1.0, scaled.T, beta=1.0, c=normal, trans=1, lower=1, overwrite_c=1)
+            add_square(normal, scaled, of_rows=True)
         diagonal, freedom = 1 / self.row_weights, 1 / self.box_weights[rows.width :]
         diagonal[lp.hinges] += freedom
         diagonal[rows.groups] += rows.per_group(lp.hinge_weights**2 * freedom)
-        below = np.maximum(lp.hinges, lp.parents), np.minimum(lp.hinges, lp.parents)
-        normal[below] -= lp.hinge_weights * freedom
+        above = np.minimum(lp.hinges, lp.parents), np.maximum(lp.hinges, lp.parents)
+        normal[above] -= lp.hinge_weights * freedom
         return normal, diagonal
 
 

@@ -16,7 +16,6 @@ from matrad_invrob.solvers.curved.curves import Curves
 from matrad_invrob.solvers.curved.pieces import CurvedRow
 from matrad_invrob.solvers.demands import Demand, Lowering, Reader
 from matrad_invrob.solvers.linear import Answer, LinearProgram
-from matrad_invrob.solvers.rows import transposed
 
 _TERM_BITS, _ID_BITS = 14, 34  # a row's id is made of its spread, its term and its own id
 _FURTHER = 10  # times the reach of x, which the further variables must never be in the way of
@@ -261,11 +260,11 @@ class Restriction:
         """Those of all columns, under the last answer's duals."""
         costs = self._cost + self._plane_duals @ self._planes
         if self._lp and self._lp.curves and self._lp.curves.here:
-            costs += transposed(self._lp.curves.here.x_gradients, self._curved_duals)
+            costs += self._curved_duals @ self._lp.curves.here.x_gradients
         for block in self.blocks:
             row = 0
             for part in block.matrix():
-                costs += transposed(part, block.duals[row : row + len(part)])
+                costs += block.duals[row : row + len(part)] @ part
                 row += len(part)
         return costs
 

@@ -1,28 +1,13 @@
-"""Products with the rows G of a linear program.
-
-All dense work goes through SciPy's BLAS. NumPy brings a second one, and the idle threads of each
-slow the other down several times when calls alternate.
-"""
-
-from functools import cached_property
+"""Products with the rows G of a linear program."""
 
 import numpy as np
-from scipy.linalg import blas
 
-from matrad_invrob.arrays import Matrix, Sparse, Vector
+from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.solvers.linear import LinearProgram
+from matrad_invrob.solvers.tiles import Tiles
 
-_CACHED_ENTRIES = 2**16
-
-
-def times(matrix: Matrix, x: Vector) -> Vector:
-    """``matrix @ x``, for a matrix in C order."""
-    return blas.dgemv(1.0, matrix.T, x, trans=1) if matrix.size else np.zeros(len(matrix))
-
-
-def transposed(matrix: Matrix, y: Vector) -> Vector:
-    """``y @ matrix``, for a matrix in C order."""
-    return blas.dgemv(1.0, matrix.T, y) if matrix.size else np.zeros(matrix.shape[1])
+_WIDE_FROM = 1000  # variables
+WIDE_RATIO = 1.3  # variables for each row, from which the matrix of the rows is the cheaper one
 
 
 class Rows:
@@ -33,44 +18,39 @@ class Rows:
         self.count, self.width = lp.dense.shape
         self.groups, self.group_of = np.unique(lp.parents, return_inverse=True)
         self.sparse_t: Sparse | None = lp.sparse.T.tocsr() if lp.sparse.shape[0] else None
-
-    @cached_property
-    def _short(self) -> Matrix:
-        return self.lp.dense.astype(np.float32)
-
-    def dense(self, single: bool) -> Matrix:
-        """The dense rows, in single or in double precision."""
-        return self._short if single else self.lp.dense
-
-    def replace(self, places: slice, rows: Matrix) -> None:
-        """Change some dense rows."""
-        self.lp.dense[places] = rows
-        if "_short" in vars(self):
-            self._short[places] = rows
+        is_plain = self.sparse_t is None and self.count > 0 and not lp.curves
+        self.is_wide = is_plain and self.width >= max(_WIDE_FROM, WIDE_RATIO * self.count)
+        self.dense = Tiles(lp.dense, may_cut=not self.is_wide and not lp.curves)
 
     def magnitudes(self, scale: Vector) -> Vector:
-        """``abs(G) @ scale`` over x, in pieces that stay in the cache."""
-        step = max(1, _CACHED_ENTRIES // self.width)
-        pieces = (self.lp.dense[start : start + step] for start in range(0, self.count, step))
-        dense = [times(np.abs(piece), scale) for piece in pieces]
-        return np.concatenate([*dense, abs(self.lp.sparse) @ scale])
+        """``abs(G) @ scale`` over x."""
+        return np.concatenate([self.dense.magnitudes(scale), abs(self.lp.sparse) @ scale])
+
+    def times(self, x: Vector) -> Vector:
+        """The product of the columns of x alone."""
+        rows = self.dense.times(x)
+        return rows if self.sparse_t is None else np.concatenate([rows, self.lp.sparse @ x])
+
+    def transposed(self, y: Vector) -> Vector:
+        """``G' @ y`` in the columns of x alone."""
+        costs = self.dense.transposed(y[: self.count])
+        return costs if self.sparse_t is None else costs + self.sparse_t @ y[self.count :]
+
+    def add_hinges(self, rows: Vector, excess: Vector) -> Vector:
+        """Add the product of the hinges' columns, in place."""
+        if len(excess):
+            rows[self.lp.hinges] -= excess
+            rows[self.groups] += self.per_group(self.lp.hinge_weights * excess)
+        return rows
 
     def forward(self, v: Vector) -> Vector:
         """``G @ v``."""
-        lp, x, excess = self.lp, v[: self.width], v[self.width :]
-        rows = times(lp.dense, x)
-        if len(excess):
-            rows[lp.hinges] -= excess
-            rows[self.groups] += self.per_group(lp.hinge_weights * excess)
-        return rows if self.sparse_t is None else np.concatenate([rows, lp.sparse @ x])
+        return self.add_hinges(self.times(v[: self.width]), v[self.width :])
 
     def backward(self, y: Vector) -> Vector:
         """``G' @ y``."""
         lp = self.lp
-        costs = transposed(lp.dense, y[: self.count])
-        if self.sparse_t is not None:
-            costs += self.sparse_t @ y[self.count :]
-        return np.concatenate([costs, lp.hinge_weights * y[lp.parents] - y[lp.hinges]])
+        return np.concatenate([self.transposed(y), lp.hinge_weights * y[lp.parents] - y[lp.hinges]])
 
     def per_group(self, values: Vector) -> Vector:
         """For each row that sums hinges, the sum of their values."""

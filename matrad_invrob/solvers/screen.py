@@ -4,6 +4,8 @@ Most entries of a dose matrix lie in voxels that stay far below their bound in e
 only guides the working set: no point is accepted on its word.
 """
 
+import copy
+
 import numpy as np
 
 from matrad_invrob.arrays import Mask, Vector
@@ -40,7 +42,26 @@ class Screen:
             if isinstance(term, Term) and term.is_rowwise
         }
         self._watched: dict[Term, Mask] | None = None
+        self._renewals = 0
         self._calm = 0  # checks of all rows since the last renewal
+
+    def fork(self) -> "Screen":
+        """A copy for one solve, so that solves side by side cannot affect each other."""
+        forked = copy.copy(self)
+        forked._seen = {term: seen.copy() for term, seen in self._seen.items()}
+        return forked
+
+    def join(self, forked: "Screen") -> None:
+        """Learn what a copy has, from a solve that found a solution."""
+        for term, seen in self._seen.items():
+            seen |= forked._seen[term]
+        if forked._renewals > self._renewals:
+            self._watched, self._narrowed = forked._watched, forked._narrowed
+            self._renewals = forked._renewals
+        if forked._renewals == self._renewals:
+            self._calm = forked._calm
+        if self._watched is None:  # before a first solution, the points say little about the rows
+            self._renew()
 
     def look(self, x: Vector) -> Images:
         """A glimpse, where that saves time, and otherwise the whole images."""
@@ -64,13 +85,9 @@ class Screen:
         if urgent:
             self._renew()
 
-    def start(self) -> None:
-        """Begin to leave rows out. Before a first solution, the points say little about them."""
-        if self._watched is None:
-            self._renew()
-
     def _renew(self) -> None:
         self._watched, self._calm = {term: seen.copy() for term, seen in self._seen.items()}, 0
+        self._renewals += 1
         wanted: dict[Operator, Mask] = {}
         for term in self._program.terms():
             index = term.index[self._watched.get(term, slice(None))]

@@ -28,6 +28,7 @@ _ALL_COLUMNS = 300  # so few are never held back
 # With curved rows a step costs most in products, which fewer columns do not spare.
 _ALL_COLUMNS_CURVED, _THINNED_FROM_CURVED = 2500, 1200
 _IN_USE = 0.003  # of its scale: the least value of a variable that counts as above zero
+_MANY_COLUMNS, _WELL_IN_USE = 1000, 0.1  # of so many, a hint's small ones cost more than they save
 _DUST = 0.05  # of the sum of all variables: the smallest ones, which a barrier keeps off zero
 _INHERITED = 1.6  # rows from each hint, for each variable that it uses
 _KEPT = 1.8  # rows that stay, for each variable in use
@@ -78,7 +79,9 @@ class Selection:
         if hints:
             known = [look(x) for x, _ in hints]
             images = known[0] if len(known) == 1 else _Mean(known)
-            wanted = np.any([x > _IN_USE * scale for x, _ in hints], axis=0)
+            most = np.max([x for x, _ in hints], axis=0)
+            is_many = np.sum(most > _IN_USE * scale) > _MANY_COLUMNS
+            wanted = most > (_WELL_IN_USE if is_many else _IN_USE) * scale
         else:
             wanted = np.isin(np.arange(program.size), usable[::stride])
             known, images = [], Images(scale * wanted)
@@ -164,15 +167,18 @@ class Selection:
         missed -= demand.allowed
         small = _HIDDEN * max(gap, accuracy)
         harmless = 2 * small / ceiling.worth if ceiling and ceiling.worth else 0.0
+        # A bound's cells may hide this much, at a small cost in the objective. Its spreads pass
+        # their prices on to each other, and a margin that has become dear would spoil the proof.
+        prices = sum(block.duals[-1] for block in demand.blocks.values()) + 1e-300
+        margin = min(_MARGIN_COST * accuracy / prices, _LARGEST_MARGIN * np.abs(rows).max())
         for variant, block in demand.blocks.items():
             assert isinstance(block, CellBlock)
             price = block.duals[-1] + 1e-300
             threshold = block.knee.value if block.knee else term.reduction.threshold
             hidden = (each := block.hidden(rows[variant], threshold)).sum()
-            if missed[variant] > 0 and ceiling is None and restriction.may_tighten:
-                # Cells may then hide this much, at a small cost in the objective.
-                margin = min(_MARGIN_COST * accuracy / price, _LARGEST_MARGIN * np.abs(rows).max())
-                if not 0.5 * margin < block.margin < 2 * margin:
+            if ceiling is None and restriction.may_tighten:
+                is_small = missed[variant] > 0 and block.margin < 0.5 * margin
+                if is_small or block.margin > 2 * margin:
                     block.margin = margin
                     restriction.changed()
             spoils = missed[variant] > harmless and hidden > _TO_BLAME * missed[variant]

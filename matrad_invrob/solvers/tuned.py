@@ -1,5 +1,7 @@
 """The tuned back end: the interior-point method, going on from one program to the next."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from matrad_invrob.solvers.curved.run import CurvedRun
@@ -7,6 +9,7 @@ from matrad_invrob.solvers.interior import Run
 from matrad_invrob.solvers.linear import Answer, LinearProgram, Status, Task
 
 _DIVERGED = 1e40  # a gap far beyond that of any start, and far below overflow
+_STEP_WORK, _ENTRY_WORK = 2e8, 500  # flops that take as long as a step's other work, and per entry
 
 
 class InteriorPoint:
@@ -20,7 +23,11 @@ class InteriorPoint:
             if not task.resume or self._run is None or self._run.lp is not lp:
                 kind = CurvedRun if lp.curves else Run
                 self._run = kind(lp, self._run if task.resume else None)
-            answer = self._run.iterate(task.accuracy, task.steps)
+            run = self._run
+            steps, flops = run.age, run.system.flops
+            answer = run.iterate(task.accuracy, task.steps)
+        step = _STEP_WORK + _ENTRY_WORK * lp.dense.size
+        answer = replace(answer, work=run.system.flops - flops + (1 + run.age - steps) * step)
         # An iterate that runs off would overflow, and spoil the working set for every back end.
         is_sound = answer.gap < _DIVERGED and np.isfinite(answer.x).all()
         return answer if is_sound else Answer.failed(Status.STALLED)

@@ -19,6 +19,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from matrad_invrob.errors import SolverError
+from matrad_invrob.progress import tell
 
 Result = TypeVar("Result")
 
@@ -82,6 +83,7 @@ class _Worker:
         while not wait([reply], POLL).done:
             if time.monotonic() > deadline:
                 raise TimeoutError
+            tell()
         return reply.result()
 
     def end(self) -> None:

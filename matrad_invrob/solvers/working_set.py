@@ -15,6 +15,7 @@ from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
 from matrad_invrob.progress import tell
 from matrad_invrob.solvers.backends import BackendFactory, Highs
+from matrad_invrob.solvers.cores import solving
 from matrad_invrob.solvers.linear import Answer, Backend, Status, Task
 from matrad_invrob.solvers.screen import Glimpse, Screen
 from matrad_invrob.solvers.selection import Hint, Selection
@@ -34,12 +35,23 @@ _MORE_EFFORT = 0.3  # what that is multiplied by each time the proof falls short
 _RELAX_AT, _GIVE_UP_AT = 1e-3, 1e-6  # efforts at which tightening, then the back end, is blamed
 _WORTH_A_PROOF = 10  # times the wanted accuracy; a proof costs a product with all rows
 _WORTH_ALL_ROWS = 2  # likewise: nearer than this, a glimpse will not do
+# With no feasible point the multipliers grow without end, but need never become a proof, since the
+# steps shrink as they do. Feasible programs stay below a tenth of this strain.
+_SUSPECT = 0.7
 _ROUGH_SIGN = 1e5  # times the tolerance: enough for the search for the largest level to aim by
 SIGN_SHARE = 0.3  # of a loosening: how exactly it is needed where mainly its sign counts
 
 
 class OutOfTimeError(Exception):
     """The deadline passed in the middle of a solve."""
+
+
+class EnoughError(Exception):
+    """No point is needed any more: ``cut`` proves the lower bound that was enough."""
+
+    def __init__(self, cut: Cut) -> None:
+        super().__init__()
+        self.cut = cut
 
 
 class Interrupted(KeyboardInterrupt):
@@ -57,6 +69,7 @@ class Accuracy:
     absolute: float
     relative: Vector | float = 0.0
     hint_will_do: bool = False  # end as soon as a hint is proved to be that good
+    enough: float = math.inf  # a lower bound with which the solve may end, and give no point
 
     def at(self, values: Vector) -> float:
         """The accuracy for a point with these objective values."""
@@ -90,6 +103,7 @@ class Solver:
     backend: BackendFactory = InteriorPoint
     deadline: float = math.inf  # in seconds since the epoch, so that it holds on other machines
     overdue: Callable[[], None] | None = None  # if given, it is called and the work goes on
+    worked: Callable[[float], None] | None = None  # called with the work of each round
 
     def no_longer_waiting(self) -> "Solver":
         """The same, which stops at the deadline."""
@@ -113,12 +127,13 @@ class Solver:
         screen: Screen | None = None,
     ) -> Solution | None:
         """Minimise ``weights @ f`` at a level. None if it is proved that no point is feasible."""
-        selection = Selection(program, weights, level, hints, screen.look if screen else Images)
-        rounds = _Rounds(self, selection, accuracy, hints, screen)
-        try:
-            return rounds.run()
-        except KeyboardInterrupt:
-            raise Interrupted(rounds.best[0] if rounds.best else None) from None
+        with solving():
+            selection = Selection(program, weights, level, hints, screen.look if screen else Images)
+            rounds = _Rounds(self, selection, accuracy, hints, screen)
+            try:
+                return rounds.run()
+            except KeyboardInterrupt:
+                raise Interrupted(rounds.best[0] if rounds.best else None) from None
 
     def loosen(
         self, program: Program, level: float, hints: Sequence[Hint] = (), share: float = 0.1
@@ -158,7 +173,8 @@ class _Rounds:
         self.wanted = accuracy.at(self.program.values(Images(restriction.x), self.level))
         self.effort = _EFFORT
         self.stalls = self.refusals = self.glimpses = self.insisted = 0
-        self.screen = screen
+        self.screen, self.hints = screen, hints
+        self.is_feasible = not self.program.constraints  # whether that is known
         self.best: tuple[Vector, Vector] | None = None  # a valid point, and its objectives
         for x, _ in hints if accuracy.hint_will_do else ():
             self._consider(Images(x))
@@ -180,11 +196,14 @@ class _Rounds:
                 self.effort * self.wanted, self.steps, self.resume, self.solver.check_time()
             )
             answer = self.backend.solve(lp, task)
+            if self.solver.worked:
+                self.solver.worked(answer.work)
             self.resume = answer.status is Status.SOLVED
             if answer.status is Status.STALLED:
                 self.solver.check_time()
                 self._fall_back()
-            elif answer.status is Status.INFEASIBLE:
+            elif answer.status is Status.INFEASIBLE or self._is_suspect(answer):
+                self.resume = False
                 if self._is_infeasible():
                     return None
             elif solution := self._check(answer):
@@ -207,15 +226,29 @@ class _Rounds:
             cut, gap = restriction.certificate(self.best[1])
             if gap <= self.wanted:
                 return Solution(*self.best, cut, restriction.multipliers())
+        is_promising = self._is_promising(answer, values)
         if restriction.lacks_columns:
             added = self.selection.price(reduced := restriction.reduced_costs())
-        added += self.selection.grow(images, self.wanted, answer.barrier)
+        if not is_promising or (finished and not added):
+            added += self.selection.grow(images, self.wanted, answer.barrier)
         if added:
             self.selection.shed(images, reduced)
         self.steps = _STEPS if added > _FEW * restriction.row_count else _STEPS + 1
         if finished and not added:
             self._insist(violation, gap)
         return None
+
+    def _is_promising(self, answer: Answer, values: Vector) -> bool:
+        """Whether the rows so far may prove the bound that is enough. It is raised once they do."""
+        restriction, enough = self.restriction, self.accuracy.enough
+        if math.isinf(enough):
+            return False
+        reached = float(restriction.weights @ values)
+        if reached - answer.barrier > enough:
+            cut, gap = restriction.certificate(values)
+            if reached - gap >= enough:
+                raise EnoughError(cut)
+        return reached - answer.barrier > enough
 
     def _look(self, answer: Answer) -> tuple[Images, Images]:
         """The images of the answer, and of the nearest point within the envelope.
@@ -257,6 +290,7 @@ class _Rounds:
             self.effort = _EFFORT
         elif self.effort < _RELAX_AT and restriction.may_tighten and restriction.is_tightened:
             restriction.relax()
+            self.resume, self.effort = False, _EFFORT  # so near the old bounds, no step would move
         elif self.effort < _GIVE_UP_AT:
             self.stalls += 1
             self._fall_back()
@@ -288,6 +322,14 @@ class _Rounds:
         elif self.stalls > 1 or not isinstance(self.backend, InteriorPoint):
             self.backend = Highs()
 
+    def _is_suspect(self, answer: Answer) -> bool:
+        """Whether the back end strains as it does where no point is feasible."""
+        if self.is_feasible or self.best or answer.strain < _SUSPECT:
+            return False
+        self.is_feasible = any(self.program.admits(x, self.level) for x, _ in self.hints)
+        self.restriction.take(answer)
+        return not self.is_feasible
+
     def _is_infeasible(self) -> bool:
         """Decide on all rows and columns. If there is a feasible point, make room for it."""
         restriction, program = self.restriction, self.program
@@ -298,7 +340,7 @@ class _Rounds:
             )
             if loosest.values[0] > program.tolerance:
                 return True
-            restriction.x = loosest.x
+            restriction.x, self.is_feasible = loosest.x, True
             restriction.add_columns(np.flatnonzero(loosest.x))
             restriction.changed()
             while np.any(loosest.x - program.lower > self.reach * restriction.scale):

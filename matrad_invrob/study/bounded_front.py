@@ -9,7 +9,8 @@ import numpy as np
 from matrad_invrob.errors import InfeasibleError
 from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.pareto.methods import Options, trace_front
-from matrad_invrob.pareto.search import NoFeasibleLevelError, Search
+from matrad_invrob.pareto.search import Search
+from matrad_invrob.pareto.top import NoFeasibleLevelError
 from matrad_invrob.planning.protocol.goals import Constraint
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images

@@ -9,7 +9,8 @@ import numpy as np
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InfeasibleError, quietly
 from matrad_invrob.pareto.archive import Archive
-from matrad_invrob.pareto.search import NoFeasibleLevelError, Search
+from matrad_invrob.pareto.search import Search
+from matrad_invrob.pareto.top import NoFeasibleLevelError, bracket
 from matrad_invrob.planning.kept import CHOSEN
 from matrad_invrob.planning.penalty import Penalty
 from matrad_invrob.planning.problem import Problem
@@ -19,8 +20,8 @@ from matrad_invrob.program.composites import Function, worst_of
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images, Term
 from matrad_invrob.solvers.working_set import Accuracy, Solver
+from matrad_invrob.study import OPTIMUM_TOLERANCE
 from matrad_invrob.study.choice import choose
-from matrad_invrob.study.optimum import TOLERANCE
 from matrad_invrob.study.plan import Plan, checked_plan
 
 _TIE_BREAK = 0.01  # the weight of each objective beside the largest loss, so that none is wasted
@@ -89,8 +90,8 @@ def _nearest(
     if problem.is_penalised:
         total = Penalty(problem, Choice(images, level), True).function
         program, weights = program.minimising(total), np.ones(1)
-        floor = TOLERANCE**2 * total.magnitude(images) / 100
-        accuracy = Accuracy(floor, TOLERANCE)
+        floor = OPTIMUM_TOLERANCE**2 * total.magnitude(images) / 100
+        accuracy = Accuracy(floor, OPTIMUM_TOLERANCE)
     else:
         losses = program.towards(program.values(images, level), picked._scales)
         program = replace(losses, objectives=losses.objectives + program.objectives)
@@ -104,7 +105,7 @@ def _top(program: Program, picked: Plan, infeasible: float, solver: Solver) -> f
     archive = Archive(program.steepest_ratio, top=0.0, ceiling=infeasible)
     search = Search(program, archive, _LEVEL_TOLERANCE, solver, hints=[(picked.w, infeasible)])
     try:
-        return search.bracket()[0] if infeasible > 0 else None
+        return bracket(search)[0] if infeasible > 0 else None
     except NoFeasibleLevelError:
         return None
 

@@ -14,10 +14,11 @@ from matrad_invrob.matrad.exact_goals import exact_protocol
 from matrad_invrob.matrad.goals import protocol_from_cst
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.methods import Options, trace_front
-from matrad_invrob.pareto.search import NoFeasibleLevelError, Search
+from matrad_invrob.pareto.search import Search
+from matrad_invrob.pareto.top import NoFeasibleLevelError, is_bracketed, start_from
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.clustering import Clusters
-from matrad_invrob.planning.diagnosis import explain_infeasible, explain_top
+from matrad_invrob.planning.diagnosis import explain_infeasible, explain_top, top_in_words
 from matrad_invrob.planning.evaluation import warn_of_ct_grid
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
@@ -35,8 +36,6 @@ from matrad_invrob.study.own_plans import seed, warn_of_convex_sides
 from matrad_invrob.study.storage import StoredFile
 
 Progress: TypeAlias = Callable[[int, float], None]
-
-_BRACKETED = 0.01  # the largest level is known once it lies this near to an infeasible one
 
 
 def compute_front(
@@ -114,7 +113,7 @@ def traced_front(
     def prepare(search: Search) -> None:
         search.hints = list(hints)
         if chooser:
-            search.start_from(chooser.best.x, chooser.best.merit)
+            start_from(search, chooser.best.x, chooser.best.merit)
             if chooser.stop:
                 raise chooser.stop
         if options.method != "sdp":
@@ -203,17 +202,19 @@ class _Watcher:
         self.checkpoint, self.explained = checkpoint, False
 
     def changed(self, problem: Problem, archive: Archive) -> None:
+        top, points = archive.top or 0.0, archive.points
         if (
             not self.explained
-            and archive.top is not None
-            and archive.ceiling - _BRACKETED < archive.top < 1
+            and points
+            and top < 1
+            and is_bracketed(archive, self.options.tolerance)
         ):
-            self.explained = True
+            self.explained, solver = True, Solver(self.options.backend)
+            hints = [(points[-1].x, points[-1].level)]
             try:
-                solver = Solver(self.options.backend)
-                warn(explain_top(problem, archive.top, archive.ceiling, solver))
+                warn(explain_top(problem, top, archive.ceiling, solver, hints))
             except SolverError:
-                warn(f"The largest feasible r is {archive.top:.3g}.")
+                warn(f"{top_in_words(top, archive.ceiling)}.")
         if archive.points and self.checkpoint.is_due:
             self.checkpoint.write(Front(problem, archive, self.options))
         if self.progress is not None:

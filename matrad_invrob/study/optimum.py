@@ -23,11 +23,11 @@ from matrad_invrob.program.terms import Images
 from matrad_invrob.progress import listening, stage
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set import Solver
+from matrad_invrob.study import OPTIMUM_TOLERANCE
 from matrad_invrob.study.plan import Plan, checked_plan, handed_out
 from matrad_invrob.study.sums import least_sum, value_of
 from matrad_invrob.study.wishes import level_of
 
-TOLERANCE = 1e-3  # of the objective
 _SMALLEST_TOLERANCE = 1e-6
 
 
@@ -76,7 +76,7 @@ def optimize(
     protocol: Protocol | None = None,
     *,
     robustness: float | None = None,
-    tolerance: float = TOLERANCE,
+    tolerance: float = OPTIMUM_TOLERANCE,
     solver: str = "interior",
     memory_limit: float | None = None,
     progress: Callable[[str], None] | None = None,

@@ -6,12 +6,14 @@ import numpy as np
 
 from matrad_invrob.errors import InvRobError, quietly, warn
 from matrad_invrob.pareto.archive import Point
-from matrad_invrob.pareto.search import NoFeasibleLevelError, Search
+from matrad_invrob.pareto.search import Search
+from matrad_invrob.pareto.top import NoFeasibleLevelError
 from matrad_invrob.planning.penalty import slopes
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.terms import Images
 from matrad_invrob.progress import stage
-from matrad_invrob.study.optimum import TOLERANCE, as_marked
+from matrad_invrob.study import OPTIMUM_TOLERANCE
+from matrad_invrob.study.optimum import as_marked
 from matrad_invrob.study.sums import least_sum
 
 LEVELS = (0.0, 0.25, 0.5, 1.0)
@@ -38,7 +40,7 @@ def _add_level(problem: Problem, search: Search, level: float) -> bool:
     archive = search.archive
     hints = [(point.x, point.level) for point in archive.points[-1:]] or search.hints
     with stage(search.words(level)):
-        least = least_sum(problem, level, True, TOLERANCE, search.solver, hints)
+        least = least_sum(problem, level, True, OPTIMUM_TOLERANCE, search.solver, hints)
     if least is None and level == 0:
         raise NoFeasibleLevelError("no point keeps all constraints, even at r = 0.")
     if least is None:
@@ -68,7 +70,7 @@ def _home(problem: Problem, search: Search) -> int:
         last = search.archive.points[own[-1 if level else 0]]
         try:
             marked, hints = Problem(problem.case, protocol), [(last.x, last.level)]
-            least = least_sum(marked, level, False, TOLERANCE, search.solver, hints, True)
+            least = least_sum(marked, level, False, OPTIMUM_TOLERANCE, search.solver, hints, True)
             if least and least.is_interrupted:
                 raise KeyboardInterrupt
         except InvRobError:

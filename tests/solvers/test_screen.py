@@ -25,7 +25,7 @@ def test_a_screen_that_hides_the_binding_rows_does_no_harm(seed, monkeypatch):
     program = program_of(*data, typical=np.full(20, 0.1))
     screen = Screen(program)
     screen.learn(Images(np.eye(20)[0]), 1.0)
-    screen.start()
+    screen.join(screen.fork())
     monkeypatch.setattr(Screen, "patience", 1000)
     best = highs(np.ones(1), 1.0, *data)
     (rows,) = program.constraints

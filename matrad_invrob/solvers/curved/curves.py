@@ -9,7 +9,6 @@ from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.curved.pieces import CurvedRow, Local
 from matrad_invrob.solvers.curved.sheet import Placed, Sheet, sheets_of
-from matrad_invrob.solvers.rows import times, transposed
 from matrad_invrob.solvers.variables import Variable
 
 
@@ -154,9 +153,9 @@ class Hessian:
     def times(self, v: Vector) -> Vector:
         """The exact product."""
         curves, numerators = self.curves, self.bearing.numerators
-        along, x = times(numerators, v), curves.whole(v)
+        along, x = numerators @ v, curves.whole(v)
         product = self.diagonal * v
-        product -= transposed(numerators, self.dents * along + self.couplings * v[self.divided])
+        product -= (self.dents * along + self.couplings * v[self.divided]) @ numerators
         product -= np.bincount(self.divided, self.couplings * along, len(v))
         for sheet in self.bearing.sheets:
             product[: len(curves.columns)] += sheet.times(x)[curves.columns]

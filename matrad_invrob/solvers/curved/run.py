@@ -57,7 +57,7 @@ class CurvedRun(Run):
     def _take(self, bearing: Bearing) -> None:
         """Put the tangents at a new iterate into the program."""
         self.curves.move_to(bearing)
-        self.matrix.replace(self.curves.places, bearing.gradients)
+        self.matrix.dense.replace(self.curves.places, bearing.gradients)
         along = np.einsum("rj,j->r", bearing.gradients, bearing.v)
         self.lp.bounds[self.curves.places] = along - bearing.values
 

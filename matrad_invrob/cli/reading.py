@@ -1,0 +1,39 @@
+"""Reading a workspace while the engine is being imported. Each takes about a second."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+from contextvars import copy_context
+
+from matrad_invrob.cli.imports import importing
+from matrad_invrob.errors import holding_notes, warn
+from matrad_invrob.matrad.workspace import load_case
+from matrad_invrob.planning.case import Case
+
+_POLL = 0.1  # seconds; on Windows, Ctrl-C ends no wait
+
+
+@contextmanager
+def reading(*paths: str) -> Iterator[Callable[[], Case]]:
+    """Import within this. It gives what waits for the case, and raises the errors in its files."""
+    future: Future[Case] = Future()
+    notes: list[str] = []
+
+    def read() -> None:
+        try:
+            with holding_notes(notes):  # imports change the filters for warnings meanwhile
+                future.set_result(load_case(*paths))
+        except BaseException as error:
+            future.set_exception(error)
+
+    def case() -> Case:
+        while not wait([future], _POLL).done:
+            pass
+        for note in notes:
+            warn(note)
+        return future.result()
+
+    threading.Thread(target=copy_context().run, args=[read], daemon=True).start()
+    with importing():
+        yield case

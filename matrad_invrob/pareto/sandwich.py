@@ -1,0 +1,114 @@
+"""Between the anchors: solving where the proved gap is widest, until it is within the tolerance."""
+
+import numpy as np
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.errors import SolverError
+from matrad_invrob.pareto.certificate import Cell
+from matrad_invrob.pareto.geometry import SMALLEST_WEIGHT, distances
+from matrad_invrob.pareto.search import Request, Search
+from matrad_invrob.pareto.twins import add_twin_towards
+
+_LEAST_WEIGHT = 0.4  # of the tolerance: a scaled objective's, where a point is wanted
+_NORMALS_PER_SOLVE, _MOST_SOLVES = 300, 16  # so many facets cost about as much as a solve
+_SAME_LEVEL = 0.1  # of their range: a solve this near may make another needless
+_OWN_SHARE = 0.7  # of a cell's gap: a level that has less is not where the gap comes from
+_NEARLY = 0.8  # of the tolerance: below this, finer cells are tried before a solve
+_AT_THE_EDGE = 0.6  # of the distance: if less is left just inside, only zero weights will help
+
+
+class Sandwich:
+    """Chooses the solves of a search whose ranges are fixed."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.archive, self.tolerance = search, search.archive, search.tolerance
+        self.certificate = search.certificate
+        self._asked: list[tuple[Vector, float]] = []
+
+    def close_gap(self) -> None:
+        """Over all levels."""
+        if self.archive.gap <= self.tolerance:  # a front that is resumed may be good enough
+            return
+        while True:
+            cell = self.certificate.widest(self.tolerance)
+            self.archive.gap = self.certificate.gap_with(self.tolerance)
+            if cell.gap <= self.tolerance:
+                return
+            if not self._start_more() or self.search.lanes.is_full:
+                self.search.collect()
+
+    def close_level(self, level: float) -> None:
+        """At one level, with its own points alone."""
+        archive = self.archive
+        while True:
+            inner = np.array([p.values for p in archive.points if p.level == level])
+            cell = Cell(level, level, *distances(archive.framed(inner), *archive.outer(level)), 0)
+            if cell.gap <= self.tolerance:
+                return
+            normals = self._normals(cell, self.search.lanes.width)
+            self.search.run([self._ask(normal, level, level) for normal in normals])
+
+    def _start_more(self) -> bool:
+        """Start solves, or split a cell, where no running solve is likely to close the gap."""
+        for cell in self.certificate.open_cells(self.tolerance):
+            wishes = [(normal, self._level_for(cell, normal)) for normal in self._normals(cell)]
+            for normal, level in wishes:
+                if level is not None and (level or not add_twin_towards(self.search, normal)):
+                    self.search.start(self._ask(normal, level, cell.high))
+            if wishes:
+                return True
+        return False
+
+    def _normals(self, cell: Cell, fewest: int = 1) -> list[Vector]:
+        """The widest direction that no solve runs for and, where hulls are dear, some more."""
+        count = max(min(1 + len(cell.normals) // _NORMALS_PER_SOLVE, _MOST_SOLVES), fewest)
+        archive, worth = self.archive, cell.distances
+
+        def beside(normal: Vector) -> Vector:
+            apart = np.abs(cell.normals - normal / normal.sum()).sum(axis=1)
+            return np.minimum(worth, np.nan_to_num(cell.distances) * np.minimum(1.0, 2 * apart))
+
+        low, high = sorted([cell.low, cell.high])
+        for request in self.search.running:
+            apart = max(low - request.level, request.level - high) / archive.level_range
+            if archive.ratio is not None or apart <= _SAME_LEVEL:  # a ratio lets cuts hold anywhere
+                worth = beside(archive.normal_of(request.weights))
+        chosen: list[Vector] = []
+        while len(chosen) < count and worth.max() > self.tolerance:
+            chosen.append(cell.normals[worth.argmax()])
+            worth = beside(chosen[-1])
+        return chosen
+
+    def _level_for(self, cell: Cell, normal: Vector) -> float | None:
+        """Where a solve in that direction helps most; None if a finer cell will do instead."""
+        archive, certificate = self.archive, self.certificate
+        low, high = min(cell.low, archive.top or 0.0), max(cell.low, cell.high)
+        high = min(high, archive.top or 0.0)
+        gap = float(cell.distances[np.argmax((cell.normals == normal).all(axis=1))])
+        own = {level: certificate.along(normal, level) for level in (low, high)}
+        widest = max(own, key=own.__getitem__)
+        if archive.ratio is None:
+            return widest if own[widest] > 0.5 * gap or low == high else (low + high) / 2
+        if low < high and own[widest] < max(_OWN_SHARE * gap, _NEARLY * self.tolerance):
+            certificate.splits.add((low + high + self.tolerance * archive.level_range) / 2)
+            return None
+        # Points at the two ends mix into all levels between them.
+        ends = {level: certificate.along(normal, level) for level in (0.0, archive.top or 0.0)}
+        end = max(ends, key=ends.__getitem__)
+        return end if ends[end] > _OWN_SHARE * own[widest] else widest
+
+    def _ask(self, normal: Vector, level: float, matched: float) -> Request:
+        """For an efficient point; or, where only zero weights can close the gap, for their cut."""
+        repeats = sum(at == level and np.allclose(asked, normal) for asked, at in self._asked)
+        if repeats > 3:
+            raise SolverError(f"the gap does not close at r = {level:.4g}. Try a larger tolerance.")
+        self._asked.append((normal, level))
+        if self.archive.edges is not None:
+            return self.search.request(normal, level)
+        inside = np.maximum(normal, least := _LEAST_WEIGHT * self.tolerance)
+        if normal.min() < least:
+            along = self.certificate.along
+            if repeats or along(inside / inside.sum(), level) < _AT_THE_EDGE * along(normal, level):
+                edge = np.where(normal < 2 * SMALLEST_WEIGHT, 0.0, normal)
+                return self.search.request(edge, level, repeats < 2, matched)
+        return self.search.request(inside, level)

@@ -1,0 +1,81 @@
+"""Tiles and the banded factorisation against plain dense algebra."""
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from matrad_invrob.solvers import blas, tiles
+from matrad_invrob.solvers.blas import Cholesky, add_square
+from matrad_invrob.solvers.cores import solving
+from matrad_invrob.solvers.tiles import Tiles
+from tests.solvers.test_solver import assert_agrees
+
+
+@pytest.fixture(autouse=True)
+def small_matrices_too(monkeypatch):
+    for name, value in {"_TILED_FROM": 0, "_SHARED_FROM": 0, "_TILE_ROWS": 16}.items():
+        monkeypatch.setattr(tiles, name, value)
+    monkeypatch.setattr(blas, "_BLOCK", 7)
+
+
+def hidden_band(rng, rows=300, columns=60, full=0):
+    near = np.abs(rng.random((rows, 1)) - np.linspace(0, 1, columns)) < 0.15
+    near[:full], near[-1] = True, False
+    return (near * rng.random(near.shape))[:, rng.permutation(columns)].copy(order="C")
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("single", [False, True])
+def test_tiles_multiply_and_factorise_as_the_whole_matrix(seed, single):
+    rng = np.random.default_rng(seed)
+    matrix = hidden_band(rng, full=seed % 2)
+    cut, x, y = Tiles(matrix, True), rng.normal(size=60), rng.random(300)
+    assert cut.flops < 0.5 * Tiles(matrix, False).flops
+    np.testing.assert_allclose(cut.times(x), matrix @ x, atol=1e-12)
+    np.testing.assert_allclose(cut.transposed(y), y @ matrix, atol=1e-12)
+    np.testing.assert_allclose(Tiles(-matrix, True).magnitudes(x), matrix @ x, atol=1e-12)
+
+    ordered = matrix[:, cut.order]
+    expected, square = ordered.T @ (y[:, None] * ordered) + np.eye(60), cut.square(y, single)
+    with solving():  # now a helper may take half
+        np.testing.assert_array_equal(cut.square(y, single), square)
+    factor = Cholesky(square + np.eye(60, dtype=square.dtype), cut.ends)
+    assert factor.exists
+    np.testing.assert_allclose(expected @ factor.solve(x), x, atol=1e-3 if single else 1e-11)
+
+
+def test_a_full_matrix_stays_whole():
+    matrix = np.random.default_rng(0).random((100, 20))
+    assert Tiles(matrix, True).whole(False) is matrix
+
+
+def test_a_square_is_added_to_its_block_alone():
+    total, part = np.zeros((6, 6)), np.random.default_rng(0).random((9, 8))[1:5, 2:5]
+    add_square(total[2:5, 2:5], part)
+    np.testing.assert_allclose(total, np.pad(np.triu(part.T @ part), (2, 1)))
+
+
+@pytest.mark.parametrize("ends", [None, np.arange(1, 21)])
+def test_an_indefinite_matrix_has_no_factor(ends):
+    assert not Cholesky(np.diag(np.r_[np.ones(19), -1.0]), ends).exists
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_banded_program_agrees_with_highs(seed):
+    rng = np.random.default_rng(seed)
+    A = hidden_band(rng)
+    data = -rng.random((1, 60)), A, 0.05 * A, 1 + rng.random(300), np.full(60, 2.0)
+    assert_agrees(data, np.ones(1), 0.5)
+
+
+def test_blas_has_one_thread_within_a_solve_and_its_own_again_after():
+    def threads():
+        return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        with solving():
+            with solving():
+                pass
+            assert threads() <= {1}
+        assert threads() == before
