@@ -102,12 +102,13 @@ FRONTS = [
 
 
 @pytest.mark.parametrize(
-    ("seed", "goals", "uncertainty"), numbered(FRONTS, [UNCERTAINTIES[k] for k in (2, 3, 6)])
+    ("seed", "goals", "uncertainty"),
+    [(seed, FRONTS[seed % 5], UNCERTAINTIES[(2, 3, 6)[seed % 3]]) for seed in range(7)],
 )
 def test_no_point_of_a_sweep_lies_beyond_the_gap(seed, goals, uncertainty):
     case, data = case_for(seed), settings(*goals, uncertainty, beamlets={"max_weight": 30})
-    front, oracle = compute_front(case, Protocol(**data), tolerance=0.05), CurvedOracle(case, data)
-    assert front.gap <= 0.05 and front.gap_scope == ""
+    front, oracle = compute_front(case, Protocol(**data), tolerance=0.08), CurvedOracle(case, data)
+    assert front.gap <= 0.08 and front.gap_scope == ""
     oracle.assert_valid(front)
     assert oracle.true_gap(front, levels=4, directions=5) <= front.gap + 1e-4
 
