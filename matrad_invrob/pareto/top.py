@@ -20,9 +20,8 @@ class NoFeasibleLevelError(InfeasibleError):
 
 
 def _precision(archive: Archive, level: float, tolerance: float) -> float:
-    """The last digits are the dearest, so a tolerance above the usual one spares them."""
     allowed = tolerance / 4 * replace(archive, top=level).level_range
-    return min(max(max(_SHARE, tolerance**2 / 2) * level, _STEP), allowed)
+    return min(max(_SHARE * level, _STEP), allowed)
 
 
 def is_bracketed(archive: Archive, tolerance: float) -> bool:

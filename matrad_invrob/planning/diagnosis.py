@@ -146,16 +146,10 @@ def explain_top(
 ) -> str:
     """Which bounds keep r from going above ``top``; ``ceiling`` is known to be infeasible."""
     with stage("finding the bounds that stop r"):
-        lines = conflicting(problem, solver, min(1.0, ceiling + max(_BEYOND, ceiling - top)), hints)
+        lines = conflicting(problem, solver, min(1.0, ceiling + _BEYOND), hints)
+    head = f"The largest feasible r is {top:.3g}" if top > 0 else "No r above 0 is feasible"
     scope = f", {CHOSEN}" if problem.kept else ""
-    return "\n".join([f"{top_in_words(top, ceiling)}{scope}. These bounds stop it:", *lines])
-
-
-def top_in_words(top: float, ceiling: float) -> str:
-    """The largest level, as exactly as it is known."""
-    if ceiling - top > _BEYOND / 2:
-        return f"The largest feasible r lies between {top:.3g} and {ceiling:.3g}"
-    return f"The largest feasible r is {top:.3g}" if top > 0 else "No r above 0 is feasible"
+    return "\n".join([f"{head}{scope}. These bounds stop it:", *lines])
 
 
 def _voxels(count: int) -> str:

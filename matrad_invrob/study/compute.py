@@ -18,7 +18,7 @@ from matrad_invrob.pareto.search import Search
 from matrad_invrob.pareto.top import NoFeasibleLevelError, is_bracketed, start_from
 from matrad_invrob.planning.case import Case
 from matrad_invrob.planning.clustering import Clusters
-from matrad_invrob.planning.diagnosis import explain_infeasible, explain_top, top_in_words
+from matrad_invrob.planning.diagnosis import explain_infeasible, explain_top
 from matrad_invrob.planning.evaluation import warn_of_ct_grid
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
@@ -214,7 +214,7 @@ class _Watcher:
             try:
                 warn(explain_top(problem, top, archive.ceiling, solver, hints))
             except SolverError:
-                warn(f"{top_in_words(top, archive.ceiling)}.")
+                warn(f"The largest feasible r is {top:.3g}.")
         if archive.points and self.checkpoint.is_due:
             self.checkpoint.write(Front(problem, archive, self.options))
         if self.progress is not None:

@@ -68,7 +68,9 @@ def lock(monkeypatch, suffix, times):
 def test_every_command_with_an_output_is_guarded():
     context = click.Context(main)
     for name in main.list_commands(context):
-        flags = {flag for p in main.get_command(context, name).params for flag in p.opts}
+        params = main.get_command(context, name).params
+        # A file that is opened with "x" replaces none.
+        flags = {flag for p in params for flag in p.opts if "x" not in getattr(p.type, "mode", "")}
         assert "--force" in flags or not flags & {"--out", "--draft"}, name
 
 
