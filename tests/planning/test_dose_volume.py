@@ -74,7 +74,7 @@ def test_they_hold_in_a_front_and_after_refining_its_file(seed, errors, tmp_path
     assert front.r.max() > 0.1 and "voxels chosen" in front.gap_scope
     front.save(path)
     assert_holds(load_front(path), errors, phantom=phantom)
-    finer = compute_front(case, wanted, tolerance=0.7 * front.gap, resume=path)
+    finer = compute_front(case, wanted, tolerance=0.4 * front.gap, resume=path)
     assert len(finer) > len(front) and np.array_equal(finer.w[:, : len(front)], front.w)
     assert_holds(finer, errors, phantom=phantom)
 

@@ -79,7 +79,7 @@ def test_the_normal_matrix_has_no_row_for_a_voxel(monkeypatch):
 
     def watched(self, *weights):
         done = factorise(self, *weights)
-        widths.append(len(self.factor))
+        widths.append(len(self.factor._matrix))
         return done
 
     monkeypatch.setattr(NormalEquations, "factorise", watched)
