@@ -6,11 +6,12 @@ FOLDER holds another version's ``matrad_invrob``, as ``git archive`` gives it. L
 """
 
 import argparse
+import math
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from unittest import mock
 
 from measuring import Run, measure, print_row
@@ -22,6 +23,7 @@ def main() -> None:
     parser.add_argument("--other", type=Path)
     parser.add_argument("--busy", action="store_true", help="keep one core busy meanwhile")
     parser.add_argument("--repeats", type=int, default=3, help="in turn; the medians count")
+    parser.add_argument("--patience", type=float, default=20, help="stop others at N times ours")
     args = parser.parse_args()
     settings = {"This version": {}}
     if args.other:
@@ -32,14 +34,11 @@ def main() -> None:
     busy = subprocess.Popen([sys.executable, "-c", "while True: pass" if args.busy else ""])
     try:
         for title in list(settings) * args.repeats:
-            with (
-                tempfile.TemporaryDirectory() as folder,
-                mock.patch.dict(os.environ, settings[title]),
-            ):
-                out = Path(folder, "out.mat")
-                runs[title].append(
-                    measure(["-P", "-m", "matrad_invrob", *args.words, "--out", out])
-                )
+            ours = runs["This version"]
+            limit = args.patience * ours[-1].seconds if settings[title] else math.inf
+            with TemporaryDirectory() as folder, mock.patch.dict(os.environ, settings[title]):
+                words = ["-P", "-m", "matrad_invrob", *args.words, "--out", Path(folder, "out.mat")]
+                runs[title].append(measure(words, limit))
     finally:
         busy.kill()
     medians = {
@@ -48,7 +47,8 @@ def main() -> None:
     print_row("Run", "Seconds", "The first / this", "Peak GB", head=True)
     for title, run in medians.items():
         share = medians["This version"].seconds / run.seconds
-        print_row(title, f"{run.seconds:.1f}", f"{share:.2f}", f"{run.gigabytes:.2f}")
+        more, less = ("> ", "< ") if run.stopped else ("", "")
+        print_row(title, f"{more}{run.seconds:.1f}", f"{less}{share:.2f}", f"{run.gigabytes:.2f}")
 
 
 if __name__ == "__main__":
