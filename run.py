@@ -62,7 +62,8 @@ def main(words: list[str]) -> None:
     if words[:1] == ["test"]:
         install("[test]")
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the cores go to the test processes
-        call("pytest", "--numprocesses=auto", "--maxprocesses=4", *words[1:], folder=ROOT)
+        spread = "--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal"
+        call("pytest", *spread, *words[1:], folder=ROOT)
     elif words == ["lint"]:
         install("[dev]")
         for check in (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]):

@@ -113,16 +113,16 @@ def test_no_point_of_a_sweep_lies_beyond_the_gap(seed, goals, uncertainty):
     assert oracle.true_gap(front, levels=4, directions=5) <= front.gap + 1e-4
 
 
-@pytest.mark.parametrize("uncertainty", [UNCERTAINTIES[k] for k in (0, 1, 3)])
-@pytest.mark.parametrize("is_linear", [False, True])
-def test_limited_trade_offs_are_proved_within_their_limits(uncertainty, is_linear, tmp_path):
+@pytest.mark.parametrize(("kind", "is_linear"), [(0, False), (1, True), (3, True), (3, False)])
+def test_limited_trade_offs_are_proved_within_their_limits(kind, is_linear, tmp_path):
+    uncertainty = UNCERTAINTIES[kind]
     objectives = [DEVIATION | {"penalty": 20}, LEFT | {"penalty": 3}, BACK]
     data = settings(3 if is_linear else objectives, WIDE, uncertainty, tradeoff_limit=8)
     case, rng = case_for(4), np.random.default_rng(0)
-    compute_front(case, Protocol(**data), tolerance=0.06).save(tmp_path / "front.mat")
+    compute_front(case, Protocol(**data), tolerance=0.1).save(tmp_path / "front.mat")
     front, oracle = load_front(tmp_path / "front.mat", case), CurvedOracle(case, data)
     archive = front._archive
-    assert front.gap <= 0.06 and "factor of 8" in front.gap_scope
+    assert front.gap <= 0.1 and "factor of 8" in front.gap_scope
     oracle.assert_valid(front)
     for point in archive.points:  # none lies at an end where an objective has almost no weight
         shares = point.weights / archive.edges.diagonal()

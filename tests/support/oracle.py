@@ -162,7 +162,10 @@ class Oracle:
 
         def solve(given):
             weights.value = np.asarray(given, dtype=float)
-            problem.solve(solver=self.solver)
+            try:
+                problem.solve(solver=self.solver)
+            except cp.SolverError:  # Clarabel, now and then, on a steep EUD
+                problem.solve(solver="SCS", eps=1e-8)
             return values.value if problem.status.startswith("optimal") else None
 
         return solve
