@@ -9,9 +9,9 @@ from matrad_invrob.pareto.geometry import SMALLEST_WEIGHT, distances
 from matrad_invrob.pareto.search import Request, Search
 from matrad_invrob.pareto.twins import add_twin_towards
 
-_LEAST_WEIGHT = 0.4  # of the tolerance: a scaled objective's, where a point is wanted
+_LEAST_WEIGHT = 0.6  # of the tolerance: a scaled objective's, where a point is wanted
 _NORMALS_PER_SOLVE, _MOST_SOLVES = 300, 16  # so many facets cost about as much as a solve
-_SAME_LEVEL = 0.1  # of their range: a solve this near may make another needless
+_SAME_LEVEL = 0.3  # of their range: a solve this near may make another needless
 _OWN_SHARE = 0.7  # of a cell's gap: a level that has less is not where the gap comes from
 _NEARLY = 0.8  # of the tolerance: below this, finer cells are tried before a solve
 _AT_THE_EDGE = 0.6  # of the distance: if less is left just inside, only zero weights will help
@@ -54,7 +54,9 @@ class Sandwich:
             wishes = [(normal, self._level_for(cell, normal)) for normal in self._normals(cell)]
             for normal, level in wishes:
                 if level is not None and (level or not add_twin_towards(self.search, normal)):
-                    self.search.start(self._ask(normal, level, cell.high))
+                    serves = level <= cell.low or self.archive.ratio is not None
+                    matched = max(level, cell.high) if serves else None
+                    self.search.start(self._ask(normal, level, matched))
             if wishes:
                 return True
         return False
@@ -97,7 +99,7 @@ class Sandwich:
         end = max(ends, key=ends.__getitem__)
         return end if ends[end] > _OWN_SHARE * own[widest] else widest
 
-    def _ask(self, normal: Vector, level: float, matched: float) -> Request:
+    def _ask(self, normal: Vector, level: float, matched: float | None) -> Request:
         """For an efficient point; or, where only zero weights can close the gap, for their cut."""
         repeats = sum(at == level and np.allclose(asked, normal) for asked, at in self._asked)
         if repeats > 3:

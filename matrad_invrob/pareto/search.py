@@ -23,7 +23,7 @@ from matrad_invrob.solvers.working_set import Accuracy, EnoughError, Solution, S
 
 WORTH_KEEPING = 0.3  # of the tolerance: what a point must gain that was not solved for
 _ROUGH = 0.1  # of the tolerance: a solve's accuracy
-_ENOUGH = 0.75  # of the tolerance: the gap that a cut may leave; half as much where r makes steps
+_ENOUGH = 0.85  # of the tolerance: the gap that a cut may leave in its cell; else half as much
 _SLIGHT = 0.05  # of the largest scaled weight
 _THREADS_FROM = 400  # variables; smaller solves hold the interpreter's lock nearly all the time
 # How far apart levels count against weights, when hints are chosen. A relative error only scales.
@@ -165,17 +165,18 @@ class Search:
         return bool(gain > WORTH_KEEPING * self.tolerance * (weights @ archive.scales))
 
     def request(
-        self, normal: Vector, level: float, for_cut: bool = False, matched: float = 0.0
+        self, normal: Vector, level: float, for_cut: bool = False, matched: float | None = None
     ) -> Request:
-        """A cut must come near to the points of its own level, or of a higher one to be matched."""
+        """A cut must come near to the points of its own level, or of one that it is ``matched`` by."""
         # The gap has room for rough solves, and for a cut a point that is known will do.
         archive, rough = self.archive, _ROUGH * self.tolerance
         weights = normal @ archive.frame
         if not for_cut:
             return Request(weights, level, Accuracy(rough))
-        left, matched = (_ENOUGH, matched) if archive.ratio is not None else (_ENOUGH / 2, 0.0)
-        reached = np.min(archive.inner(max(level, matched)) @ weights)
-        enough = float(reached - left * self.tolerance * normal.sum())
+        allowed = _ENOUGH * self.tolerance * normal.sum()
+        enough = float(np.min(archive.inner(level) @ weights)) - allowed / 2
+        if matched is not None:
+            enough = min(enough, float(np.min(archive.inner(matched) @ weights)) - allowed)
         return Request(weights, level, Accuracy(2 * rough, 0.0, True, enough), for_cut)
 
 

@@ -22,6 +22,7 @@ from matrad_invrob.solvers.selection import Hint, Selection
 from matrad_invrob.solvers.tuned import InteriorPoint
 
 _MAX_ROUNDS = 600
+_ROUND_WORK = 1.5e9  # flops that take about as long as checking the rows and fetching new ones
 _CENTRINGS = 3  # tries at one gap for a finite proof; a smaller gap would only make that harder
 _CURVED_RESTARTS = 4
 # All rows are checked after this many steps, before the iterate can run far past the missing ones.
@@ -197,7 +198,7 @@ class _Rounds:
             )
             answer = self.backend.solve(lp, task)
             if self.solver.worked:
-                self.solver.worked(answer.work)
+                self.solver.worked(answer.work + _ROUND_WORK)
             self.resume = answer.status is Status.SOLVED
             if answer.status is Status.STALLED:
                 self.solver.check_time()
