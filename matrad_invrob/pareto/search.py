@@ -167,7 +167,7 @@ class Search:
     def request(
         self, normal: Vector, level: float, for_cut: bool = False, matched: float | None = None
     ) -> Request:
-        """A cut must come near to the points of its own level, or of one that it is ``matched`` by."""
+        """A cut must come near to the points of its own level, or of the one ``matched`` to it."""
         # The gap has room for rough solves, and for a cut a point that is known will do.
         archive, rough = self.archive, _ROUGH * self.tolerance
         weights = normal @ archive.frame
