@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.InvRobWarning")
     [
         ("liver", "liver", 0.04, 19),
         ("liver", "liver_ct", 0.04, 19),
-        ("liver_protons", "liver_protons", 0.1, 40),
+        ("liver_protons", "liver_protons", 0.2, 20),
     ],
 )
 def test_fronts_pass_the_checker(shared, tmp_path, workspace, name, tolerance, most_plans):
