@@ -30,9 +30,7 @@ KINDS = ["relative", "each"]
 def solved(kind, objectives=3):
     uncertainty = {"relative": 0.05} if kind == "relative" else {"scenarios": kind}
     case, data = random_case(1, shifts=(-0.4, 0.4)), settings(objectives, uncertainty=uncertainty)
-    return compute_front(case, Protocol(**data), tolerance=0.04 if objectives < 3 else 0.1), Oracle(
-        case, data
-    )
+    return compute_front(case, Protocol(**data)), Oracle(case, data)
 
 
 @pytest.mark.parametrize("kind", KINDS)
