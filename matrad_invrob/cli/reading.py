@@ -10,8 +10,7 @@ from matrad_invrob.cli.imports import importing
 from matrad_invrob.errors import holding_notes, warn
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.planning.case import Case
-
-_POLL = 0.1  # seconds; on Windows, Ctrl-C ends no wait
+from matrad_invrob.solvers.worker import POLL
 
 
 @contextmanager
@@ -28,7 +27,7 @@ def reading(*paths: str) -> Iterator[Callable[[], Case]]:
             future.set_exception(error)
 
     def case() -> Case:
-        while not wait([future], _POLL).done:
+        while not wait([future], POLL).done:
             pass
         for note in notes:
             warn(note)
