@@ -19,7 +19,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from matrad_invrob import Protocol, optimize
 from matrad_invrob.errors import InfeasibleError, InvRobWarning
-from matrad_invrob.planning.case import Case, Grid, Structure
+from matrad_invrob.patient.case import Case, Grid, Structure
 
 MARGINS = (0.01, 0.03, 0.1, -0.05)  # of the dose at the edge
 _ERROR, _LEAST, _PRESCRIPTION, _WARM, _MOST = 0.02, 42.0, 50.0, 56.0, 62.0

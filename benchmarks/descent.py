@@ -22,8 +22,8 @@ from measuring import report
 
 from matrad_invrob import Grid, load_case, load_protocol
 from matrad_invrob.arrays import Indices, Vector
-from matrad_invrob.planning.goals import Goal, prescribed_dose
-from matrad_invrob.planning.grids import Resampler
+from matrad_invrob.goals.goal import Goal, prescribed_dose
+from matrad_invrob.patient.grids import Resampler
 from matrad_invrob.planning.problem import Problem
 
 Evaluation: TypeAlias = tuple[float, Vector]  # a value and its gradient

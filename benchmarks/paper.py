@@ -31,16 +31,16 @@ from matrad_invrob import (
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError, SolverError
 from matrad_invrob.files import atomic_write
+from matrad_invrob.goals.dvh import cumulative_dvh
 from matrad_invrob.pareto.archive import SMALLEST_LEVEL_RANGE
-from matrad_invrob.pareto.mixing import Mixer
+from matrad_invrob.pareto.navigation.mixing import Mixer
 from matrad_invrob.pareto.optimality import check_optimality
 from matrad_invrob.planning.clustering import Clusters
-from matrad_invrob.planning.dvh import cumulative_dvh
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
 from matrad_invrob.solvers.backends import backend_named
-from matrad_invrob.solvers.working_set import Accuracy, Solver
+from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 from matrad_invrob.study.compute import problem_for
 from matrad_invrob.views.figures.front import save_figure
 

@@ -20,11 +20,11 @@ from scipy.optimize import linprog
 
 from matrad_invrob import InvRobError, load_case, load_front, load_protocol
 from matrad_invrob.arrays import Sparse, Vector
-from matrad_invrob.pareto.methods import Options, trace_front
+from matrad_invrob.pareto.search.methods import Options, trace_front
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.solvers.backend import Answer, Backend, LinearProgram, Status, Task
 from matrad_invrob.solvers.backends import BACKENDS, Highs, Scaled, highs_answer, highs_model
-from matrad_invrob.solvers.linear import Answer, Backend, LinearProgram, Status, Task
-from matrad_invrob.solvers.normal import ByRows, NormalEquations
+from matrad_invrob.solvers.linalg.normal import ByRows, NormalEquations
 
 # A solver of ``min cost @ x`` with ``rows @ x <= bounds`` in a box, from a point to start at.
 Solve: TypeAlias = Callable[[Vector, Sparse, Vector, Vector, Vector, Vector], Answer]

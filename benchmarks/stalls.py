@@ -21,7 +21,7 @@ from scipy import sparse
 
 from matrad_invrob import Case, Grid, InfeasibleError, Protocol, Scenario, Structure, compute_front
 from matrad_invrob.solvers.backends import Highs
-from matrad_invrob.solvers.working_set import _Rounds
+from matrad_invrob.solvers.working_set.solver import _Rounds
 
 
 def _cube(side: int) -> tuple[Grid, np.ndarray]:

@@ -18,11 +18,11 @@ from matrad_invrob.cli.output import show_table
 from matrad_invrob.errors import InputError
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.names import printable
-from matrad_invrob.planning.protocol.file import load_protocol
-from matrad_invrob.study.checkpoint import checkpoint_of
+from matrad_invrob.protocol.file import load_protocol
 from matrad_invrob.study.cohort.case import FRONT_SUFFIX, CaseResult
 from matrad_invrob.study.cohort.cluster import dask_executor
 from matrad_invrob.study.cohort.compute import compute_cohort
+from matrad_invrob.study.fronts.checkpoint import checkpoint_of
 
 _PAUSE = 5.0  # seconds between lines of progress
 _CASES_NAMED = 4  # in such a line

@@ -9,10 +9,10 @@ from matrad_invrob.cli import options
 from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import show_plan, show_table
 from matrad_invrob.delivery.segments import Segments
-from matrad_invrob.study.deliverable import Deliverable
-from matrad_invrob.study.delivering import MIN_SEGMENT_WEIGHT, MU_PER_WEIGHT
 from matrad_invrob.study.loading import load_plan
-from matrad_invrob.study.optimum import Optimum
+from matrad_invrob.study.plans.deliverable import Deliverable
+from matrad_invrob.study.plans.delivering import MIN_SEGMENT_WEIGHT, MU_PER_WEIGHT
+from matrad_invrob.study.plans.optimum import Optimum
 
 
 @click.command("deliver")

@@ -9,7 +9,7 @@ from matrad_invrob.cli.output import front_progress, show_front, show_plan
 from matrad_invrob.errors import InfeasibleError
 from matrad_invrob.files import atomic_write, make_folder
 from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.planning.protocol.file import load_protocol
+from matrad_invrob.protocol.file import load_protocol
 from matrad_invrob.study.compute import compute_front
 
 _TOLERANCE = 0.02

@@ -8,7 +8,7 @@ import click
 
 from matrad_invrob.cli import options
 from matrad_invrob.cli.session_options import Numbers, with_session
-from matrad_invrob.study.replacing import check_same_patient
+from matrad_invrob.study.files.replacing import check_same_patient
 
 
 def _fields(_: click.Context, __: click.Parameter, settings: tuple[str, ...]) -> dict[str, Any]:

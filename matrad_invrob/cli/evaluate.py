@@ -16,8 +16,8 @@ from matrad_invrob.matrad.session.host import Host
 from matrad_invrob.matrad.workspace import load_weights
 from matrad_invrob.study.evaluation.compute import DOSE_TOLERANCE, evaluate
 from matrad_invrob.study.evaluation.errors import SAMPLES
+from matrad_invrob.study.files.replacing import kind_of
 from matrad_invrob.study.loading import load_plan
-from matrad_invrob.study.replacing import kind_of
 
 _INTERRUPTED = 130  # as a shell reports Ctrl-C
 

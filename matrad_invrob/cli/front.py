@@ -54,8 +54,8 @@ def command(
     options.check_output(out, [workspace, protocol, *also], "front")
     keep_freed_memory()
     with reading(workspace, *also) as read:
-        from matrad_invrob.study.checkpoint import checkpoint_of, save_in_place_of_checkpoint
         from matrad_invrob.study.compute import compute_front
+        from matrad_invrob.study.fronts.checkpoint import checkpoint_of, save_in_place_of_checkpoint
 
         wanted = with_shift(options.protocol_of(protocol, goals), shift)
     case = read()

@@ -6,8 +6,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from matrad_invrob.monitor import listening
 from matrad_invrob.names import printable
-from matrad_invrob.progress import listening
 
 _SILENCE = 3.0  # seconds; one call of a library may keep Python from printing for a few more
 _resting = threading.Event()

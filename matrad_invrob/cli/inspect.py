@@ -11,8 +11,8 @@ from matrad_invrob.cli.output import Row, show_table
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import atomic_write
 from matrad_invrob.matrad.workspace import Workspace
-from matrad_invrob.planning.case import Case, Grid, StoredGoal, Structure
-from matrad_invrob.planning.grids import Resampler, structure_voxels
+from matrad_invrob.patient.case import Case, Grid, StoredGoal, Structure
+from matrad_invrob.patient.grids import Resampler, structure_voxels
 
 
 @click.command("inspect")

@@ -53,7 +53,7 @@ def command(
     options.check_output(out, [workspace, protocol, *also], "plan")
     keep_freed_memory()
     with reading(workspace, *also) as read:
-        from matrad_invrob.study.optimum import optimize
+        from matrad_invrob.study.plans.optimum import optimize
 
         wanted = with_shift(options.protocol_of(protocol, goals), shift)
     if only_cst and wanted and not wanted.goals and (wanted.objectives or wanted.constraints):

@@ -8,10 +8,10 @@ import click
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, check_writable, guarded_by
-from matrad_invrob.study.replacing import check_replaceable, check_successor
+from matrad_invrob.study.files.replacing import check_replaceable, check_successor
 
 if TYPE_CHECKING:
-    from matrad_invrob.planning.protocol.model import Protocol
+    from matrad_invrob.protocol.model import Protocol
 
 _FORCED = "matrad_invrob.forced"
 
@@ -75,8 +75,8 @@ time_limit = click.option(
 
 def protocol_of(path: str | None, goals: str | None) -> "Protocol | None":
     """The protocol that a file and ``--goals`` ask for."""
-    from matrad_invrob.planning.protocol.file import load_protocol
-    from matrad_invrob.planning.protocol.model import Protocol
+    from matrad_invrob.protocol.file import load_protocol
+    from matrad_invrob.protocol.model import Protocol
 
     protocol = None if path is None else load_protocol(path)
     return (protocol or Protocol())._changed(goals=goals) if goals else protocol

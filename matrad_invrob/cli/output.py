@@ -16,11 +16,11 @@ from matrad_invrob.cli.heartbeat import say
 from matrad_invrob.names import printable
 
 if TYPE_CHECKING:
-    from matrad_invrob.planning.evaluation import GoalStatus
-    from matrad_invrob.study.front import Front
-    from matrad_invrob.study.optimum import Optimum
-    from matrad_invrob.study.plan import Plan
-    from matrad_invrob.study.prices import Price
+    from matrad_invrob.planning.statuses import GoalStatus
+    from matrad_invrob.study.fronts.front import Front
+    from matrad_invrob.study.fronts.prices import Price
+    from matrad_invrob.study.plans.optimum import Optimum
+    from matrad_invrob.study.plans.plan import Plan
 
 Row = Sequence[str]
 _PLANS_LISTED = 40

@@ -12,8 +12,8 @@ from contextvars import copy_context
 from matrad_invrob.cli.imports import importing
 from matrad_invrob.errors import holding_notes, warn
 from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.planning.case import Case
-from matrad_invrob.solvers.worker import POLL
+from matrad_invrob.patient.case import Case
+from matrad_invrob.solvers.external.worker import POLL
 
 
 @contextmanager

@@ -5,8 +5,8 @@ import click
 from matrad_invrob.cli import options
 from matrad_invrob.files import make_folder
 from matrad_invrob.study.evaluation.result import load_evaluation
+from matrad_invrob.study.files.storage import StoredFile
 from matrad_invrob.study.loading import load_front, load_plan
-from matrad_invrob.study.storage import StoredFile
 
 
 @click.command("report")

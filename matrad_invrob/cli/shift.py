@@ -7,7 +7,7 @@ import click
 from matrad_invrob.errors import InputError
 
 if TYPE_CHECKING:
-    from matrad_invrob.planning.protocol.model import Protocol
+    from matrad_invrob.protocol.model import Protocol
 
 shift_option = click.option(
     "--shift",
@@ -18,7 +18,7 @@ shift_option = click.option(
 
 def with_shift(protocol: "Protocol | None", shift: str | None) -> "Protocol | None":
     """The protocol with that setup error beside its relative one, and in place of any other."""
-    from matrad_invrob.planning.protocol.model import Protocol, Uncertainty
+    from matrad_invrob.protocol.model import Protocol, Uncertainty
 
     if shift is None:
         return protocol

@@ -9,10 +9,10 @@ from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.delivery.leaves import Bixels, Shapes, swept
 from matrad_invrob.delivery.rounds import Rounds, slopes
 from matrad_invrob.errors import InputError
+from matrad_invrob.monitor import stage
 from matrad_invrob.program.model import Envelope
 from matrad_invrob.program.substitution import Substitution
-from matrad_invrob.progress import stage
-from matrad_invrob.solvers.working_set import Solver
+from matrad_invrob.solvers.working_set.solver import Solver
 
 _MOST_ROUNDS = 30
 _ROUGH, _FINE = 0.004, 0.001  # of a loss: how exactly the rounds, and the last one, are solved

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from matrad_invrob.arrays import Indices, Sparse, Vector
 from matrad_invrob.delivery.segments import Segments
 from matrad_invrob.errors import InputError
-from matrad_invrob.planning.beams import Beam
+from matrad_invrob.patient.beams import Beam
 
 _AT_AN_END = (
     0.1  # of a bixel: a barrier keeps a leaf about that far from the edge that it presses on

@@ -7,7 +7,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.errors import InputError
-from matrad_invrob.planning.beams import Beam
+from matrad_invrob.patient.beams import Beam
 
 _ROUNDING_MM = 1e-6
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from matrad_invrob.arrays import Mask, Vector
 from matrad_invrob.delivery.rounds import Rounds, slopes
-from matrad_invrob.progress import stage
-from matrad_invrob.solvers.working_set import Solver
+from matrad_invrob.monitor import stage
+from matrad_invrob.solvers.working_set.solver import Solver
 
 # Spots that lie nearer than this share of the minimum to 0, or to it, are settled in each round.
 _CLEAR = (0.1, 0.25, 0.4, 0.5)

@@ -18,8 +18,8 @@ from matrad_invrob.intervals.results import (
     limits_of,
     solution_of,
 )
-from matrad_invrob.pareto.methods import SMALLEST_TOLERANCE, Options, trace_front
 from matrad_invrob.pareto.optimality import Candidate, Verdict, check_optimality, reoptimize
+from matrad_invrob.pareto.search.methods import SMALLEST_TOLERANCE, Options, trace_front
 from matrad_invrob.program.checks import array_of, choice_of, number_of, vector_of
 from matrad_invrob.program.intervals import Interval, system_of
 from matrad_invrob.program.model import Program
@@ -29,7 +29,7 @@ from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.relaxation.lifting import interval_qcqp
 from matrad_invrob.relaxation.literal import QCQP, solvers_for
 from matrad_invrob.solvers.backends import backend_named
-from matrad_invrob.solvers.working_set import Accuracy, Solver
+from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 
 _ACCURACY = 2e-7  # of the objectives' size
 _LOOSEST_LITERAL = 1e4  # a bound over its variable's size, beyond which SDP solvers lose the rows

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from matrad_invrob.arrays import Matrix, Sparse, Vector
 from matrad_invrob.errors import InfeasibleError, InputError, SolverError
 from matrad_invrob.pareto.archive import Archive
-from matrad_invrob.pareto.mixing import Mixer
+from matrad_invrob.pareto.navigation.mixing import Mixer
 from matrad_invrob.program.checks import number_of, vector_of
 from matrad_invrob.program.split import Split
 from matrad_invrob.program.terms import Images

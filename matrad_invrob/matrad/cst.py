@@ -12,7 +12,7 @@ from matrad_invrob.arrays import Indices
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.formats.values import MAX_VOXELS, Instance
-from matrad_invrob.planning.case import Grid, StoredGoal, Structure
+from matrad_invrob.patient.case import Grid, StoredGoal, Structure
 
 _OBJECTIVE, _CONSTRAINT = "DoseObjectives.matRad_", "DoseConstraints.matRad_"
 # As convertOldOptimizationStruct has them. A word among the parameters names a field.

@@ -10,7 +10,7 @@ from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.formats.values import MAX_VOXELS
-from matrad_invrob.planning.case import Grid
+from matrad_invrob.patient.case import Grid
 
 Slot: TypeAlias = tuple[int, int, int]  # CT phase, shift and range in dij.physicalDose, from 0
 _PARTICLES_PER_WEIGHT = 1e6

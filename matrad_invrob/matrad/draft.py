@@ -3,19 +3,19 @@
 import textwrap
 from collections.abc import Iterable, Sequence
 
+from matrad_invrob.goals.goal import prescribed_dose
 from matrad_invrob.matrad.exact_goals import TRADEOFF_LIMIT, exact_goals, is_body, plans_physical
 from matrad_invrob.matrad.goals import DEFAULT_RELATIVE, is_covered
 from matrad_invrob.matrad.stored_goals import Notes
-from matrad_invrob.planning.case import Case, Structure
-from matrad_invrob.planning.goals import prescribed_dose
-from matrad_invrob.planning.protocol.model import (
+from matrad_invrob.patient.case import Case, Structure
+from matrad_invrob.protocol.model import (
     VERSION,
     Constraint,
     Objective,
     Protocol,
     protocol_from,
 )
-from matrad_invrob.planning.protocol.text import toml_lines, toml_value
+from matrad_invrob.protocol.text import toml_lines, toml_value
 
 _SETTINGS = """\
 version = {version}

@@ -9,10 +9,10 @@ import numpy as np
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad.stored_goals import Goal, Notes, checked, claims, lapses
 from matrad_invrob.names import folded
-from matrad_invrob.planning.case import Case, StoredGoal, Structure
-from matrad_invrob.planning.grids import structure_voxels
-from matrad_invrob.planning.protocol.goals import MARKS, Constraint, Objective
-from matrad_invrob.planning.protocol.model import Protocol, protocol_from
+from matrad_invrob.patient.case import Case, StoredGoal, Structure
+from matrad_invrob.patient.grids import structure_voxels
+from matrad_invrob.protocol.goals import MARKS, Constraint, Objective
+from matrad_invrob.protocol.model import Protocol, protocol_from
 
 # It weighs roots, so it is a factor of 25 or more in penalties. At 30, targets lose a third of
 # their D95 at one end of the front, and hot spots reach 175 % of the prescription at another.

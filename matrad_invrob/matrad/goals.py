@@ -8,6 +8,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Indices
 from matrad_invrob.errors import InputError, warn
+from matrad_invrob.goals.goal import Bound
 from matrad_invrob.matrad.stand_ins import (
     Wish,
     bounds_for,
@@ -16,11 +17,10 @@ from matrad_invrob.matrad.stand_ins import (
     wish_for,
 )
 from matrad_invrob.matrad.stored_goals import Goal, Notes, claims, lapses
-from matrad_invrob.planning.case import Case, Structure
-from matrad_invrob.planning.goals import Bound
-from matrad_invrob.planning.grids import structure_voxels
-from matrad_invrob.planning.protocol.goals import bounds_of
-from matrad_invrob.planning.protocol.model import (
+from matrad_invrob.patient.case import Case, Structure
+from matrad_invrob.patient.grids import structure_voxels
+from matrad_invrob.protocol.goals import bounds_of
+from matrad_invrob.protocol.model import (
     MAX_OBJECTIVES,
     Constraint,
     Objective,

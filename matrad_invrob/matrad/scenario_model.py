@@ -11,7 +11,7 @@ from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.errors import warn
 from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.dij import Slot, slot_name
-from matrad_invrob.planning.case import ErrorSizes, Scenario
+from matrad_invrob.patient.case import ErrorSizes, Scenario
 
 _GRID_POINTS = {"nomScen": 1, "wcScen": 3, "impScen": 9}  # matRad's defaults along each error
 _SETTINGS = ["shiftSD", "rangeRelSD", "rangeAbsSD", "wcSigma", "wcFactor", "combinations"]

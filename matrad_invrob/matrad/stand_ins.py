@@ -7,7 +7,7 @@ from typing import Any
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.matrad.stored_goals import Goal, Notes, checked
-from matrad_invrob.planning.case import StoredGoal, Structure
+from matrad_invrob.patient.case import StoredGoal, Structure
 
 
 @dataclass(frozen=True)

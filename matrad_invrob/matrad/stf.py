@@ -11,7 +11,7 @@ from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.variables import read_variables
-from matrad_invrob.planning.beams import Beam, Beams
+from matrad_invrob.patient.beams import Beam, Beams
 
 _NUMBERS = ("beamNum", "rayNum", "bixelNum")
 _RAY_COUNTS = "numOfRaysPerBeam"

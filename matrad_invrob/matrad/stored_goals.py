@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from matrad_invrob.errors import InputError
-from matrad_invrob.planning.case import StoredGoal, Structure
+from matrad_invrob.patient.case import StoredGoal, Structure
 
 # The parameters that matter here, in matRad's order.
 _OBJECTIVES = {

@@ -29,8 +29,8 @@ from matrad_invrob.matrad.dij import (
 from matrad_invrob.matrad.scenario_model import read_probabilities, read_scenarios
 from matrad_invrob.matrad.stf import stored_beams
 from matrad_invrob.matrad.variables import read_selected, read_variables
-from matrad_invrob.planning.case import Case, Grid, Structure
-from matrad_invrob.progress import stage
+from matrad_invrob.monitor import stage
+from matrad_invrob.patient.case import Case, Grid, Structure
 
 _NEEDED = {
     "dij": "Compute it with matRad_calcDoseInfluence or matrad-invrob dij",

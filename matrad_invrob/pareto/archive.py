@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from matrad_invrob.arrays import Mask, Matrix, Vector
-from matrad_invrob.program.cuts import Cut
 from matrad_invrob.program.model import Program
+from matrad_invrob.program.proofs.cuts import Cut
 from matrad_invrob.program.terms import Images
 
 SMALLEST_LEVEL_RANGE = 0.025  # r is scaled by its largest feasible value, but by no less than this

@@ -15,8 +15,8 @@ import scipy.sparse as sp
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.geometry import distances
+from matrad_invrob.solvers.backend import Status
 from matrad_invrob.solvers.backends import highs_answer, highs_model
-from matrad_invrob.solvers.linear import Status
 
 
 @dataclass(frozen=True, eq=False)

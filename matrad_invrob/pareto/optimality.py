@@ -13,7 +13,7 @@ from matrad_invrob.program.checks import number_of, vector_of
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.terms import Images, Term
-from matrad_invrob.solvers.working_set import Accuracy, Solution, Solver
+from matrad_invrob.solvers.working_set.solver import Accuracy, Solution, Solver
 
 _NEGLIGIBLE = 1e-5  # of the objectives' magnitude
 _SAME_POINT = 1e-3  # of the variables' typical size

@@ -8,7 +8,7 @@ import psutil
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.solvers.rows import WIDE_RATIO
+from matrad_invrob.solvers.linalg.rows import WIDE_RATIO
 
 _GB = 1e9
 _ALWAYS_IN = 4000  # beamlets; of any further ones, about a third are in use at a time

@@ -3,9 +3,9 @@
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.planning.goals import Goal
+from matrad_invrob.goals.goal import Goal
+from matrad_invrob.planning.aggregation import Choice, Expected, InScenario, Reading, marked
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.readings import Choice, Expected, InScenario, Reading, marked
 from matrad_invrob.program.composites import Function, Member, Sum, worst_of
 from matrad_invrob.program.reductions import RootMeanSquare
 from matrad_invrob.program.terms import Side, Term

@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.planning.case import Case
-from matrad_invrob.planning.caveats import note_caveats
-from matrad_invrob.planning.goals import Aim, Bound, Goal, prescribed_dose
-from matrad_invrob.planning.kept import Kept, chosen, convex_terms, is_ranked
-from matrad_invrob.planning.protocol.model import Protocol
-from matrad_invrob.planning.readings import Choice, Reading, marked
+from matrad_invrob.goals.goal import Aim, Bound, Goal, prescribed_dose
+from matrad_invrob.patient.case import Case
+from matrad_invrob.patient.resampled import along_curve
+from matrad_invrob.planning.advice.caveats import note_caveats
+from matrad_invrob.planning.aggregation import Choice, Reading, marked
+from matrad_invrob.planning.dose_model import DoseModel
 from matrad_invrob.planning.regions import Regions
-from matrad_invrob.planning.rows import along_curve
-from matrad_invrob.planning.uncertainty import DoseModel
+from matrad_invrob.planning.voxel_selection import Kept, chosen, convex_terms, is_ranked
 from matrad_invrob.planning.weights import Weights
 from matrad_invrob.program.composites import Function, Member, Sum, Worst, worst_of
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.protocol.model import Protocol
 
 TOLERANCE_GY = 1e-7  # by how much a bound may be missed, for rounding
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from matrad_invrob.arrays import Indices, Mask
 from matrad_invrob.errors import InfeasibleError, InputError, warn
-from matrad_invrob.planning.case import Case
-from matrad_invrob.planning.goals import Bound, Goal
-from matrad_invrob.planning.grids import structure_voxels, to_dose_grid
-from matrad_invrob.planning.margins import spacing, within_distance
-from matrad_invrob.planning.protocol.model import Protocol, Region
-from matrad_invrob.planning.uncertainty import Contour, DoseModel
+from matrad_invrob.goals.goal import Bound, Goal
+from matrad_invrob.patient.case import Case
+from matrad_invrob.patient.grids import structure_voxels, to_dose_grid
+from matrad_invrob.patient.margins import spacing, within_distance
+from matrad_invrob.planning.dose_model import Contour, DoseModel
+from matrad_invrob.protocol.model import Protocol, Region
 
 
 class Regions:

@@ -6,11 +6,11 @@ import numpy as np
 
 from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InfeasibleError, InputError
-from matrad_invrob.planning.case import Case
-from matrad_invrob.planning.goals import Aim, Bound, Goal
-from matrad_invrob.planning.measures import Quantile
+from matrad_invrob.goals.goal import Aim, Bound, Goal
+from matrad_invrob.goals.measures import Quantile
+from matrad_invrob.patient.case import Case
+from matrad_invrob.planning.dose_model import DoseModel
 from matrad_invrob.planning.regions import Regions
-from matrad_invrob.planning.uncertainty import DoseModel
 
 _SAMPLED_VOXELS = 500  # of a structure, to bound the weights by
 _HOT = 0.3  # of its highest dose: colder voxels would give weaker bounds

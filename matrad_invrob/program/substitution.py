@@ -7,8 +7,8 @@ import numpy as np
 
 from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
 from matrad_invrob.program.composites import Function, Sum, Worst
-from matrad_invrob.program.minorants import Multipliers
 from matrad_invrob.program.operators import Operator, Stored
+from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.terms import Combination, Side
 
 

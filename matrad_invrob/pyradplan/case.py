@@ -14,8 +14,8 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, atomic_write
 from matrad_invrob.matrad.stf import read_beams
 from matrad_invrob.matrad.workspace import Workspace, load_case
-from matrad_invrob.planning.beams import Beams
-from matrad_invrob.planning.case import Case, Grid
+from matrad_invrob.patient.beams import Beams
+from matrad_invrob.patient.case import Case, Grid
 from matrad_invrob.pyradplan.geometry import as_cube, grids_and_dose
 from matrad_invrob.pyradplan.objectives import CLAIM, goal_structs
 

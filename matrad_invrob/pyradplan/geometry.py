@@ -8,7 +8,7 @@ from scipy import sparse
 
 from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.errors import InputError, warn
-from matrad_invrob.planning.case import Grid
+from matrad_invrob.patient.case import Grid
 
 _SAME_MM = 1e-6
 

@@ -8,16 +8,16 @@ from pyRadPlan.optimization.problems import PlanningProblem
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError, suggestion, warn
-from matrad_invrob.planning.protocol.file import load_protocol
-from matrad_invrob.planning.protocol.model import Protocol, protocol_from
-from matrad_invrob.progress import listening
+from matrad_invrob.monitor import listening
+from matrad_invrob.protocol.file import load_protocol
+from matrad_invrob.protocol.model import Protocol, protocol_from
 from matrad_invrob.pyradplan.case import case_from
 from matrad_invrob.solvers.backends import BACKENDS
 from matrad_invrob.study.compute import compute_front
-from matrad_invrob.study.front import Front
-from matrad_invrob.study.optimum import optimize
-from matrad_invrob.study.plan import Plan
-from matrad_invrob.study.wishes import level_of
+from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.plans.optimum import optimize
+from matrad_invrob.study.plans.plan import Plan
+from matrad_invrob.study.plans.wishes import level_of
 
 _FOR_BOTH = ("tolerance", "solver", "memory_limit")
 _FOR_FRONTS = ("method", "time_limit")

@@ -14,9 +14,9 @@ import numpy as np
 
 from matrad_invrob.arrays import Indices, Sparse, Vector
 from matrad_invrob.errors import InputError, suggestion, warn
-from matrad_invrob.solvers.linear import Answer, Backend, LinearProgram, Status, Task, matching
-from matrad_invrob.solvers.tuned import InteriorPoint
-from matrad_invrob.solvers.worker import POLL, call_apart
+from matrad_invrob.solvers.backend import Answer, Backend, LinearProgram, Status, Task, matching
+from matrad_invrob.solvers.external.worker import POLL, call_apart
+from matrad_invrob.solvers.interior.backend import InteriorPoint
 
 BackendFactory: TypeAlias = Callable[[], Backend]
 Basis: TypeAlias = tuple[Indices, Indices]  # HiGHS's status of each row and of each column

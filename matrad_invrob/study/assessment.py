@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError, warn
-from matrad_invrob.planning.case import Case
-from matrad_invrob.planning.evaluation import GoalStatus, goal_statuses, limiting
+from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.problem import Problem, checksum
-from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.planning.statuses import GoalStatus, goal_statuses, limiting
 from matrad_invrob.program.terms import Images
+from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.study.compute import problem_for, read_as
-from matrad_invrob.study.front import Front
-from matrad_invrob.study.plan import Plan, checked_plan
+from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.plans.plan import Plan, checked_plan
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,17 +8,17 @@ import numpy as np
 
 from matrad_invrob.errors import InfeasibleError
 from matrad_invrob.pareto.archive import Archive, Point
-from matrad_invrob.pareto.methods import Options, trace_front
-from matrad_invrob.pareto.search import Search
-from matrad_invrob.pareto.top import NoFeasibleLevelError
-from matrad_invrob.planning.protocol.goals import Constraint
+from matrad_invrob.pareto.search.methods import Options, trace_front
+from matrad_invrob.pareto.search.solves import Search
+from matrad_invrob.pareto.search.top import NoFeasibleLevelError
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.terms import Images
-from matrad_invrob.solvers.working_set import Solver
-from matrad_invrob.study.bounded_plan import reaches, with_constraints
+from matrad_invrob.protocol.goals import Constraint
+from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.compute import traced_front
-from matrad_invrob.study.front import Front
-from matrad_invrob.study.own_plans import seed
+from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.fronts.penalty_optima import seed
+from matrad_invrob.study.plans.bounded import reaches, with_constraints
 
 
 def bounded_front(

@@ -13,27 +13,27 @@ from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.exact_goals import exact_protocol
 from matrad_invrob.matrad.goals import protocol_from_cst
 from matrad_invrob.pareto.archive import Archive
-from matrad_invrob.pareto.methods import Options, trace_front
-from matrad_invrob.pareto.search import Search
-from matrad_invrob.pareto.top import NoFeasibleLevelError, is_bracketed, start_from
-from matrad_invrob.planning.case import Case
+from matrad_invrob.pareto.search.methods import Options, trace_front
+from matrad_invrob.pareto.search.solves import Search
+from matrad_invrob.pareto.search.top import NoFeasibleLevelError, is_bracketed, start_from
+from matrad_invrob.patient.case import Case
+from matrad_invrob.planning.advice.diagnosis import explain_infeasible, explain_top
 from matrad_invrob.planning.clustering import Clusters
-from matrad_invrob.planning.diagnosis import explain_infeasible, explain_top
-from matrad_invrob.planning.evaluation import warn_of_ct_grid
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.planning.statuses import warn_of_ct_grid
 from matrad_invrob.program.model import Program
+from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.solvers.backends import backend_named
-from matrad_invrob.solvers.selection import Hint
-from matrad_invrob.solvers.working_set import Solver
-from matrad_invrob.study.checkpoint import Checkpoint
-from matrad_invrob.study.choice import choose
-from matrad_invrob.study.front import Front
+from matrad_invrob.solvers.working_set.selection import Hint
+from matrad_invrob.solvers.working_set.solver import Solver
+from matrad_invrob.study.files.storage import StoredFile
+from matrad_invrob.study.fronts.checkpoint import Checkpoint
+from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.fronts.penalty_optima import seed, warn_of_convex_sides
 from matrad_invrob.study.loading import belongs, front_from, stored_protocol
-from matrad_invrob.study.optimum import with_errors
-from matrad_invrob.study.own_plans import seed, warn_of_convex_sides
-from matrad_invrob.study.storage import StoredFile
+from matrad_invrob.study.plans.choice import choose
+from matrad_invrob.study.plans.optimum import with_errors
 
 Progress: TypeAlias = Callable[[int, float], None]
 

@@ -12,18 +12,18 @@ from matrad_invrob.delivery.segments import fluence
 from matrad_invrob.errors import InputError, quietly
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.pareto.methods import Options
-from matrad_invrob.planning.case import Case
-from matrad_invrob.planning.kept import kept_count
+from matrad_invrob.pareto.search.methods import Options
+from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.problem import Problem, checksum
-from matrad_invrob.planning.protocol.file import parse_protocol
-from matrad_invrob.planning.protocol.model import Protocol
-from matrad_invrob.study.deliverable import checked_deliverable, fluence_name
-from matrad_invrob.study.front import Front
-from matrad_invrob.study.optimum import checked_optimum
-from matrad_invrob.study.plan import Plan, checked_plan
-from matrad_invrob.study.rejudging import is_outdated, rejudged_archive, rejudged_level
-from matrad_invrob.study.storage import StoredFile
+from matrad_invrob.planning.voxel_selection import kept_count
+from matrad_invrob.protocol.file import parse_protocol
+from matrad_invrob.protocol.model import Protocol
+from matrad_invrob.study.files.legacy import is_outdated, rejudged_archive, rejudged_level
+from matrad_invrob.study.files.storage import StoredFile
+from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.plans.deliverable import checked_deliverable, fluence_name
+from matrad_invrob.study.plans.optimum import checked_optimum
+from matrad_invrob.study.plans.plan import Plan, checked_plan
 
 Source: TypeAlias = Case | PathLike | Sequence[PathLike] | None
 

@@ -7,15 +7,15 @@ import numpy as np
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import warn
 from matrad_invrob.files import PathLike
-from matrad_invrob.pareto.methods import Options
-from matrad_invrob.planning.case import Case
+from matrad_invrob.pareto.search.methods import Options
+from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.protocol.model import Protocol
 from matrad_invrob.program.terms import Images
+from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.solvers.backends import backend_named
-from matrad_invrob.study import storage
 from matrad_invrob.study.compute import problem_for, traced_front
+from matrad_invrob.study.files import storage
 
 _WARNING = "UNREFINED: these plans keep the bounds on super-voxels only, not on the true voxels."
 

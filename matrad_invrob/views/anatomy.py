@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 from matrad_invrob.arrays import Indices
-from matrad_invrob.planning.case import Structure
+from matrad_invrob.patient.case import Structure
 from matrad_invrob.planning.problem import Problem
 
 Colour: TypeAlias = tuple[float, float, float]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.planning.beams import Beam
-from matrad_invrob.planning.case import Case
+from matrad_invrob.patient.beams import Beam
+from matrad_invrob.patient.case import Case
 
 _DECIMALS = 3  # of a millimetre: spots that agree to that lie on one ray
 

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, atomic_write, check_writable, make_folder
-from matrad_invrob.progress import stage
+from matrad_invrob.monitor import stage
 from matrad_invrob.spreadsheet import write_csv
 from matrad_invrob.study.evaluation.result import Evaluation
-from matrad_invrob.study.front import Front
-from matrad_invrob.study.plan import Plan
+from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.views.figures.drawing import FORMATS
 from matrad_invrob.views.figures.front import save_figure
 from matrad_invrob.views.pages.evaluation import evaluation_page

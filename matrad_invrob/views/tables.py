@@ -10,15 +10,15 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.delivery.segments import Segments
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
-from matrad_invrob.planning.dvh import cumulative_dvh, dose_levels, indicators
-from matrad_invrob.planning.evaluation import dose_cases
-from matrad_invrob.planning.goals import Aim
+from matrad_invrob.goals.dvh import cumulative_dvh, dose_levels, indicators
+from matrad_invrob.goals.goal import Aim
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
+from matrad_invrob.planning.statuses import dose_cases
 from matrad_invrob.program.terms import Images
 from matrad_invrob.spreadsheet import Cell, write_csv
 from matrad_invrob.study.evaluation.result import Evaluation
-from matrad_invrob.study.front import Front
-from matrad_invrob.study.plan import Plan
+from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.views.anatomy import is_shown_whole, shown_structures
 from matrad_invrob.views.landmarks import Landmark
 

@@ -8,7 +8,7 @@ import pytest
 
 from matrad_invrob import Protocol
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.study.sums import value_of
+from matrad_invrob.study.plans.sums import value_of
 from tests.support.oracle import random_case
 
 GOALS = [

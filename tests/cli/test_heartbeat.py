@@ -14,7 +14,7 @@ from tests.support.small_case import protocol_text, save_case
 STALLED = """
 import sys
 from matrad_invrob.cli import heartbeat, main
-from matrad_invrob.solvers.working_set import Solver
+from matrad_invrob.solvers.working_set.solver import Solver
 heartbeat._SILENCE = 0.1
 Solver.solve = lambda *_, **__: sys.stdin.read()
 main()

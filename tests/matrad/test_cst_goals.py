@@ -9,18 +9,18 @@ import numpy as np
 import pytest
 
 from matrad_invrob.errors import InputError
-from matrad_invrob.matrad.draft import draft_protocol
-from matrad_invrob.matrad.goals import protocol_from_cst
-from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.planning.case import StoredGoal, Structure
-from matrad_invrob.planning.measures import (
+from matrad_invrob.goals.measures import (
     Hottest,
     Mean,
     Overdose,
     Underdose,
 )
-from matrad_invrob.planning.protocol.file import parse_protocol
-from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.matrad.draft import draft_protocol
+from matrad_invrob.matrad.goals import protocol_from_cst
+from matrad_invrob.matrad.workspace import load_case
+from matrad_invrob.patient.case import StoredGoal, Structure
+from matrad_invrob.protocol.file import parse_protocol
+from matrad_invrob.protocol.model import Protocol
 
 _starts = itertools.count(step=10)
 

@@ -19,11 +19,11 @@ from matrad_invrob.matrad.plugin import plugin_folder
 from matrad_invrob.matrad.scenario_model import read_probabilities
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.planning.case import StoredGoal
+from matrad_invrob.patient.case import StoredGoal
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.protocol.model import Protocol
-from matrad_invrob.study.optimum import as_marked, optimize
-from matrad_invrob.study.sums import value_of
+from matrad_invrob.protocol.model import Protocol
+from matrad_invrob.study.plans.optimum import as_marked, optimize
+from matrad_invrob.study.plans.sums import value_of
 from tests.support.octave import run_octave
 
 pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.errors.InvRobWarning")

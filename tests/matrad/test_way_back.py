@@ -9,9 +9,9 @@ import scipy.io
 from scipy import sparse
 
 from matrad_invrob import InputError, MatRadSession, load_case
+from matrad_invrob.goals.dvh import indicators
 from matrad_invrob.matrad.plugin import plugin_folder
-from matrad_invrob.planning.dvh import indicators
-from matrad_invrob.planning.grids import Resampler
+from matrad_invrob.patient.grids import Resampler
 from tests.support import ROOT
 from tests.support.octave import DEMO, STAND_IN, quoted, run_octave
 from tests.support.small_case import save_case

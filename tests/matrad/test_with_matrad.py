@@ -10,13 +10,13 @@ import scipy.io
 from click.testing import CliRunner
 
 from matrad_invrob.cli import main
+from matrad_invrob.goals import dvh
 from matrad_invrob.matrad.plugin import plugin_folder
 from matrad_invrob.matrad.session.client import MatRadSession
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.matrad.workspace import load_case, load_weights
-from matrad_invrob.planning import dvh
-from matrad_invrob.planning.case import ErrorSizes
-from matrad_invrob.planning.grids import Resampler
+from matrad_invrob.patient.case import ErrorSizes
+from matrad_invrob.patient.grids import Resampler
 from tests.support import ROOT
 from tests.support.octave import DEMO, quoted, run_octave
 

@@ -11,8 +11,8 @@ from scipy import sparse
 from matrad_invrob.errors import InputError, InvRobWarning
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.matrad.workspace import load_case, load_weights
-from matrad_invrob.planning.case import ErrorSizes, StoredGoal
-from matrad_invrob.planning.grids import Resampler
+from matrad_invrob.patient.case import ErrorSizes, StoredGoal
+from matrad_invrob.patient.grids import Resampler
 from tests.support import DATA
 from tests.support.workspaces import (
     cell,

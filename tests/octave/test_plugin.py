@@ -20,11 +20,11 @@ import scipy.io
 from matrad_invrob.matrad.plugin import plugin_folder
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.matrad.workspace import load_case, load_weights
-from matrad_invrob.planning.case import ErrorSizes
-from matrad_invrob.planning.grids import Resampler
-from matrad_invrob.planning.protocol.file import load_protocol
-from matrad_invrob.planning.protocol.model import Protocol
-from matrad_invrob.study.optimum import optimize
+from matrad_invrob.patient.case import ErrorSizes
+from matrad_invrob.patient.grids import Resampler
+from matrad_invrob.protocol.file import load_protocol
+from matrad_invrob.protocol.model import Protocol
+from matrad_invrob.study.plans.optimum import optimize
 from tests.support import ROOT
 from tests.support.octave import (
     AWKWARD,

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from matrad_invrob import InputError, InvRobWarning, Protocol, compute_front
-from matrad_invrob.pareto import search
-from matrad_invrob.pareto.ladders import Ladders
+from matrad_invrob.pareto.search import solves as search
+from matrad_invrob.pareto.search.level_schedule import Ladders
 from tests.support.oracle import BOUNDS, OBJECTIVES, Oracle, numbered, random_case, settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.InvRobWarning")

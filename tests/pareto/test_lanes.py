@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from matrad_invrob import compute_front
-from matrad_invrob.pareto import search
-from matrad_invrob.pareto.lanes import Lanes
+from matrad_invrob.monitor import listening, tell
+from matrad_invrob.pareto.search import solves as search
+from matrad_invrob.pareto.search.solve_pool import Lanes
 from matrad_invrob.program import operators
-from matrad_invrob.progress import listening, tell
-from matrad_invrob.solvers import screen
-from matrad_invrob.solvers.working_set import OutOfTimeError, Solver
+from matrad_invrob.solvers.working_set import near_active as screen
+from matrad_invrob.solvers.working_set.solver import OutOfTimeError, Solver
 from tests.pareto.test_fronts import SHIFTS, assert_certified
 from tests.support.oracle import Oracle, protocol, random_case, settings
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import linprog
 
 from matrad_invrob.pareto.archive import Archive, Point
-from matrad_invrob.pareto.mixing import Mixer
-from matrad_invrob.pareto.sliders import Sliders
+from matrad_invrob.pareto.navigation.mixing import Mixer
+from matrad_invrob.pareto.navigation.sliders import Sliders
 
 KINDS = [(seed, ratio) for seed in range(4) for ratio in (0.0, 0.03, None)]
 

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from matrad_invrob.pareto.anchors import anchors
 from matrad_invrob.pareto.archive import Archive
-from matrad_invrob.pareto.search import Search
-from matrad_invrob.pareto.top import find_top
-from matrad_invrob.pareto.twins import add_twin
+from matrad_invrob.pareto.search.anchors import anchors
+from matrad_invrob.pareto.search.rescaled_plans import add_twin
+from matrad_invrob.pareto.search.solves import Search
+from matrad_invrob.pareto.search.top import find_top
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.solvers.backends import Highs
-from matrad_invrob.solvers.working_set import Accuracy, EnoughError, Solver
+from matrad_invrob.solvers.working_set.solver import Accuracy, EnoughError, Solver
 from tests.solvers.test_solver import highs, program_of, random_lp
 from tests.support.oracle import protocol, random_case
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from matrad_invrob import Protocol, compute_front, load_front
 from matrad_invrob.errors import InvRobWarning
-from matrad_invrob.planning.case import Case, Grid, Scenario, Structure
+from matrad_invrob.patient.case import Case, Grid, Scenario, Structure
 from matrad_invrob.planning.problem import Problem
 
 CT = Grid(np.arange(2.0), np.arange(2.0), np.arange(40.0))

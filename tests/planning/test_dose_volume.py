@@ -19,8 +19,8 @@ from matrad_invrob import (
     optimize,
 )
 from matrad_invrob.errors import InfeasibleError, InputError, InvRobWarning
-from matrad_invrob.planning.beams import Beam
-from matrad_invrob.planning.choosing import Chooser
+from matrad_invrob.patient.beams import Beam
+from matrad_invrob.planning.voxel_search import Chooser
 from tests.support import DATA, small_case
 from tests.support.beam_case import (
     GOALS,

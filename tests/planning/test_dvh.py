@@ -8,15 +8,15 @@ from scipy.io import loadmat, savemat
 from scipy.optimize import linprog
 
 from matrad_invrob.errors import InputError
-from matrad_invrob.planning import dvh
-from matrad_invrob.planning.goals import DoseVolume
-from matrad_invrob.planning.measures import (
+from matrad_invrob.goals import dvh
+from matrad_invrob.goals.goal import DoseVolume
+from matrad_invrob.goals.measures import (
     Coldest,
     Hottest,
     Overdose,
     Underdose,
 )
-from matrad_invrob.planning.protocol.dose_volume import parse_limit
+from matrad_invrob.protocol.dose_volume import parse_limit
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ from scipy.interpolate import RegularGridInterpolator
 
 from matrad_invrob.errors import InputError, InvRobWarning
 from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.planning.case import Grid
-from matrad_invrob.planning.grids import Resampler, structure_voxels, to_dose_grid
+from matrad_invrob.patient.case import Grid
+from matrad_invrob.patient.grids import Resampler, structure_voxels, to_dose_grid
 from tests.support.workspaces import cell, cst, dose, goal, grid, run_octave, save, workspace
 
 MEAN = cell(goal("DoseObjectives.matRad_MeanDose", 0.0))

@@ -18,8 +18,8 @@ from matrad_invrob import (
     optimize,
 )
 from matrad_invrob.errors import InputError, InvRobWarning
-from matrad_invrob.planning.case import Grid
-from matrad_invrob.planning.pairing import pairing
+from matrad_invrob.patient.case import Grid
+from matrad_invrob.patient.pairing import pairing
 from tests.support.small_case import FRACTIONS, SHAPE, VOXELS, dose_matrix
 from tests.support.workspaces import cell, cst, grid, save
 

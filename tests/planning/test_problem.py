@@ -19,7 +19,7 @@ from matrad_invrob import (
     compute_front,
     load_case,
 )
-from matrad_invrob.planning.case import ErrorSizes
+from matrad_invrob.patient.case import ErrorSizes
 from matrad_invrob.planning.problem import Problem
 from tests.support import workspaces
 from tests.support.oracle import BOUNDS, OBJECTIVES, Oracle, protocol, random_case, settings

@@ -8,9 +8,9 @@ from scipy.spatial.distance import cdist
 
 from matrad_invrob import Protocol, load_case
 from matrad_invrob.errors import InputError
-from matrad_invrob.planning.case import Grid, Structure
-from matrad_invrob.planning.evaluation import goal_statuses
+from matrad_invrob.patient.case import Grid, Structure
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.statuses import goal_statuses
 from matrad_invrob.program.terms import Images
 from tests.support.beam_case import AXES, PLACES, VOXEL_CC, VOXELS, Phantom, figure
 

@@ -14,12 +14,12 @@ from scipy.optimize import linprog
 from matrad_invrob import Protocol, compute_front, load_front, optimize
 from matrad_invrob.cli import main
 from matrad_invrob.errors import InputError, InvRobWarning
-from matrad_invrob.planning.beams import Beam
-from matrad_invrob.planning.case import Case, Grid, Scenario, Structure
+from matrad_invrob.patient.beams import Beam
+from matrad_invrob.patient.case import Case, Grid, Scenario, Structure
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.protocol.file import parse_protocol
 from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.terms import Images
+from matrad_invrob.protocol.file import parse_protocol
 from tests.support.small_case import protocol_text, save_case
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (shift takes|bounds hold)|Hot spot")

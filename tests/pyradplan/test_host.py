@@ -12,8 +12,8 @@ from click.testing import CliRunner
 
 from matrad_invrob import InputError, InvRobWarning, compute_front, load_front, load_plan
 from matrad_invrob.cli import main
-from matrad_invrob.planning.grids import Resampler
-from matrad_invrob.planning.protocol.file import parse_protocol
+from matrad_invrob.patient.grids import Resampler
+from matrad_invrob.protocol.file import parse_protocol
 
 host = pytest.importorskip("pyRadPlan")
 sitk = pytest.importorskip("SimpleITK")

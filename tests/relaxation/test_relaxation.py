@@ -14,7 +14,7 @@ from matrad_invrob.intervals import QCQP, Interval, IntervalProblem
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.solvers.backends import backend_named, mosek_obstacle
-from matrad_invrob.solvers.working_set import Accuracy, Solver
+from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 from tests.support.intervals import random_data
 
 WEIGHTS = np.array([0.4, 0.6, 0.7])

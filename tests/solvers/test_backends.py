@@ -15,9 +15,10 @@ import pytest
 import scipy.sparse as sp
 
 from matrad_invrob import InvRobWarning, SolverError
-from matrad_invrob.solvers import backends, worker
-from matrad_invrob.solvers.linear import Status
-from matrad_invrob.solvers.working_set import OutOfTimeError, Solver
+from matrad_invrob.solvers import backends
+from matrad_invrob.solvers.backend import Status
+from matrad_invrob.solvers.external import worker
+from matrad_invrob.solvers.working_set.solver import OutOfTimeError, Solver
 from tests.solvers.test_solver import TIGHT, assert_agrees, program_of, random_lp
 
 FOR_EVER = 10**5
@@ -67,7 +68,7 @@ def test_a_solver_that_heeds_nothing_is_stopped(apart, monkeypatch, name, functi
 
 def test_a_worker_does_not_outlive_a_killed_parent():
     code = (
-        "import os, time; from matrad_invrob.solvers.worker import call_apart as call;"
+        "import os, time; from matrad_invrob.solvers.external.worker import call_apart as call;"
         "print(call(99, os.getpid), flush=True); call(999, time.sleep, 999)"
     )
     with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as parent:

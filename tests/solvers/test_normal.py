@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from matrad_invrob.solvers.linear import LinearProgram
-from matrad_invrob.solvers.normal import ByColumns, ByRows
-from matrad_invrob.solvers.rows import Rows
+from matrad_invrob.solvers.backend import LinearProgram
+from matrad_invrob.solvers.linalg.normal import ByColumns, ByRows
+from matrad_invrob.solvers.linalg.rows import Rows
 
 
 def random_program(rng, hinged):

@@ -6,8 +6,8 @@ import pytest
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program import operators
 from matrad_invrob.program.terms import Images, Part, Term
-from matrad_invrob.solvers.screen import Screen
-from matrad_invrob.solvers.working_set import Accuracy, Solver
+from matrad_invrob.solvers.working_set.near_active import Screen
+from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 from tests.solvers.test_solver import highs, program_of
 from tests.support.oracle import protocol, random_case
 
@@ -20,7 +20,7 @@ def small_matrices_too(monkeypatch):
 @pytest.mark.parametrize("parted_from", [0, np.inf])
 @pytest.mark.parametrize("seed", range(6))
 def test_a_screen_that_hides_the_binding_rows_does_no_harm(seed, parted_from, monkeypatch):
-    monkeypatch.setattr("matrad_invrob.solvers.screen._PARTED_FROM", parted_from)
+    monkeypatch.setattr("matrad_invrob.solvers.working_set.near_active._PARTED_FROM", parted_from)
     rng = np.random.default_rng(seed)
     A = rng.random((900, 20)) ** 8
     data = -rng.random((1, 20)), A, 0.1 * A, np.ones(900), np.full(20, 5.0)

@@ -9,16 +9,17 @@ import pytest
 from scipy.optimize import linprog
 
 from matrad_invrob import InputError
-from matrad_invrob.program.cuts import prove
-from matrad_invrob.program.minorants import Multipliers
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
+from matrad_invrob.program.proofs.cuts import prove
+from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.reductions import Excess, Largest, Tail
 from matrad_invrob.program.terms import Images, Term
-from matrad_invrob.solvers import backends, working_set
+from matrad_invrob.solvers import backends
+from matrad_invrob.solvers.backend import Answer, Status, Task
 from matrad_invrob.solvers.backends import backend_named, mosek_obstacle
-from matrad_invrob.solvers.linear import Answer, Status, Task
-from matrad_invrob.solvers.working_set import Accuracy, OutOfTimeError, Solver
+from matrad_invrob.solvers.working_set import solver as working_set
+from matrad_invrob.solvers.working_set.solver import Accuracy, OutOfTimeError, Solver
 
 TIGHT = Accuracy(1e-6)
 

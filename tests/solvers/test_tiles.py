@@ -5,9 +5,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from matrad_invrob.cores import solving
-from matrad_invrob.solvers import blas, tiles
-from matrad_invrob.solvers.blas import Cholesky, add_square
-from matrad_invrob.solvers.tiles import Tiles
+from matrad_invrob.solvers.linalg import blas, tiles
+from matrad_invrob.solvers.linalg.blas import Cholesky, add_square
+from matrad_invrob.solvers.linalg.tiles import Tiles
 from tests.solvers.test_solver import assert_agrees
 
 

@@ -13,10 +13,10 @@ import pytest
 from scipy import sparse
 
 from matrad_invrob import Protocol, Scenario, SolverError, compute_front, load_case
-from matrad_invrob.planning.beams import Beam
+from matrad_invrob.patient.beams import Beam
 from matrad_invrob.solvers.backends import BACKENDS, mosek_obstacle
-from matrad_invrob.solvers.restriction import Restriction
-from matrad_invrob.solvers.working_set import Accuracy, Solver
+from matrad_invrob.solvers.working_set.restriction import Restriction
+from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 from tests.support.oracle import BOUNDS, OBJECTIVES, Oracle, random_case, settings
 from tests.support.small_case import save_case
 

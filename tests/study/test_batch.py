@@ -22,7 +22,7 @@ from distributed import Client, LocalCluster
 from matrad_invrob import InputError, compute_cohort
 from matrad_invrob.cli import main
 from matrad_invrob.errors import warn
-from matrad_invrob.planning.protocol.file import parse_protocol
+from matrad_invrob.protocol.file import parse_protocol
 from matrad_invrob.study.cohort import case as batch_case
 from matrad_invrob.study.cohort.cluster import share_machine
 from tests.support.processes import hooked, read_csv, started, wait_until

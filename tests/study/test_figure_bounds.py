@@ -20,13 +20,13 @@ from matrad_invrob import (
     load_protocol,
 )
 from matrad_invrob.cli import main
-from matrad_invrob.planning.measures import MEASURES, Overdose
+from matrad_invrob.goals.measures import MEASURES, Overdose
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.protocol.goals import bounds_of
-from matrad_invrob.solvers.working_set import Solver
-from matrad_invrob.study import figure_bounds
+from matrad_invrob.protocol.goals import bounds_of
+from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.bounded_front import bounded_front
-from matrad_invrob.study.wishes import wishes_of
+from matrad_invrob.study.plans import figure_bounds
+from matrad_invrob.study.plans.wishes import wishes_of
 from tests.support import small_case
 from tests.support.oracle import BOUNDS, FRACTIONS, Oracle, protocol, random_case, settings
 

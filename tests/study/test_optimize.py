@@ -20,8 +20,8 @@ from matrad_invrob import (
 )
 from matrad_invrob.cli import main
 from matrad_invrob.matrad.draft import draft_protocol
-from matrad_invrob.planning.case import StoredGoal
-from matrad_invrob.planning.protocol.file import parse_protocol
+from matrad_invrob.patient.case import StoredGoal
+from matrad_invrob.protocol.file import parse_protocol
 from tests.support import small_case
 from tests.support.curved_oracle import CurvedOracle
 from tests.support.oracle import FRACTIONS, numbered, random_case, settings

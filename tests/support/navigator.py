@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from matrad_invrob import Case, Grid, InvRobWarning, Protocol, Scenario, Structure, compute_front
-from matrad_invrob.planning.beams import Beam
-from matrad_invrob.planning.case import ErrorSizes
+from matrad_invrob.patient.beams import Beam
+from matrad_invrob.patient.case import ErrorSizes
 
 MARKUP = '<img src=x onerror="window.ran=1"><b>%{x}&amp;</b>'
 GRID = Grid(4.0 * np.arange(16), 4.0 * np.arange(12), 5.0 * np.arange(3))

@@ -18,9 +18,9 @@ from scipy.ndimage import map_coordinates
 
 import matrad_invrob as invrob
 from matrad_invrob.cli import main
-from matrad_invrob.planning.case import ErrorSizes
+from matrad_invrob.patient.case import ErrorSizes
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.protocol.file import parse_protocol
+from matrad_invrob.protocol.file import parse_protocol
 from matrad_invrob.spreadsheet import write_csv
 from matrad_invrob.views.anatomy import shown_structures
 from matrad_invrob.views.figures.beams import beams_figure

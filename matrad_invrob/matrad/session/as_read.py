@@ -18,8 +18,8 @@ from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.dij import take_doses
 from matrad_invrob.matrad.formats.values import SKIPPED, Selector
 from matrad_invrob.matrad.variables import read_selected
-from matrad_invrob.planning.case import Case, Grid, Structure
-from matrad_invrob.planning.grids import Resampler
+from matrad_invrob.patient.case import Case, Grid, Structure
+from matrad_invrob.patient.grids import Resampler
 
 # What matRad_calcCubes multiplies by the weights besides the dose, and what else it looks at.
 _MATRICES = re.compile(

@@ -21,8 +21,8 @@ from matrad_invrob.matrad.session.patient import Displacement, Patient
 from matrad_invrob.matrad.session.process import OctaveProcess, find_octave
 from matrad_invrob.matrad.session.setup import beam_setup, numbers
 from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.planning.case import Case
-from matrad_invrob.progress import tell
+from matrad_invrob.monitor import tell
+from matrad_invrob.patient.case import Case
 
 _Read = TypeVar("_Read")
 _START_SECONDS = 120.0

@@ -24,7 +24,7 @@ from matrad_invrob.matrad.session.as_read import (
     indices_of,
     variables_in,
 )
-from matrad_invrob.planning.case import Case, Grid, Structure
+from matrad_invrob.patient.case import Case, Grid, Structure
 
 _NEEDED = ("ct", "cst", "pln", "stf")
 

@@ -13,14 +13,14 @@ from typing import Any, Literal, TypeAlias
 from matrad_invrob.errors import InputError, InvRobError, InvRobWarning, warn
 from matrad_invrob.files import check_writable
 from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.pareto.methods import Options
+from matrad_invrob.pareto.search.methods import Options
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.protocol.model import Protocol
-from matrad_invrob.study.checkpoint import checkpoint_of, save_in_place_of_checkpoint
+from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.study.compute import compute_front, problem_for, resumed_front
-from matrad_invrob.study.front import Front
-from matrad_invrob.study.replacing import DAMAGED, check_replaceable
+from matrad_invrob.study.files.replacing import DAMAGED, check_replaceable
+from matrad_invrob.study.fronts.checkpoint import checkpoint_of, save_in_place_of_checkpoint
+from matrad_invrob.study.fronts.front import Front
 
 Status: TypeAlias = Literal["computed", "refined", "skipped", "unfinished", "interrupted", "failed"]
 

@@ -9,8 +9,8 @@ from uuid import uuid4
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, check_writable, make_folder
-from matrad_invrob.pareto.methods import Options
-from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.pareto.search.methods import Options
+from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.study.cohort.case import CaseResult, Job, run_case
 from matrad_invrob.study.cohort.names import front_files

@@ -10,7 +10,7 @@ from pathlib import Path
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.study.cohort.case import FRONT_SUFFIX
-from matrad_invrob.study.storage import StoredFile
+from matrad_invrob.study.files.storage import StoredFile
 
 _FOLDERS_IN_A_NAME = 3
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.spreadsheet import Cell, write_csv
 from matrad_invrob.study.cohort.case import CaseResult
-from matrad_invrob.study.replacing import check_replaceable
+from matrad_invrob.study.files.replacing import check_replaceable
 
 SUMMARY = "summary.csv"
 

@@ -16,14 +16,14 @@ from matrad_invrob.matrad.session.as_read import check_count
 from matrad_invrob.matrad.session.client import MatRadSession
 from matrad_invrob.matrad.session.patient import Displacement, Patient
 from matrad_invrob.matrad.session.setup import numbers
-from matrad_invrob.planning.case import Case
-from matrad_invrob.planning.protocol.model import Protocol
+from matrad_invrob.patient.case import Case
+from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.study.evaluation import errors as sets
 from matrad_invrob.study.evaluation.judge import Judge
 from matrad_invrob.study.evaluation.result import Evaluation
 from matrad_invrob.study.evaluation.run import Run
 from matrad_invrob.study.loading import Source
-from matrad_invrob.study.plan import Plan
+from matrad_invrob.study.plans.plan import Plan
 
 # Gy: about 1 % of a prescription. An optimal plan lies on its bounds, and with no error at all
 # matRad's forward photon dose differs from that of its dij by tenths of a Gy.

@@ -11,7 +11,7 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InputError, suggestion
 from matrad_invrob.matrad.session.patient import Displacement
 from matrad_invrob.matrad.session.setup import numbers
-from matrad_invrob.planning.protocol.model import Uncertainty
+from matrad_invrob.protocol.model import Uncertainty
 
 SAMPLES = 60  # the fewest of which all must pass for an interval that begins at about 95 %
 _MOST_SAMPLES = 10_000  # days of dose calculation

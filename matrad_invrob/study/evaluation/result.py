@@ -11,10 +11,10 @@ from scipy.special import betaincinv
 from matrad_invrob.arrays import Mask, Matrix, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
-from matrad_invrob.planning.case import Grid, Structure
-from matrad_invrob.planning.evaluation import is_met
-from matrad_invrob.study import storage
+from matrad_invrob.patient.case import Grid, Structure
+from matrad_invrob.planning.statuses import is_met
 from matrad_invrob.study.evaluation import words
+from matrad_invrob.study.files import storage
 
 FORMAT_VERSION = 1
 CONFIDENCE = 0.95

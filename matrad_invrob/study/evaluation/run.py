@@ -12,10 +12,10 @@ import numpy as np
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike
+from matrad_invrob.goals.dvh import cumulative_dvh
+from matrad_invrob.goals.goal import Bound
 from matrad_invrob.matrad.session.patient import Displacement, Patient
-from matrad_invrob.planning.dvh import cumulative_dvh
-from matrad_invrob.planning.goals import Bound
-from matrad_invrob.progress import tell
+from matrad_invrob.monitor import tell
 from matrad_invrob.study.evaluation.errors import Error, ErrorSet
 from matrad_invrob.study.evaluation.judge import Judge, is_upper, limit_of
 from matrad_invrob.study.evaluation.measured import Trial, measured_level

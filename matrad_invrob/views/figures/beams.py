@@ -11,7 +11,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.study.plan import Plan
+from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.views.beam_maps import BeamMap, beam_maps, field_of
 from matrad_invrob.views.figures.drawing import WIDTH, style
 

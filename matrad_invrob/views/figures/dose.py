@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from matrad_invrob.names import printable
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.study.plan import Plan
+from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.views.anatomy import shown_structures, shown_voxels
 from matrad_invrob.views.figures.drawing import WIDTH, add_legend, style
 from matrad_invrob.views.figures.slices import HALO, LEGEND_COLUMNS, PLANES, Cube, Plane, Slices

@@ -15,8 +15,8 @@ from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
 from matrad_invrob.arrays import Matrix, Vector
-from matrad_invrob.planning.goals import Bound
-from matrad_invrob.study.plan import Plan
+from matrad_invrob.goals.goal import Bound
+from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.views.anatomy import Colour, shown_structures
 from matrad_invrob.views.figures.drawing import DASHES, WIDTH, add_legend, style
 from matrad_invrob.views.tables import dvh_bands

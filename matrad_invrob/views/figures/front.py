@@ -16,8 +16,8 @@ from matrad_invrob.arrays import Matrix
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, atomic_write
 from matrad_invrob.names import printable
-from matrad_invrob.study.front import Front
-from matrad_invrob.study.plan import Plan
+from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.views.figures.drawing import FORMATS, WIDTH, add_legend, rendered, style
 
 _BLUE, _RED = "#0b5fa5", "#c8281e"

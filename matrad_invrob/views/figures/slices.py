@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.errors import InputError
-from matrad_invrob.planning.case import Grid
+from matrad_invrob.patient.case import Grid
 from matrad_invrob.views.anatomy import Colour
 from matrad_invrob.views.figures.drawing import DASHES
 from matrad_invrob.views.landmarks import Isodose

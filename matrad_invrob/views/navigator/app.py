@@ -12,8 +12,8 @@ from flask import Blueprint, Flask, Response, abort, jsonify, request, send_file
 
 from matrad_invrob.errors import InputError, InvRobError
 from matrad_invrob.files import PathLike
-from matrad_invrob.study.front import Front
-from matrad_invrob.study.plan import Plan
+from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.views.navigator.messages import Message, Messages
 from matrad_invrob.views.navigator.session import Session
 from matrad_invrob.views.navigator.slices import PLANES, Plane

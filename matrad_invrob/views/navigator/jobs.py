@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from matrad_invrob.errors import InvRobError
-from matrad_invrob.solvers.linear import Answer, LinearProgram, Task
-from matrad_invrob.solvers.tuned import InteriorPoint
-from matrad_invrob.solvers.working_set import Solver
+from matrad_invrob.solvers.backend import Answer, LinearProgram, Task
+from matrad_invrob.solvers.interior.backend import InteriorPoint
+from matrad_invrob.solvers.working_set.solver import Solver
 
 # Given a solver, and what to tell how far it is. Returns a sentence for the user.
 Work: TypeAlias = Callable[[Solver, Callable[[str], None]], str]

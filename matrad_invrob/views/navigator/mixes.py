@@ -8,17 +8,17 @@ from numpy.typing import NDArray
 from scipy.linalg.blas import daxpy
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
-from matrad_invrob.pareto.sliders import Setting
+from matrad_invrob.goals.dvh import cumulative_dvh
+from matrad_invrob.pareto.navigation.sliders import Setting
 from matrad_invrob.planning.clustering import Clusters
-from matrad_invrob.planning.dvh import cumulative_dvh
-from matrad_invrob.planning.evaluation import GoalStatus, goal_statuses
+from matrad_invrob.planning.dose_model import Contour
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.uncertainty import Contour
+from matrad_invrob.planning.statuses import GoalStatus, goal_statuses
 from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.terms import Images
-from matrad_invrob.study.plan import Plan, checked_plan, stated_level
-from matrad_invrob.views.navigator.contenders import Contenders
+from matrad_invrob.study.plans.plan import Plan, checked_plan, stated_level
+from matrad_invrob.views.navigator.row_pruning import Contenders
 
 _CACHE_BYTES = 400e6
 _FEW_ROWS = 0.2  # of a cube: beyond this, gathering from each plan costs more than mixing it all

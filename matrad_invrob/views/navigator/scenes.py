@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from matrad_invrob.arrays import Indices
+from matrad_invrob.goals.goal import Bound
 from matrad_invrob.planning.clustering import Clusters
-from matrad_invrob.planning.goals import Bound
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.views.anatomy import is_shown_whole, shown_structures, shown_voxels
 from matrad_invrob.views.navigator.slices import Slices

@@ -12,8 +12,8 @@ from typing import Any
 from waitress import create_server, wasyncore
 
 from matrad_invrob.errors import InputError
-from matrad_invrob.study.front import Front
-from matrad_invrob.study.plan import Plan
+from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.views.navigator.app import LONGEST_BODY, Navigator
 
 _LOOPBACK = "127.0.0.1"

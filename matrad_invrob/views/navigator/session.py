@@ -10,18 +10,18 @@ import numpy as np
 
 from matrad_invrob.errors import InfeasibleError, InputError, noting
 from matrad_invrob.pareto.archive import Archive, Point
+from matrad_invrob.pareto.navigation.sliders import Setting, Sliders
 from matrad_invrob.pareto.optimality import Verdict, check_optimality, reoptimize
-from matrad_invrob.pareto.sliders import Setting, Sliders
-from matrad_invrob.planning.kept import CHOSEN
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.protocol.goals import Constraint
+from matrad_invrob.planning.voxel_selection import CHOSEN
 from matrad_invrob.program.terms import Images
-from matrad_invrob.solvers.working_set import Solver
+from matrad_invrob.protocol.goals import Constraint
+from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.bounded_front import bounded_front
-from matrad_invrob.study.deliverable import Deliverable
-from matrad_invrob.study.front import Front
-from matrad_invrob.study.plan import Plan
-from matrad_invrob.study.wishes import wishes_of
+from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.plans.deliverable import Deliverable
+from matrad_invrob.study.plans.plan import Plan
+from matrad_invrob.study.plans.wishes import wishes_of
 from matrad_invrob.views.navigator.jobs import Job, Work
 from matrad_invrob.views.navigator.mixes import CheckedMix, Mix
 from matrad_invrob.views.navigator.stages import Stage

@@ -9,8 +9,8 @@ from contourpy import contour_generator
 from numpy.typing import NDArray
 
 from matrad_invrob.arrays import Matrix, Vector
-from matrad_invrob.planning.case import Grid
-from matrad_invrob.planning.grids import Resampler
+from matrad_invrob.patient.case import Grid
+from matrad_invrob.patient.grids import Resampler
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.views.anatomy import shown_voxels
 

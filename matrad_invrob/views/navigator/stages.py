@@ -8,9 +8,9 @@ import numpy as np
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.pareto.archive import Point
-from matrad_invrob.pareto.sliders import Sliders
-from matrad_invrob.planning.protocol.goals import Constraint, bounds_of
-from matrad_invrob.study.front import Front
+from matrad_invrob.pareto.navigation.sliders import Sliders
+from matrad_invrob.protocol.goals import Constraint, bounds_of
+from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.views.navigator.mixes import Library
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
-from matrad_invrob.study.deliverable import Deliverable
-from matrad_invrob.study.front import Front
-from matrad_invrob.study.optimum import Optimum
-from matrad_invrob.study.plan import Plan
+from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.plans.deliverable import Deliverable
+from matrad_invrob.study.plans.optimum import Optimum
+from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.views import delivery, tables
 from matrad_invrob.views.figures.beams import beams_figure
 from matrad_invrob.views.figures.dose import dose_figure, isodose_figure, landmarks_figure

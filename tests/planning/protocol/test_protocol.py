@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from matrad_invrob.errors import InputError
-from matrad_invrob.planning.goals import DoseVolume
-from matrad_invrob.planning.measures import (
+from matrad_invrob.goals.goal import DoseVolume
+from matrad_invrob.goals.measures import (
     Coldest,
     Hottest,
     Maximum,
@@ -18,8 +18,8 @@ from matrad_invrob.planning.measures import (
     Overdose,
     Underdose,
 )
-from matrad_invrob.planning.protocol.file import load_protocol, parse_protocol
-from matrad_invrob.planning.protocol.model import (
+from matrad_invrob.protocol.file import load_protocol, parse_protocol
+from matrad_invrob.protocol.model import (
     Beamlets,
     Clustering,
     Constraint,

@@ -8,8 +8,8 @@ import re
 import pytest
 
 from matrad_invrob.errors import InputError, InvRobWarning
-from matrad_invrob.planning.protocol.file import load_protocol, parse_protocol
-from matrad_invrob.planning.protocol.model import (
+from matrad_invrob.protocol.file import load_protocol, parse_protocol
+from matrad_invrob.protocol.model import (
     Constraint,
     Objective,
     Protocol,

@@ -19,7 +19,7 @@ from matrad_invrob import (
     load_evaluation,
 )
 from matrad_invrob.cli import main
-from matrad_invrob.planning.protocol.file import parse_protocol
+from matrad_invrob.protocol.file import parse_protocol
 from matrad_invrob.study.evaluation.measured import measured_level
 from tests.support.octave import AWKWARD, STAND_IN, quoted, run_octave
 from tests.support.small_case import SHAPE, VOXELS, protocol_text

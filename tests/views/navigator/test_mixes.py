@@ -5,8 +5,9 @@ from dataclasses import astuple
 import numpy as np
 import pytest
 
-from matrad_invrob.pareto.sliders import Setting
-from matrad_invrob.views.navigator import contenders, scenes
+from matrad_invrob.pareto.navigation.sliders import Setting
+from matrad_invrob.views.navigator import row_pruning as contenders
+from matrad_invrob.views.navigator import scenes
 from matrad_invrob.views.navigator.mixes import Library, Mix
 from tests.support.navigator import front_of
 

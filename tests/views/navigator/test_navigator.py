@@ -13,9 +13,9 @@ import scipy.io
 from scipy.ndimage import map_coordinates
 
 from matrad_invrob import InputError, navigate, optimize
+from matrad_invrob.goals.dvh import cumulative_dvh
 from matrad_invrob.pareto.archive import Archive
-from matrad_invrob.planning.dvh import cumulative_dvh
-from matrad_invrob.study.front import Front
+from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.views.navigator import server, session
 from matrad_invrob.views.navigator.app import Navigator
 from tests.support.navigator import GRID, ORGAN, RIM, TARGET, dose_matrix, extremes, front_of, miss

@@ -1,0 +1,153 @@
+"""Goals in the one form that the rest of the code reads, however the protocol spelt them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+from matrad_invrob.goals.measures import Measure
+from matrad_invrob.goals.measures.quantiles import CountedQuantile, Quantile
+from matrad_invrob.names import printable
+
+# V counts a voxel at exactly its dose, so a bound on V stays clear of that by more than rounding.
+_CLEAR_GY = 3e-7
+
+
+@dataclass(frozen=True)
+class DoseVolume:
+    """A dose-volume figure as written: D at a volume, V at a dose in Gy, or CV, the rest of V."""
+
+    letter: Literal["D", "V", "CV"]
+    at: float
+    limit: float | None = None  # in ``unit``; None in an objective
+    cc: float | None = None  # the structure's volume, if volumes are in cc and not in per cent
+
+    def __str__(self) -> str:
+        return f"{self.letter}{self.at:g}{'cc' * (self.letter == 'D' and self.cc is not None)}"
+
+    @property
+    def unit(self) -> str:
+        """The unit of the figure's value and of its limit."""
+        return "Gy" if self.letter == "D" else "%" if self.cc is None else "cc"
+
+    @property
+    def dose(self) -> float:
+        """Where the goal lies in the DVH, in Gy."""
+        return self.limit or 0.0 if self.letter == "D" else self.at
+
+    @property
+    def volume(self) -> float:
+        """Where the goal lies in the DVH, in per cent."""
+        own = self.at if self.letter == "D" else self.limit or 0.0
+        share = own if self.cc is None else 100 * own / self.cc
+        return 100 - share if self.letter == "CV" else share
+
+    def measure(self, upper: bool) -> Measure:
+        """The dose that decides the goal, if that holds the dose down (``upper``) or up."""
+        return (Quantile if self.letter == "D" else CountedQuantile)(self.volume, upper)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """``measure`` of ``structure`` is to be low (``upper``) or high."""
+
+    structure: str
+    measure: Measure
+    upper: bool
+    label: str  # such as "PTV min >= 40 Gy" or "Skin mean"
+    place: str  # such as "liver.toml, constraint 3"
+    dose_volume: DoseVolume | None = None  # the figure that the measure decides, or stands in for
+    penalty: float = 1.0
+    mark: str = "none"  # matRad's robustness setting, which only ``optimize`` reads
+    whole: bool = False  # outside matRad's overlap rule: it loses no voxels, and takes none
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "label", printable(self.label))
+
+    def guards(self, sign: int) -> bool:
+        """Whether it guards against too much dose (+1), or against too little (-1)."""
+        return self.measure.guards(sign, self.upper)
+
+    @property
+    def is_void(self) -> bool:
+        """Whether it asks for nothing."""
+        return self.penalty == 0
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether it is convex in the dose."""
+        return self.measure.is_convex(self.upper)
+
+    @property
+    def needs_each_voxel(self) -> bool:
+        """Whether a voxel that gets no dose spoils it."""
+        return self.measure.needs_each_voxel(self.upper) and not self.is_void
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bound(Goal):
+    """The measure is at most (``upper``) or at least ``dose``, which is finite."""
+
+    dose: float
+    delta: float = 0.0  # Gy by which the bound tightens at r = 1
+    nominal: bool = False  # exempt from all uncertainty
+    is_as_written: bool = True  # False where a tail mean takes the place of a dose-volume goal
+    contour: int | None = None  # of a structure that moves, the only one that it is for
+
+    @property
+    def limit(self) -> float:
+        """What the measure, negated for a lower bound, must not exceed."""
+        is_counted = self.is_as_written and self.dose_volume and self.dose_volume.letter != "D"
+        is_strict = is_counted and (self.upper or self.measure.is_voxelwise)
+        return (self.dose if self.upper else -self.dose) - _CLEAR_GY * bool(is_strict)
+
+    @property
+    def is_void(self) -> bool:
+        """Whether no dose can miss it, as with the paper's "at least 0 Gy"."""
+        return not self.upper and self.dose + self.delta <= 0
+
+
+@dataclass(frozen=True)
+class Aim:
+    """One axis of the front: a goal, or a penalised sum of several."""
+
+    name: str  # distinct within a protocol, such as "Skin mean"
+    goals: tuple[Goal, ...]
+    is_sum: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "name", printable(self.name))
+
+    @property
+    def minimize(self) -> bool:
+        """Whether less is better."""
+        return self.is_sum or self.goals[0].upper
+
+    @property
+    def structure(self) -> str | None:
+        """The structure of a single goal."""
+        return None if self.is_sum else self.goals[0].structure
+
+    @property
+    def counted(self) -> list[Goal]:
+        """The goals that make up its value. In a sum, those of penalty 0 only claim voxels."""
+        return [goal for goal in self.goals if not (self.is_sum and goal.is_void)]
+
+    @property
+    def is_root(self) -> bool:
+        """Whether its square, and not its value, counts in matRad's objective."""
+        return all(goal.measure.is_squared for goal in self.counted)
+
+    @property
+    def penalty(self) -> float:
+        """The sum of its goals' penalties."""
+        return sum(goal.penalty for goal in self.goals)
+
+
+def prescribed_dose(goals: Iterable[Goal]) -> float | None:
+    """The highest dose that any of the goals draws a structure up to."""
+    doses = (
+        goal.dose if isinstance(goal, Bound) and not goal.upper else goal.measure.reference
+        for goal in goals
+        if goal.guards(-1) and not goal.is_void
+    )
+    return max(doses, default=0.0) or None

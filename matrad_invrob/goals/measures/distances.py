@@ -1,0 +1,104 @@
+"""How far a structure's mean dose, or its EUD, lies from a reference."""
+
+from dataclasses import dataclass
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.goals.measures.base import Doses, Measure
+from matrad_invrob.goals.measures.eud import Eud
+from matrad_invrob.program.composites import Function, worst_of
+from matrad_invrob.program.terms import Term
+
+
+@dataclass(frozen=True)
+class _Distance(Measure):
+    threshold: float
+
+    @property
+    def _figure(self) -> Eud:
+        return Eud(1.0)
+
+    @property
+    def _sides(self) -> tuple[bool, ...]:
+        """Whether each side that counts is the upper one. No figure is below 0."""
+        return (True, False) if self.threshold else (True,)
+
+    def value(self, doses: Vector) -> float:
+        over = self._figure.value(doses) - self.threshold
+        return max(0.0, *(over if upper else -over for upper in self._sides))
+
+    def term(self, doses: Doses, upper: bool) -> Function:
+        sides = [
+            self._figure.term(doses, up).moved(self.threshold if up else -self.threshold)
+            for up in self._sides
+        ]
+        if len(sides) == 1 and self.threshold:
+            sides.append(Term.constant(0.0, next(sides[0].leaves()).nominal[0][0].shape[1]))
+        return worst_of(sides)
+
+    def guards(self, sign: int, upper: bool) -> bool:
+        return (sign > 0) in self._sides
+
+    def limits_mean(self, upper: bool) -> bool:
+        return self._figure.exponent == 1
+
+    def needs_each_voxel(self, upper: bool) -> bool:
+        return False in self._sides and self._figure.needs_each_voxel(False)
+
+    def hangs_on_each_voxel(self, upper: bool) -> bool:
+        return self._figure.hangs_on_each_voxel(False)
+
+    @property
+    def reference(self) -> float:
+        return self.threshold
+
+
+class MeanDistance(_Distance):
+    """The distance of the mean dose from ``threshold``: matRad's linear MeanDose."""
+
+    word = "mean_distance"
+
+    def __str__(self) -> str:
+        return f"mean distance from {self.threshold:g} Gy"
+
+
+class SquaredMeanDistance(MeanDistance):
+    """The same, which counts squared in a sum: matRad's quadratic MeanDose."""
+
+    word, senses, is_squared = "squared_mean_distance", ("objective",), True
+
+
+@dataclass(frozen=True)
+class EudDistance(_Distance):
+    """The distance of the EUD from ``threshold``: the root of matRad's EUD objective."""
+
+    exponent: float
+    word, is_squared = "eud_distance", True
+
+    def __str__(self) -> str:
+        return f"{self._figure} distance from {self.threshold:g} Gy"
+
+    @property
+    def _figure(self) -> Eud:
+        return Eud(self.exponent)
+
+    def is_convex(self, upper: bool) -> bool:
+        return all(map(self._figure.is_convex, self._sides))
+
+    def convex(self, upper: bool) -> Measure:
+        return self if self.is_convex(upper) else _EudBeyond(self.threshold, self.exponent)
+
+
+class _EudBeyond(EudDistance):
+    """The convex side of that distance."""
+
+    def __str__(self) -> str:
+        return f"{self._figure} {'above' if self.exponent > 1 else 'below'} {self.threshold:g} Gy"
+
+    @property
+    def _sides(self) -> tuple[bool, ...]:
+        return (self.exponent > 1,)
+
+    def term(self, doses: Doses, upper: bool) -> Function:
+        if self.threshold:
+            return super().term(doses, upper)
+        return Term.constant(0.0, doses.rows(1).nominal[0][0].shape[1])

@@ -1,0 +1,45 @@
+"""The highest and the lowest voxel dose."""
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.goals.measures.base import Doses, Measure
+from matrad_invrob.program.terms import Term
+
+
+class _Extreme(Measure):
+    is_voxelwise = True
+
+    @classmethod
+    def bound_key(cls, sense: str) -> str:
+        return sense
+
+    def term(self, doses: Doses, upper: bool) -> Term:
+        return doses.rows(1 if upper else -1)
+
+
+class Maximum(_Extreme):
+    """The highest voxel dose."""
+
+    word, synonyms = "max", ("dmax", "maximum")
+
+    def value(self, doses: Vector) -> float:
+        return float(doses.max())
+
+    @property
+    def volumes(self) -> tuple[float, float]:
+        return 0.0, 0.0
+
+
+class Minimum(_Extreme):
+    """The lowest voxel dose."""
+
+    word, synonyms, senses = "min", ("dmin", "minimum"), ("min",)
+
+    def value(self, doses: Vector) -> float:
+        return float(doses.min())
+
+    def hangs_on_each_voxel(self, upper: bool) -> bool:
+        return True
+
+    @property
+    def volumes(self) -> tuple[float, float]:
+        return 100.0, 100.0

@@ -1,0 +1,1 @@
+"""Moving on a front by mixing its points."""

@@ -1,0 +1,1 @@
+"""Computing a front: which weighted sums to solve, and at which levels."""

@@ -1,0 +1,132 @@
+"""Between the anchors: solving where the proved gap is widest, until it is within the tolerance."""
+
+import numpy as np
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.errors import SolverError
+from matrad_invrob.pareto.certificate import Cell
+from matrad_invrob.pareto.geometry import SMALLEST_WEIGHT, distances
+from matrad_invrob.pareto.search.level_schedule import Ladders
+from matrad_invrob.pareto.search.rescaled_plans import add_twin_towards
+from matrad_invrob.pareto.search.solves import Request, Search
+
+_LEAST_WEIGHT = 0.6  # of the tolerance: a scaled objective's, where a point is wanted
+_NORMALS_PER_SOLVE, _MOST_SOLVES = 300, 16  # so many facets cost about as much as a solve
+_SAME_LEVEL = 0.3  # of their range: a solve this near may make another needless
+_OWN_SHARE = 0.7  # of a cell's gap: a level that has less is not where the gap comes from
+_NEARLY = 0.8  # of the tolerance: below this, finer cells are tried before a solve
+_AT_THE_EDGE = 0.6  # of the distance: if less is left just inside, only zero weights will help
+
+
+class Sandwich:
+    """Chooses the solves of a search whose ranges are fixed."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.archive, self.tolerance = search, search.archive, search.tolerance
+        self.certificate = search.certificate
+        self._asked: list[tuple[Vector, float]] = []
+        is_staircase = self.archive.ratio is None and not search.program.is_curved
+        self._ladders = Ladders(search) if is_staircase and self.archive.top else None
+
+    def close_gap(self) -> None:
+        """Over all levels."""
+        if self.archive.gap <= self.tolerance:  # a front that is resumed may be good enough
+            return
+        while True:
+            cell = self.certificate.widest(self.tolerance)
+            self.archive.gap = self.certificate.gap_with(self.tolerance)
+            if cell.gap <= self.tolerance:
+                return
+            if not self._start_more() or self.search.lanes.is_full:
+                self.search.collect()
+
+    def close_level(self, level: float) -> None:
+        """At one level, with its own points alone."""
+        archive = self.archive
+        while True:
+            inner = np.array([p.values for p in archive.points if p.level == level])
+            cell = Cell(level, level, *distances(archive.framed(inner), *archive.outer(level)), 0)
+            if cell.gap <= self.tolerance:
+                return
+            normals = self._normals(cell, self.search.lanes.width)
+            self.search.run([self._ask(normal, level, level) for normal in normals])
+
+    def _start_more(self) -> bool:
+        """Start solves, or split a cell, where no running solve is likely to close the gap."""
+        for cell in self.certificate.open_cells(self.tolerance):
+            climbed = [(normal, self._climb(cell, normal)) for normal in self._normals(cell)]
+            wishes = [(n, self._level_for(cell, n)) for n, started in climbed if started is None]
+            for normal, level in wishes:
+                if level is not None and (level or not add_twin_towards(self.search, normal)):
+                    serves = level <= cell.low or self.archive.ratio is not None
+                    matched = max(level, cell.high) if serves else None
+                    self.search.start(self._ask(normal, level, matched))
+            if wishes or any(started for _, started in climbed):
+                return True
+        return False
+
+    def _climb(self, cell: Cell, normal: Vector) -> int | None:
+        """Start what the ladders wish for, and say how much; None if they are of no help."""
+        if self._ladders is None:
+            return None
+        is_slight = (normal < _LEAST_WEIGHT * self.tolerance) & (self.archive.edges is None)
+        edge = np.where(is_slight, 0.0, normal) if is_slight.any() else None
+        if (requests := self._ladders.wishes(cell, normal, edge)) is None:
+            return None
+        for request in requests:
+            self.search.start(request)
+        return len(requests)
+
+    def _normals(self, cell: Cell, fewest: int = 1) -> list[Vector]:
+        """The widest direction that no solve runs for and, where hulls are dear, some more."""
+        count = max(min(1 + len(cell.normals) // _NORMALS_PER_SOLVE, _MOST_SOLVES), fewest)
+        archive, worth = self.archive, cell.distances
+
+        def beside(normal: Vector) -> Vector:
+            apart = np.abs(cell.normals - normal / normal.sum()).sum(axis=1)
+            return np.minimum(worth, np.nan_to_num(cell.distances) * np.minimum(1.0, 2 * apart))
+
+        low, high = sorted([cell.low, cell.high])
+        for request in self.search.running:
+            apart = max(low - request.level, request.level - high) / archive.level_range
+            if archive.ratio is not None or apart <= _SAME_LEVEL:  # a ratio lets cuts hold anywhere
+                worth = beside(archive.normal_of(request.weights))
+        chosen: list[Vector] = []
+        while len(chosen) < count and worth.max() > self.tolerance:
+            chosen.append(cell.normals[worth.argmax()])
+            worth = beside(chosen[-1])
+        return chosen
+
+    def _level_for(self, cell: Cell, normal: Vector) -> float | None:
+        """Where a solve in that direction helps most; None if a finer cell will do instead."""
+        archive, certificate = self.archive, self.certificate
+        low, high = min(cell.low, archive.top or 0.0), max(cell.low, cell.high)
+        high = min(high, archive.top or 0.0)
+        gap = float(cell.distances[np.argmax((cell.normals == normal).all(axis=1))])
+        own = {level: certificate.along(normal, level) for level in (low, high)}
+        widest = max(own, key=own.__getitem__)
+        if archive.ratio is None:
+            return widest if own[widest] > 0.5 * gap or low == high else (low + high) / 2
+        if low < high and own[widest] < max(_OWN_SHARE * gap, _NEARLY * self.tolerance):
+            certificate.splits.add((low + high + self.tolerance * archive.level_range) / 2)
+            return None
+        # Points at the two ends mix into all levels between them.
+        ends = {level: certificate.along(normal, level) for level in (0.0, archive.top or 0.0)}
+        end = max(ends, key=ends.__getitem__)
+        return end if ends[end] > _OWN_SHARE * own[widest] else widest
+
+    def _ask(self, normal: Vector, level: float, matched: float | None) -> Request:
+        """For an efficient point; or, where only zero weights can close the gap, for their cut."""
+        repeats = sum(at == level and np.allclose(asked, normal) for asked, at in self._asked)
+        if repeats > 3:
+            raise SolverError(f"the gap does not close at r = {level:.4g}. Try a larger tolerance.")
+        self._asked.append((normal, level))
+        if self.archive.edges is not None:
+            return self.search.request(normal, level)
+        inside = np.maximum(normal, least := _LEAST_WEIGHT * self.tolerance)
+        if normal.min() < least:
+            along = self.certificate.along
+            if repeats or along(inside / inside.sum(), level) < _AT_THE_EDGE * along(normal, level):
+                edge = np.where(normal < 2 * SMALLEST_WEIGHT, 0.0, normal)
+                return self.search.request(edge, level, repeats < 2, matched)
+        return self.search.request(inside, level)

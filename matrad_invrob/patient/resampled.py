@@ -1,0 +1,84 @@
+"""Dose matrices as operators on the grid where the bounds hold."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
+from matrad_invrob.patient.case import Grid
+from matrad_invrob.patient.grids import Resampler, narrowed_columns
+from matrad_invrob.patient.pairing import Paired
+from matrad_invrob.program.operators import Operator, Stored
+
+# Of the grid's voxels. A stored row takes 100 bytes, and thrice the time of one in a whole cube.
+_FEW = 1 / 16
+
+
+class Resampled(Operator):
+    """``P @ D``: dose at other places than its own grid's. The product is never formed whole."""
+
+    def __init__(self, dose: Stored, resampler: Resampler | Paired, voxel_count: int) -> None:
+        self.dose, self.resampler = dose, resampler
+        self.shape = (voxel_count, dose.shape[1])
+        self._few: dict[int, tuple[weakref.ref[Indices], Sparse]] = {}  # by the id of the index
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_few": {}}
+
+    def apply(self, x: Vector) -> Vector:
+        return self.lifted(self.dose.apply(x))
+
+    def lifted(self, image: Vector) -> Vector:
+        return self.resampler.apply(image)
+
+    def lift_of_few(self, index: Indices) -> Sparse | None:
+        if len(index) > _FEW * self.shape[0]:
+            return None
+        known, key = self._few, id(index)
+        if key not in known:
+            known[key] = weakref.ref(index, lambda _: known.pop(key, None)), self.lift(index)
+        return known[key][1]
+
+    def needs(self, wanted: Mask) -> Mask:
+        return self.resampler.transpose(wanted.astype(float)) > 0
+
+    def combine(self, weights: Sparse) -> Sparse:
+        used, narrow = narrowed_columns(weights)
+        return self.dose.combine(narrow @ self.resampler.rows(used))
+
+    def transpose(self, index: Indices, weights: Vector) -> Vector:
+        if 32 * len(index) < self.shape[0]:
+            on_dose_grid = weights @ self.resampler.rows(index)
+        else:
+            everywhere = np.bincount(index, weights, self.shape[0]).astype(float, copy=False)
+            on_dose_grid = self.resampler.transpose(everywhere)
+        used = np.flatnonzero(on_dose_grid)
+        return self.dose.transpose(used, on_dose_grid[used])
+
+    def dense(self, index: Indices, factor: float) -> Matrix:
+        used, narrow = narrowed_columns(self.resampler.rows(index))
+        return narrow @ self.dose.dense(used, factor)
+
+    @property
+    def lift(self) -> Callable[[Indices], Sparse]:
+        return self.resampler.rows
+
+    @property
+    def core(self) -> Stored:
+        return self.dose
+
+    def narrowed(self, wanted: Mask) -> Operator:
+        dose = self.dose.narrowed(self.needs(wanted))
+        return self if dose is self.dose else Resampled(dose, self.resampler, self.shape[0])
+
+
+def along_curve(voxels: Indices, grid: Grid) -> Indices:
+    """The voxels in Morton order, in which those that follow each other lie close together."""
+    key = np.zeros(len(voxels), np.int64)
+    for axis, position in enumerate(np.unravel_index(voxels, grid.shape, order="F")):
+        steps = np.arange(grid.shape[axis])
+        spaced = sum(((steps >> bit) & 1) << (3 * bit + axis) for bit in range(16))
+        key |= np.asarray(spaced)[position]
+    return voxels[np.argsort(key)]

@@ -1,0 +1,135 @@
+"""Reading a plan: its dose at a level, and how it stands against each bound."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.errors import warn
+from matrad_invrob.goals.dvh import dose_volume_value
+from matrad_invrob.goals.goal import Bound, Goal
+from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
+from matrad_invrob.program.composites import Function
+from matrad_invrob.program.operators import Stored
+from matrad_invrob.program.terms import Images, Term
+
+
+@dataclass(frozen=True)
+class GoalStatus:
+    """One bound under a plan. Doses are in Gy for the whole course."""
+
+    label: str  # such as "PTV min >= 40 Gy"
+    nominal: float  # the bounded figure with no error
+    worst: float  # the same under the worst error of the plan's level
+    margin: float  # what is left to the bound under that error; negative if it is missed
+    holds_up_to: float | None  # the largest r at which it holds; None if not even at r = 0
+    true_value: str | None = None  # of a dose-volume goal at that level, such as "D95 = 58.1 Gy"
+    # The figure as the goal is written, in ``unit``: with no error, and at its worst at that level.
+    figures: tuple[float, float] = (math.nan, math.nan)
+    unit: str = "Gy"
+    met: tuple[bool, bool] = (False, False)  # whether each of the two keeps the goal
+    stand_in: str | None = None  # the tail mean that the doses above are of, if they are
+
+
+def true_figure(bound: Goal, doses: Vector) -> float:
+    """The figure that a bound is written in, such as V20 in per cent, for its voxels' doses."""
+    figure = bound.dose_volume
+    return dose_volume_value(figure, doses) if figure else bound.measure.of(doses)
+
+
+def missed_by(bound: Bound, doses: Vector) -> float:
+    """By how many Gy these doses miss the goal as it is written; negative if they have room."""
+    figure, measure = bound.dose_volume, bound.measure
+    if figure and not bound.is_as_written:
+        measure = figure.measure(bound.upper)
+    return (1 if bound.upper else -1) * measure.of(doses) - bound.limit
+
+
+def is_met(miss: float) -> bool:
+    """Whether a goal that is missed by so many Gy counts as met."""
+    return miss <= 2 * TOLERANCE_GY
+
+
+def goal_statuses(problem: Problem, images: Images, level: float) -> list[GoalStatus]:
+    """How a plan stands against each bound at a level."""
+    pairs = zip(problem.bounds, problem.bound_terms, strict=True)
+    return [_status(bound, term, images, level) for bound, term in pairs]
+
+
+def _status(bound: Bound, term: Function, images: Images, level: float) -> GoalStatus:
+    sign = 1.0 if bound.upper else -1.0
+    misses = term.value(images, 0.0), term.value(images, level)
+    holds = term.holds_up_to(images, 2 * TOLERANCE_GY) if is_met(misses[0]) else None
+    doses = sign * (bound.limit + misses[0]), sign * (bound.limit + misses[1] - level * bound.delta)
+    status = GoalStatus(bound.label, *doses, -misses[1], holds, None, doses, "Gy")
+    if (figure := bound.dose_volume) is None or not isinstance(term, Term):
+        return replace(status, met=(is_met(misses[0]), is_met(misses[1])))
+    ends = []
+    for at in (0.0, level):
+        cases = sign * term.rows(images, at)[: len(term.variants(at))]
+        worst = max if bound.upper != (figure.letter == "CV") else min
+        miss = max(missed_by(bound, case) for case in cases) + at * bound.delta
+        ends.append((worst(true_figure(bound, case) for case in cases), is_met(miss)))
+    (nominal, met_nominally), (worst_value, met) = ends
+    return replace(
+        status,
+        true_value=f"{figure} = {worst_value:.1f} {figure.unit}",
+        figures=(nominal, worst_value),
+        unit=figure.unit,
+        met=(met_nominally, met),
+        stand_in=None if bound.is_as_written or bound.measure.is_voxelwise else str(bound.measure),
+    )
+
+
+def limiting(statuses: list[GoalStatus]) -> GoalStatus | None:
+    """The bound that keeps r from being higher; None if all hold up to r = 1."""
+
+    def reach(status: GoalStatus) -> tuple[float, float]:
+        return (-1.0 if status.holds_up_to is None else status.holds_up_to), status.margin
+
+    first = min(statuses, key=reach, default=None)
+    return None if first is None or first.holds_up_to == 1.0 else first
+
+
+def dose_cases(
+    problem: Problem, images: Images, structure: str, level: float, whole: bool = False
+) -> list[Vector]:
+    """A structure's voxel doses under each extreme error of a level, too high and too low."""
+    cases = []
+    for contour in problem.regions.contours(problem.model, structure, whole):
+        nominal = images[contour.nominal][contour.voxels]
+        for sign in (1, -1):
+            rows = contour.rows(sign)
+            cases += [nominal + sign * level * rows.product(own, images) for own in rows.spreads]
+    return cases
+
+
+def ct_grid_misses(problem: Problem, weights: Matrix) -> dict[str, float]:
+    """By how many Gy the nominal dose that matRad shows misses a bound, at worst over the plans.
+
+    ``weights`` is beamlets x plans. Bounds that hold on the CT grid are left out.
+    """
+    misses: dict[str, float] = {}
+    bounds = problem.bounds_on("ct")
+    doses = Stored(problem.case.dose).matrix @ (problem.model.scale * weights)
+    for dose in doses.T:
+        shown = problem.model.resampler.apply(np.ascontiguousarray(dose))
+        for bound in bounds:
+            miss = missed_by(bound, shown[problem.goal_voxels(bound, "ct")])
+            if miss > misses.get(bound.label, 0.005):
+                misses[bound.label] = miss
+    return misses
+
+
+def warn_of_ct_grid(problem: Problem, weights: Matrix) -> None:
+    """Tell the user what matRad's own DVH will show of bounds that hold on the dose grid."""
+    if not problem.bounds:
+        return
+    misses = ct_grid_misses(problem, weights)
+    listed = "; ".join(f"{label} by up to {miss:.2f} Gy" for label, miss in misses.items())
+    found = f"misses {listed}" if misses else "keeps them too"
+    warn(
+        'The bounds hold on the dose grid (grid = "dose"). On the CT grid, which matRad\'s DVH '
+        f"shows, the nominal dose {found}."
+    )

@@ -1,0 +1,1 @@
+"""Lower bounds from multipliers, computed from the program's own rows."""

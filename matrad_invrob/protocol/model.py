@@ -1,0 +1,372 @@
+"""The protocol: what a plan must keep, what it should strive for, and what may go wrong."""
+
+import graphlib
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from matrad_invrob.errors import InputError, suggestion
+from matrad_invrob.goals.goal import Aim, Bound
+from matrad_invrob.names import folded, matching
+from matrad_invrob.protocol.dose_volume import Scale
+from matrad_invrob.protocol.goals import Constraint, Objective, Scales, aim_of, bounds_of
+from matrad_invrob.values import (
+    Flag,
+    Length,
+    Name,
+    Names,
+    PlacedError,
+    Prescription,
+    Relative,
+    Share,
+    Table,
+    by_name,
+    listed,
+    number,
+    one_of,
+    shown,
+    whole_number,
+)
+
+__all__ = ["Beamlets", "Clustering", "Constraint", "Objective", "Protocol", "Region", "Uncertainty"]
+
+VERSION = 1
+MAX_OBJECTIVES = 8
+MAX_REGIONS = 200
+
+
+def _shift(value: object) -> tuple[float, ...] | None:
+    """Sizes along x, y and z, from one for all, from three, or from a table of the axes."""
+    if isinstance(value, Mapping):
+        axes = {str(axis).strip().lower(): size for axis, size in value.items()}
+        if len(axes) < len(value) or not axes.keys() <= set("xyz"):
+            raise InputError('expected a table with the keys "x", "y" and "z".')
+        value = [axes.get(axis, 0) for axis in "xyz"]
+    elif isinstance(value, str) and value.count(",") == 2:  # one comma is a decimal one
+        value = value.split(",")
+        if unit := re.search(r"[cm]m\s*$", value[-1], re.IGNORECASE):
+            value = [part if re.search("[mM]", part) else part + unit[0] for part in value]
+    given = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if len(given) not in (1, 3):
+        raise InputError(f"expected one size, or three for x, y and z, but got {len(given)}.")
+    sizes = [
+        number(size, {"": 0, "mm": 0, "cm": 1}, 'a size such as 5 or "5 mm"') for size in given
+    ]
+    for size in sizes:
+        if not 0 <= size < math.inf:
+            raise InputError(f"expected a finite size of 0 mm or more, got {size:g}.")
+    return tuple(sizes * (3 // len(sizes))) if any(sizes) else None
+
+
+class Uncertainty(Table):
+    """What may go wrong at r = 1; by default nothing.
+
+    ``relative`` is the error of each dose-influence entry, a fraction in [0, 1), which
+    ``relative_by_structure`` overrides by name. It combines with ``scenarios`` (matRad's error
+    scenarios), with ``lower`` and ``upper`` (names of two matrices in the workspace), or with
+    ``shift_mm`` (a setup error for photons: one size, or one for each of x, y and z).
+    """
+
+    relative: Relative = 0.0
+    relative_by_structure: Annotated[
+        Mapping[Name, Relative], BeforeValidator(partial(by_name, key="relative"))
+    ] = {}
+    scenarios: Annotated[Literal["each", "hull"], one_of("each", "hull")] | None = None
+    lower: Name | None = None
+    upper: Name | None = None
+    shift_mm: Annotated[tuple[float, float, float] | None, BeforeValidator(_shift)] = None
+
+    @classmethod
+    def _arranged(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        if isinstance(fields.get("relative"), Mapping | list | tuple):
+            if "relative_by_structure" in fields:
+                raise PlacedError('beside "relative_by_structure", "relative" must be a number.')
+            fields["relative_by_structure"] = fields.pop("relative")
+        return fields
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.lower is None) != (self.upper is None):
+            raise InputError('give both "lower" and "upper", or neither.')
+        if self.lower and self.scenarios:
+            raise InputError('give "scenarios", or "lower" and "upper", but not both.')
+        if self.shift_mm and (self.lower or self.scenarios):
+            other = '"scenarios"' if self.scenarios else '"lower" and "upper"'
+            raise InputError(f'give "shift_mm" or {other}, but not both.')
+        return self
+
+    def relative_for(self, structure: str) -> float:
+        """The relative error on the voxels of a structure or region."""
+        return self.relative_by_structure.get(structure, self.relative)
+
+
+def _weight(value: object) -> float:
+    weight = number(value, {"": 0}, "a number")
+    if weight <= 0:
+        raise InputError(f"expected a weight above 0, got {shown(value)}.")
+    return weight
+
+
+class Beamlets(Table):
+    """``max_weight`` bounds each weight, per fraction like ``resultGUI.w``. It may be infinite."""
+
+    max_weight: Annotated[float, BeforeValidator(_weight)] | None = None
+
+
+class Region(Table):
+    """The voxels in any structure or region of ``of``, and in none of ``without``.
+
+    Before that, ``of`` may be changed by millimetres in one way: ``grow``, ``shrink``, or ``ring``,
+    which is what lies further from it than a first distance, and within a second. ``within`` then
+    cuts it to other structures, such as the body.
+    """
+
+    aliases: ClassVar[Mapping[str, str]] = {
+        "grow_mm": "grow",
+        "expand": "grow",
+        "margin": "grow",
+        "shrink_mm": "shrink",
+        "contract": "shrink",
+        "ring_mm": "ring",
+    }
+
+    of: Names
+    without: Names = ()
+    within: Names = ()
+    grow: Length | None = None
+    shrink: Length | None = None
+    ring: Annotated[tuple[Length, ...], BeforeValidator(listed)] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if sum(map(bool, (self.grow, self.shrink, self.ring))) > 1:
+            raise InputError('give one of "grow", "shrink" and "ring". Regions can be chained.')
+        if self.ring and (len(self.ring) > 2 or self.ring[-1] <= (0, *self.ring)[-2]):
+            raise InputError('"ring" takes a width, or an inner and a larger outer distance.')
+        return self
+
+
+class ClusterSize(Table):
+    """The number of super-voxels: a ``share`` of the voxels, in (0, 1], or a ``count``."""
+
+    share: Share | None = None
+    count: Annotated[int, whole_number(1, 2**31 - 1)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.share and self.count:
+            raise InputError('give "share" or "count", but not both.')
+        return self
+
+
+class Clustering(ClusterSize):
+    """Voxel clustering. ``structures`` overrides ``share`` or ``count`` by name."""
+
+    enabled: Flag = True
+    structures: Annotated[Mapping[Name, ClusterSize], BeforeValidator(by_name)] = {}
+    seed: Annotated[int, whole_number(0, 2**32 - 1)] = 0
+
+    def count_for(self, structure: str, voxel_count: int) -> int:
+        """Super-voxels for a structure: by default a tenth of its voxels, from 1 to 1000."""
+        for size in (self.structures.get(structure, self), self):
+            if size.count:
+                return max(1, min(size.count, voxel_count))
+            if size.share:
+                return max(1, round(size.share * voxel_count))
+        return max(1, min(round(voxel_count / 10), 1000))
+
+
+def _tradeoff(value: object) -> float:
+    limit = number(value, {"": 0}, "a factor such as 30")
+    if limit < 2:
+        raise InputError(f"expected a factor of at least 2, or inf for none, got {shown(value)}.")
+    return limit
+
+
+class Protocol(Table):
+    """A planning protocol. Its fields mirror the TOML file, which docs/protocol.md describes.
+
+    Wherever a table is expected, its class or a dict will do. An invalid value raises InputError.
+    """
+
+    aliases: ClassVar[Mapping[str, str]] = {
+        "objective": "objectives",
+        "constraint": "constraints",
+        "region": "regions",
+        "beamlet": "beamlets",
+        "uncertainties": "uncertainty",
+    }
+
+    version: Annotated[int, whole_number(1, VERSION)] = VERSION
+    grid: Annotated[Literal["ct", "dose"], one_of("ct", "dose")] = "ct"
+    overlap: Annotated[Literal["shared", "priority"], one_of("shared", "priority")] = "shared"
+    unreachable: Annotated[Literal["error", "ignore"], one_of("error", "ignore")] = "error"
+    quantity: Annotated[Literal["auto", "physical"], one_of("auto", "physical")] = "auto"
+    goals: Annotated[Literal["matrad"], one_of("matrad")] | None = None
+    tradeoff_limit: Annotated[float, BeforeValidator(_tradeoff)] | None = None
+    prescription: Prescription | None = None
+    tail_means: Flag = False
+    uncertainty: Uncertainty = Field(default_factory=Uncertainty)
+    beamlets: Beamlets = Field(default_factory=Beamlets)
+    regions: Annotated[Mapping[Name, Region], BeforeValidator(by_name)] = {}
+    clustering: Clustering = Field(default_factory=lambda: Clustering(enabled=False))
+    objectives: Annotated[tuple[Objective, ...], BeforeValidator(listed)] = ()
+    constraints: Annotated[tuple[Constraint, ...], BeforeValidator(listed)] = ()
+    _source: str = "protocol"
+
+    @classmethod
+    def _fields_of(cls, data: Mapping[str, Any]) -> dict[str, Any]:
+        # Before any other check, since a newer format has keys that are unknown here.
+        for key, value in data.items():
+            if key.strip().lower() == "version" and isinstance(value, int) and value > VERSION:
+                raise PlacedError(
+                    f"version {value} of the format is newer than this program, which reads "
+                    f"version {VERSION}. Update matrad-invrob."
+                )
+        return super()._fields_of(data)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for what, most in (("objectives", MAX_OBJECTIVES), ("regions", MAX_REGIONS)):
+            if (count := len(getattr(self, what))) > most:
+                raise InputError(f"there are {count} {what}. Keep at most {most}.")
+        if self.goals and self.objectives:
+            raise InputError(
+                'goals = "matrad" takes the objectives from cst. Leave it out, or the '
+                "[[objective]] tables."
+            )
+        names = [objective.name for objective in self.objectives]
+        for index, name in enumerate(names):
+            if name and folded(name) in map(folded, filter(None, names[:index])):
+                reason = f"the name {shown(name)} is taken. Choose another."
+                raise PlacedError(reason, f"objective {index + 1}")
+        uses = {name: r.of + r.without + r.within for name, r in self.regions.items()}
+        try:
+            graphlib.TopologicalSorter(uses).prepare()
+        except graphlib.CycleError as error:
+            cycle = " uses ".join(map(shown, reversed(error.args[1])))
+            reason = f"{cycle}. A region needs a name of its own, and cannot be part of itself."
+            raise PlacedError(reason, "regions") from None
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Protocol) and self.__dict__ == other.__dict__
+
+    @property
+    def source(self) -> str:
+        """The name of the file it was read from, or "protocol"; for messages."""
+        return self._source
+
+    def _scales(self, cc: Callable[[str, bool], float] | None) -> Scales:
+        scale = Scale(self.prescription)
+        return lambda name, whole: replace(scale, cc=cc(name, whole)) if cc else scale
+
+    def bounds(self, cc: Callable[[str, bool], float] | None = None) -> tuple[Bound, ...]:
+        """Every finite bound of every constraint. ``cc`` gives a structure's volume."""
+        return tuple(
+            bound
+            for k, constraint in enumerate(self.constraints, 1)
+            for bound in bounds_of(
+                constraint, f"{self.source}, constraint {k}", self._scales(cc), self.tail_means
+            )
+        )
+
+    def aims(self, cc: Callable[[str, bool], float] | None = None) -> tuple[Aim, ...]:
+        """The objectives in order, with distinct names."""
+        taken = {folded(objective.name) for objective in self.objectives if objective.name}
+        aims = []
+        for position, objective in enumerate(self.objectives, 1):
+            aim = aim_of(objective, f"{self.source}, objective {position}", self._scales(cc))
+            while objective.name is None and folded(aim.name) in taken:
+                aim = replace(aim, name=f"{aim.name} ({position})")
+            taken.add(folded(aim.name))
+            aims.append(aim)
+        return tuple(aims)
+
+    def resolved(self, structure_names: Iterable[str]) -> "Protocol":
+        """This protocol with each name spelt as in the case or in its regions.
+
+        An exact match wins; otherwise letter case and spacing are ignored.
+        """
+        structures = list(structure_names)
+        known = [*structures, *self.regions]
+
+        def match(name: str, place: str) -> str:
+            return _match(name, known, f"{self.source}, {place}")
+
+        def rekeyed(table: Mapping[str, Any], place: str) -> dict[str, Any]:
+            result = {}
+            for name, value in table.items():
+                if (key := match(name, place)) in result:
+                    raise InputError(f"{self.source}, {place}: {shown(key)} is given twice.")
+                result[key] = value
+            return result
+
+        data = self.model_dump(exclude={"tail_means"} - self.model_fields_set)  # see ``_as_in``
+        for name, region in data["regions"].items():
+            if name in structures:
+                raise InputError(
+                    f"{self.source}, regions: the case already has a structure {shown(name)}. "
+                    "Give the region another name."
+                )
+            for key in ("of", "without", "within"):
+                region[key] = [match(part, f"regions, {name}") for part in region[key]]
+        for kind in ("objective", "constraint"):
+            for position, goal in enumerate(data[f"{kind}s"], 1):
+                for own in goal.get("sum") or [goal]:
+                    own["structure"] = match(own["structure"], f"{kind} {position}")
+        for table, key in (("uncertainty", "relative_by_structure"), ("clustering", "structures")):
+            data[table][key] = rekeyed(data[table][key], f"{table}, {key}")
+        return protocol_from(data, self.source)
+
+    def _changed(self, **fields: Any) -> "Protocol":
+        """This protocol with other values for some of its fields."""
+        given = {key: getattr(self, key) for key in self.model_fields_set}
+        return protocol_from(given | fields, self.source)
+
+    def _as_in(self, stored: "Protocol") -> "Protocol":
+        """The stored protocol, if it is this one with tail means that this one is silent about."""
+        if not stored.tail_means or "tail_means" in self.model_fields_set:
+            return self
+
+        def bare(protocol: Protocol) -> str:
+            constraints = [c.model_copy(update={"tail_means": False}) for c in protocol.constraints]
+            return protocol._changed(tail_means=False, constraints=constraints).to_toml()
+
+        return stored if bare(self) == bare(stored) else self
+
+    def to_toml(self) -> str:
+        """The text of a protocol file that reads back as an equal protocol."""
+        from matrad_invrob.protocol.text import toml_text
+
+        return toml_text({"version": self.version, **self.model_dump(exclude_defaults=True)})
+
+
+def protocol_from(data: Mapping[str, Any], source: str) -> Protocol:
+    """The protocol that the tables in ``data`` describe; messages call it ``source``."""
+    try:
+        protocol = Protocol(**data)
+    except PlacedError as error:
+        raise InputError(str(error.within(source))) from None
+    protocol._source = source
+    return protocol
+
+
+def _match(name: str, known: list[str], place: str) -> str:
+    matches = [known[k] for k in matching(name, known)]
+    if not matches:
+        raise InputError(f"{place}: no structure {shown(name)}. {suggestion(name[:200], known)}")
+    if len(set(matches)) > 1:
+        options = " or ".join(map(shown, matches))
+        raise InputError(f"{place}: {shown(name)} could be {options}. Spell it exactly.")
+    if len(matches) > 1:
+        raise InputError(
+            f"{place}: {len(matches)} structures are called {shown(matches[0])}. "
+            "Give them distinct names in cst."
+        )
+    return matches[0]

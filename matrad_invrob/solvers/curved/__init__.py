@@ -1,1 +1,0 @@
-"""Smooth terms in the interior-point method: their rows, their Hessian and the steps."""

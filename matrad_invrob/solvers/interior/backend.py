@@ -1,0 +1,33 @@
+"""The tuned back end: the interior-point method, going on from one program to the next."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from matrad_invrob.solvers.backend import Answer, LinearProgram, Status, Task
+from matrad_invrob.solvers.interior.curved_run import CurvedRun
+from matrad_invrob.solvers.interior.run import Run
+
+_DIVERGED = 1e40  # a gap far beyond that of any start, and far below overflow
+_STEP_WORK, _ENTRY_WORK = 2e8, 500  # flops that take as long as a step's other work, and per entry
+
+
+class InteriorPoint:
+    """The only back end that takes curved rows."""
+
+    def __init__(self) -> None:
+        self._run: Run | None = None
+
+    def solve(self, lp: LinearProgram, task: Task) -> Answer:
+        with np.errstate(all="ignore"):
+            if not task.resume or self._run is None or self._run.lp is not lp:
+                kind = CurvedRun if lp.curves else Run
+                self._run = kind(lp, self._run if task.resume else None)
+            run = self._run
+            steps, flops = run.age, run.system.flops
+            answer = run.iterate(task.accuracy, task.steps)
+        step = _STEP_WORK + _ENTRY_WORK * lp.dense.size
+        answer = replace(answer, work=run.system.flops - flops + (1 + run.age - steps) * step)
+        # An iterate that runs off would overflow, and spoil the working set for every back end.
+        is_sound = answer.gap < _DIVERGED and np.isfinite(answer.x).all()
+        return answer if is_sound else Answer.failed(Status.STALLED)

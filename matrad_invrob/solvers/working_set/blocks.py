@@ -1,0 +1,171 @@
+"""The rows that stand for one term in the restricted program, and how they grow."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from matrad_invrob.arrays import Indices, Mask, Matrix, Vector
+from matrad_invrob.program.operators import Operator
+from matrad_invrob.program.proofs.minorants import Multipliers
+from matrad_invrob.program.reductions import Hinged
+from matrad_invrob.program.reductions.largest import pick
+from matrad_invrob.program.terms import Term
+from matrad_invrob.solvers.variables import Variable
+
+_FIRST_CELLS = 150
+_SPLITS_PER_ROUND = 120
+_NEAR = 0.1  # of the rows' spread: nearer to the threshold than this, cells get no smaller
+_UNCOVERED = 0.9  # of what the cells hide, by a round's splits; the rest is in many cells
+
+
+class Block(ABC):
+    """Dense rows for one spread of one term, at one level.
+
+    They hold all columns, so that pricing needs no new rows.
+    """
+
+    def __init__(self, term: Term, ceiling: Variable | None, variant: int, level: float) -> None:
+        self.term, self.ceiling, self.variant, self.level = term, ceiling, variant, level
+        self.ids: Indices = np.zeros(0, np.int64)
+        self.margin = 0.0  # by how much the restricted program tightens the bound
+        self.duals: Vector = np.zeros(0)  # in the last answer; a sum of cells has the last one
+        self._parts: list[Matrix] = []
+
+    @property
+    def is_firm(self) -> bool:
+        """Whether it is a constraint or a part of one."""
+        return self.ceiling is None or self.ceiling.worth is None
+
+    def matrix(self) -> list[Matrix]:
+        """The rows, in pieces. Only those that are new are fetched."""
+        held = sum(map(len, self._parts))
+        if held < len(self.ids):
+            self._parts.append(self._fetch(self.ids[held:]))
+        return self._parts
+
+    def keep(self, kept: Mask) -> None:
+        """Drop the other rows."""
+        if kept.all():
+            return
+        ends = np.cumsum([len(part) for part in self._parts], dtype=int)
+        self._parts = [
+            part if (own := kept[end - len(part) : end]).all() else part[own]
+            for part, end in zip(self._parts, ends, strict=True)
+        ]
+        self.ids = self.ids[kept]
+
+    def _sum(self, fetch: Callable[[Operator, float], Matrix], count: int) -> Matrix:
+        parts = (fetch(*part) for part in self.term.at(self.level, self.variant))
+        total = next(parts, None)
+        if total is None:
+            return np.zeros((count, self.term.nominal[0][0].shape[1]))
+        for part in parts:
+            total += part
+        return total
+
+    @abstractmethod
+    def multipliers(self) -> Multipliers:
+        """The duals of the block's rows, as multipliers of the term's own."""
+
+    @abstractmethod
+    def _fetch(self, ids: Indices) -> Matrix: ...
+
+
+class RowBlock(Block):
+    """Some rows of a rowwise term. Their ids are their positions in the term."""
+
+    def add(self, positions: Indices) -> None:
+        """Take in those of the rows that are not there yet."""
+        new = sorted(set(positions.tolist()).difference(self.ids.tolist()))
+        self.ids = np.concatenate([self.ids, np.array(new, np.int64)])
+
+    def bounds(self) -> Vector:
+        """The right-hand side of each row."""
+        return pick(self.term.limit(self.level), self.ids) - self.margin
+
+    def multipliers(self) -> Multipliers:
+        return Multipliers(self.term, None, self.variant, self.ids, self.duals, self.duals.sum())
+
+    def _fetch(self, ids: Indices) -> Matrix:
+        index = self.term.index[ids]
+        return self._sum(lambda operator, factor: operator.dense(index, factor), len(ids))
+
+
+class CellBlock(Block):
+    """A tail or an excess, with its rows merged into cells.
+
+    A cell's mean exceeds the threshold by no more than its rows do on average, so this is a
+    relaxation, and it is exact once no cell has rows on both sides of the threshold.
+    """
+
+    knee: Variable | None = None  # the threshold, where that is free to move
+
+    @property
+    def reduction(self) -> Hinged:
+        """The term's reduction."""
+        assert isinstance(self.term.reduction, Hinged)
+        return self.term.reduction
+
+    @property
+    def cap(self) -> float:
+        """The most that one row can count."""
+        return self.reduction.cap(len(self.term))
+
+    def start(self, rows: Vector) -> None:
+        """Cut the term into cells, the smaller the nearer their rows are to the threshold."""
+        # A bound must hold exactly, so its cells are exploited more than an objective's.
+        count = _FIRST_CELLS * (2 if self.is_firm else 1)
+        distance = rows - self.reduction.knee(rows)
+        nearness = 1 / (np.abs(distance) + _NEAR * np.std(rows) + 1e-300)
+        runs = np.cumsum(nearness / nearness.sum()) * count
+        if len(rows) <= 2 * count:
+            runs = np.arange(len(rows))
+        ids, self.labels = np.unique(2 * runs.astype(int) + (distance > 0), return_inverse=True)
+        self.ids = self.origins = np.arange(len(ids))  # origins: by id, the cell split from
+
+    def sizes(self) -> Vector:
+        """How many rows each cell has."""
+        return np.bincount(self.labels)[self.ids].astype(float)
+
+    def hidden(self, rows: Vector, threshold: float) -> Vector:
+        """For each cell, by how much merging it lowers the term."""
+        above = np.bincount(self.labels, np.maximum(rows - threshold, 0))[self.ids]
+        below = np.bincount(self.labels, np.maximum(threshold - rows, 0))[self.ids]
+        return self.cap * np.minimum(above, below)
+
+    def split(self, rows: Vector, threshold: float, hidden: Vector) -> int:
+        """Split the cells that hide most, by the side of the threshold. Returns how many."""
+        order = np.argsort(-hidden)[: max(_SPLITS_PER_ROUND, len(hidden) // 2)]
+        order = order[: np.searchsorted(np.cumsum(hidden[order]), _UNCOVERED * hidden.sum()) + 1]
+        order = order[hidden[order] > 0]
+        first = int(self.ids.max()) + 1
+        successor = np.full(first, -1)
+        successor[self.ids[order]] = first + 2 * np.arange(len(order))
+        renamed = successor[self.labels]
+        self.labels = np.where(renamed >= 0, renamed + (rows > threshold), self.labels)
+        self.origins = np.r_[self.origins, np.repeat(self.ids[order], 2)]
+        self.keep(successor[self.ids] < 0)
+        self.ids = np.concatenate([self.ids, first + np.arange(2 * len(order))])
+        return len(order)
+
+    def multipliers(self) -> Multipliers:
+        duals = self.duals
+        each = np.zeros(self.ids.max() + 1)
+        each[self.ids] = duals[:-1] / self.sizes()
+        positions = np.arange(len(self.term))
+        return Multipliers(self.term, None, self.variant, positions, each[self.labels], duals[-1])
+
+    def _fetch(self, ids: Indices) -> Matrix:
+        row_of = np.full(self.ids.max() + 1, -1)
+        row_of[ids] = np.arange(len(ids))
+        members = np.flatnonzero(row_of[self.labels] >= 0)
+        cells = self.labels[members]
+        entries = 1 / np.bincount(cells)[cells], (row_of[cells], self.term.index[members])
+
+        def means(operator: Operator, factor: float) -> Matrix:
+            weights = sp.csr_array(entries, shape=(len(ids), operator.shape[0]))
+            return operator.combine(factor * weights).toarray()
+
+        return self._sum(means, len(ids))

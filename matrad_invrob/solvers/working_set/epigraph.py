@@ -1,0 +1,151 @@
+"""How functions enter the restricted program: as demands on terms, curved rows and variables.
+
+Each function is held below a ceiling: a further variable, or 0 for a constraint.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.program.composites import Function, Member, Sum, Worst
+from matrad_invrob.program.proofs.minorants import Multipliers
+from matrad_invrob.program.reductions import Smooth
+from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.solvers.interior.smooth_terms import CurvedRow, Piece
+from matrad_invrob.solvers.variables import Variable
+from matrad_invrob.solvers.working_set.blocks import Block
+
+Reader: TypeAlias = Callable[[], list[Multipliers]]  # of one function, from the last answer
+
+_LEAST_ROOT = 1e-3  # of its magnitude: where a root starts, if its members are all at 0
+_TYPICAL_MISS = 0.1  # of a function's magnitude, which is that of its rows and not of its value
+
+
+@dataclass(eq=False)
+class Demand:
+    """A piecewise linear term under a ceiling, and its rows in the working set, by spread."""
+
+    term: Term
+    ceiling: Variable | None
+    blocks: dict[int, Block] = field(default_factory=dict)
+
+    @property
+    def allowed(self) -> float:
+        """What the term may reach."""
+        return 0.0 if self.ceiling is None else self.ceiling.value
+
+    def multipliers(self) -> list[Multipliers]:
+        """Those of the last answer."""
+        return [block.multipliers() for block in self.blocks.values() if len(block.duals)]
+
+
+class Lowering:
+    """Takes functions apart, and starts each new variable at its value for a point."""
+
+    def __init__(self, images: Images, typical: Images, level: float) -> None:
+        self.images, self.typical, self.level = images, typical, level
+        self.demands: list[Demand] = []
+        self.rows: list[CurvedRow] = []
+        self.variables: list[Variable] = []
+
+    def ceiling(self, *functions: Function, worth: float | None) -> Variable:
+        """A new variable that is to lie above these functions."""
+        value = max(function.value(self.images, self.level) for function in functions)
+        size = max(function.magnitude(self.typical) for function in functions)
+        return self._added(Variable(value, size, worth, above=functions))
+
+    def _added(self, variable: Variable) -> Variable:
+        self.variables.append(variable)
+        return variable
+
+    def hold(self, function: Function, ceiling: Variable | None) -> Reader:
+        """Keep a function at or below a ceiling."""
+        if isinstance(function, Worst):
+            readers = [self.hold(option, ceiling) for option in function.options]
+            return lambda: [_composite(function, readers)]
+        if isinstance(function, Sum):
+            row, readers = self._sum(function, ceiling)
+            return lambda: [_composite(function, readers, row.dual)]
+        if not function.is_curved:
+            self.demands.append(demand := Demand(function, ceiling))
+            return demand.multipliers
+        limit, size = float(function.limit(self.level)), function.magnitude(self.typical)
+        if _is_root(function):
+            bare = function.moved(-float(function.bound), 1.0, -float(function.tightening))
+            row, (read,) = self._sum(Sum((Member(bare, 1.0, True),), True, limit), ceiling)
+            return lambda: list(_shared_out(function, read(), row.dual))
+        pieces = [Piece(function, variant, self.level) for variant in function.variants(self.level)]
+        for piece in pieces:
+            self._row(ceiling, limit, size).pieces.append(piece)
+        return _reader(pieces)
+
+    def _row(self, ceiling: Variable | None, limit: float, size: float) -> CurvedRow:
+        self.rows.append(row := CurvedRow(ceiling, limit, _TYPICAL_MISS * size))
+        return row
+
+    def _sum(self, whole: Sum, ceiling: Variable | None) -> tuple[CurvedRow, list[Reader]]:
+        """The row whose multiplier is the sum's own, and a reader for each member.
+
+        A root t is held by ``squares / t <= t``, which stays smooth where the squares reach 0.
+        """
+        size, limit = whole.magnitude(self.typical), whole.limit(self.level)
+        top = row = self._row(ceiling, limit, size)
+        worth = None if ceiling is None else ceiling.worth
+        if whole.root:
+            value = max(whole.value(self.images, self.level) + limit, _LEAST_ROOT * size)
+            worth = worth and worth / 2
+            root = self._added(Variable(value, _TYPICAL_MISS * size, worth, is_positive=True))
+            top.linear[root], row = 1.0, self._row(root, 0.0, size)
+            row.divisor = root
+        return top, [self._member(member, row, worth) for member in whole.members]
+
+    def _member(self, member: Member, row: CurvedRow, worth: float | None) -> Reader:
+        function, weight, squared = member
+        divisor = row.divisor.value if row.divisor else 1.0
+        if not (squared and isinstance(function, Term) and _is_root(function, bare=True)):
+            own = self.ceiling(function, worth=None)
+            slope = 2 * max(own.value, _LEAST_ROOT * own.size) / divisor if squared else 1.0
+            own.worth = worth and worth * weight * slope
+            (row.squares if squared else row.linear)[own] = weight
+            return self.hold(function, own)
+        variants = function.variants(self.level)
+        if len(variants) == 1:
+            row.pieces.append(piece := Piece(function, 0, self.level, weight))
+            return _reader([piece])
+        # The worst of several squares is a variable in the units of the row.
+        value = weight * function.value(self.images, self.level) ** 2 / divisor
+        own = self._added(Variable(value, max(value, row.size), worth))
+        row.linear[own] = 1.0
+        pieces = [Piece(function, variant, self.level, weight) for variant in variants]
+        for piece in pieces:
+            self.rows.append(CurvedRow(own, 0.0, row.size, row.divisor, [piece]))
+        return _reader(pieces)
+
+
+def _reader(pieces: list[Piece]) -> Reader:
+    return lambda: [piece.multipliers() for piece in pieces]
+
+
+def _is_root(term: Term, bare: bool = False) -> bool:
+    is_limited = bool(np.any(term.bound) or np.any(term.tightening))
+    is_root = isinstance(term.reduction, Smooth) and term.reduction.is_root
+    return is_root and not (bare and is_limited)
+
+
+def _composite(
+    function: Function, readers: list[Reader], total: float | None = None
+) -> Multipliers:
+    parts = tuple(tuple(read()) for read in readers)
+    total = sum(own.total for part in parts for own in part) if total is None else total
+    return Multipliers(function, None, 0, np.zeros(0, int), np.zeros(0), total, parts=parts)
+
+
+def _shared_out(term: Term, parts: list[Multipliers], total: float) -> Iterator[Multipliers]:
+    """The multipliers of a root's spreads, counting the term ``total`` times between them."""
+    needs: Vector = np.array([term.reduction.admissible(p.values, 0.0)[1] for p in parts]) + 1e-300
+    for p, need in zip(parts, needs, strict=True):
+        share = total * need / needs.sum()
+        yield Multipliers(term, None, p.variant, p.positions, p.values, share, p.shares)

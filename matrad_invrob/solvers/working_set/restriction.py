@@ -1,0 +1,285 @@
+"""One weighted sum at one level, restricted to a working set of rows and columns."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from matrad_invrob.arrays import Indices, Vector
+from matrad_invrob.program.composites import Function
+from matrad_invrob.program.model import Program
+from matrad_invrob.program.proofs.cuts import Cut, prove
+from matrad_invrob.program.proofs.minorants import Multipliers
+from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.solvers.backend import Answer, LinearProgram
+from matrad_invrob.solvers.interior.linearisation import Curves
+from matrad_invrob.solvers.interior.smooth_terms import CurvedRow
+from matrad_invrob.solvers.working_set.blocks import Block, CellBlock, RowBlock
+from matrad_invrob.solvers.working_set.epigraph import Demand, Lowering, Reader
+
+_TERM_BITS, _ID_BITS = 14, 34  # a row's id is made of its spread, its term and its own id
+_FURTHER = 10  # times the reach of x, which the further variables must never be in the way of
+
+
+class Restriction:
+    """A working set, the linear program that it stands for, and the way back from its answer.
+
+    Beside the chosen ``columns``, that program has a variable for each objective that is not
+    linear, for the parts of composites, and for the threshold of each tail.
+    All other columns are held at zero.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        weights: Vector,
+        level: float,
+        images: Images,
+        scale: Vector,
+        is_hinted: bool,
+    ) -> None:
+        self.program, self.weights, self.level = program, weights, level
+        self.x, self.scale, self._is_hinted = images.x, scale, is_hinted
+        self.columns: Indices = np.zeros(0, np.int64)
+        self.blocks: list[Block] = []
+        self._names: dict[Block, int] = {}
+        self.may_tighten = True
+        self._planes, self._plane_bounds = sp.csr_array((0, program.size)), np.zeros(0)
+        if program.envelope and program.envelope.fixed:
+            self._planes, self._plane_bounds = program.envelope.fixed
+            self.columns = np.unique(self._planes.indices).astype(np.int64)
+        self._cost = np.zeros(program.size)
+        self._linear: list[Multipliers] = []
+        self._lp: LinearProgram | None = None
+
+        lowering = Lowering(images, Images(program.typical), level)
+        self._readers: list[tuple[Reader, int | None]] = [
+            (lowering.hold(function, None), None) for function in program.constraints
+        ]
+        for number in map(int, np.flatnonzero(weights > 0)):
+            self._add_objective(program.objectives[number], number, lowering)
+        self.demands, self.curved_rows = lowering.demands, lowering.rows
+        self.variables = lowering.variables
+
+    def _add_objective(
+        self, options: tuple[Function, ...], number: int, lowering: Lowering
+    ) -> None:
+        weight, term = float(self.weights[number]), options[0]
+        if len(options) == 1 and isinstance(term, Term) and term.is_linear:
+            one = np.array([weight])
+            self._linear.append(Multipliers(term, number, 0, np.zeros(1, int), one, weight))
+            for operator, factor in term.at(self.level, 0):
+                self._cost += factor * operator.transpose(term.index, one)
+            return
+        ceiling = lowering.ceiling(*options, worth=weight)
+        ceiling.cost = weight
+        self._readers += [(lowering.hold(option, ceiling), number) for option in options]
+
+    # Changes.
+
+    def changed(self) -> None:
+        """Have the linear program built anew."""
+        self._lp = None
+
+    def restart(self) -> None:
+        """Have curved rows start further inside, after a stall."""
+        self._is_hinted = False
+        self.changed()
+
+    def add_block(self, demand: Demand, block: Block) -> None:
+        """Take in another spread of a term."""
+        demand.blocks[block.variant] = block
+        self.blocks.append(block)
+        self._names[block] = 1 + self.demands.index(demand) + (block.variant << _TERM_BITS)
+
+    def add_rows(self, demand: Demand, variants: Indices, rows: Indices) -> None:
+        """Take in rows of a rowwise term, each for its spread, unless they are there."""
+        for variant in map(int, np.unique(variants)):
+            if variant not in demand.blocks:
+                self.add_block(demand, RowBlock(demand.term, demand.ceiling, variant, self.level))
+            block = demand.blocks[variant]
+            assert isinstance(block, RowBlock)
+            block.add(rows[variants == variant])
+            self.changed()
+
+    def add_columns(self, wanted: Indices) -> int:
+        """Take in columns. Returns how many were new."""
+        columns = np.union1d(self.columns, wanted[self.program.upper[wanted] > 0])
+        added = len(columns) - len(self.columns)
+        if added:
+            self.columns = columns
+            self.changed()
+        return added
+
+    def add_planes(self) -> int:
+        """Take in the envelope's planes that cut the last answer off. Returns how many."""
+        if self.program.envelope is None:
+            return 0
+        planes, bounds = self.program.envelope.planes(self.x)
+        if len(bounds):
+            self._planes = sp.vstack([self._planes, planes], format="csr")
+            self._plane_bounds = np.r_[self._plane_bounds, bounds]
+            self.add_columns(np.unique(planes.indices))
+            self.changed()
+        return len(bounds)
+
+    @property
+    def row_count(self) -> int:
+        """How many dense rows there are."""
+        return sum(len(block.ids) for block in self.blocks)
+
+    @property
+    def lacks_columns(self) -> bool:
+        """Whether some variables are held at zero."""
+        return bool(len(self.columns) < np.sum(self.program.upper > 0))
+
+    def _constraints(self) -> list[Block | CurvedRow]:
+        everything: list[Block | CurvedRow] = [*self.blocks, *self.curved_rows]
+        return [rows for rows in everything if rows.ceiling is None]
+
+    @property
+    def is_tightened(self) -> bool:
+        """Whether some bound is tighter than in the program."""
+        return any(rows.margin > 0 for rows in self._constraints())
+
+    def tighten(self, margin: float) -> None:
+        """Tighten all constraints further, for a back end that misses its own rows."""
+        for rows in self._constraints():
+            rows.margin += margin
+        self.changed()
+
+    def relax(self) -> None:
+        """Undo all tightening for good, and use a part of the tolerance."""
+        self.may_tighten = False
+        for rows in self._constraints():
+            rows.margin = -self.program.tolerance / 2
+        self.changed()
+
+    # The linear program, there and back.
+
+    def linear_program(self, reach: float) -> LinearProgram:
+        """The restricted program, in a box of at most ``reach`` times the variables' scale."""
+        if self._lp is None:
+            self._lp = self._build(reach)
+        return self._lp
+
+    def _build(self, reach: float) -> LinearProgram:
+        program, columns, width = self.program, self.columns, len(self.columns)
+        slot = {key: width + number for number, key in enumerate(self.variables)}
+        counts = [len(block.ids) + isinstance(block, CellBlock) for block in self.blocks]
+        self._ends = np.cumsum([0, *counts, len(self.curved_rows)])
+        dense = np.empty((self._ends[-1], width + len(slot)))
+        dense[:, width:] = 0.0
+        bounds, ids = np.empty(len(dense)), np.empty(len(dense), np.int64)
+        parents, hinge_weights = np.full(len(dense), -1), np.zeros(len(dense))
+        origins = np.zeros(len(dense), np.int64)
+        curved = slice(self._ends[-2], None)
+        dense[curved], bounds[curved], ids[curved] = 0.0, 0.0, -1 - np.arange(len(self.curved_rows))
+        for block, first in zip(self.blocks, self._ends, strict=False):
+            row = first
+            for part in block.matrix():
+                # With mode "raise", NumPy would write to a buffer first.
+                part.take(columns, 1, dense[row : row + len(part), :width], mode="clip")
+                row += len(part)
+            name = self._names[block] << _ID_BITS
+            ids[first:row] = name + 1 + block.ids
+            if isinstance(block, RowBlock):
+                bounds[first:row], summing = block.bounds(), slice(first, row)
+            elif isinstance(block, CellBlock):
+                # The cells are hinges, and one more row sums them.
+                term, summing = block.term, slice(row, row + 1)
+                dense[row, :width], ids[row] = 0.0, name
+                origins[first:row] = name + 1 + block.origins[block.ids]
+                bounds[first:row] = 0.0 if block.knee else term.reduction.threshold
+                bounds[row] = term.limit(self.level) - block.margin
+                parents[first:row], hinge_weights[first:row] = row, block.cap * block.sizes()
+                if block.knee:
+                    dense[first:row, slot[block.knee]], dense[row, slot[block.knee]] = -1.0, 1.0
+            if block.ceiling:
+                dense[summing, slot[block.ceiling]] = -1.0
+
+        table = [(v.value, v.size, v.cost, v.is_positive) for v in self.variables]
+        values, sizes, costs, positive = np.array(table, dtype=float).reshape(-1, 4).T
+        scale, lower = self.scale[columns], program.lower[columns]
+        # A fixed variable gets a sliver of room, which ``take`` removes again.
+        upper = np.clip(program.upper[columns], lower + 1e-10 * scale, lower + reach * scale)
+        planes = self._planes[:, columns]
+        planes.resize((planes.shape[0], dense.shape[1]))
+        hinges = np.flatnonzero(parents >= 0)
+        curves = None
+        if self.curved_rows:
+            layout = curved.start, columns, program.size, self.variables
+            curves = Curves(self.curved_rows, *layout, self._is_hinted)
+        return LinearProgram(
+            cost=np.r_[self._cost[columns], costs],
+            lower=np.r_[lower, -_FURTHER * reach * sizes * (1 - positive)],
+            upper=np.r_[upper, _FURTHER * reach * sizes],
+            dense=dense,
+            sparse=planes,
+            bounds=np.r_[bounds, self._plane_bounds],
+            hinges=hinges,
+            parents=parents[hinges],
+            hinge_weights=hinge_weights[hinges],
+            guess=np.r_[self.x[columns], values],
+            scale=np.r_[scale, sizes],
+            tolerance=program.tolerance,
+            row_ids=np.r_[ids, np.arange(len(self._plane_bounds))],
+            column_ids=np.r_[columns, program.size + np.arange(len(slot))],
+            origins=origins[hinges],
+            curves=curves,
+        )
+
+    def take(self, answer: Answer) -> None:
+        """Read a back end's answer to the last linear program."""
+        x = np.zeros(self.program.size)
+        x[self.columns] = answer.x[: len(self.columns)]
+        self.x = np.clip(x, self.program.lower, self.program.upper)
+        for variable, value in zip(self.variables, answer.x[len(self.columns) :], strict=True):
+            variable.value = value
+        *duals, self._curved_duals, self._plane_duals = np.split(
+            np.maximum(answer.duals, 0.0), self._ends[1:]
+        )
+        for block, own in zip(self.blocks, duals, strict=True):
+            block.duals = own
+        for row, dual in zip(self.curved_rows, self._curved_duals, strict=True):
+            row.dual = dual
+
+    def multipliers(self) -> list[Multipliers]:
+        """The last answer's duals, those of each objective scaled to sum to its weight.
+
+        Those of curved rows balance each other too finely for that, and stay as they are.
+        """
+        parts = [replace(p, objective=number) for read, number in self._readers for p in read()]
+        scale: dict[int | None, float] = {None: 1.0}
+        for number, weight in enumerate(self.weights):
+            total = sum(part.total for part in parts if part.objective == number)
+            scale[number] = 1.0 if self.curved_rows else weight / total if total > 0 else 0.0
+        return self._linear + [part.scaled(scale[part.objective]) for part in parts]
+
+    def reduced_costs(self) -> Vector:
+        """Those of all columns, under the last answer's duals."""
+        costs = self._cost + self._plane_duals @ self._planes
+        if self._lp and self._lp.curves and self._lp.curves.here:
+            costs += self._curved_duals @ self._lp.curves.here.x_gradients
+        for block in self.blocks:
+            row = 0
+            for part in block.matrix():
+                costs += block.duals[row : row + len(part)] @ part
+                row += len(part)
+        return costs
+
+    def images(self) -> Images | None:
+        """Those of the last answer, if the back end has made them."""
+        here = self._lp and self._lp.curves and self._lp.curves.here
+        return here.images if here and np.array_equal(here.images.x, self.x) else None
+
+    def certificate(self, values: Vector) -> tuple[Cut, float]:
+        """The cut that the last answer proves, and how far these objective values lie above it."""
+        duals = self._plane_duals
+        planes = duals @ self._planes, float(np.sum(duals * self._plane_bounds))
+        cut = prove(self.program, self.level, self.multipliers(), planes)
+        sizes = np.abs(values) + 1e-300
+        if self.curved_rows and (proved := cut.own[0] @ sizes) > 0:
+            cut = cut.scaled(float(self.weights @ sizes / proved))
+        weights, bound = cut.own
+        return cut, float(weights @ values - bound + np.abs(weights - self.weights) @ sizes)

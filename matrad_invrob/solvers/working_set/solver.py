@@ -1,0 +1,354 @@
+"""Solve a weighted sum on all rows, by solving on a few and checking the rest."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.cores import solving
+from matrad_invrob.errors import InputError, SolverError
+from matrad_invrob.monitor import tell
+from matrad_invrob.program.model import Program
+from matrad_invrob.program.proofs.cuts import Cut
+from matrad_invrob.program.proofs.minorants import Multipliers
+from matrad_invrob.program.terms import Images
+from matrad_invrob.solvers.backend import Answer, Backend, Status, Task
+from matrad_invrob.solvers.backends import BackendFactory, Highs
+from matrad_invrob.solvers.interior.backend import InteriorPoint
+from matrad_invrob.solvers.working_set.near_active import Glimpse, Screen
+from matrad_invrob.solvers.working_set.selection import Hint, Selection
+
+_MAX_ROUNDS = 600
+_ROUND_WORK = 1.5e9  # flops that take about as long as checking the rows and fetching new ones
+_CENTRINGS = 3  # tries at one gap for a finite proof; a smaller gap would only make that harder
+_CURVED_RESTARTS = 4
+# All rows are checked after this many steps, before the iterate can run far past the missing ones.
+_STEPS = 2
+_FEW = 0.03  # of the rows: after a round that adds no more, one more step is taken
+# Variables are held within a multiple of their typical size, which grows when it is in the way.
+FIRST_REACH, _LAST_REACH = 1e2, 1e10
+_WIDENING = 100
+_EFFORT = 0.8  # of the wanted accuracy, that the back end is asked for: its own gap is rough
+_MORE_EFFORT = 0.3  # what that is multiplied by each time the proof falls short
+_RELAX_AT, _GIVE_UP_AT = 1e-3, 1e-6  # efforts at which tightening, then the back end, is blamed
+_WORTH_A_PROOF = 10  # times the wanted accuracy; a proof costs a product with all rows
+_WORTH_ALL_ROWS = 2  # likewise: nearer than this, a glimpse will not do
+# With no feasible point the multipliers grow without end, but need never become a proof, since the
+# steps shrink as they do. Feasible programs stay below a tenth of this strain.
+_SUSPECT = 0.7
+_ROUGH_SIGN = 1e5  # times the tolerance: enough for the search for the largest level to aim by
+SIGN_SHARE = 0.3  # of a loosening: how exactly it is needed where mainly its sign counts
+
+
+class OutOfTimeError(Exception):
+    """The deadline passed in the middle of a solve."""
+
+
+class EnoughError(Exception):
+    """No point is needed any more: ``cut`` proves the lower bound that was enough."""
+
+    def __init__(self, cut: Cut) -> None:
+        super().__init__()
+        self.cut = cut
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C came in the middle of a solve. ``x`` is its best valid point, if it had one."""
+
+    def __init__(self, x: Vector | None) -> None:
+        super().__init__()
+        self.x = x
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How near the weighted sum must be proved to be: ``absolute + relative @ abs(values)``."""
+
+    absolute: float
+    relative: Vector | float = 0.0
+    hint_will_do: bool = False  # end as soon as a hint is proved to be that good
+    enough: float = math.inf  # a lower bound with which the solve may end, and give no point
+
+    def at(self, values: Vector) -> float:
+        """The accuracy for a point with these objective values."""
+        return self.absolute + float(np.sum(self.relative * np.abs(values)))
+
+
+@dataclass(frozen=True)
+class _SignAccuracy(Accuracy):
+    """For a loosening. One that is within the tolerance needs no fine proof that it is least."""
+
+    def at(self, values: Vector) -> float:
+        return super().at(values) + (
+            _ROUGH_SIGN * self.absolute if values[0] <= 2 * self.absolute else 0
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A point that holds on every row, and the cut that proves how good it is."""
+
+    x: Vector
+    values: Vector
+    cut: Cut
+    multipliers: list[Multipliers]
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A back end behind the working set, with HiGHS to fall back on."""
+
+    backend: BackendFactory = InteriorPoint
+    deadline: float = math.inf  # in seconds since the epoch, so that it holds on other machines
+    overdue: Callable[[], None] | None = None  # if given, it is called and the work goes on
+    worked: Callable[[float], None] | None = None  # called with the work of each round
+
+    def no_longer_waiting(self) -> "Solver":
+        """The same, which stops at the deadline."""
+        return replace(self, overdue=None)
+
+    def check_time(self) -> float:
+        """The seconds that the work may still take."""
+        if (seconds := self.deadline - time.time()) <= 0:
+            if self.overdue is None:
+                raise OutOfTimeError
+            self.overdue()
+        return math.inf if self.overdue else seconds
+
+    def solve(
+        self,
+        program: Program,
+        weights: Vector,
+        level: float,
+        accuracy: Accuracy,
+        hints: Sequence[Hint] = (),
+        screen: Screen | None = None,
+    ) -> Solution | None:
+        """Minimise ``weights @ f`` at a level. None if it is proved that no point is feasible."""
+        with solving():
+            selection = Selection(program, weights, level, hints, screen.look if screen else Images)
+            rounds = _Rounds(self, selection, accuracy, hints, screen)
+            try:
+                return rounds.run()
+            except KeyboardInterrupt:
+                raise Interrupted(rounds.best[0] if rounds.best else None) from None
+
+    def loosen(
+        self, program: Program, level: float, hints: Sequence[Hint] = (), share: float = 0.1
+    ) -> Solution:
+        """The least uniform loosening that makes a level feasible, to that share of its size.
+
+        If its value exceeds the program's tolerance, its cut proves the level infeasible.
+        """
+        accuracy = _SignAccuracy(program.tolerance / 2, share, hint_will_do=True)
+        solution = self.solve(program.loosened(), np.ones(1), level, accuracy, hints)
+        if solution is None:
+            raise SolverError("the solver found a program with no constraints infeasible.")
+        return solution
+
+
+class _Rounds:
+    """One solve: ask the back end, check all rows, mend the working set, and again."""
+
+    def __init__(
+        self,
+        solver: Solver,
+        selection: Selection,
+        accuracy: Accuracy,
+        hints: Sequence[Hint],
+        screen: Screen | None,
+    ) -> None:
+        self.solver, self.selection, self.accuracy = solver, selection, accuracy
+        self.restriction = restriction = selection.restriction
+        self.program, self.level = restriction.program, restriction.level
+        self.backend: Backend = solver.backend()
+        if restriction.curved_rows and not isinstance(self.backend, InteriorPoint):
+            raise InputError(
+                "this solver takes linear goals only, and not root mean squares, EUDs or sums of "
+                'goals. Leave out the choice of solver: the default, "interior", takes them.'
+            )
+        self.reach, self.resume, self.steps = FIRST_REACH, False, _STEPS
+        self.wanted = accuracy.at(self.program.values(Images(restriction.x), self.level))
+        self.effort = _EFFORT
+        self.stalls = self.refusals = self.glimpses = self.insisted = 0
+        self.screen, self.hints = screen, hints
+        self.is_feasible = not self.program.constraints  # whether that is known
+        self.best: tuple[Vector, Vector] | None = None  # a valid point, and its objectives
+        for x, _ in hints if accuracy.hint_will_do else ():
+            self._consider(Images(x))
+
+    def _consider(self, images: Images) -> tuple[Vector, float]:
+        """Remember a point if it is the best valid one. Returns its objectives and violation."""
+        values = self.program.values(images, self.level)
+        violation, weights = self.program.violation(images, self.level), self.restriction.weights
+        is_valid = violation <= self.program.tolerance and not isinstance(images, Glimpse)
+        if is_valid and (self.best is None or weights @ values < weights @ self.best[1]):
+            self.best = images.x, values
+        return values, violation
+
+    def run(self) -> Solution | None:
+        restriction = self.restriction
+        for number in range(1, _MAX_ROUNDS + 1):
+            lp = restriction.linear_program(self.reach)
+            task = Task(
+                self.effort * self.wanted, self.steps, self.resume, self.solver.check_time()
+            )
+            answer = self.backend.solve(lp, task)
+            if self.solver.worked:
+                self.solver.worked(answer.work + _ROUND_WORK)
+            self.resume = answer.status is Status.SOLVED
+            if answer.status is Status.STALLED:
+                self.solver.check_time()
+                self._fall_back()
+            elif answer.status is Status.INFEASIBLE or self._is_suspect(answer):
+                self.resume = False
+                if self._is_infeasible():
+                    return None
+            elif solution := self._check(answer):
+                return solution
+            else:
+                aim = f"{answer.gap:.2g} from the optimum, aiming at {self.wanted:.2g}"
+                tell(f"round {number}, about {aim}")
+        raise SolverError(f"the working set did not settle in {_MAX_ROUNDS} rounds.")
+
+    def _check(self, answer: Answer) -> Solution | None:
+        """The solution, if the point is one. Otherwise mend what keeps it from being one."""
+        restriction = self.restriction
+        restriction.take(answer)
+        images, repaired = self._look(answer)
+        finished = answer.feasible and answer.gap <= self.effort * self.wanted
+        values, violation = self._consider(repaired)
+        self.wanted = self.accuracy.at(self.best[1] if self.best else values)
+        added, gap, reduced = 0, math.inf, None
+        if self.best and answer.gap <= _WORTH_A_PROOF * self.wanted:
+            cut, gap = restriction.certificate(self.best[1])
+            if gap <= self.wanted:
+                return Solution(*self.best, cut, restriction.multipliers())
+        is_promising = self._is_promising(answer, values)
+        if restriction.lacks_columns:
+            added = self.selection.price(reduced := restriction.reduced_costs())
+        if not is_promising or (finished and not added):
+            added += self.selection.grow(images, self.wanted, answer.barrier)
+        if added:
+            self.selection.shed(images, reduced)
+        self.steps = _STEPS if added > _FEW * restriction.row_count else _STEPS + 1
+        if finished and not added:
+            self._insist(violation, gap)
+        return None
+
+    def _is_promising(self, answer: Answer, values: Vector) -> bool:
+        """Whether the rows so far may prove the bound that is enough. It is raised once they do."""
+        restriction, enough = self.restriction, self.accuracy.enough
+        if math.isinf(enough):
+            return False
+        reached = float(restriction.weights @ values)
+        if reached - answer.barrier > enough:
+            cut, gap = restriction.certificate(values)
+            if reached - gap >= enough:
+                raise EnoughError(cut)
+        return reached - answer.barrier > enough
+
+    def _look(self, answer: Answer) -> tuple[Images, Images]:
+        """The images of the answer, and of the nearest point within the envelope.
+
+        A glimpse will do for a few rounds, unless it shows a point that may be the solution.
+        """
+        x, program, screen = self.restriction.x, self.program, self.screen
+
+        def both(look: Callable[[Vector], Images]) -> tuple[Images, Images]:
+            images = look(x)
+            return images, look(program.envelope.repair(x)) if program.envelope else images
+
+        look = screen.look if screen and self.glimpses < screen.patience else Images
+        known = self.restriction.images()
+        images, repaired = both(look) if known is None else (known, known)
+        if isinstance(images, Glimpse):
+            self.glimpses += 1
+            is_far = answer.gap > _WORTH_ALL_ROWS * self.wanted
+            if is_far or program.violation(repaired, self.level) > program.tolerance:
+                return images, repaired
+            images, repaired = both(Images)
+        self.glimpses = 0
+        if screen:
+            screen.learn(images, self.level)
+        return images, repaired
+
+    def _insist(self, violation: float, gap: float) -> None:
+        """The back end is done with a complete working set, and yet the check fails."""
+        restriction = self.restriction
+        held_back = restriction.x > self.program.lower + 0.5 * self.reach * restriction.scale
+        self.insisted += 1
+        if restriction.curved_rows and self.best and math.isinf(gap) and self.insisted % _CENTRINGS:
+            return
+        self.effort *= _MORE_EFFORT
+        if violation > self.program.tolerance and restriction.may_tighten:
+            restriction.tighten(2 * violation)
+        elif np.any(held_back & (restriction.x < self.program.upper)) and gap > self.wanted:
+            self._widen()
+            self.effort = _EFFORT
+        elif self.effort < _RELAX_AT and restriction.may_tighten and restriction.is_tightened:
+            restriction.relax()
+            self.resume, self.effort = False, _EFFORT  # so near the old bounds, no step would move
+        elif self.effort < _GIVE_UP_AT:
+            self.stalls += 1
+            self._fall_back()
+
+    def _widen(self) -> None:
+        self.reach, self.resume = _WIDENING * self.reach, False
+        self.restriction.changed()
+        if self.reach > _LAST_REACH:
+            raise InputError(
+                "an objective can improve without end. Bound it, or bound the variables."
+            )
+
+    def _fall_back(self) -> None:
+        """Start the back end afresh once, and then turn to HiGHS."""
+        if isinstance(self.backend, Highs):
+            raise SolverError(
+                "HiGHS could not solve a linear program to the accuracy needed. Check the scale "
+                "of the bounds, or try a larger tolerance."
+            )
+        self.stalls += 1
+        self.resume, self.effort = False, _EFFORT
+        if self.restriction.curved_rows:
+            self.restriction.restart()
+            if self.stalls > _CURVED_RESTARTS:
+                raise SolverError(
+                    "the interior-point method stalled, and no other solver takes these goals. "
+                    "Check the scale of the penalties and bounds, or try a larger tolerance."
+                )
+        elif self.stalls > 1 or not isinstance(self.backend, InteriorPoint):
+            self.backend = Highs()
+
+    def _is_suspect(self, answer: Answer) -> bool:
+        """Whether the back end strains as it does where no point is feasible."""
+        if self.is_feasible or self.best or answer.strain < _SUSPECT:
+            return False
+        self.is_feasible = any(self.program.admits(x, self.level) for x, _ in self.hints)
+        self.restriction.take(answer)
+        return not self.is_feasible
+
+    def _is_infeasible(self) -> bool:
+        """Decide on all rows and columns. If there is a feasible point, make room for it."""
+        restriction, program = self.restriction, self.program
+        self.refusals += 1
+        if program.constraints and self.refusals <= 2:
+            loosest = self.solver.loosen(
+                program, self.level, [(restriction.x, self.level)], SIGN_SHARE
+            )
+            if loosest.values[0] > program.tolerance:
+                return True
+            restriction.x, self.is_feasible = loosest.x, True
+            restriction.add_columns(np.flatnonzero(loosest.x))
+            restriction.changed()
+            while np.any(loosest.x - program.lower > self.reach * restriction.scale):
+                self._widen()
+        if self.refusals > 1:
+            restriction.relax()
+        if self.refusals > 2:
+            self._widen()
+            self._fall_back()
+        return False

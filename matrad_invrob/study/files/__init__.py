@@ -1,0 +1,1 @@
+"""Front and plan files."""

@@ -1,0 +1,236 @@
+"""The variables of front and plan files. docs/files.md describes them."""
+
+import re
+import struct
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.delivery.segments import Segments
+from matrad_invrob.errors import InputError
+from matrad_invrob.files import PathLike, atomic_write
+from matrad_invrob.matrad.variables import read_variables
+from matrad_invrob.pareto.archive import Archive, Point
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.voxel_selection import Kept
+from matrad_invrob.program.proofs.cuts import Cut
+
+FORMAT_VERSION = 2
+
+
+def header(kind: str, problem: Problem) -> dict[str, Any]:
+    """What a file says of itself and of where it came from."""
+    # MATLAB and Octave count characters beyond ASCII differently; TOML can escape them.
+    protocol = re.sub(r"[^\0-\x7f]", lambda c: f"\\U{ord(c[0]):08x}", problem.protocol.to_toml())
+    return {
+        "format": f"matrad-invrob {kind}",
+        "formatVersion": float(FORMAT_VERSION),
+        "protocol": protocol,
+        "workspace": _cell([str(path) for path in problem.case.paths]),
+        "checksum": problem.checksum,
+        "objectiveNames": _cell([aim.name for aim in problem.aims]),
+    }
+
+
+def _cell(texts: list[str]) -> Any:
+    return np.array(texts, dtype=object).reshape(-1, 1)
+
+
+def write(path: PathLike, variables: Mapping[str, Any]) -> None:
+    """Write a MAT file of version 5, whole or not at all."""
+    texts = {
+        name: value
+        for name, value in variables.items()
+        if isinstance(value, str) or getattr(value, "dtype", None) == np.dtype(object)
+    }
+    with atomic_write(path) as stream:
+        scipy.io.savemat(stream, {k: v for k, v in variables.items() if k not in texts})
+        for name, value in texts.items():
+            stream.write(_text_array(value, name))
+
+
+def _text_array(value: Any, name: str = "") -> bytes:
+    """Text, or a cell of it, in UTF-16. Octave cuts SciPy's UTF-8 short at each accent."""
+
+    def element(kind: int, data: bytes) -> bytes:
+        return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    if isinstance(value, str):
+        units = value.encode("utf-16", "replace")[2:]  # in the machine's order, like the file
+        kind, shape, body = 4, (1, len(units) // 2), element(17, units)
+    else:
+        kind, shape, body = 1, value.shape, b"".join(map(_text_array, value.ravel("F")))
+    head = element(6, struct.pack("=II", kind, 0)) + element(5, struct.pack("=2i", *shape))
+    return element(14, head + element(1, name.encode()) + body)
+
+
+def archive_variables(archive: Archive, prefix: str = "search") -> dict[str, Any]:
+    """What a search needs to go on, beyond ``w``, ``r`` and ``gap``."""
+    count = len(archive.points[0].weights)
+    limits = [archive.ratio, archive.top, archive.ceiling]
+    terms = [
+        np.c_[
+            np.full(len(cut.ratios), number), cut.ratios, cut.bounds, cut.tightenings, cut.weights
+        ]
+        for number, cut in enumerate(archive.cuts)
+    ]
+    variables = {
+        "Limits": np.array(limits, dtype=float),
+        "Ranges": np.full(count, np.nan) if archive.ranges is None else archive.ranges,
+        "Profiles": np.column_stack([point.profile.ravel() for point in archive.points]),
+        "Weights": np.column_stack([point.weights for point in archive.points]),
+        "Cuts": np.array([[c.level, c.constant, c.portable] for c in archive.cuts]).reshape(-1, 3),
+        "CutTerms": np.concatenate([np.zeros((0, 4 + count)), *terms]),
+        "CutSquares": np.concatenate(
+            [np.zeros(0), *(c.squared + 0 * c.ratios for c in archive.cuts)]
+        ),
+        "Reaches": np.array([point.beyond for point in archive.points]),
+        "Edges": np.zeros((0, count)) if archive.edges is None else archive.edges,
+        "Own": np.array(archive.own, dtype=float) + 1,
+        "Home": np.nan if archive.home is None else archive.home + 1.0,
+    }
+    named = {prefix + name: value for name, value in variables.items()}
+    if archive.relaxed is not None:
+        named["relaxedPoints"] = np.column_stack([point.x for point in archive.relaxed.points])
+        named |= archive_variables(archive.relaxed, "relaxed")
+    return named
+
+
+def kept_variables(kept: Kept | None) -> dict[str, Any]:
+    """The voxels that were chosen for the dose-volume bounds."""
+    masks = [mask.ravel() for mask in (kept or {}).values()]
+    return {"keptVoxels": np.packbits(np.concatenate(masks))[None, :]} if masks else {}
+
+
+class StoredFile:
+    """A front or plan file, whose variables are checked as they are taken."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path, self._variables = Path(path), read_variables(path)
+        marker = self._variables.get("format")
+        if not isinstance(marker, str) or not marker.startswith("matrad-invrob "):
+            raise InputError(f"{path}: is no front or plan file of matrad-invrob.")
+        self.kind = marker.removeprefix("matrad-invrob ")
+        self.version = version = self.number("formatVersion")
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{path}: has format version {version:g}, and this program reads up to "
+                f"{FORMAT_VERSION}. Update matrad-invrob."
+            )
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._variables
+
+    def damaged(self, name: str) -> InputError:
+        """The error for a variable that is not as it was written."""
+        return InputError(f'{self.path}: is damaged; "{name}" is missing or not as written.')
+
+    def text(self, name: str) -> str:
+        """A character row."""
+        if not isinstance(value := self._variables.get(name), str):
+            raise self.damaged(name)
+        return value
+
+    def texts(self, name: str) -> list[str]:
+        """A cell array of character rows."""
+        values = list(np.ravel(np.array(self._variables.get(name), dtype=object)))
+        if not all(isinstance(value, str) for value in values):
+            raise self.damaged(name)
+        return values
+
+    def matrix(self, name: str, rows: int, columns: int, finite: bool = True) -> Matrix:
+        """A numeric array of that shape, in which -1 stands for any length."""
+        try:
+            values = np.array(self._variables[name], dtype=float).reshape(rows, columns, order="F")
+        except (KeyError, TypeError, ValueError):
+            raise self.damaged(name) from None
+        if finite and not np.isfinite(values).all():
+            raise self.damaged(name)
+        return values
+
+    def vector(self, name: str, length: int, finite: bool = True) -> Vector:
+        """A numeric row or column."""
+        return self.matrix(name, 1, length, finite)[0]
+
+    def number(self, name: str) -> float:
+        """A scalar, which may be infinite."""
+        if np.isnan(value := self.vector(name, 1, finite=False)[0]):
+            raise self.damaged(name)
+        return float(value)
+
+    def kept(self, shapes: Mapping[int, tuple[int, int, int]]) -> Kept:
+        """The chosen voxels of bounds with so many spreads, voxels and voxels to keep."""
+        if not shapes:
+            return {}
+        sizes = [spreads * voxels for spreads, voxels, _ in shapes.values()]
+        bits = np.unpackbits(self.vector("keptVoxels", -(-sum(sizes) // 8)).astype(np.uint8)) > 0
+        kept = {}
+        for (number, shape), own in zip(
+            shapes.items(), np.split(bits, np.cumsum(sizes)), strict=False
+        ):
+            kept[number] = own.reshape(shape[:2])
+            if np.any(kept[number].sum(axis=1) < shape[2]):
+                raise self.damaged("keptVoxels")
+        return kept
+
+    def segments(self) -> Segments:
+        """The apertures of a deliverable plan."""
+        weight, pair_z = self.vector("segmentWeight", -1), self.vector("leafPairZ", -1)
+        left, right = (self.matrix(n, len(pair_z), len(weight)) for n in ("leftLeaf", "rightLeaf"))
+        beam = self.vector("segmentBeam", len(weight)).astype(int) - 1
+        if weight.min(initial=0) < 0 or not len(pair_z):
+            raise self.damaged("segmentWeight")
+        return Segments(beam, weight, pair_z, left, right, self.number("muPerWeight"))
+
+    def archive(self, size: int, count: int) -> Archive:
+        """The archive of a front with that many beamlets and objectives."""
+        levels = self.vector("r", -1)
+        if not len(levels) or levels.min() < 0 or levels.max() > 1:
+            raise self.damaged("r")
+        archive = self._archive("search", self.matrix("w", size, len(levels)), levels, count)
+        if "relaxedPoints" in self:
+            points = self.matrix("relaxedPoints", 2 * size + 1, len(levels))
+            archive.relaxed = self._archive("relaxed", points, 0 * levels, count + 1)
+        return archive
+
+    def _archive(self, prefix: str, x: Matrix, levels: Vector, count: int) -> Archive:
+        ratio, top, ceiling = map(float, self.vector(f"{prefix}Limits", 3, finite=False))
+        ranges = self.vector(f"{prefix}Ranges", count, finite=False)
+        profiles = self.matrix(f"{prefix}Profiles", 3 * count, len(levels))
+        weights = self.matrix(f"{prefix}Weights", count, len(levels))
+        terms = self.matrix(f"{prefix}CutTerms", -1, 4 + count)
+        if not 0 <= top <= ceiling <= 1:
+            raise self.damaged(f"{prefix}Limits")
+        if np.any(ranges <= 0):
+            raise self.damaged(f"{prefix}Ranges")
+        archive = Archive(None if np.isnan(ratio) else ratio, top=top, ceiling=ceiling)
+        archive.ranges, archive.gap = None if np.isnan(ranges).any() else ranges, self.number("gap")
+        reaches, squares = np.zeros(len(levels)), np.zeros(len(terms))
+        if self.version > 1:
+            reaches = self.vector(f"{prefix}Reaches", len(levels))
+            squares = self.vector(f"{prefix}CutSquares", len(terms))
+            self._limits_and_own(archive, prefix, count, len(levels))
+        for p, level in enumerate(levels):
+            profile = profiles[:, p].reshape(3, count)
+            point = Point(x[:, p].copy(), float(level), profile, weights[:, p], float(reaches[p]))
+            archive.points.append(point)
+        for number, row in enumerate(self.matrix(f"{prefix}Cuts", -1, 3, finite=False)):
+            own = terms[terms[:, 0] == number]
+            squared = squares[terms[:, 0] == number] > 0
+            parts = own[:, 1], own[:, 2], own[:, 3], own[:, 4:]
+            archive.cuts.append(Cut(float(row[0]), float(row[1]), *parts, bool(row[2]), squared))
+        return archive
+
+    def _limits_and_own(self, archive: Archive, prefix: str, count: int, plans: int) -> None:
+        edges, own = self.matrix(f"{prefix}Edges", -1, count), self.vector(f"{prefix}Own", -1) - 1
+        home = self.vector(f"{prefix}Home", 1, finite=False) - 1
+        if len(edges) not in (0, count) or np.any(edges <= 0):
+            raise self.damaged(f"{prefix}Edges")
+        if not np.isin(np.r_[own, home[~np.isnan(home)]], np.arange(plans)).all():
+            raise self.damaged(f"{prefix}Own")
+        archive.edges, archive.own = edges if len(edges) else None, own.astype(int).tolist()
+        archive.home = None if np.isnan(home[0]) else int(home[0])

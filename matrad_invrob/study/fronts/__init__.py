@@ -1,0 +1,1 @@
+"""Fronts as users see them."""

@@ -1,0 +1,74 @@
+"""What planning for robustness buys: the user's own plans, with no error and under the full one."""
+
+from dataclasses import dataclass
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.goals.dvh import dose_at_volume
+from matrad_invrob.pareto.archive import Archive
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.statuses import dose_cases
+from matrad_invrob.program.terms import Images
+from matrad_invrob.study.plans.sums import value_of
+
+_NEXT_TO_NOTHING = 0.05  # of the objective under the full error: 2.5 % of a root mean square
+_FELT_GY = 0.1  # what clinical goals are rounded to
+
+
+@dataclass(frozen=True)
+class Price:
+    """Figures of the plans made for ``levels``. Each is a pair: no error, and the full one."""
+
+    levels: list[float]
+    figures: dict[str, list[tuple[float, float]]]  # by name, with the unit; the objective first
+    verdict: str
+
+
+def price_of(problem: Problem, archive: Archive) -> Price | None:
+    """The price of robustness, if the front has own plans for more than one level."""
+    points = [archive.points[number] for number in archive.own]
+    if len(points) < 2 or problem.program.has_certain_objectives:
+        return None
+    sums = [(value_of(problem, p.x, 0.0, True), value_of(problem, p.x, 1.0, True)) for p in points]
+    figures = {"matRad's objective": sums}
+    for number, (aim, sign) in enumerate(zip(problem.aims, problem.signs, strict=True)):
+        ends = (sign * point.profile[::2, number] for point in points)
+        figures[f"{aim.name} (Gy)"] = [(float(none), float(full)) for none, full in ends]
+    goals = (goal for goal in problem.goals if goal.guards(-1))
+    for name in dict.fromkeys(g.structure for g in goals if problem.regions.is_target(g.structure)):
+        figures[f"{name} D95 (Gy)"] = [_coverage(problem, point.x, name) for point in points]
+
+    (_, naive), (_, robust), top = sums[0], sums[-1], points[-1].level
+    change = f"the objective under the full error goes from {naive:.3g} to {robust:.3g}"
+    if problem.program.constraints:
+        figures["Worst miss of a bound (Gy)"] = misses = [_misses(problem, p.x) for p in points]
+    if problem.program.constraints and misses[0][1] - misses[-1][1] > _FELT_GY:
+        verdict = (
+            f"Planning for r = {top:g} takes the worst miss of a bound under the full error from "
+            f"{misses[0][1]:.2f} to {misses[-1][1]:.2f} Gy. With no error, the objective goes from "
+            f"{sums[0][0]:.3g} to {sums[-1][0]:.3g}."
+        )
+    elif naive - robust <= _NEXT_TO_NOTHING * abs(naive):
+        verdict = f"Planning for r gains next to nothing here: {change}."
+        if len(problem.model.extremes[1]) == 1 and not problem.protocol.uncertainty.scenarios:
+            verdict += (
+                " Robustness pays against setup and range errors, which need scenarios in dij"
+                " or, for photons, shift_mm."
+            )
+    else:
+        verdict = (
+            f"Planning for r = {top:g} pays: {change}, and with no error from {sums[0][0]:.3g} to "
+            f"{sums[-1][0]:.3g}."
+        )
+    return Price([point.level for point in points], figures, verdict)
+
+
+def _misses(problem: Problem, w: Vector) -> tuple[float, float]:
+    images = Images(w)
+    none, full = (max(0.0, problem.program.violation(images, level)) for level in (0.0, 1.0))
+    return none, full
+
+
+def _coverage(problem: Problem, w: Vector, name: str) -> tuple[float, float]:
+    images = Images(w)
+    none, full = (dose_cases(problem, images, name, level, whole=True) for level in (0.0, 1.0))
+    return dose_at_volume(none[0], 95), min(dose_at_volume(dose, 95) for dose in full)

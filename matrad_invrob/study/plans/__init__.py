@@ -1,0 +1,1 @@
+"""Single plans: optimised, picked under bounds, or made deliverable."""

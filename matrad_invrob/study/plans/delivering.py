@@ -1,0 +1,188 @@
+"""Making a plan deliverable: which search fits its modality, and what to say of the result."""
+
+import math
+from collections.abc import Callable, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from matrad_invrob.delivery.apertures import ApertureSearch
+from matrad_invrob.delivery.rounds import Found, Rounds
+from matrad_invrob.delivery.segments import fluence
+from matrad_invrob.delivery.spots import search_spots
+from matrad_invrob.errors import InfeasibleError, InputError, SolverError, warn
+from matrad_invrob.planning.aggregation import Choice
+from matrad_invrob.planning.penalty import Penalty
+from matrad_invrob.planning.statuses import goal_statuses, warn_of_ct_grid
+from matrad_invrob.program.composites import Function
+from matrad_invrob.program.terms import Images
+from matrad_invrob.solvers.working_set.solver import Solver
+from matrad_invrob.study.plans.deliverable import Deliverable, checked_deliverable
+from matrad_invrob.study.plans.optimum import Optimum
+from matrad_invrob.study.plans.plan import Plan, handed_out
+
+MIN_SEGMENT_WEIGHT = 0.02  # about 2 MU, below which a linac's output is not steady
+MU_PER_WEIGHT = 100.0  # in matRad's generic machine, a weight of 1 gives about 1 Gy at 5 cm
+_MOST_SEGMENTS = 1000
+_LEAST_SIZE = 1e-6  # of its magnitude, for a sum that is 0
+
+
+def deliver(
+    plan: Plan,
+    segments: int | None,
+    min_weight: float | None,
+    min_segment_weight: float | None,
+    max_total_weight: float | None,
+    mu_per_weight: float | None,
+) -> Deliverable:
+    """See ``Plan.deliver``."""
+    plan = plan.fluence if isinstance(plan, Deliverable) else plan
+    case = plan._problem.case
+    modalities = {beam.modality.lower() for beam in case.beams} or {case.modality.lower()}
+    for_leaves = segments, min_segment_weight, max_total_weight, mu_per_weight
+    wants_leaves = any(option is not None for option in for_leaves)
+    if "brachy" in modalities or len(modalities) > 1:
+        raise InputError(
+            f"the plan is of {' and '.join(sorted(modalities))}. Only photons alone, or "
+            "particles alone, can be made deliverable."
+        )
+    if modalities == {"photons"} or (modalities == {"unknown"} and wants_leaves):
+        if min_weight is not None:
+            raise InputError(
+                "a least spot weight is for particles, and the plan is of photons. Give the number "
+                "of segments, and their least weight as min_segment_weight (--min-segment-weight)."
+            )
+        return _with_leaves(plan, *for_leaves)
+    if wants_leaves:
+        raise InputError(
+            f"segments are for photons, and the plan is of {case.modality}. Give the least weight "
+            "of a spot instead, as min_weight (--min-weight)."
+        )
+    return _with_spots(plan, min_weight)
+
+
+def _amount(value: object, default: float, what: str, may_be_zero: bool = False) -> float:
+    if value is None:
+        return default
+    if not (isinstance(value, Real) and 0 <= float(value) < math.inf and (value or may_be_zero)):
+        least = "0 or more" if may_be_zero else "above 0"
+        raise InputError(f"{what} must be a finite number, {least}, got {value}.")
+    return float(value)
+
+
+def _with_leaves(
+    plan: Plan, count: int | None, least: float | None, total: float | None, mu: float | None
+) -> Deliverable:
+    case = plan._problem.case
+    if not case.beams:
+        raise InputError(f"leaves need the beams' geometry, but {case.why_no_beams}.")
+    if (
+        not isinstance(count, Integral)
+        or isinstance(count, bool)
+        or not 1 <= count <= _MOST_SEGMENTS
+    ):
+        raise InputError(
+            f"a photon plan needs the number of segments (--segments), a whole number from 1 to "
+            f"{_MOST_SEGMENTS}; got {count}."
+        )
+    least = _amount(least, MIN_SEGMENT_WEIGHT, "the least weight of a segment", may_be_zero=True)
+    mu, total = (
+        _amount(mu, MU_PER_WEIGHT, "the monitor units of a weight of 1"),
+        _amount(total, 0.0, "the limit on the total weight"),
+    )
+    if total and total <= count * least:
+        raise InputError(
+            f"{count} segments of at least {least:g} leave nothing of a total weight of {total:g}. "
+            "Ask for fewer or lighter segments, or allow more."
+        )
+    if case.min_weight is not None:
+        raise InputError(
+            "dij.minMU holds every bixel open (pln.propOpt.boundMU), which leaves cannot."
+        )
+    helps = ["more segments", *["a higher total weight"] * bool(total)]
+    helps += ["a lower least weight"] * (least > MIN_SEGMENT_WEIGHT)
+    rounds = _rounds(plan)
+    best = _best(
+        plan, rounds, helps, ApertureSearch(rounds, Solver(), count, least, total or None).run
+    )
+    segments = best.form.merged().segments(mu)
+    return _told(
+        checked_deliverable(plan, fluence(segments, case.beams), best.level or 0.0, segments, None)
+    )
+
+
+def _with_spots(plan: Plan, weight: float | None) -> Deliverable:
+    case = plan._problem.case
+    least = case.least_spot_weight
+    if weight is not None:
+        least = np.full(len(plan.w), _amount(weight, 0.0, "the least weight of a spot", True))
+    if least is None:
+        raise InputError(
+            "dij.minMU gives no least weight for a spot. Give it as min_weight (--min-weight), in "
+            "the units of w."
+        )
+    if np.all(least > plan._problem.largest_weights):
+        raise InputError("the least weight of a spot lies above the largest that is allowed.")
+    if not case.beams:
+        warn(f"The energy layers cannot be counted, since {case.why_no_beams}.")
+    rounds = _rounds(plan)
+    helps = ["a lower least weight", "spots that lie further apart"]
+    best = _best(plan, rounds, helps, lambda: search_spots(rounds, Solver(), least))
+    return _told(checked_deliverable(plan, best.w, best.level or 0.0, None, least))
+
+
+def _rounds(plan: Plan) -> Rounds[Any]:
+    """The losses are shares of the ranges or, for a plan of ``optimize``, of its sum."""
+    problem, program, free = plan._problem, plan._problem.program, Images(plan.w)
+    shares = program.towards(program.values(free, plan.r), plan._scales).objectives[0]
+
+    def losses(images: Images) -> Iterable[Function]:
+        if not (isinstance(plan, Optimum) and problem.aims):
+            return shares
+        total = Penalty(problem, Choice(images, plan.r), plan._all_count).function
+        size = abs(plan.value) + _LEAST_SIZE * total.magnitude(free)
+        return [total.moved(plan.value, 1 / size)]
+
+    return Rounds(problem, plan.w, plan.r, losses)
+
+
+def _best(
+    plan: Plan, rounds: Rounds[Any], helps: list[str], search: Callable[[], None]
+) -> Found[Any]:
+    """Run a search, and say what it fell short of."""
+    try:
+        search()
+    except (KeyboardInterrupt, SolverError) as stop:
+        if rounds.best is None or rounds.best.level is None:
+            raise
+        reason = f"Stopped early: {stop}" if isinstance(stop, SolverError) else "Interrupted."
+        warn(f"{reason} This plan is valid, but a better one may exist.")
+    best = rounds.best
+    assert best is not None
+    if best.level != plan.r:
+        statuses = goal_statuses(
+            plan._problem, Images(best.w), 0.0 if best.level is None else plan.r
+        )
+        missed = "; ".join(
+            f"{s.label} by {-s.margin:.2g} Gy"
+            for s in statuses
+            if s.holds_up_to is None or s.holds_up_to < plan.r * (best.level is not None)
+        )
+        advice = f"It would help to have {', or '.join([*helps, 'looser bounds'])}."
+        if best.level is None:
+            raise InfeasibleError(
+                f"a deliverable plan that keeps the bounds was not found, even at r = 0. The "
+                f"nearest misses {missed}. {advice}"
+            )
+        warn(
+            f"The plan's r = {plan.r:.3f} could not be kept: there the deliverable plan misses "
+            f"{missed}. It holds up to r = {best.level:.3f}. {advice}"
+        )
+    return best
+
+
+def _told(plan: Deliverable) -> Deliverable:
+    if plan._problem.protocol.grid == "dose":
+        warn_of_ct_grid(plan._problem, plan.w[:, None])
+    return handed_out(plan)

@@ -1,0 +1,162 @@
+"""One plan: the one that minimises matRad's own objective."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.errors import InfeasibleError, InputError, warn
+from matrad_invrob.goals.goal import Bound, Goal
+from matrad_invrob.matrad.exact_goals import exact_protocol
+from matrad_invrob.matrad.goals import DEFAULT_RELATIVE
+from matrad_invrob.monitor import listening, stage
+from matrad_invrob.patient.case import Case
+from matrad_invrob.planning.advice.diagnosis import explain_infeasible
+from matrad_invrob.planning.aggregation import Choice
+from matrad_invrob.planning.memory import check_memory
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.statuses import warn_of_ct_grid
+from matrad_invrob.planning.voxel_selection import CHOSEN
+from matrad_invrob.program.terms import Images
+from matrad_invrob.protocol.model import Protocol, Uncertainty
+from matrad_invrob.solvers.backends import backend_named
+from matrad_invrob.solvers.working_set.solver import Solver
+from matrad_invrob.study import OPTIMUM_TOLERANCE
+from matrad_invrob.study.plans.plan import Plan, checked_plan, handed_out
+from matrad_invrob.study.plans.sums import least_sum, value_of
+from matrad_invrob.study.plans.wishes import level_of
+
+_SMALLEST_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum(Plan):
+    """The plan that ``optimize`` gives.
+
+    ``value`` is matRad's objective, in its own units: penalties times Gy per fraction, or times
+    their square. No valid plan has a value below ``lower_bound``, which is None where a goal is not
+    convex and the optimum is a local one.
+    """
+
+    value: float
+    lower_bound: float | None
+    _all_count: bool
+    stopped_by: str | None = None  # "interrupt" after Ctrl-C. Not stored.
+
+    @property
+    def gap_scope(self) -> str:
+        """What ``lower_bound`` is proved for, where that is less than all plans; or empty."""
+        return CHOSEN if self._problem.ranked and self.lower_bound is not None else ""
+
+    @property
+    def covered(self) -> tuple[str, ...]:
+        """The goals that ``r`` covers. The others count with no error."""
+
+        def is_covered(goal: Goal) -> bool:
+            if isinstance(goal, Bound):
+                return not goal.nominal
+            return goal.mark != "none" or (self._all_count and not goal.measure.is_mean)
+
+        return tuple(goal.label for goal in self._problem.goals if self.r and is_covered(goal))
+
+    def _variables(self) -> dict[str, Any]:
+        return super()._variables() | {
+            "value": self.value,
+            "lowerBound": np.nan if self.lower_bound is None else self.lower_bound,
+            "gapScope": self.gap_scope,
+            "allGoalsCount": float(self._all_count),
+            "covered": np.array(self.covered, dtype=object).reshape(-1, 1),
+        }
+
+
+def optimize(
+    case: Case,
+    protocol: Protocol | None = None,
+    *,
+    robustness: float | None = None,
+    tolerance: float = OPTIMUM_TOLERANCE,
+    solver: str = "interior",
+    memory_limit: float | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Optimum:
+    """The plan that minimises matRad's objective under its constraints.
+
+    protocol: without objectives of its own, they are those of ``cst``; without any goal, the
+        constraints too.
+    robustness: without it, each goal counts as it is marked, at r = 1 over dij's scenarios. With
+        it, unmarked goals count at their worst too, at that level.
+    tolerance: how near the optimum the value is proved to be, as a share of it.
+    progress: called with a few words on how far the work is.
+    """
+    if not isinstance(case, Case) or not isinstance(protocol, Protocol | None):
+        raise InputError("expected a Case and a Protocol, as load_case and load_protocol return.")
+    if not _SMALLEST_TOLERANCE <= tolerance <= 1:
+        raise InputError(
+            f"the tolerance must be from {_SMALLEST_TOLERANCE:g} to 1, got {tolerance}."
+        )
+    protocol = protocol or Protocol()
+    if not protocol.objectives:
+        protocol = exact_protocol(case, protocol)
+    if robustness is None:
+        protocol, level = as_marked(case, protocol)
+    else:
+        protocol, level = with_errors(case, protocol), level_of(robustness)
+    problem = Problem(case, protocol)
+    check_memory(problem, "exact", memory_limit)
+    chosen, all_count = Solver(backend_named(solver)), robustness is not None
+    with listening(progress), stage("optimising"):
+        least = least_sum(problem, level, all_count, tolerance, chosen, (), True)
+    if least is None:
+        marked = problem.choosing(Choice(Images(problem.program.typical), level))
+        raise InfeasibleError(explain_infeasible(marked, chosen, level))
+    if least.is_interrupted:
+        warn("Interrupted. This plan is valid, but may be far from the optimum.")
+    elif least.lower_bound is None:
+        warn(
+            "Not all goals are convex as they are marked. They follow matRad's formula, so this "
+            "optimum is a local one, with no proof of its distance from the best."
+        )
+    if protocol.grid == "dose":
+        warn_of_ct_grid(problem, least.x[:, None])
+    plan = checked_optimum(problem, least.x, level, all_count, least.lower_bound)
+    return handed_out(replace(plan, stopped_by="interrupt" if least.is_interrupted else None))
+
+
+def checked_optimum(
+    problem: Problem, w: Vector, level: float, all_count: bool, lower_bound: float | None
+) -> Optimum:
+    """The optimum for weights that should hold at that level, with the bounds as marked."""
+    problem = problem.choosing(Choice(Images(w), level))
+    plan = checked_plan(problem, w, level, np.ones(len(problem.program.objectives)))
+    value = value_of(problem, plan.w, level, all_count)
+    return Optimum(**vars(plan), value=value, lower_bound=lower_bound, _all_count=all_count)
+
+
+def with_errors(case: Case, protocol: Protocol) -> Protocol:
+    """The protocol with its own errors, or else dij's scenarios, or else a relative one."""
+    if "uncertainty" in protocol.model_fields_set:
+        return protocol
+    if case.scenarios:
+        return protocol._changed(uncertainty=Uncertainty(scenarios="each"))
+    warn(f"r = 1 stands for an error of {100 * DEFAULT_RELATIVE:g} % in each entry of dij.")
+    return protocol._changed(uncertainty=Uncertainty(relative=DEFAULT_RELATIVE))
+
+
+def as_marked(case: Case, protocol: Protocol) -> tuple[Protocol, float]:
+    """The protocol and the level under which each goal counts as matRad would count it."""
+    goals = [*protocol.bounds(), *(goal for aim in protocol.aims() for goal in aim.counted)]
+    is_marked = any(goal.mark != "none" for goal in goals)
+    scenarios = Uncertainty(scenarios="each")
+    if is_marked and not case.scenarios:
+        warn("Some goals are marked robust, but dij has one scenario. The plan is nominal.")
+    if protocol.uncertainty not in (Uncertainty(), scenarios if is_marked else None):
+        warn("The protocol's [uncertainty] counts only if a robustness level is asked for.")
+    if not (is_marked and case.scenarios):
+        return protocol, 0.0
+    constraints = [
+        own.model_copy(update={"nominal": True, "delta": 0.0}) if own.robustness == "none" else own
+        for own in protocol.constraints
+    ]
+    return protocol._changed(uncertainty=scenarios, constraints=constraints), 1.0

@@ -1,0 +1,125 @@
+"""What a user asks of a plan, as limits and constraints; and the answer when no mix has it."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.errors import InfeasibleError, InputError
+from matrad_invrob.goals.goal import Aim
+from matrad_invrob.names import matching
+from matrad_invrob.pareto.navigation.local_mixes import meeting_as_ranked
+from matrad_invrob.pareto.navigation.mixing import Mixer
+from matrad_invrob.pareto.navigation.true_mixes import TrueMixes
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.voxel_selection import CHOSEN
+from matrad_invrob.protocol.goals import Constraint
+from matrad_invrob.study.plans.figure_bounds import constraint_of
+from matrad_invrob.values import short
+
+Bounds: TypeAlias = Mapping[str, float | str] | Iterable[str] | str
+
+_BOUND = re.compile(r"(.+?)\s*(<=|>=|≤|≥|<|>)\s*([^\s<>=][^<>=≤≥]*?)\s*", re.S)
+
+
+class Wishes(NamedTuple):
+    """Upper limits on the minimised objectives, and the bounds on other figures."""
+
+    limits: Vector
+    constraints: list[Constraint]
+
+
+def wishes_of(problem: Problem, bounds: Bounds | None) -> Wishes:
+    """The wishes in {"Skin": 2.6} or in ["Skin<=2.6", "Cord max<=20"]."""
+    aims, constraints = problem.aims, []
+    limits = np.full(max(1, len(aims)), np.inf)
+    wishes: list[tuple[str, bool | None, float | str]]
+    if isinstance(bounds, Mapping):
+        wishes = [(name, None, value) for name, value in bounds.items()]
+    else:
+        wishes = [_parsed(text) for text in ([bounds] if isinstance(bounds, str) else bounds or ())]
+    for name, upper, value in wishes:
+        number = _objective_named(aims, name)
+        if number is None:
+            constraints.append(constraint_of(problem, name.strip(), upper, value))
+            continue
+        value = re.sub(r"(?i)\s*gy$", "", value) if isinstance(value, str) else value
+        aim = aims[number]
+        if upper is not None and upper != aim.minimize:
+            sense, sign = ("minimised", "<=") if aim.minimize else ("maximised", ">=")
+            raise InputError(f'{aim.name} is {sense}, so bound it as "{name}{sign}{value}".')
+        limit = _number(value, f"the bound on {aim.name}")
+        limits[number] = min(limits[number], limit if aim.minimize else -limit)
+    return Wishes(limits, constraints)
+
+
+def level_of(robustness: float) -> float:
+    """A robustness level as the user gave it."""
+    level = _number(robustness, "the robustness")
+    if not 0 <= level <= 1:
+        raise InputError(f"the robustness must be from 0 to 1, got {robustness}.")
+    return level
+
+
+def _number(value: object, what: str) -> float:
+    try:
+        number = float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        number = math.nan
+    if math.isnan(number):
+        raise InputError(f'{what} must be a number such as 2.6, got "{value}".')
+    return number
+
+
+def _parsed(text: str) -> tuple[str, bool | None, float | str]:
+    if not (match := _BOUND.fullmatch(short(text))):
+        raise InputError(
+            f'cannot read the bound "{text}". Write it as "Cord max<=20" or "PTV>=48".'
+        )
+    return match[1].strip(), match[2] in ("<=", "≤", "<"), match[3]
+
+
+def _objective_named(aims: tuple[Aim, ...], name: str) -> int | None:
+    """By its own name or else by its structure's, in any letter case if that is the only way."""
+    spellings = [*(aim.name for aim in aims), *(aim.structure or "" for aim in aims)]
+    found = matching(name, spellings)
+    found = [k for k in found if k < len(aims)] or [k - len(aims) for k in found]
+    if len(found) > 1:
+        choices = " or ".join(f'"{aims[number].name}"' for number in found)
+        raise InputError(f'"{name}" has several objectives. Write {choices}.')
+    return found[0] if found else None
+
+
+def true_mix(problem: Problem, mixer: Mixer, level: float, limits: Vector) -> Vector:
+    """The shares of a mix whose own figures meet a wish, or else an error that says what can be."""
+    mixes = TrueMixes(problem.program, mixer)
+    shares = mixes.meeting(level, limits)
+    if shares is None and problem.kept:
+        shares = meeting_as_ranked(problem.as_written.program, mixer, level, limits)
+    if shares is None:
+        scope = f"\nThat is proved {CHOSEN}." if problem.kept else ""
+        raise InfeasibleError(what_can_be(mixes, problem.aims, level, limits) + scope)
+    return shares
+
+
+def what_can_be(mixes: TrueMixes, aims: tuple[Aim, ...], level: float, limits: Vector) -> str:
+    """For a wish that no mix meets: what each part of it can reach if the others are kept."""
+    offers = []
+    if (highest := mixes.highest(limits)) is not None:
+        kept = "with these bounds, " if np.isfinite(limits).any() else ""
+        offers.append(f"{kept}r can be at most {highest:g}")
+    level = min(level, mixes.mixer.top)
+    for number in np.flatnonzero(np.isfinite(limits)).tolist():
+        aim, free = aims[number], np.full(len(limits), np.inf)
+        for others, words in [(limits, ""), (free, " without the other bounds")]:
+            if (best := mixes.least(number, level, others)) is not None:
+                reach = f"down to {best + 0:g}" if aim.minimize else f"up to {0 - best:g}"
+                offers.append(f"at r = {level:.3g}, {aim.name} can go {reach} Gy{words}")
+                break
+    return "\n".join(
+        ["no mix of the front's plans meets that wish. What can be had:"]
+        + [f"  {offer}" for offer in offers]
+    )
