@@ -17,7 +17,9 @@ from measuring import front_command, median_run, print_row
 from matrad_invrob import Constraint, Objective, Protocol, load_protocol
 
 
-def variants(base: Protocol, organs: list[str], goals: list[str]) -> Iterator[tuple[str, Protocol]]:
+def scenarios(
+    base: Protocol, organs: list[str], goals: list[str]
+) -> Iterator[tuple[str, Protocol]]:
     fields = dict(base)
     for count in range(1, len(organs) + 1):
         more = [Objective(structure=name, minimize="mean") for name in organs[:count]]
@@ -59,7 +61,7 @@ def main() -> None:
         jobs = [(f"{workspace.name}, {protocol.name}", workspace, protocol)]
         jobs += [(other.name, other, protocol) for other in args.workspace]
         jobs += [(other.name, workspace, other) for other in args.protocol]
-        for title, changed in variants(load_protocol(protocol), args.organs, args.goal):
+        for title, changed in scenarios(load_protocol(protocol), args.organs, args.goal):
             path = Path(folder, f"{len(jobs)}.toml")
             path.write_text(changed.to_toml(), encoding="utf-8")
             jobs.append((title, workspace, path))

@@ -38,7 +38,7 @@ from matrad_invrob.pareto.optimality import check_optimality
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 from matrad_invrob.study.compute import problem_for
@@ -92,7 +92,7 @@ def true_gap(front: Front, program: Program, reference: Reference) -> float:
             if shares is None:
                 low = middle
             else:
-                high, found = middle, (Images(mixer.x(shares)), level)
+                high, found = middle, (Products(mixer.x(shares)), level)
         if found is None or program.violation(*found) > 1e-5:
             return np.inf
         behind = (program.values(*found) - values) / reference.ranges
@@ -165,7 +165,7 @@ def dvh_figure(problem: Problem, unrefined: UnrefinedFront, refined: Front) -> F
 def experiment(case: Case, protocol: Protocol, options: argparse.Namespace) -> Iterator[str]:
     """The tables, each as soon as it is known."""
     problem, fronts, seconds = problem_for(case, with_clustering(protocol, True)), {}, {}
-    if not problem.aims:
+    if not problem.axes:
         raise InputError(f"{options.protocol}: the experiment needs at least one objective.")
     for method in ("sdp", "levels", "exact"):
         for clustered in (False, True):
@@ -199,7 +199,9 @@ def experiment(case: Case, protocol: Protocol, options: argparse.Namespace) -> I
     yield projection_table(fronts["sdp", False])
 
     coarse = compute_unrefined_front(case, protocol, method="sdp", tolerance=options.tolerance)
-    terms = zip(Clusters(problem).unrefined_program().constraints, problem.bound_terms, strict=True)
+    terms = zip(
+        Clusters(problem).unrefined_program().constraints, problem.bound_functions, strict=True
+    )
     rows = [
         [label, len(true), len(merged), f"{missed.min():.2f}", f"{missed.max():.2f}"]
         for label, (merged, true), missed in zip(

@@ -153,8 +153,8 @@ def one_plan(problem: Problem, front: Path, solve: Solve) -> dict[str, Any]:
         return {"remark": "skipped: this takes mean objectives and plain bounds only"}
     level, rows, limits = archive.top / 2, [], []
     for term in program.constraints:
-        for variant in range(len(term.spreads)):
-            rows.append(sum(f * op.rows(term.index) for op, f in term.at(level, variant)))
+        for scenario in range(len(term.perturbations)):
+            rows.append(sum(f * op.rows(term.index) for op, f in term.at(level, scenario)))
             limits.append(np.broadcast_to(term.limit(level), len(term)))
     cost = sum(
         factor * operator.transpose(term.index, np.ones(1)) / scale

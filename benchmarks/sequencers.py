@@ -21,7 +21,7 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import quietly
 from matrad_invrob.matrad.session.process import find_octave
 from matrad_invrob.planning.statuses import goal_statuses
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 
 SEQUENCERS = ("Siochi", "Xia", "Engel")
 SCRIPT = """
@@ -77,12 +77,12 @@ def main() -> None:
     plan = load_plan(args.plan)
 
     def show(title: str, w: Vector, segments: float, weight: float, seconds: float) -> None:
-        problem, images = plan._problem, Images(w)
+        problem, products = plan._problem, Products(w)
         misses = [
-            max(0.0, *(-goal.margin for goal in goal_statuses(problem, images, level)))
+            max(0.0, *(-goal.margin for goal in goal_statuses(problem, products, level)))
             for level in (0.0, plan.r)
         ]
-        r = problem.program.project(images)
+        r = problem.program.project(products)
         cells = [f"{value:.2f}" for value in misses] + ["none" if r is None else f"{r:.2f}"]
         print_row(title, f"{segments:.0f}", f"{weight:.1f}", *cells, f"{seconds:.1f}")
 

@@ -11,7 +11,7 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.composites import Function
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.proofs.minorants import Multipliers, added, minorant
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.working_set.solver import Accuracy
 
 _Form = TypeVar("_Form")
@@ -45,7 +45,7 @@ class Rounds(Generic[_Form]):
         problem: Problem,
         w: Vector,
         level: float,
-        losses: Callable[[Images], Iterable[Function]],
+        losses: Callable[[Products], Iterable[Function]],
     ) -> None:
         self.problem, self.w, self.wanted, self.level, self._losses = (
             problem,
@@ -55,18 +55,21 @@ class Rounds(Generic[_Form]):
             losses,
         )
         self._dose = max((abs(bound.dose) for bound in problem.bounds), default=0.0) or 1.0
-        self._images = Images(w)
+        self._products = Products(w)
         self._price = min(max(_FIRST_PRICE, _OVER_THE_GAIN * self._gain_of_scaling()), _DEAREST)
-        self._chosen = problem.keeping_as(self._images, level)
+        self._chosen = problem.keeping_as(self._products, level)
         self._too_high, self._retreats = level, 0
         self.best: Found[_Form] | None = None
 
     def _gain_of_scaling(self) -> float:
         """By how much the losses fall, for each share that the dose is scaled up or down by."""
-        losses = list(self._losses(self._images))
+        losses = list(self._losses(self._products))
         own, *scaled = (
-            max(loss.value(images, self.level) for loss in losses)
-            for images in (self._images, *(Images((1 + s) * self.w) for s in (-_SCALED, _SCALED)))
+            max(loss.value(products, self.level) for loss in losses)
+            for products in (
+                self._products,
+                *(Products((1 + s) * self.w) for s in (-_SCALED, _SCALED)),
+            )
         )
         return (own - min(scaled)) / _SCALED
 
@@ -86,7 +89,7 @@ class Rounds(Generic[_Form]):
 
     def task(self, accuracy: float) -> tuple[Program, Vector, Accuracy]:
         """The program in w, the weights of its objectives, and how well to solve it."""
-        losses = tuple(self._losses(self._images))
+        losses = tuple(self._losses(self._products))
         objectives = (losses, *((loss,) for loss in losses if len(losses) > 1))
         price = self._price / self._dose
         weights = np.r_[price, 1.0, np.full(len(objectives) - 1, _TIE_BREAK)]
@@ -95,14 +98,14 @@ class Rounds(Generic[_Form]):
 
     def judge(self, form: _Form, w: Vector, slack: float = 0.0) -> Found[_Form]:
         """Check a plan on all voxels. It becomes the best one unless it loses ``slack`` more."""
-        program, images = self.problem.program, Images(w)
-        level = program.project(images, self.wanted)
+        program, products = self.problem.program, Products(w)
+        level = program.project(products, self.wanted)
         level = None if level is None else min(level, self.wanted)
-        loss = max(loss.value(images, self.wanted) for loss in self._losses(images))
-        found = Found(form, w, level, program.violation(images, self.wanted), loss)
+        loss = max(loss.value(products, self.wanted) for loss in self._losses(products))
+        found = Found(form, w, level, program.violation(products, self.wanted), loss)
         if self.best is None or self._rank(found, slack) >= self._rank(self.best, 0.0):
             self.best = found
-        self._images = images
+        self._products = products
         return found
 
     def _rank(self, found: Found[_Form], slack: float) -> tuple[float, float]:
@@ -132,7 +135,7 @@ class Rounds(Generic[_Form]):
 
     def choose_again(self) -> None:
         """Take the voxels of the dose-volume bounds from the last plan."""
-        self._chosen = self.problem.keeping_as(self._images, self.level)
+        self._chosen = self.problem.keeping_as(self._products, self.level)
 
 
 def slopes(multipliers: Iterable[Multipliers], level: float, size: int) -> Vector:

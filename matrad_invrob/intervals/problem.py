@@ -24,7 +24,7 @@ from matrad_invrob.program.checks import array_of, choice_of, number_of, vector_
 from matrad_invrob.program.intervals import Interval, system_of
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.split import Split
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.relaxation.lifting import interval_qcqp
 from matrad_invrob.relaxation.literal import QCQP, solvers_for
@@ -96,7 +96,7 @@ class IntervalProblem:
     def project(self, x: ArrayLike) -> float | None:
         """The largest r at which x holds, rounded down to five decimals; None if not even 0."""
         point = self._point(x)
-        return None if point is None else self._program.project(Images(point))
+        return None if point is None else self._program.project(Products(point))
 
     def _point(self, x: ArrayLike) -> Vector | None:
         point, program = self._split.inside(vector_of(x, "x", len(self._lower))), self._program
@@ -175,7 +175,7 @@ class IntervalProblem:
             lifted = _minimum(chosen, relaxation.program, checked * np.r_[split.units, 1.0], 0.0)
             x, level = split.outside(lifted[: len(diagonal)]), float(lifted[-1])
         point = split.inside(x)
-        lossless = self._program.violation(Images(point), level) <= 3 * self._program.tolerance
+        lossless = self._program.violation(Products(point), level) <= 3 * self._program.tolerance
 
         def complete() -> Matrix:
             if literal:
@@ -218,7 +218,7 @@ class IntervalProblem:
             return self._valid(x.x, x.r if r is None else r)
         level, program = 0.0 if r is None else number_of(r, "r", 1.0), self._program
         point = self._point(x)
-        missed = np.inf if point is None else program.violation(Images(point), level)
+        missed = np.inf if point is None else program.violation(Products(point), level)
         if point is None or missed > 2 * LARGEST_MISS:
             reach = self.project(x)
             found = "it holds at no level" if reach is None else f"it holds up to r = {reach:g}"
@@ -226,7 +226,7 @@ class IntervalProblem:
         # Other points must be allowed the rounding that this one is, or there might be none.
         loosened = tuple(term.moved(max(missed, 0.0)) for term in program.constraints)
         program = replace(program, constraints=loosened) if missed > program.tolerance else program
-        return program, point, (program.project(Images(point)) or 0.0) if r is None else level
+        return program, point, (program.project(Products(point)) or 0.0) if r is None else level
 
     def is_efficient(
         self,

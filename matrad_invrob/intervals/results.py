@@ -13,7 +13,7 @@ from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.navigation.mixing import Mixer
 from matrad_invrob.program.checks import number_of, vector_of
 from matrad_invrob.program.split import Split
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.relaxation.literal import is_rank_one
 
 LARGEST_MISS = 1e-6  # of a row's size; SDP solvers keep rows less closely than LP solvers do
@@ -71,12 +71,14 @@ def solution_of(
 ) -> Solution:
     """The projection of a point that holds at ``least``, up to a solver's rounding."""
     x, program = split.outside(point), split.program
-    images = Images(split.inside(x))
-    missed = min(program.violation(images, least), LARGEST_MISS)
-    level = replace(program, tolerance=max(program.tolerance, 0.51 * missed)).project(images, least)
+    products = Products(split.inside(x))
+    missed = min(program.violation(products, least), LARGEST_MISS)
+    level = replace(program, tolerance=max(program.tolerance, 0.51 * missed)).project(
+        products, least
+    )
     if level is None or level < least - 1e-4:
         raise SolverError(f"the solver's point misses a row at r = {least:g}. Try another solver.")
-    return Solution(x, level, split.units * program.values(images, level), r_relaxed)
+    return Solution(x, level, split.units * program.values(products, level), r_relaxed)
 
 
 class IntervalFront:

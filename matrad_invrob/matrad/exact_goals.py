@@ -96,10 +96,10 @@ def exact_goals(
 
 
 def _mark(stored: StoredGoal) -> str:
-    mark = stored.robustness.upper()
-    if mark != "NONE" and mark not in MARKS:
+    mode = stored.robustness.upper()
+    if mode != "NONE" and mode not in MARKS:
         raise InputError(f'matRad has no robustness "{stored.robustness}". Correct it.')
-    return mark
+    return mode
 
 
 def _wish(goal: Goal, stored: StoredGoal) -> dict[str, Any]:
@@ -109,18 +109,18 @@ def _wish(goal: Goal, stored: StoredGoal) -> dict[str, Any]:
 
 
 def _objective(goal: Goal, stored: StoredGoal) -> dict[str, Any]:
-    mark = _mark(stored)
-    if mark == "PROB" and stored is not goal.structure.goals[0]:
-        mark = "EXPECTED"  # matRad adds the variance for a structure's first goal only
+    mode = _mark(stored)
+    if mode == "PROB" and stored is not goal.structure.goals[0]:
+        mode = "EXPECTED"  # matRad adds the variance for a structure's first goal only
     keys = {"structure": goal.structure.name, **_wish(goal, stored)}
-    return keys | {"penalty": goal.penalty, "robustness": mark}
+    return keys | {"penalty": goal.penalty, "robustness": mode}
 
 
 def _constraints(
     goal: Goal, stored: StoredGoal, fractions: float | None, notes: Notes
 ) -> Iterator[dict[str, Any]]:
     *first, low, high = goal.values
-    mark, keys = _mark(stored), dict[str, Any]()
+    mode, keys = _mark(stored), dict[str, Any]()
     if goal.kind == "DoseConstraintFromObjective":
         if fractions is None:
             raise InputError(f"{goal} is per fraction, so it needs pln and dij.")
@@ -134,7 +134,7 @@ def _constraints(
             if binds:
                 keys[sense + word] = {"exponent": first[0], "dose": dose} if first else dose
     if keys:
-        yield {"structure": goal.structure.name, **keys, "robustness": mark}
+        yield {"structure": goal.structure.name, **keys, "robustness": mode}
     else:
         notes.add(goal.structure, f"{goal} holds for every dose and is left out.")
 

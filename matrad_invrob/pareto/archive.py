@@ -7,7 +7,7 @@ import numpy as np
 from matrad_invrob.arrays import Mask, Matrix, Vector
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.proofs.cuts import Cut
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 
 SMALLEST_LEVEL_RANGE = 0.025  # r is scaled by its largest feasible value, but by no less than this
 _PARTNERS = 3  # of each point, on the other side of a level
@@ -24,15 +24,15 @@ class Point:
     beyond: float = 0.0  # a higher level at which it is known to hold too, with worse objectives
 
     @classmethod
-    def of(cls, program: Program, images: Images, level: float, weights: Vector) -> "Point":
+    def of(cls, program: Program, products: Products, level: float, weights: Vector) -> "Point":
         """The point for a solution that holds at that level."""
-        profile = np.array([program.values(images, at) for at in (0.0, level, 1.0)])
+        profile = np.array([program.values(products, at) for at in (0.0, level, 1.0)])
         # Where r acts through the objectives, few plans are held back by a bound.
-        beyond = program.project(images, level) if program.is_curved else None
-        return cls(images.x, level, profile, weights, beyond or 0.0)
+        beyond = program.project(products, level) if program.is_curved else None
+        return cls(products.x, level, profile, weights, beyond or 0.0)
 
     @property
-    def reach(self) -> float:
+    def highest_level(self) -> float:
         """The highest level at which it may be used."""
         return max(self.level, self.beyond)
 
@@ -67,8 +67,10 @@ class Archive:
     relaxed: "Archive | None" = None
     # With a limit on trade-offs, the gap is proved for the weighted sums that mix these rows.
     edges: Matrix | None = None
-    own: list[int] = field(default_factory=list)  # the points that the user would ask for, by level
-    home: int | None = None  # the point to open at
+    optima: list[int] = field(
+        default_factory=list
+    )  # the points that the user would ask for, by level
+    default: int | None = None  # the point to open at
 
     def limit(self, centre: Vector, factor: float) -> None:
         """Let no weight fall short of another by more than a factor, each against its centre."""
@@ -112,7 +114,7 @@ class Archive:
     def inner(self, level: float) -> Matrix:
         """Objective values (rows) that mixes of the points reach, or beat, at a level."""
         values = np.array([point.at_most(level) for point in self.points])
-        heights = np.array([self.height(point.reach) for point in self.points])
+        heights = np.array([self.height(point.highest_level) for point in self.points])
         heights -= self.height(level)
         high, low = np.flatnonzero(heights >= 0), np.flatnonzero(heights < 0)
         if self.ratio is None or not len(low) or not len(high):

@@ -12,7 +12,7 @@ from matrad_invrob.errors import SolverError
 from matrad_invrob.program.checks import number_of, vector_of
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
-from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.program.terms import Products, Term
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solution, Solver
 
 _NEGLIGIBLE = 1e-5  # of the objectives' magnitude
@@ -56,8 +56,8 @@ class Candidate:
 
     def __init__(self, program: Program, x: Vector, level: float, solver: Solver) -> None:
         self.program, self.x, self.level, self.solver = program, x, level, solver
-        self.values = program.values(Images(x), level)
-        typical = Images(program.typical)
+        self.values = program.values(Products(x), level)
+        typical = Products(program.typical)
         size = max(term.magnitude(typical) for terms in program.objectives for term in terms)
         self.negligible = _NEGLIGIBLE * max(float(np.abs(self.values).max()), 0.1 * size)
 
@@ -150,7 +150,7 @@ def check_optimality(
     epsilon = candidate.epsilon(steps)
     reason = f"It is weakly {epsilon:.2g}-efficient at its level, and so with r as well."
     if epsilon * steps.min() <= candidate.negligible and candidate.is_efficient():
-        highest = program.project(Images(x), level) or 0.0
+        highest = program.project(Products(x), level) or 0.0
         if level >= 1:
             reason = "It is efficient at r = 1, where no point can be more robust."
             return Verdict(True, epsilon, reason)

@@ -9,7 +9,7 @@ from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.program.composites import Function, Sum, Worst
 from matrad_invrob.program.reductions import Hinged, Smooth
 from matrad_invrob.program.reductions.largest import pick
-from matrad_invrob.program.terms import Combination, Images, Term
+from matrad_invrob.program.terms import Combination, Products, Term
 
 _STRETCHES = 6  # of a term's rows, the worst of each gets a plane; more save no further rounds
 _SOFTNESS = 1e-9  # keeps the slope of a power mean finite where a row is 0
@@ -24,7 +24,7 @@ class Tangents:
 
     def __init__(self, points: Matrix, shares: Vector, level: float) -> None:
         self._points, self._shares, self._level = points, shares, level
-        self.images = Images(points @ shares)
+        self.products = Products(points @ shares)
 
     def above(self, function: Function, least: float) -> Iterator[Matrix]:
         """Planes that exceed ``least`` here. One of them touches the function, if that does."""
@@ -32,24 +32,24 @@ class Tangents:
             for option in function.options:
                 yield from self.above(option, least)
         elif isinstance(function, Sum):
-            if function.value(self.images, self._level) > least:
+            if function.value(self.products, self._level) > least:
                 yield self._of_sum(function)
         else:
-            for variant in function.variants(self._level):
-                rows = function.rows(self.images, self._level)[variant]
+            for scenario in function.scenarios(self._level):
+                rows = function.rows(self.products, self._level)[scenario]
                 for value, positions, slope in self._slopes(function, rows):
                     if value > least:
-                        yield self._of_rows(function, variant, value, positions, slope)
+                        yield self._of_rows(function, scenario, value, positions, slope)
 
     def _touching(self, function: Function) -> Matrix:
-        value = function.value(self.images, self._level)
+        value = function.value(self.products, self._level)
         planes = self.above(function, value - 1e-9 * (1 + abs(value)))
         return next(planes)
 
     def _of_sum(self, function: Sum) -> Matrix:
         plane, total = np.zeros((2, len(self._shares))), 0.0
         for member, weight, squared in function.members:
-            value = member.value(self.images, self._level)
+            value = member.value(self.products, self._level)
             if not squared:
                 plane += weight * self._touching(member)
             elif value > 0:
@@ -78,16 +78,16 @@ class Tangents:
                 yield float(misses[worst[0]]), worst, np.ones(1)
 
     def _of_rows(
-        self, term: Term, variant: int, value: float, positions: Indices, slope: Vector
+        self, term: Term, scenario: int, value: float, positions: Indices, slope: Vector
     ) -> Matrix:
         plane = np.zeros((2, len(self._shares)))
         winners = np.zeros(len(positions), int)
         if term.rivals:
-            winners = np.argmax(term.contenders(self.images, self._level, variant), 0)[positions]
+            winners = np.argmax(term.side_rows(self.products, self._level, scenario), 0)[positions]
         for number, side in enumerate(term.sides):
             if (won := winners == number).any():
                 own = term.index[positions[won]], slope[won]
-                plane += self._sums((side.nominal, side.spreads[variant]), *own)
+                plane += self._sums((side.nominal, side.perturbations[scenario]), *own)
         plane[1] += pick(term.tightening, positions)[0] if term.is_rowwise else term.tightening
         plane[0] += value - (plane[0] + self._level * plane[1]) @ self._shares
         return plane

@@ -15,22 +15,22 @@ from matrad_invrob.planning.regions import Regions
 from matrad_invrob.program.composites import Function, worst_of
 from matrad_invrob.program.operators import Product, Stored, selection
 from matrad_invrob.program.reductions import Average, Hinged
-from matrad_invrob.program.terms import Combination, Images, Side, Term
+from matrad_invrob.program.terms import Combination, Products, Side, Term
 
 EXPECTED, VOXELWISE = ("PROB", "EXPECTED"), ("VWWC", "VWWC_INV")
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class LinearisationPoint:
     """A plan and a level. A goal that is not convex gives way to a convex one that is never
     lower, and equal there."""
 
-    images: Images
+    products: Products
     level: float
 
 
-class Reading:
-    """A goal's doses with each error as a spread or, if ``nominal``, with none."""
+class Aggregation:
+    """A goal's doses with each error as a perturbation or, if ``nominal``, with none."""
 
     is_one_dose = True
 
@@ -40,7 +40,7 @@ class Reading:
         regions: Regions,
         goal: Goal,
         nominal: bool = False,
-        choice: Choice | None = None,
+        choice: LinearisationPoint | None = None,
     ) -> None:
         self.model, self.regions, self.goal = model, regions, goal
         self.nominal, self.choice = nominal, choice
@@ -63,14 +63,14 @@ class Reading:
     def _counted(self) -> list[Contour]:
         return self.contours[:1] if self.nominal else self.contours
 
-    def _on(self, contour: Contour) -> "Reading":
+    def _on(self, contour: Contour) -> "Aggregation":
         other = copy.copy(self)
         other.contour = contour
         return other
 
     def rows(self, sign: int) -> Term:
         rows = self.contour.rows(sign)
-        return replace(rows, spreads=((),)) if self.nominal else rows
+        return replace(rows, perturbations=((),)) if self.nominal else rows
 
     def mean(self, sign: int) -> Term:
         term = self.rows(sign)
@@ -80,7 +80,7 @@ class Reading:
         def means(combination: Combination) -> Combination:
             return tuple((self.model.mean(op, term.index), factor) for op, factor in combination)
 
-        return Term(means(term.nominal), np.zeros(1, int), tuple(map(means, term.spreads)))
+        return Term(means(term.nominal), np.zeros(1, int), tuple(map(means, term.perturbations)))
 
     def lit(self, term: Term) -> Term:
         if self.contour.phase is not None:  # it reads the nominal dose of other voxels
@@ -89,31 +89,31 @@ class Reading:
 
     def chosen(self, term: Term) -> Iterator[tuple[Term, Vector]]:
         assert self.choice is not None
-        images, level = self.choice.images, self.choice.level
-        for variant in term.variants(level):
-            yield term.fixed(level, variant), term.rows(images, level)[variant]
+        products, level = self.choice.products, self.choice.level
+        for scenario in term.scenarios(level):
+            yield term.fixed(level, scenario), term.rows(products, level)[scenario]
 
 
-class InScenario(Reading):
+class InScenario(Aggregation):
     """The doses under one of the errors, at the choice's level."""
 
-    def __init__(self, reading: Reading, variant: int) -> None:
+    def __init__(self, reading: Aggregation, scenario: int) -> None:
         super().__init__(reading.model, reading.regions, reading.goal, False, reading.choice)
-        self.variant = variant
+        self.scenario = scenario
 
     def _counted(self) -> list[Contour]:
         # A hull is one error, which each contour has its own of.
-        return [c for c in self.contours if self.variant in c.variants] or [self.contour]
+        return [c for c in self.contours if self.scenario in c.scenarios] or [self.contour]
 
     def rows(self, sign: int) -> Term:
         assert self.choice is not None
-        level, own = self.choice.level, self.contour.variants
+        level, own = self.choice.level, self.contour.scenarios
         return (
-            super().rows(sign).fixed(level, own.index(self.variant) if self.variant in own else 0)
+            super().rows(sign).fixed(level, own.index(self.scenario) if self.scenario in own else 0)
         )
 
 
-class Expected(Reading):
+class Expected(Aggregation):
     """The mean of the scenarios' doses, weighed by their probabilities, at the choice's level.
 
     As in matRad, it is read on the nominal contour.
@@ -125,16 +125,16 @@ class Expected(Reading):
     def rows(self, sign: int) -> Term:
         assert self.choice is not None
         term, weights = super().rows(sign), self.model.probabilities
-        term = replace(term, spreads=self.model.spreads(self.goal.structure, sign))
-        spread = tuple(
+        term = replace(term, perturbations=self.model.perturbations(self.goal.structure, sign))
+        perturbation = tuple(
             (operator, factor * weight / weights.sum())
-            for own, weight in zip(term.spreads, weights, strict=True)
+            for own, weight in zip(term.perturbations, weights, strict=True)
             for operator, factor in own
         )
-        return replace(term, spreads=(spread,)).fixed(self.choice.level, 0)
+        return replace(term, perturbations=(perturbation,)).fixed(self.choice.level, 0)
 
 
-class Voxelwise(Reading):
+class Voxelwise(Aggregation):
     """Each voxel's lowest dose in a target and its highest elsewhere; for VWWC_INV, the other."""
 
     is_one_dose = False
@@ -142,7 +142,7 @@ class Voxelwise(Reading):
     @property
     def _extreme(self) -> int:
         is_target = self.regions.is_target(self.goal.structure)
-        return -1 if is_target == (self.goal.mark == "VWWC") else 1
+        return -1 if is_target == (self.goal.mode == "VWWC") else 1
 
     @property
     def is_convex(self) -> bool:
@@ -153,7 +153,7 @@ class Voxelwise(Reading):
         function = super().function()
         if any(term.rivals and isinstance(term.reduction, Hinged) for term in function.leaves()):
             raise InputError(
-                f'{self.goal.place}: {self.goal.label} cannot be "{self.goal.mark}". '
+                f'{self.goal.place}: {self.goal.label} cannot be "{self.goal.mode}". '
                 'Use "OWC", which holds in each scenario.'
             )
         return function
@@ -164,19 +164,21 @@ class Voxelwise(Reading):
         if sign == self._extreme:
             if self.goal.measure.is_voxelwise:
                 return each
-            return each.with_sides(*(Side(each.nominal, (spread,)) for spread in each.spreads))
+            return each.with_sides(
+                *(Side(each.nominal, (perturbation,)) for perturbation in each.perturbations)
+            )
         # The least of several doses is concave, and at most any one of them.
         level = self.choice.level
-        taken = each.rows(self.choice.images, level).argmax(axis=0)
+        taken = each.rows(self.choice.products, level).argmax(axis=0)
         return Term(((_switched(each, level, taken), -1.0),), each.index)
 
 
-def _switched(term: Term, level: float, variants: Indices) -> Product:
-    """An operator that has, in each of the term's rows, that row of one of its spreads."""
-    combinations = [dict(term.at(level, variant)) for variant in range(len(term.spreads))]
+def _switched(term: Term, level: float, scenarios: Indices) -> Product:
+    """An operator that has, in each of the term's rows, that row of one of its perturbations."""
+    combinations = [dict(term.at(level, scenario)) for scenario in range(len(term.perturbations))]
     lifts, cores = [], []
     for operator in {operator: None for each in combinations for operator in each}:
-        factors = np.array([each.get(operator, 0.0) for each in combinations])[variants]
+        factors = np.array([each.get(operator, 0.0) for each in combinations])[scenarios]
         index, size = term.index[factors != 0], operator.shape[0]
         lift = selection(index, size) if operator.lift is None else operator.lift(index)
         used = np.unique(lift.indices)
@@ -187,9 +189,11 @@ def _switched(term: Term, level: float, variants: Indices) -> Product:
     return Product(Stored(sp.hstack(lifts)), Stored(sp.vstack(cores)))
 
 
-def marked(model: DoseModel, regions: Regions, goal: Goal, choice: Choice) -> Reading:
+def marked(
+    model: DoseModel, regions: Regions, goal: Goal, choice: LinearisationPoint
+) -> Aggregation:
     """The reading that a goal's mark asks for; for marks that join scenarios later, them all."""
-    kind = Reading
-    if choice.level > 0 and goal.mark in EXPECTED + VOXELWISE:
-        kind = Expected if goal.mark in EXPECTED else Voxelwise
+    kind = Aggregation
+    if choice.level > 0 and goal.mode in EXPECTED + VOXELWISE:
+        kind = Expected if goal.mode in EXPECTED else Voxelwise
     return kind(model, regions, goal, choice.level == 0, choice)

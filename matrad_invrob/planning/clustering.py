@@ -55,8 +55,10 @@ class Clusters:
         def over(combination: Combination) -> Combination:
             return tuple((merged(operator), factor) for operator, factor in combination)
 
-        spreads = tuple(map(over, term.spreads))
-        return replace(term, nominal=over(term.nominal), spreads=spreads, index=np.arange(shape[0]))
+        perturbations = tuple(map(over, term.perturbations))
+        return replace(
+            term, nominal=over(term.nominal), perturbations=perturbations, index=np.arange(shape[0])
+        )
 
     def _terms(self) -> list[tuple[Function, bool]]:
         """The term of each bound, and whether it is on super-voxels."""

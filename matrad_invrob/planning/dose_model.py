@@ -29,13 +29,13 @@ class Contour:
     nominal: Operator  # for a moved contour, the dose of the nominal one at like places
     extremes: Extremes
     relative: float
-    variants: tuple[int | None, ...]  # for each extreme, which of the model's own it stands for
+    scenarios: tuple[int | None, ...]  # for each extreme, which of the model's own it stands for
     phase: int | None = None  # the CT phase that it belongs to, unless it is the nominal one
 
     def rows(self, sign: int) -> Term:
-        """The largest of ``sign * dose``, with a spread for each extreme."""
-        spreads = _spreads(self.nominal, self.extremes[sign], sign, self.relative)
-        return Term(((self.nominal, sign),), self.voxels, spreads)
+        """The largest of ``sign * dose``, with a perturbation for each extreme."""
+        perturbations = _perturbations(self.nominal, self.extremes[sign], sign, self.relative)
+        return Term(((self.nominal, sign),), self.voxels, perturbations)
 
 
 class DoseModel:
@@ -113,21 +113,21 @@ class DoseModel:
             return [Contour(first, self.nominal, self.extremes, relative, every)]
         phases = [None, *(s.phase if s.phase in voxels else None for s in self._case.scenarios)]
         contours = []
-        variants: tuple[int | None, ...]
+        scenarios: tuple[int | None, ...]
         for phase, own in voxels.items():
             if not len(own):
                 continue
             numbers = tuple(k for k, each in enumerate(phases) if each == phase)
             nominal = self.nominal if phase is None else self._paired(own, first)
             if self._uncertainty.scenarios == "hull":
-                extremes, variants = self._hull(numbers), (0,)
+                extremes, scenarios = self._hull(numbers), (0,)
             else:
                 each = [self.extremes[1][k] for k in numbers]
-                extremes, variants = {1: each, -1: each}, numbers
+                extremes, scenarios = {1: each, -1: each}, numbers
             if phase is not None:  # with its nominal rows, a goal cannot get better as r grows
                 extremes = {sign: [nominal, *extremes[sign]] for sign in (1, -1)}
-                variants = (None, *variants)
-            contours.append(Contour(own, nominal, extremes, relative, variants, phase))
+                scenarios = (None, *scenarios)
+            contours.append(Contour(own, nominal, extremes, relative, scenarios, phase))
         return contours
 
     def _paired(self, moved: Indices, nominal: Indices) -> Operator:
@@ -173,8 +173,8 @@ class DoseModel:
         if (extremes := self.extremes[1]) == [self.nominal]:
             return self.reached(self._case.dose)
         ones = np.ones(self._case.dose.shape[1])
-        images = {operator.core: operator.core.apply(ones) for operator in extremes}
-        return sum((operator.lifted(images[operator.core]) for operator in extremes), np.zeros(1))
+        products = {operator.core: operator.core.apply(ones) for operator in extremes}
+        return sum((operator.lifted(products[operator.core]) for operator in extremes), np.zeros(1))
 
     def mean(self, operator: Operator, voxels: Indices) -> Operator:
         """The mean of an operator's rows, as one row."""
@@ -186,17 +186,17 @@ class DoseModel:
 
     @functools.cached_property
     def probabilities(self) -> Vector:
-        """One for each spread."""
+        """One for each perturbation."""
         count, stated = len(self.extremes[1]), None if self.shifts else self._case.probabilities
         if count > 1 and stated is None:
             source = "shift_mm" if self.shifts else "pln.multScen"
             warn(f"{source} gives no probabilities, so all scenarios count alike.")
         return np.full(count, 1 / count) if count == 1 or stated is None else stated
 
-    def spreads(self, structure: str, sign: int) -> tuple[Combination, ...]:
+    def perturbations(self, structure: str, sign: int) -> tuple[Combination, ...]:
         """Each A1 for the rows ``sign * dose``, on voxels that stay where they are."""
         relative = self._uncertainty.relative_for(structure)
-        return _spreads(self.nominal, self.extremes[sign], sign, relative)
+        return _perturbations(self.nominal, self.extremes[sign], sign, relative)
 
     def describe(self, level: float) -> str:
         """What a level covers, in words and, where they are known, in physical units."""
@@ -225,17 +225,17 @@ class DoseModel:
         return "covers " + " and ".join(parts) if level > 0 else "covers no error"
 
 
-def _spreads(
+def _perturbations(
     nominal: Operator, extremes: Sequence[Operator], sign: int, relative: float
 ) -> tuple[Combination, ...]:
     """Each A1 for the rows ``sign * dose``, so that r = 1 reaches that extreme."""
-    spreads: list[Combination] = []
+    perturbations: list[Combination] = []
     for extreme in extremes:
         if extreme is nominal:
-            spreads.append(((extreme, relative),) if relative else ())
+            perturbations.append(((extreme, relative),) if relative else ())
         else:
-            spreads.append(((extreme, sign + relative), (nominal, -sign)))
-    return tuple(spreads)
+            perturbations.append(((extreme, sign + relative), (nominal, -sign)))
+    return tuple(perturbations)
 
 
 def _shifts(sizes: Sequence[float] | None) -> list[tuple[float, ...]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 
 _FAR_ABOVE = 1.2  # times the prescription; ICRU 83 aims at 1.07
 _ABOVE_A_CEILING = 1.05  # times the most that a target is allowed, as in stereotactic plans
@@ -30,10 +30,10 @@ class HotSpot:
         return f"{self.dose:.1f} Gy{share}, {where}, at x = {x}, y = {y}, z = {z} mm"
 
 
-def hot_spot(problem: Problem, images: Images) -> HotSpot:
+def hot_spot(problem: Problem, products: Products) -> HotSpot:
     """That of a plan."""
     case, model = problem.case, problem.model
-    dose: Vector = images[model.nominal]
+    dose: Vector = products[model.nominal]
     if problem.protocol.grid == "dose":
         dose = model.resampler.apply(dose)
     voxel, grid = int(dose.argmax()), case.ct_grid

@@ -28,7 +28,7 @@ def needed_bytes(problem: Problem, method: str) -> tuple[float, float]:
     """Beyond the case itself: what the dense working set takes, and what the voxel doses take."""
     program = problem.program
     columns = min(program.size, _ALWAYS_IN) + max(0, program.size - _ALWAYS_IN) / 3
-    rows = sum(len(term) * len(term.spreads) for term in program.terms())
+    rows = sum(len(term) * len(term.perturbations) for term in program.terms())
     working = min(rows, _ROWS_PER_COLUMN * min(program.size, _ALWAYS_IN))
     copies = _SIDE_BY_SIDE * (2 if method == "sdp" else 1)
     dense = copies * working * (8 * program.size + _BYTES_PER_ENTRY * columns)

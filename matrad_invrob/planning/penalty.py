@@ -4,7 +4,13 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.goals.goal import Goal
-from matrad_invrob.planning.aggregation import Choice, Expected, InScenario, Reading, marked
+from matrad_invrob.planning.aggregation import (
+    Aggregation,
+    Expected,
+    InScenario,
+    LinearisationPoint,
+    marked,
+)
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.composites import Function, Member, Sum, worst_of
 from matrad_invrob.program.reductions import RootMeanSquare
@@ -20,33 +26,33 @@ class Penalty:
     their worst; otherwise they count with no error.
     """
 
-    def __init__(self, problem: Problem, choice: Choice, all_count: bool) -> None:
+    def __init__(self, problem: Problem, choice: LinearisationPoint, all_count: bool) -> None:
         self._problem, self._choice = problem, choice
         self._members: list[Member] = []
         self.is_convex = True
-        variants = range(len(problem.model.extremes[1]) if choice.level else 1)
-        composite: list[list[Member]] = [[] for _ in variants]
-        for goal in (goal for aim in problem.aims for goal in aim.goals if not goal.is_void):
+        scenarios = range(len(problem.model.extremes[1]) if choice.level else 1)
+        composite: list[list[Member]] = [[] for _ in scenarios]
+        for goal in (goal for axis in problem.axes for goal in axis.goals if not goal.is_void):
             reading = marked(problem.model, problem.regions, goal, choice)
-            if goal.mark == "none":
+            if goal.mode == "none":
                 reading.nominal |= goal.measure.is_mean or not all_count
             self.is_convex &= reading.is_convex
-            if goal.mark in ("COWC", "STOCH"):
-                each = [self._member(goal, InScenario(reading, variant)) for variant in variants]
-                if goal.mark == "COWC":
+            if goal.mode in ("COWC", "STOCH"):
+                each = [self._member(goal, InScenario(reading, scenario)) for scenario in scenarios]
+                if goal.mode == "COWC":
                     for members, member in zip(composite, each, strict=True):
                         members.append(member)
                 else:
                     self._add_stochastic(each)
             else:
                 self._members.append(self._member(goal, reading))
-            if goal.mark == "PROB" and isinstance(reading, Expected) and len(variants) > 1:
+            if goal.mode == "PROB" and isinstance(reading, Expected) and len(scenarios) > 1:
                 self._add_variance(goal, reading)
         if composite[0]:
             self._members.append(Member(worst_of(map(Sum.of, composite)), 1.0))
         self.function: Function = Sum.of(self._members)
 
-    def _member(self, goal: Goal, reading: Reading) -> Member:
+    def _member(self, goal: Goal, reading: Aggregation) -> Member:
         squared = goal.measure.is_squared
         weight = goal.penalty / self._problem.case.fractions ** (1 + squared)
         return Member(reading.function(), weight, squared)
@@ -62,9 +68,9 @@ class Penalty:
         """The mean over the voxels of the dose's variance, with one factor of RBE as in matRad."""
         model, mean = self._problem.model, expected.rows(1)
         weight = goal.penalty / (self._problem.case.fractions * model.scale)
-        spreads = model.spreads(goal.structure, 1)
-        for variant, share in enumerate(model.probabilities / model.probabilities.sum()):
-            own = Side(((model.nominal, 1),), spreads).at(self._choice.level, variant)
+        perturbations = model.perturbations(goal.structure, 1)
+        for scenario, share in enumerate(model.probabilities / model.probabilities.sum()):
+            own = Side(((model.nominal, 1),), perturbations).at(self._choice.level, scenario)
             difference = Side(own, (mean.nominal,)).at(-1.0, 0)
             if share > 0 and difference:
                 term = Term(difference, mean.index, reduction=RootMeanSquare(len(mean), True))
@@ -74,8 +80,8 @@ class Penalty:
 def slopes(problem: Problem, values: Vector) -> Vector:
     """The weights of the objectives under which a plan with these values minimises the sum."""
     fractions = problem.case.fractions
-    penalties = np.array([aim.penalty for aim in problem.aims])
-    is_root = np.array([aim.is_root for aim in problem.aims])
+    penalties = np.array([axis.penalty for axis in problem.axes])
+    is_root = np.array([axis.is_root for axis in problem.axes])
     total = np.sum(penalties * np.abs(values / fractions) ** (1 + is_root))
     roots = np.maximum(values / fractions, np.sqrt(_LEAST_SHARE * (total or 1.0) / penalties))
     return penalties * np.where(is_root, 2 * roots, 1.0) / fractions

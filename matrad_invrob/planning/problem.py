@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.goals.goal import Aim, Bound, Goal, prescribed_dose
+from matrad_invrob.goals.goal import Axis, Bound, Goal, prescribed_dose
 from matrad_invrob.patient.case import Case
 from matrad_invrob.patient.resampled import along_curve
 from matrad_invrob.planning.advice.caveats import note_caveats
-from matrad_invrob.planning.aggregation import Choice, Reading, marked
+from matrad_invrob.planning.aggregation import Aggregation, LinearisationPoint, marked
 from matrad_invrob.planning.dose_model import DoseModel
 from matrad_invrob.planning.regions import Regions
-from matrad_invrob.planning.voxel_selection import Kept, chosen, convex_terms, is_ranked
+from matrad_invrob.planning.voxel_selection import VoxelSelection, chosen, convex_terms, is_ranked
 from matrad_invrob.planning.weights import Weights
 from matrad_invrob.program.composites import Function, Member, Sum, Worst, worst_of
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
-from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.program.terms import Products, Term
 from matrad_invrob.protocol.model import Protocol
 
 TOLERANCE_GY = 1e-7  # by how much a bound may be missed, for rounding
@@ -64,17 +64,17 @@ class Problem:
         self.case = case
         self.protocol = protocol.resolved(structure.name for structure in case.structures)
         self.model = DoseModel(case, self.protocol)
-        self.aims, self.bounds = self.protocol.aims(), self.protocol.bounds()
-        self.signs = np.array([1.0 if aim.minimize else -1.0 for aim in self.aims])
-        self.choice: Choice | None = None
-        everything = [*self.bounds, *(goal for aim in self.aims for goal in aim.goals)]
+        self.axes, self.bounds = self.protocol.aims(), self.protocol.bounds()
+        self.signs = np.array([1.0 if axis.minimize else -1.0 for axis in self.axes])
+        self.choice: LinearisationPoint | None = None
+        everything = [*self.bounds, *(goal for axis in self.axes for goal in axis.goals)]
         self.regions = Regions(case, self.protocol, everything)
         self.voxels, self.goal_voxels = self.regions.voxels, self.regions.of
         self.regions.refuse_empty(self.goals)
-        self.aims, self.bounds = self.protocol.aims(self.regions.cc), self.bounds_on(None)
+        self.axes, self.bounds = self.protocol.aims(self.regions.cc), self.bounds_on(None)
         self.regions.check(self.goals, self.model)
         self.bounds = tuple(own for bound in self.bounds for own in self._for_each_contour(bound))
-        self.kept: Kept | None = None
+        self.kept: VoxelSelection | None = None
         self._unchosen: Problem | None = None
         self.note_caveats()
 
@@ -116,7 +116,7 @@ class Problem:
     @property
     def goals(self) -> list[Goal]:
         """The bounds, and then all that the objectives are made of."""
-        return [*self.bounds, *(goal for aim in self.aims for goal in aim.counted)]
+        return [*self.bounds, *(goal for axis in self.axes for goal in axis.counted)]
 
     @cached_property
     def checksum(self) -> str:
@@ -127,24 +127,24 @@ class Problem:
     def is_penalised(self) -> bool:
         """Whether the objectives are the parts of one sum, whose optimum is the user's own plan."""
         return any(
-            aim.is_sum or aim.is_root or "penalty" in objective.model_dump(exclude_defaults=True)
-            for aim, objective in zip(self.aims, self.protocol.objectives, strict=True)
+            axis.is_sum or axis.is_root or "penalty" in objective.model_dump(exclude_defaults=True)
+            for axis, objective in zip(self.axes, self.protocol.objectives, strict=True)
         )
 
-    def choosing(self, choice: Choice) -> "Problem":
+    def choosing(self, choice: LinearisationPoint) -> "Problem":
         """The same problem, with the bounds read as they are marked."""
         _ = self.as_written.program  # what does not depend on the choice is built once
         other = copy.copy(self.as_written)
         other.choice = choice
-        if any(bound.mark not in ("none", "OWC") or not bound.is_convex for bound in self.bounds):
-            for name in ("bound_terms", "separate_program", "program"):
+        if any(bound.mode not in ("none", "OWC") or not bound.is_convex for bound in self.bounds):
+            for name in ("bound_functions", "separate_program", "program"):
                 vars(other).pop(name, None)
         return other
 
     @property
     def ranked(self) -> dict[int, Term]:
         """The terms of the bounds that need a choice of voxels, by the bounds' numbers."""
-        pairs = enumerate(zip(self.bounds, self.bound_terms, strict=True))
+        pairs = enumerate(zip(self.bounds, self.bound_functions, strict=True))
         return {k: term for k, (bound, term) in pairs if is_ranked(term) and not bound.is_void}
 
     @property
@@ -152,7 +152,7 @@ class Problem:
         """The problem with no choice of voxels, by whose program plans are judged."""
         return self._unchosen or self
 
-    def keeping(self, kept: Kept) -> "Problem":
+    def keeping(self, kept: VoxelSelection) -> "Problem":
         """The convex problem in which those voxels must keep their dose-volume bounds."""
         if not kept:
             return self.as_written
@@ -163,28 +163,28 @@ class Problem:
             vars(other).pop(name, None)
         return other
 
-    def keeping_as(self, images: Images, level: float) -> "Problem":
+    def keeping_as(self, products: Products, level: float) -> "Problem":
         """The same, for the voxels that a plan keeps best at a level."""
-        return self.keeping({k: chosen(term, images, level) for k, term in self.ranked.items()})
+        return self.keeping({k: chosen(term, products, level) for k, term in self.ranked.items()})
 
-    def level_of(self, images: Images, most: float) -> float | None:
+    def level_of(self, products: Products, most: float) -> float | None:
         """The largest r, up to ``most``, at which a plan keeps the bounds on the chosen voxels."""
         parts = [part for number in range(len(self.bounds)) for part in self.parts(number)]
-        level = replace(self.as_written.program, constraints=tuple(parts)).project(images, most)
+        level = replace(self.as_written.program, constraints=tuple(parts)).project(products, most)
         return None if level is None else min(level, most)
 
     # Terms.
 
     def parts(self, number: int) -> list[Function]:
         """What stands for a bound in the program."""
-        term = self.bound_terms[number]
+        term = self.bound_functions[number]
         if self.kept and number in self.kept and isinstance(term, Term):
             return list(convex_terms(term, self.kept[number]))
         return [term]
 
-    def _reading(self, bound: Bound) -> Reading:
-        if self.choice is None or bound.nominal or bound.mark in ("none", "OWC"):
-            return Reading(self.model, self.regions, bound, bound.nominal, self.choice)
+    def _reading(self, bound: Bound) -> Aggregation:
+        if self.choice is None or bound.nominal or bound.mode in ("none", "OWC"):
+            return Aggregation(self.model, self.regions, bound, bound.nominal, self.choice)
         return marked(self.model, self.regions, bound, self.choice)
 
     @property
@@ -204,26 +204,26 @@ class Problem:
         return replace(function, index=along_curve(function.index, self.model.grid))
 
     @cached_property
-    def bound_terms(self) -> tuple[Function, ...]:
+    def bound_functions(self) -> tuple[Function, ...]:
         """One function for each bound. Its value is by how many Gy the bound is missed."""
         return tuple(self._reading(b).function().moved(b.limit, 1.0, b.delta) for b in self.bounds)
 
-    def _aim_term(self, aim: Aim) -> Function:
+    def _axis_function(self, axis: Axis) -> Function:
         """An objective in Gy, negated if it is maximised."""
         members = []
-        for goal in aim.counted:
-            reading = Reading(self.model, self.regions, goal, nominal=goal.measure.is_mean)
+        for goal in axis.counted:
+            reading = Aggregation(self.model, self.regions, goal, nominal=goal.measure.is_mean)
             function, squared = self._ordered(reading.function()), goal.measure.is_squared
-            if len(aim.counted) == 1 and goal.upper == aim.minimize:
+            if len(axis.counted) == 1 and goal.upper == axis.minimize:
                 return function
             # Beside plain goals a square counts per fraction, as it does in matRad.
-            unit = self.case.fractions if squared and not aim.is_root else 1.0
-            members.append(Member(function, goal.penalty / aim.penalty / unit, squared))
-        return Sum.of(members, aim.is_root)
+            unit = self.case.fractions if squared and not axis.is_root else 1.0
+            members.append(Member(function, goal.penalty / axis.penalty / unit, squared))
+        return Sum.of(members, axis.is_root)
 
     @cached_property
-    def _aim_terms(self) -> list[Function]:
-        return list(map(self._aim_term, self.aims))
+    def _axis_functions(self) -> list[Function]:
+        return list(map(self._axis_function, self.axes))
 
     @property
     def fluence(self) -> Term:
@@ -245,13 +245,13 @@ class Problem:
             is_voxelwise = bound.measure.is_voxelwise or number in (self.kept or ())
             for term in () if bound.is_void else self.parts(number):
                 if is_voxelwise and isinstance(term, Term):
-                    alike[term.nominal, term.spreads, term.tightening].append(term)
+                    alike[term.nominal, term.perturbations, term.tightening].append(term)
                 else:
                     constraints.append(self._ordered(term))
         constraints += [term for term in map(self._merged, alike.values()) if len(term)]
         constraints = [part for function in constraints for part in self._by_contour(function)]
-        objectives = tuple(map(self._by_contour, self._aim_terms or [self.fluence]))
-        caps = np.array([self._cap(aim) for aim in self.aims] or [np.inf])
+        objectives = tuple(map(self._by_contour, self._axis_functions or [self.fluence]))
+        caps = np.array([self._cap(axis) for axis in self.axes] or [np.inf])
         return Program(objectives, tuple(constraints), *self._weights, TOLERANCE_GY, caps=caps)
 
     def _by_contour(self, function: Function) -> tuple[Function, ...]:
@@ -275,8 +275,8 @@ class Problem:
             for number, mask in (self.kept or {}).items()
             if not self.bounds[number].contour
         }
-        lower, upper = weights.box(self.bounds, self.aims, self.largest_weights, kept)
-        wishes = [goal for aim in self.aims for goal in aim.counted] if self.is_penalised else []
+        lower, upper = weights.box(self.bounds, self.axes, self.largest_weights, kept)
+        wishes = [goal for axis in self.axes for goal in axis.counted] if self.is_penalised else []
         if wishes:
             # With no bound to hold them back, beamlets that only add unwanted dose would stay on.
             wanted = weights.touching([goal for goal in self.goals if goal.guards(-1)]) > 0
@@ -284,13 +284,13 @@ class Problem:
         typical = weights.typical(self.bounds, wishes)
         return lower, upper, np.minimum(typical, np.where(upper > 0, upper, np.inf))
 
-    def _cap(self, aim: Aim) -> float:
+    def _cap(self, axis: Axis) -> float:
         """What a mean objective, as it is minimised, cannot exceed while the bounds hold."""
-        if aim.is_sum or not (goal := aim.goals[0]).measure.is_mean or self.choice:
+        if axis.is_sum or not (goal := axis.goals[0]).measure.is_mean or self.choice:
             return np.inf
-        sign, cap, lit = 1 if aim.minimize else -1, np.inf, self.model.lit
+        sign, cap, lit = 1 if axis.minimize else -1, np.inf, self.model.lit
         own = self.goal_voxels(goal)
-        each = np.where(lit > 0, np.inf, 0.0) if aim.minimize else np.zeros(len(lit))
+        each = np.where(lit > 0, np.inf, 0.0) if axis.minimize else np.zeros(len(lit))
         for bound in (bound for bound in self.bounds if bound.guards(sign)):
             voxels, limit = self.goal_voxels(bound), bound.dose if bound.upper else -bound.dose
             if bound.measure.is_voxelwise:

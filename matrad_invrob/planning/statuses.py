@@ -12,7 +12,7 @@ from matrad_invrob.goals.goal import Bound, Goal
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
 from matrad_invrob.program.composites import Function
 from matrad_invrob.program.operators import Stored
-from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.program.terms import Products, Term
 
 
 @dataclass(frozen=True)
@@ -51,23 +51,23 @@ def is_met(miss: float) -> bool:
     return miss <= 2 * TOLERANCE_GY
 
 
-def goal_statuses(problem: Problem, images: Images, level: float) -> list[GoalStatus]:
+def goal_statuses(problem: Problem, products: Products, level: float) -> list[GoalStatus]:
     """How a plan stands against each bound at a level."""
-    pairs = zip(problem.bounds, problem.bound_terms, strict=True)
-    return [_status(bound, term, images, level) for bound, term in pairs]
+    pairs = zip(problem.bounds, problem.bound_functions, strict=True)
+    return [_status(bound, term, products, level) for bound, term in pairs]
 
 
-def _status(bound: Bound, term: Function, images: Images, level: float) -> GoalStatus:
+def _status(bound: Bound, term: Function, products: Products, level: float) -> GoalStatus:
     sign = 1.0 if bound.upper else -1.0
-    misses = term.value(images, 0.0), term.value(images, level)
-    holds = term.holds_up_to(images, 2 * TOLERANCE_GY) if is_met(misses[0]) else None
+    misses = term.value(products, 0.0), term.value(products, level)
+    holds = term.holds_up_to(products, 2 * TOLERANCE_GY) if is_met(misses[0]) else None
     doses = sign * (bound.limit + misses[0]), sign * (bound.limit + misses[1] - level * bound.delta)
     status = GoalStatus(bound.label, *doses, -misses[1], holds, None, doses, "Gy")
     if (figure := bound.dose_volume) is None or not isinstance(term, Term):
         return replace(status, met=(is_met(misses[0]), is_met(misses[1])))
     ends = []
     for at in (0.0, level):
-        cases = sign * term.rows(images, at)[: len(term.variants(at))]
+        cases = sign * term.rows(products, at)[: len(term.scenarios(at))]
         worst = max if bound.upper != (figure.letter == "CV") else min
         miss = max(missed_by(bound, case) for case in cases) + at * bound.delta
         ends.append((worst(true_figure(bound, case) for case in cases), is_met(miss)))
@@ -93,15 +93,17 @@ def limiting(statuses: list[GoalStatus]) -> GoalStatus | None:
 
 
 def dose_cases(
-    problem: Problem, images: Images, structure: str, level: float, whole: bool = False
+    problem: Problem, products: Products, structure: str, level: float, whole: bool = False
 ) -> list[Vector]:
     """A structure's voxel doses under each extreme error of a level, too high and too low."""
     cases = []
     for contour in problem.regions.contours(problem.model, structure, whole):
-        nominal = images[contour.nominal][contour.voxels]
+        nominal = products[contour.nominal][contour.voxels]
         for sign in (1, -1):
             rows = contour.rows(sign)
-            cases += [nominal + sign * level * rows.product(own, images) for own in rows.spreads]
+            cases += [
+                nominal + sign * level * rows.product(own, products) for own in rows.perturbations
+            ]
     return cases
 
 

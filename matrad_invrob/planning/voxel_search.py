@@ -18,7 +18,7 @@ from matrad_invrob.planning.voxel_selection import is_ranked, kept_count
 from matrad_invrob.program.composites import Function, Member, Sum
 from matrad_invrob.program.reductions import RootMeanSquare
 from matrad_invrob.program.reductions.trimmed import Trimmed
-from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.program.terms import Products, Term
 from matrad_invrob.solvers.working_set.descent import descend
 from matrad_invrob.solvers.working_set.selection import Hint
 from matrad_invrob.solvers.working_set.solver import Accuracy, OutOfTimeError, Solver
@@ -51,7 +51,7 @@ class Attempt:
         return -self.miss if self.level is None else self.level
 
 
-class Chooser:
+class VoxelSearch:
     """Looks for a plan that keeps all bounds at ``level``, and is good in the objectives.
 
     Once one holds at ``least``, Ctrl-C or the time limit ends the search, and is kept in ``stop``.
@@ -63,10 +63,10 @@ class Chooser:
         solver: Solver,
         level: float,
         least: float,
-        objectives: Callable[[Images], Sequence[Function]],
+        objectives: Callable[[Products], Sequence[Function]],
     ) -> None:
         self.problem, self.solver, self.level, self.least = problem.as_written, solver, level, least
-        self._objectives, self._typical = objectives, Images(self.problem.program.typical)
+        self._objectives, self._typical = objectives, Products(self.problem.program.typical)
         self._inside = _INSIDE * (max(abs(bound.dose) for bound in problem.bounds) or 1.0)
         self.best = Attempt(self.problem, self._typical.x)
         self.stop: BaseException | None = None
@@ -74,7 +74,7 @@ class Chooser:
     def run(self, hints: Sequence[Hint] = ()) -> Attempt:
         """Search, and return the best plan."""
         try:
-            start = Images(hints[0][0]) if hints else self._typical
+            start = Products(hints[0][0]) if hints else self._typical
             self._climb(self._soft(start, self.level, hints))
         except (KeyboardInterrupt, OutOfTimeError, SolverError) as stop:
             if self.best.merit < self.least:
@@ -87,27 +87,27 @@ class Chooser:
         found = f"missed by {miss:.2g} Gy" if level is None else f"all met up to r = {level:.3g}"
         return f"choosing voxels for the dose-volume goals, {step}" + f", {found}" * (miss < np.inf)
 
-    def _judge(self, images: Images, level: float) -> Attempt:
+    def _judge(self, products: Products, level: float) -> Attempt:
         """Remember a plan unless the best one is better. Later ones heed the objectives more."""
-        chosen = self.problem.keeping_as(images, level)
-        miss = max(self.problem.program.violation(images, 0.0), 1e-300)
-        attempt = Attempt(chosen, images.x, chosen.level_of(images, self.level), miss)
+        chosen = self.problem.keeping_as(products, level)
+        miss = max(self.problem.program.violation(products, 0.0), 1e-300)
+        attempt = Attempt(chosen, products.x, chosen.level_of(products, self.level), miss)
         if attempt.merit >= self.best.merit:
             self.best = attempt
         if attempt.merit >= self.least:
             self.solver = self.solver.no_longer_waiting()
         return attempt
 
-    def _sized(self, images: Images) -> tuple[Sequence[Function], Vector]:
+    def _sized(self, products: Products) -> tuple[Sequence[Function], Vector]:
         """The objectives, and how large each is at a plan."""
-        functions = self._objectives(images)
-        values = np.abs([function.value(images, self.level) for function in functions])
+        functions = self._objectives(products)
+        values = np.abs([function.value(products, self.level) for function in functions])
         return functions, values + [_LEAST_SIZE * f.magnitude(self._typical) for f in functions]
 
-    def _soft(self, images: Images, level: float, hints: Sequence[Hint]) -> Images:
-        pairs = zip(self.problem.bounds, self.problem.bound_terms, strict=True)
+    def _soft(self, products: Products, level: float, hints: Sequence[Hint]) -> Products:
+        pairs = zip(self.problem.bounds, self.problem.bound_functions, strict=True)
         members = [Member(self._miss(term, level), 1.0, True) for b, term in pairs if not b.is_void]
-        for function, size in zip(*self._sized(images), strict=True):
+        for function, size in zip(*self._sized(products), strict=True):
             members.append(Member(function, _PULL * self._inside**2 / size))
         program = replace(self.problem.program.minimising(Sum.of(members)), constraints=())
         accuracy = Accuracy(_PULL * _ACCURACY * self._inside**2, _ACCURACY)
@@ -116,11 +116,11 @@ class Chooser:
             with stage(self._words(f"step {number}")):
                 if (found := next(points, None)) is None:
                     break
-            self._judge(images := found, level)
+            self._judge(products := found, level)
             self.solver.check_time()
-            if abs(last - (last := program.values(images, level)[0])) < _SOFT_GAIN * abs(last):
+            if abs(last - (last := program.values(products, level)[0])) < _SOFT_GAIN * abs(last):
                 break
-        return images
+        return products
 
     def _miss(self, function: Function, level: float) -> Function:
         """By how much a bound is missed; for one on voxels, if it were a little tighter."""
@@ -133,27 +133,27 @@ class Chooser:
             return replace(bare, reduction=trimmed)
         return replace(bare, reduction=RootMeanSquare(min(count, _FEW_VOXELS), threshold=threshold))
 
-    def _hard(self, images: Images, level: float, price: float) -> tuple[Images, float]:
+    def _hard(self, products: Products, level: float, price: float) -> tuple[Products, float]:
         """The best plan for the choice of this one, where a miss has a price; and what it gains."""
-        functions, sizes = self._sized(images)
-        program = self.problem.keeping_as(images, level).program
+        functions, sizes = self._sized(products)
+        program = self.problem.keeping_as(products, level).program
         program = replace(program, objectives=tuple((function,) for function in functions))
         weights, rough = np.r_[price / self._inside, 1 / sizes], _ACCURACY * len(sizes)
         accuracy = Accuracy(rough, np.r_[_MISS_ACCURACY * weights[0], 0 * sizes])
         elastic = program.elastic(2 * rough / weights[0])
-        solution = self.solver.solve(elastic, weights, level, accuracy, [(images.x, level)])
+        solution = self.solver.solve(elastic, weights, level, accuracy, [(products.x, level)])
         assert solution is not None  # it has no constraints
-        gains = (program.values(images, level) - solution.values[1:]) / sizes
-        return Images(solution.x), float(gains.mean())
+        gains = (program.values(products, level) - solution.values[1:]) / sizes
+        return Products(solution.x), float(gains.mean())
 
-    def _climb(self, images: Images) -> None:
+    def _climb(self, products: Products) -> None:
         """Choose again from the last plan, for as long as that gains."""
         level, price, idle, was_met = self.level, _PRICE, 0, False
         for number in range(1, _HARD_ROUNDS + 1):
             before = self.best
             with stage(self._words(f"choice {number}")):
-                images, gain = self._hard(images, level, price)
-            merit = self._judge(images, level).merit
+                products, gain = self._hard(products, level, price)
+            merit = self._judge(products, level).merit
             if merit >= self.level:
                 if was_met and gain < _WORTH_A_ROUND:
                     return

@@ -9,10 +9,10 @@ import numpy as np
 from matrad_invrob.arrays import Mask
 from matrad_invrob.program.composites import Function
 from matrad_invrob.program.reductions import Largest, Ranked
-from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.program.terms import Products, Term
 
-# For each dose-volume bound, by its number: spreads x voxels, or one row for all spreads.
-Kept: TypeAlias = dict[int, Mask]
+# For each dose-volume bound, by its number: scenarios x voxels, or one row for all scenarios.
+VoxelSelection: TypeAlias = dict[int, Mask]
 
 CHOSEN = "for the voxels chosen to keep the dose-volume goals"  # what a proof is limited to
 _INSIDE_GY = 1e-6  # so that the figure keeps its limit although a row may miss by the tolerance
@@ -29,11 +29,11 @@ def kept_count(term: Term) -> int:
     return term.reduction.kept
 
 
-def chosen(term: Term, images: Images, level: float) -> Mask:
-    """For each spread, the voxels that a plan keeps best all the way up to a level."""
-    count, nominal = kept_count(term), term.rows(images, 0.0)[0] - term.bound
+def chosen(term: Term, products: Products, level: float) -> Mask:
+    """For each perturbation, the voxels that a plan keeps best all the way up to a level."""
+    count, nominal = kept_count(term), term.rows(products, 0.0)[0] - term.bound
     # At r = 0 any choice would do, so the next levels break the ties.
-    rows = term.rows(images, max(level, 1e-9)) - term.limit(level)
+    rows = term.rows(products, max(level, 1e-9)) - term.limit(level)
     scores = np.maximum(np.maximum(rows, rows[0]), nominal)
     if np.sum(nominal <= 0) >= count:
         scores[:, nominal > 0] = np.inf  # a choice that holds with no error comes first
@@ -43,11 +43,13 @@ def chosen(term: Term, images: Images, level: float) -> Mask:
 
 
 def convex_terms(term: Term, kept: Mask) -> Iterator[Term]:
-    """Bounds on single voxels that ensure the term. The first spread holds on all of them."""
+    """Bounds on single voxels that ensure the term. The first perturbation holds on all of them."""
     plain = replace(term, reduction=Largest(), bound=term.bound - _INSIDE_GY, rivals=())
     if len(kept) == 1:
-        spreads = tuple(spread for side in term.sides for spread in side.spreads)
-        yield replace(plain, index=term.index[kept[0]], spreads=spreads)
+        perturbations = tuple(
+            perturbation for side in term.sides for perturbation in side.perturbations
+        )
+        yield replace(plain, index=term.index[kept[0]], perturbations=perturbations)
         return
-    for spread, own in zip(term.spreads, [kept.any(axis=0), *kept[1:]], strict=True):
-        yield replace(plain, index=term.index[own], spreads=(spread,))
+    for perturbation, own in zip(term.perturbations, [kept.any(axis=0), *kept[1:]], strict=True):
+        yield replace(plain, index=term.index[own], perturbations=(perturbation,))

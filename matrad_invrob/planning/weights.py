@@ -6,7 +6,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InfeasibleError, InputError
-from matrad_invrob.goals.goal import Aim, Bound, Goal
+from matrad_invrob.goals.goal import Axis, Bound, Goal
 from matrad_invrob.goals.measures import Quantile
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.dose_model import DoseModel
@@ -27,7 +27,7 @@ class Weights:
     def box(
         self,
         bounds: Sequence[Bound],
-        aims: Sequence[Aim],
+        axes: Sequence[Axis],
         most: Vector,
         kept: Mapping[Bound, Indices],
     ) -> tuple[Vector, Vector]:
@@ -47,7 +47,7 @@ class Weights:
         for bound in bounds if np.isinf(upper).any() else ():
             # Some marks let the nominal dose go beyond the bound.
             limits = bound in kept or bound.measure.limits_mean(bound.upper)
-            if bound.guards(1) and limits and bound.mark in ("none", "OWC"):
+            if bound.guards(1) and limits and bound.mode in ("none", "OWC"):
                 unit = self._bounded_dose(bound, kept.get(bound))
                 dose = max(bound.dose + bound.measure.reference, 0.0) + room
                 with np.errstate(over="ignore"):  # a bound such as 1e308 limits nothing
@@ -55,12 +55,12 @@ class Weights:
         useful = np.ones(case.dose.shape[0]) @ case.dose > 0
         upper = np.where(useful, np.maximum(upper, lower), lower)
         is_open = not kept and any(b.upper and isinstance(b.measure, Quantile) for b in bounds)
-        for aim in () if is_open else aims:
-            if not aim.minimize and (goal := aim.goals[0]).measure.is_mean:
+        for axis in () if is_open else axes:
+            if not axis.minimize and (goal := axis.goals[0]).measure.is_mean:
                 free = np.isinf(upper) & (self._mean_dose(goal) > 0)
                 if free.any():
                     raise InputError(
-                        f"{goal.place}: {aim.name} can grow without end, as no bound limits "
+                        f"{goal.place}: {axis.name} can grow without end, as no bound limits "
                         f"{free.sum()} of the beamlets. Add a max to {goal.structure}, or a "
                         "max_weight under [beamlets]."
                     )

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
-from matrad_invrob.program.terms import Images, Term, last_level, portable
+from matrad_invrob.program.terms import Products, Term, last_level, portable
 
 
 class Member(NamedTuple):
@@ -67,21 +67,21 @@ class Sum:
         """The right-hand side at a level."""
         return self.bound - level * self.tightening
 
-    def value(self, images: Images, level: float) -> float:
+    def value(self, products: Products, level: float) -> float:
         """The value, with each member at its own worst."""
         total = 0.0
         for function, weight, squared in self.members:
-            value = function.value(images, level)
+            value = function.value(products, level)
             total += weight * (max(value, 0.0) ** 2 if squared else value)
         return (math.sqrt(total) if self.root else total) - self.limit(level)
 
-    def holds_up_to(self, images: Images, tolerance: float) -> float:
+    def holds_up_to(self, products: Products, tolerance: float) -> float:
         """As for a term."""
-        return last_level(partial(self.value, images), tolerance)
+        return last_level(partial(self.value, products), tolerance)
 
-    def magnitude(self, images: Images) -> float:
+    def magnitude(self, products: Products) -> float:
         """The value if each member had its own magnitude."""
-        sizes = (m.weight * m.function.magnitude(images) ** (1 + m.squared) for m in self.members)
+        sizes = (m.weight * m.function.magnitude(products) ** (1 + m.squared) for m in self.members)
         return max(sum(sizes) ** (0.5 if self.root else 1.0), abs(self.bound))
 
     def moved(self, shift: float, scale: float = 1.0, tightening: float = 0.0) -> "Sum":
@@ -91,9 +91,9 @@ class Sum:
         bound, tightening = (self.bound + shift) * scale, (self.tightening + tightening) * scale
         return Sum(members, self.root, bound, tightening)
 
-    def fixed(self, level: float, variant: int) -> "Sum":
+    def fixed(self, level: float, scenario: int) -> "Sum":
         """As for a term."""
-        members = (m._replace(function=m.function.fixed(level, variant)) for m in self.members)
+        members = (m._replace(function=m.function.fixed(level, scenario)) for m in self.members)
         return replace(self, members=tuple(members), bound=self.limit(level), tightening=0.0)
 
 
@@ -120,20 +120,20 @@ class Worst:
     def ratios(self) -> set[float | None]:
         return set().union(*(option.ratios for option in self.options))
 
-    def value(self, images: Images, level: float) -> float:
-        return max(option.value(images, level) for option in self.options)
+    def value(self, products: Products, level: float) -> float:
+        return max(option.value(products, level) for option in self.options)
 
-    def holds_up_to(self, images: Images, tolerance: float) -> float:
-        return min(option.holds_up_to(images, tolerance) for option in self.options)
+    def holds_up_to(self, products: Products, tolerance: float) -> float:
+        return min(option.holds_up_to(products, tolerance) for option in self.options)
 
-    def magnitude(self, images: Images) -> float:
-        return max(option.magnitude(images) for option in self.options)
+    def magnitude(self, products: Products) -> float:
+        return max(option.magnitude(products) for option in self.options)
 
     def moved(self, shift: float, scale: float = 1.0, tightening: float = 0.0) -> "Worst":
         return Worst(tuple(option.moved(shift, scale, tightening) for option in self.options))
 
-    def fixed(self, level: float, variant: int) -> "Worst":
-        return Worst(tuple(option.fixed(level, variant) for option in self.options))
+    def fixed(self, level: float, scenario: int) -> "Worst":
+        return Worst(tuple(option.fixed(level, scenario) for option in self.options))
 
 
 Function: TypeAlias = Term | Sum | Worst

@@ -13,7 +13,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Mask, Sparse, Vector
 from matrad_invrob.program.composites import Function
-from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.program.terms import Products, Term
 
 Objective: TypeAlias = tuple[Function, ...]  # the largest of them
 
@@ -84,31 +84,33 @@ class Program:
         """Whether the objectives are the same at every level."""
         return all(term.is_certain for objective in self.objectives for term in objective)
 
-    def values(self, images: Images, level: float) -> Vector:
+    def values(self, products: Products, level: float) -> Vector:
         """The objectives of a point, each at its worst for that level."""
         return np.array(
-            [max(term.value(images, level) for term in terms) for terms in self.objectives]
+            [max(term.value(products, level) for term in terms) for terms in self.objectives]
         )
 
-    def violation(self, images: Images, level: float) -> float:
+    def violation(self, products: Products, level: float) -> float:
         """By how much the worst of all rows misses its bound; negative if all have room."""
-        return max((term.value(images, level) for term in self.constraints), default=-np.inf)
+        return max((term.value(products, level) for term in self.constraints), default=-np.inf)
 
     def admits(self, x: Vector, level: float) -> bool:
         """Whether a point lies in the box and keeps every constraint at a level."""
         inside = np.all((self.lower <= x) & (x <= self.upper))
-        return bool(inside and self.violation(Images(x), level) <= 3 * self.tolerance)
+        return bool(inside and self.violation(Products(x), level) <= 3 * self.tolerance)
 
-    def project(self, images: Images, known: float = 0.0) -> float | None:
+    def project(self, products: Products, known: float = 0.0) -> float | None:
         """The largest r at which a point keeps every constraint; None if not even r = 0.
 
         It is rounded down to five decimals, though not below ``known`` if that level holds.
         """
         # Twice the tolerance, so that rounding does not undo what a solver has accepted.
         tolerance = 2 * self.tolerance
-        if not self.violation(images, 0.0) <= tolerance:
+        if not self.violation(products, 0.0) <= tolerance:
             return None
-        level = min((term.holds_up_to(images, tolerance) for term in self.constraints), default=1.0)
+        level = min(
+            (term.holds_up_to(products, tolerance) for term in self.constraints), default=1.0
+        )
         return max(math.floor(level * 1e5) / 1e5, known if known <= level else 0.0)
 
     def bounded(self, limits: Vector) -> "Program":

@@ -53,9 +53,11 @@ class Split:
         constraints = []
         if len(shrink):
             nominal = ((stored(self.centre), 1.0),)
-            spread = ((stored(self.offset), 1.0),) if self.offset.count_nonzero() else ()
+            perturbation = ((stored(self.offset), 1.0),) if self.offset.count_nonzero() else ()
             index = np.arange(len(shrink))
-            constraints = [Term(nominal, index, (spread,), shrink * b.centre, shrink * b.offset)]
+            constraints = [
+                Term(nominal, index, (perturbation,), shrink * b.centre, shrink * b.offset)
+            ]
         costs = self.costs * self.scale / self.units[:, None]
         objectives = [(Term(((Stored(row[None, :]), 1.0),), np.zeros(1, int)),) for row in costs]
         lower, upper = self.lower / self.scale, self.upper / self.scale

@@ -46,7 +46,8 @@ class Substitution:
             result = replace(given, members=tuple(members))
         else:
             sides = (
-                Side(over(s.nominal), tuple(map(over, s.spreads)), s.offset) for s in given.sides
+                Side(over(s.nominal), tuple(map(over, s.perturbations)), s.offset)
+                for s in given.sides
             )
             result = given.with_sides(*sides)
         self._originals[result] = given

@@ -20,7 +20,7 @@ _LEVEL_PRECISION = 1e-7  # well below the five decimals that levels are stated t
 _STRETCHES, _OVERLAP = 12, 1e-5  # each gains less than the last; a level has five decimals
 
 
-class Images(dict[Operator, Vector]):
+class Products(dict[Operator, Vector]):
     """The products of one point with operators, each computed once, when first needed."""
 
     def __init__(self, x: Vector) -> None:
@@ -39,7 +39,7 @@ class Images(dict[Operator, Vector]):
         return self[operator].take(index) if few is None else few @ self[operator.core]
 
     def part(self, term: "Term") -> "Part":
-        """The rows of a term that these images tell of: all."""
+        """The rows of a term that these products tell of: all."""
         return Part(term)
 
     def _product(self, core: Operator) -> Vector:
@@ -73,27 +73,27 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Side:
-    """The rows ``(A0 + r A1) x + offset``, for each A1 among ``spreads``."""
+    """The rows ``(A0 + r A1) x + offset``, for each A1 among ``perturbations``."""
 
     nominal: Combination
-    spreads: tuple[Combination, ...] = ((),)
+    perturbations: tuple[Combination, ...] = ((),)
     offset: float = 0.0
 
     @property
     def ratio(self) -> float | None:
         """The k with A1 = k A0, where there is one: then r only moves the right-hand side."""
-        if not any(self.spreads):
+        if not any(self.perturbations):
             return 0.0
-        if len(self.spreads) == len(self.spreads[0]) == len(self.nominal) == 1:
-            ((operator, factor),), ((same, spread),) = self.nominal, self.spreads[0]
-            if operator is same and abs(spread) < abs(factor):
-                return spread / factor
+        if len(self.perturbations) == len(self.perturbations[0]) == len(self.nominal) == 1:
+            ((operator, factor),), ((same, perturbation),) = self.nominal, self.perturbations[0]
+            if operator is same and abs(perturbation) < abs(factor):
+                return perturbation / factor
         return None
 
-    def at(self, level: float, variant: int) -> Combination:
-        """A0 + r A1 for one of the spreads."""
+    def at(self, level: float, scenario: int) -> Combination:
+        """A0 + r A1 for one of the perturbations."""
         factors = dict(self.nominal)
-        for operator, factor in self.spreads[variant]:
+        for operator, factor in self.perturbations[scenario]:
             factors[operator] = factors.get(operator, 0.0) + level * factor
         return tuple((operator, factor) for operator, factor in factors.items() if factor)
 
@@ -103,27 +103,27 @@ class Side:
         def times(combination: Combination) -> Combination:
             return tuple((operator, factor * scale) for operator, factor in combination)
 
-        return Side(times(self.nominal), tuple(map(times, self.spreads)), self.offset * scale)
+        return Side(times(self.nominal), tuple(map(times, self.perturbations)), self.offset * scale)
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
     """``reduction((A0 + r A1) x) - (bound - r tightening)``, at its worst over several A1.
 
-    A0 is ``nominal`` and each A1 one of ``spreads``: weighted sums of operators, of which the rows
-    ``index`` count. Rows that lie side by side in ``index`` should resemble each other; the
-    solver relies on that for its speed, not for its result. With ``Largest``, ``bound`` and
+    A0 is ``nominal`` and each A1 one of ``perturbations``: weighted sums of operators, of which
+    the rows ``index`` count. Rows that lie side by side in ``index`` should resemble each other;
+    the solver relies on that for its speed, not for its result. With ``Largest``, ``bound`` and
     ``tightening`` may differ from row to row.
 
-    A smooth reduction may have ``rivals``, with as many spreads: each row is then the largest of
-    its own value and theirs.
+    A smooth reduction may have ``rivals``, with as many perturbations: each row is then the
+    largest of its own value and theirs.
 
-    The term must not fall as r grows: either A1 x >= 0, or the spreads include a zero one.
+    The term must not fall as r grows: either A1 x >= 0, or one perturbation is zero.
     """
 
     nominal: Combination
     index: Indices
-    spreads: tuple[Combination, ...] = ((),)
+    perturbations: tuple[Combination, ...] = ((),)
     bound: Vector | float = 0.0
     tightening: Vector | float = 0.0
     reduction: Reduction = _LARGEST
@@ -141,11 +141,11 @@ class Term:
     @functools.cached_property
     def sides(self) -> tuple[Side, ...]:
         """Its own rows, and then the rivals."""
-        return Side(self.nominal, self.spreads), *self.rivals
+        return Side(self.nominal, self.perturbations), *self.rivals
 
     def with_sides(self, own: Side, *rivals: Side) -> "Term":
         """The same function of other rows."""
-        return replace(self, nominal=own.nominal, spreads=own.spreads, rivals=rivals)
+        return replace(self, nominal=own.nominal, perturbations=own.perturbations, rivals=rivals)
 
     def leaves(self) -> Iterator["Term"]:
         """The terms that it is made of: itself."""
@@ -154,7 +154,7 @@ class Term:
     @property
     def is_certain(self) -> bool:
         """Whether r has no effect."""
-        return not any(any(side.spreads) for side in self.sides) and not self._tightens
+        return not any(any(side.perturbations) for side in self.sides) and not self._tightens
 
     @property
     def is_rowwise(self) -> bool:
@@ -164,7 +164,7 @@ class Term:
     @property
     def is_linear(self) -> bool:
         """Whether the term is a single row."""
-        return self.is_rowwise and len(self) == len(self.spreads) == 1
+        return self.is_rowwise and len(self) == len(self.perturbations) == 1
 
     @property
     def is_curved(self) -> bool:
@@ -176,9 +176,9 @@ class Term:
         """The ratio of each side. With None among them, no cut is carried to other levels."""
         return portable({side.ratio for side in self.sides}, self.bound, self.tightening)
 
-    def at(self, level: float, variant: int) -> Combination:
-        """A0 + r A1 for one of the spreads."""
-        return self.sides[0].at(level, variant)
+    def at(self, level: float, scenario: int) -> Combination:
+        """A0 + r A1 for one of the perturbations."""
+        return self.sides[0].at(level, scenario)
 
     @functools.cached_property
     def _tightens(self) -> bool:
@@ -188,69 +188,71 @@ class Term:
         """The right-hand side at a level."""
         return self.bound - level * self.tightening if self._tightens else self.bound
 
-    def product(self, combination: Combination, images: Images) -> Vector:
+    def product(self, combination: Combination, products: Products) -> Vector:
         """The term's rows of a combination, times the point."""
-        parts = (factor * images.rows_of(operator, self.index) for operator, factor in combination)
+        parts = (
+            factor * products.rows_of(operator, self.index) for operator, factor in combination
+        )
         return functools.reduce(np.add, parts) if combination else np.zeros(len(self))
 
-    def contenders(self, images: Images, level: float, variant: int) -> list[Vector]:
-        """The rows of each side, for one of the spreads."""
-        products = ((self.product(s.at(level, variant), images), s.offset) for s in self.sides)
-        return [rows + offset if offset else rows for rows, offset in products]
+    def side_rows(self, products: Products, level: float, scenario: int) -> list[Vector]:
+        """The rows of each side, for one of the perturbations."""
+        sides = ((self.product(s.at(level, scenario), products), s.offset) for s in self.sides)
+        return [rows + offset if offset else rows for rows, offset in sides]
 
-    def variants(self, level: float) -> range:
-        """The spreads that differ at a level."""
-        return range(len(self.spreads) if level else 1)
+    def scenarios(self, level: float) -> range:
+        """The perturbations that differ at a level."""
+        return range(len(self.perturbations) if level else 1)
 
-    def rows(self, images: Images, level: float) -> Matrix:
-        """``(A0 + r A1) x``, spreads x rows."""
-        if self not in images.rows or images.rows[self][0] != level:
+    def rows(self, products: Products, level: float) -> Matrix:
+        """``(A0 + r A1) x``, perturbations x rows."""
+        if self not in products.rows or products.rows[self][0] != level:
             found = [
-                functools.reduce(np.maximum, self.contenders(images, level, variant))
-                for variant in self.variants(level)
+                functools.reduce(np.maximum, self.side_rows(products, level, scenario))
+                for scenario in self.scenarios(level)
             ]
             rows = np.stack(found) if found[1:] else found[0][None]
-            images.rows[self] = level, np.broadcast_to(rows, (len(self.spreads), len(self)))
-        return images.rows[self][1]
+            products.rows[self] = level, np.broadcast_to(rows, (len(self.perturbations), len(self)))
+        return products.rows[self][1]
 
     def reduce(self, rows: Vector, level: float) -> float:
-        """The term's value for one spread, from its rows at that level."""
+        """The term's value for one perturbation, from its rows at that level."""
         return self.reduction.over(rows, self.limit(level))
 
-    def value(self, images: Images, level: float) -> float:
+    def value(self, products: Products, level: float) -> float:
         """The term's value; a constraint holds where it is at most 0."""
-        rows = (term := images.part(self).term).rows(images, level)
-        return max(term.reduce(rows[variant], level) for variant in self.variants(level))
+        rows = (term := products.part(self).term).rows(products, level)
+        return max(term.reduce(rows[scenario], level) for scenario in self.scenarios(level))
 
-    def holds_up_to(self, images: Images, tolerance: float) -> float:
+    def holds_up_to(self, products: Products, tolerance: float) -> float:
         """The largest r in [0, 1] at which the value is within ``tolerance``, given that 0 is."""
         if self.is_curved:
-            return last_level(functools.partial(self.value, images), tolerance)
+            return last_level(functools.partial(self.value, products), tolerance)
         if isinstance(self.reduction, Ranked):
-            return min(self._ranked_up_to(images, variant) for variant in self.variants(1.0))
-        nominal = self.product(self.nominal, images)
+            return min(self._ranked_up_to(products, scenario) for scenario in self.scenarios(1.0))
+        nominal = self.product(self.nominal, products)
         level = 1.0
-        for combination in self.spreads:
-            spread = self.product(combination, images)
+        for combination in self.perturbations:
+            perturbation = self.product(combination, products)
             if not isinstance(self.reduction, Hinged):
                 slack = self.bound + tolerance - nominal
-                level = min(level, robustness_level(slack, spread + self.tightening))
+                level = min(level, robustness_level(slack, perturbation + self.tightening))
                 continue
             # Newton's method comes down on the root of a convex, piecewise linear function.
             while level > 0:
-                rows = nominal + level * spread
+                rows = nominal + level * perturbation
                 excess = self.reduce(rows, level) - tolerance / 2
                 if excess <= tolerance / 2:
                     break
-                slope = float(np.sum(self.reduction.support(rows) * spread) + self.tightening)
+                slope = float(np.sum(self.reduction.support(rows) * perturbation) + self.tightening)
                 level = max(0.0, level - excess / slope) if slope > 0 else 0.0
         return level
 
-    def _ranked_up_to(self, images: Images, variant: int) -> float:
+    def _ranked_up_to(self, products: Products, scenario: int) -> float:
         """A rank may fall and rise with r. It holds on a stretch if enough rows do at both ends."""
 
         def over(level: float) -> Vector:
-            rows = functools.reduce(np.maximum, self.contenders(images, level, variant))
+            rows = functools.reduce(np.maximum, self.side_rows(products, level, scenario))
             return rows - self.limit(level)
 
         def stretch(start: float) -> float:
@@ -269,10 +271,10 @@ class Term:
                 break
         return level
 
-    def magnitude(self, images: Images) -> float:
+    def magnitude(self, products: Products) -> float:
         """A positive number of the order of the term's rows at a point, had nothing cancelled."""
         unsigned = tuple((operator.unsigned, abs(factor)) for operator, factor in self.nominal)
-        rows = self.product(unsigned, images).max(initial=0.0)
+        rows = self.product(unsigned, products).max(initial=0.0)
         return float(max(rows, np.abs(self.bound).max(), abs(self.reduction.threshold))) or 1.0
 
     def moved(self, shift: float, scale: float = 1.0, tightening: float = 0.0) -> "Term":
@@ -284,9 +286,9 @@ class Term:
             reduction=self.reduction.scaled(scale),
         )
 
-    def fixed(self, level: float, variant: int) -> "Term":
-        """The certain term that this one is at a level, under one of its spreads."""
-        sides = (Side(s.at(level, variant), offset=s.offset) for s in self.sides)
+    def fixed(self, level: float, scenario: int) -> "Term":
+        """The certain term that this one is at a level, under one of its perturbations."""
+        sides = (Side(s.at(level, scenario), offset=s.offset) for s in self.sides)
         return replace(self.with_sides(*sides), bound=self.limit(level), tightening=0.0)
 
 
@@ -295,10 +297,10 @@ def portable(ratios: set[float | None], *limits: Vector | float) -> set[float | 
     return {None} if len(ratios) > 1 and any(map(np.any, limits)) else ratios
 
 
-def robustness_level(slack: Vector, spread: Vector) -> float:
-    """Largest r in [0, 1] with ``r * spread <= slack`` on every row that holds at r = 0."""
-    limiting = spread > np.maximum(slack, 0.0)
-    return max(0.0, float(np.min(slack[limiting] / spread[limiting], initial=1.0)))
+def robustness_level(slack: Vector, perturbation: Vector) -> float:
+    """Largest r in [0, 1] with ``r * perturbation <= slack`` on every row that holds at r = 0."""
+    limiting = perturbation > np.maximum(slack, 0.0)
+    return max(0.0, float(np.min(slack[limiting] / perturbation[limiting], initial=1.0)))
 
 
 def last_level(value: Callable[[float], float], tolerance: float) -> float:

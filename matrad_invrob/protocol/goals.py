@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Self, TypeAlias
 from pydantic import AfterValidator, BeforeValidator, create_model, model_validator
 
 from matrad_invrob.errors import InputError, suggestion
-from matrad_invrob.goals.goal import Aim, Bound, Goal
+from matrad_invrob.goals.goal import Axis, Bound, Goal
 from matrad_invrob.goals.measures import MEASURES, Measure
 from matrad_invrob.protocol.dose_volume import (
     Limit,
@@ -154,15 +154,15 @@ class Objective(Table):
         return self
 
 
-def aim_of(objective: Objective, place: str, scales: Scales) -> Aim:
+def axis_of(objective: Objective, place: str, scales: Scales) -> Axis:
     """The objective as the rest of the code reads it."""
     if not objective.sum:
         goal = _goal(objective, place, scales)
-        return Aim(objective.name or goal.label, (goal,))
+        return Axis(objective.name or goal.label, (goal,))
     goals = [_goal(own, f"{place}, goal {k}", scales) for k, own in enumerate(objective.sum, 1)]
     name = " + ".join(dict.fromkeys(goal.structure for goal in goals if goal.penalty))
     weighed = (replace(goal, penalty=goal.penalty * objective.penalty) for goal in goals)
-    return Aim(objective.name or name, tuple(weighed), is_sum=True)
+    return Axis(objective.name or name, tuple(weighed), is_sum=True)
 
 
 def _goal(given: Objective, place: str, scales: Scales) -> Goal:
@@ -264,7 +264,7 @@ def bounds_of(
         figure, limit, unit = (goal, goal.limit, goal.unit) if goal else (measure, dose, "Gy")
         at_most = upper != bool(goal and goal.letter == "CV")
         label = f"{structure} {figure} {'<=' if at_most else '>='} {limit:g} {unit}"
-        given: dict[str, Any] = {"mark": constraint.robustness, "whole": constraint.whole}
+        given: dict[str, Any] = {"mode": constraint.robustness, "whole": constraint.whole}
         given |= {"dose": dose, "delta": constraint.delta, "nominal": constraint.nominal}
         given |= {"is_as_written": not (goal and tail_means)}
         yield Bound(structure, measure, upper, label, place, goal, **given)

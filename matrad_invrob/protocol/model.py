@@ -11,10 +11,10 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from matrad_invrob.errors import InputError, suggestion
-from matrad_invrob.goals.goal import Aim, Bound
+from matrad_invrob.goals.goal import Axis, Bound
 from matrad_invrob.names import folded, matching
 from matrad_invrob.protocol.dose_volume import Scale
-from matrad_invrob.protocol.goals import Constraint, Objective, Scales, aim_of, bounds_of
+from matrad_invrob.protocol.goals import Constraint, Objective, Scales, axis_of, bounds_of
 from matrad_invrob.values import (
     Flag,
     Length,
@@ -276,16 +276,16 @@ class Protocol(Table):
             )
         )
 
-    def aims(self, cc: Callable[[str, bool], float] | None = None) -> tuple[Aim, ...]:
+    def aims(self, cc: Callable[[str, bool], float] | None = None) -> tuple[Axis, ...]:
         """The objectives in order, with distinct names."""
         taken = {folded(objective.name) for objective in self.objectives if objective.name}
         aims = []
         for position, objective in enumerate(self.objectives, 1):
-            aim = aim_of(objective, f"{self.source}, objective {position}", self._scales(cc))
-            while objective.name is None and folded(aim.name) in taken:
-                aim = replace(aim, name=f"{aim.name} ({position})")
-            taken.add(folded(aim.name))
-            aims.append(aim)
+            axis = axis_of(objective, f"{self.source}, objective {position}", self._scales(cc))
+            while objective.name is None and folded(axis.name) in taken:
+                axis = replace(axis, name=f"{axis.name} ({position})")
+            taken.add(folded(axis.name))
+            aims.append(axis)
         return tuple(aims)
 
     def resolved(self, structure_names: Iterable[str]) -> "Protocol":

@@ -42,7 +42,7 @@ class Relaxation:
                 'method "sdp" takes linear goals only, and not root mean squares, EUDs, distances '
                 'of a mean or sums of goals. Use method "exact".'
             )
-        if any(len(term.spreads) > 1 for term in original.terms()):
+        if any(len(term.perturbations) > 1 for term in original.terms()):
             raise InputError(
                 'method "sdp" cannot take scenarios = "each": the relaxation and its projection '
                 "need A1 >= 0, and the difference between a scenario and the nominal dose has both "
@@ -65,13 +65,13 @@ class Relaxation:
         def lift(term: Function) -> Term:
             assert isinstance(term, Term)
             rows = [(on(operator, 0), factor) for operator, factor in term.nominal]
-            rows += [(on(operator, count), factor) for operator, factor in term.spreads[0]]
+            rows += [(on(operator, count), factor) for operator, factor in term.perturbations[0]]
             # An excess cannot carry r in its rows. Leaving it out only relaxes further.
             if np.any(term.tightening) and not isinstance(term.reduction, Excess):
                 column = np.zeros((term.nominal[0][0].shape[0], 1))
                 column[term.index, 0] = term.tightening
                 rows.append((on(Stored(column), 2 * count), 1.0))
-            return replace(term, nominal=tuple(rows), spreads=((),), tightening=0.0)
+            return replace(term, nominal=tuple(rows), perturbations=((),), tightening=0.0)
 
         robustness = Term(((on(Stored(np.ones((1, 1))), 2 * count), -1.0),), np.zeros(1, int))
         return Program(

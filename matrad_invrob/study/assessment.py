@@ -10,7 +10,7 @@ from matrad_invrob.errors import InputError, warn
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.problem import Problem, checksum
 from matrad_invrob.planning.statuses import GoalStatus, goal_statuses, limiting
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.study.compute import problem_for, read_as
 from matrad_invrob.study.fronts.front import Front
@@ -42,20 +42,20 @@ def assess(
     problem = problem if front is None else read_as(problem, front.protocol)
     if front is not None and front.protocol.to_toml() != problem.protocol.to_toml():
         raise InputError("the front was computed with another protocol.")
-    program, images = problem.program, Images(_checked(weights, problem))
-    level = program.project(images)
-    goals = goal_statuses(problem, images, level or 0.0)
-    values, limit = program.values(images, level or 0.0), limiting(goals)
+    program, products = problem.program, Products(_checked(weights, problem))
+    level = program.project(products)
+    goals = goal_statuses(problem, products, level or 0.0)
+    values, limit = program.values(products, level or 0.0), limiting(goals)
     return Assessment(
         r=level,
         robustness="misses a bound with no error"
         if level is None
         else problem.model.describe(level),
         limiting_bound=None if limit is None else limit.label,
-        objective_names=tuple(aim.name for aim in problem.aims),
-        objectives=problem.signs * values[: len(problem.aims)] + 0.0,
+        objective_names=tuple(axis.name for axis in problem.axes),
+        objectives=problem.signs * values[: len(problem.axes)] + 0.0,
         goals=goals,
-        better=None if front is None else _better(front, images.x, level, values),
+        better=None if front is None else _better(front, products.x, level, values),
     )
 
 
@@ -84,5 +84,5 @@ def _better(front: Front, w: Vector, level: float | None, values: Vector) -> Pla
         return None
     if level is None:
         return plan
-    gains = (values[: len(problem.aims)] - problem.signs * plan.objectives) / mixer.scales
+    gains = (values[: len(problem.axes)] - problem.signs * plan.objectives) / mixer.scales
     return plan if max([plan.r - level, *gains]) > 1e-3 else None

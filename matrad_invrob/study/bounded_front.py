@@ -12,13 +12,13 @@ from matrad_invrob.pareto.search.methods import Options, trace_front
 from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import NoFeasibleLevelError
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.protocol.goals import Constraint
 from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.compute import traced_front
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.fronts.penalty_optima import seed
-from matrad_invrob.study.plans.bounded import reaches, with_constraints
+from matrad_invrob.study.plans.bounded import offers_for, with_constraints
 
 
 def bounded_front(
@@ -29,8 +29,8 @@ def bounded_front(
 ) -> Front:
     """The front of the same tolerance under more constraints, by method "exact"."""
     problem = with_constraints(front._problem, constraints)
-    options = Options("exact", front.tolerance, solver.backend, top_only=not problem.aims)
-    start = front._archive.points[front._archive.home or 0]
+    options = Options("exact", front.tolerance, solver.backend, top_only=not problem.axes)
+    start = front._archive.points[front._archive.default or 0]
     if problem.ranked:  # the voxels are chosen again, which discards the cuts
         hints = [(start.x, start.level)]
         return traced_front(
@@ -51,7 +51,7 @@ def bounded_front(
         archive = trace_front(problem.program, options, archive, changed, None, prepare)
     except NoFeasibleLevelError:
         free = np.full(len(start.values), np.inf)
-        offers = reaches(front._problem, problem, start.x, 0.0, free, solver)
+        offers = offers_for(front._problem, problem, start.x, 0.0, free, solver)
         raise InfeasibleError(
             f"no plan keeps that. What can be had: {'; '.join(offers)}."
         ) from None
@@ -65,11 +65,11 @@ def _what_holds(old: Archive, program: Program) -> Archive:
     for number, point in enumerate(old.points):
         if program.admits(point.x, point.level):
             places[number] = len(archive.points)
-            beyond = Point.of(program, Images(point.x), point.level, point.weights).beyond
+            beyond = Point.of(program, Products(point.x), point.level, point.weights).beyond
             archive.points.append(replace(point, beyond=beyond))
     if archive.points:
         archive.top = min(max(point.level for point in archive.points), archive.ceiling)
     # An optimum that keeps the new bounds is still the optimum.
-    archive.own = [places[number] for number in takewhile(places.__contains__, old.own)]
-    archive.home = places.get(old.home)
+    archive.optima = [places[number] for number in takewhile(places.__contains__, old.optima)]
+    archive.default = places.get(old.default)
     return archive

@@ -102,7 +102,7 @@ def traced_front(
     hints: Sequence[Hint] = (),
 ) -> Front:
     """The front of one of a problem's programs, or an error that says which bounds conflict."""
-    options = replace(options, top_only=not problem.aims)
+    options = replace(options, top_only=not problem.axes)
     if options.method == "sdp":
         _check_relaxable(problem)
     solver, chooser = options.started(), None
@@ -133,7 +133,7 @@ def _check_relaxable(problem: Problem) -> None:
         raise InputError('method "sdp" takes no tradeoff_limit. Leave it out, or use "exact".')
     if problem.moves:
         raise InputError('method "sdp" cannot take contours that move. Use method "exact".')
-    if any(len(term.spreads) > 1 for term in problem.ranked.values()):
+    if any(len(term.perturbations) > 1 for term in problem.ranked.values()):
         raise InputError(
             'method "sdp" takes dose-volume goals under scenarios only with tail_means = true. '
             'Put that in the protocol, or use "exact".'

@@ -74,7 +74,7 @@ def _plan_from(stored: StoredFile, problem: Problem, named: Callable[[str], str]
         )
         with quietly():
             return checked_optimum(problem, w, level, all_count, bound if is_proved else None)
-    scales, count = stored.vector(named("scales"), len(program.objectives)), len(problem.aims)
+    scales, count = stored.vector(named("scales"), len(program.objectives)), len(problem.axes)
     limits = problem.signs * stored.vector(named("objectives"), count) if count else None
     relaxed = stored.number(named("rRelaxed")) if named("rRelaxed") in stored else None
     return checked_plan(problem, w, level, scales, limits, relaxed)
@@ -87,11 +87,12 @@ def front_from(stored: StoredFile, problem: Problem) -> Front:
         stored.number("tolerance"),
         linear_cut=bool(stored.number("linearCut")),
     )
-    archive = stored.archive(problem.case.dose.shape[1], max(1, len(problem.aims)))
+    archive = stored.archive(problem.case.dose.shape[1], max(1, len(problem.axes)))
     if is_outdated(stored, problem):
         archive = rejudged_archive(stored, problem, archive)
     shapes = {
-        k: (len(term.spreads), len(term), kept_count(term)) for k, term in problem.ranked.items()
+        k: (len(term.perturbations), len(term), kept_count(term))
+        for k, term in problem.ranked.items()
     }
     return Front(problem.keeping(stored.kept(shapes)), archive, options)
 

@@ -11,7 +11,7 @@ from matrad_invrob.pareto.search.methods import Options
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.study.compute import problem_for, traced_front
@@ -65,8 +65,8 @@ def compute_unrefined_front(
     front = traced_front(problem, lambda own: Clusters(own).unrefined_program(), options)
     violations = np.zeros((len(problem.bounds), len(front)))
     for number, point in enumerate(front._archive.points):
-        images = Images(point.x)
-        missed = [term.value(images, point.level) for term in problem.bound_terms]
+        products = Products(point.x)
+        missed = [term.value(products, point.level) for term in problem.bound_functions]
         violations[:, number] = np.maximum(missed, 0.0)
     warn(f"{_WARNING} They miss a bound by up to {violations.max(initial=0.0):.3g} Gy.")
     labels = tuple(bound.label for bound in problem.bounds)

@@ -24,7 +24,7 @@ def shown_structures(problem: Problem) -> list[tuple[str, Colour]]:
     earlier one, gets a colour that differs from all the others.
     """
     structures = problem.case.structures
-    names = [goal.structure for aim in problem.aims for goal in aim.counted]
+    names = [goal.structure for axis in problem.axes for goal in axis.counted]
     names += [bound.structure for bound in problem.bounds]
     names += [
         s.name for s in structures if s.kind == "TARGET" and len(shown_voxels(problem, s.name))

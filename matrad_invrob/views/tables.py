@@ -11,10 +11,10 @@ from matrad_invrob.delivery.segments import Segments
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.goals.dvh import cumulative_dvh, dose_levels, indicators
-from matrad_invrob.goals.goal import Aim
+from matrad_invrob.goals.goal import Axis
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.planning.statuses import dose_cases
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.spreadsheet import Cell, write_csv
 from matrad_invrob.study.evaluation.result import Evaluation
 from matrad_invrob.study.fronts.front import Front
@@ -29,11 +29,11 @@ _BAND = ("nominal", "least", "most")
 
 def _doses(plan: Plan) -> Iterator[tuple[str, list[Vector]]]:
     """For each structure shown, its nominal doses and then those under each extreme error."""
-    problem, images = plan._problem, Images(plan.w)
+    problem, products = plan._problem, Products(plan.w)
     for name, _ in shown_structures(problem):
         whole = is_shown_whole(problem, name)
-        nominal = images[problem.model.nominal][problem.voxels(name, whole=whole)]
-        yield name, [nominal, *dose_cases(problem, images, name, plan.r, whole)]
+        nominal = products[problem.model.nominal][problem.voxels(name, whole=whole)]
+        yield name, [nominal, *dose_cases(problem, products, name, plan.r, whole)]
 
 
 def _band(values: Matrix) -> Matrix:
@@ -80,9 +80,9 @@ def _round_levels(highest: float) -> list[float]:
     return [round(k * step, 12) for k in range(1, 7) if k * step < highest]
 
 
-def summed_goals(aim: Aim) -> list[str]:
+def summed_goals(axis: Axis) -> list[str]:
     """The goals of an objective that is a sum, each with its penalty."""
-    return [f"{goal.label}, penalty {goal.penalty:g}" for goal in aim.counted if aim.is_sum]
+    return [f"{goal.label}, penalty {goal.penalty:g}" for goal in axis.counted if axis.is_sum]
 
 
 def front_rows(front: Front) -> Rows:
@@ -92,7 +92,7 @@ def front_rows(front: Front) -> Rows:
     plans = zip(np.transpose(list(columns.values())).tolist(), front.w.T, strict=True)
     rows: Rows = [["plan", *columns, "meaning of r", "highest dose (Gy)"]]
     for number, (values, w) in enumerate(plans, 1):
-        highest = hot_spot(front._problem, Images(w)).dose
+        highest = hot_spot(front._problem, Products(w)).dose
         rows.append([number, *values, front.describe(values[0]), highest])
     return rows
 

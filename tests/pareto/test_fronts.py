@@ -7,7 +7,7 @@ import pytest
 
 from matrad_invrob import InputError, InvRobWarning, Protocol, compute_front
 from matrad_invrob.pareto.search import solves as search
-from matrad_invrob.pareto.search.level_schedule import Ladders
+from matrad_invrob.pareto.search.level_schedule import LevelSchedule
 from tests.support.oracle import BOUNDS, OBJECTIVES, Oracle, numbered, random_case, settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.InvRobWarning")
@@ -60,7 +60,7 @@ def test_ladders_prove_a_staircase_with_fewer_solves(count, tolerance):
             assert_certified(case, data, tolerance, levels=9, directions=2)
         return solve.call_count
 
-    with mock.patch.object(Ladders, "wishes", return_value=None):
+    with mock.patch.object(LevelSchedule, "wishes", return_value=None):
         by_halving = solves()
     assert solves() < 0.9 * by_halving
 

@@ -9,7 +9,7 @@ import pytest
 
 from matrad_invrob import InfeasibleError, Protocol, assess, compute_front
 from matrad_invrob.pareto.tangents import Tangents
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from tests.support.curved_oracle import CurvedOracle
 from tests.support.oracle import BOUNDS, OBJECTIVES, random_case, settings
 
@@ -110,7 +110,7 @@ def test_a_plane_touches_its_function_and_lies_below_it_at_every_level(kind):
         shares, level = random_shares(rng, len(front)), rng.random()
         planes = np.array(list(Tangents(front.w, shares, level).above(function, -np.inf)))
         for number in range(20):
-            room = function.value(Images(front.w @ shares), level)
+            room = function.value(Products(front.w @ shares), level)
             room -= ((planes[:, 0] + level * planes[:, 1]) @ shares).max()
             assert -1e-9 <= room <= (np.inf if number else 1e-9)
             shares, level = random_shares(rng, len(front)), rng.random()

@@ -8,7 +8,7 @@ import pytest
 
 from matrad_invrob import InputError, Protocol, compute_front, load_front, optimize
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 from tests.support.curved_oracle import CurvedOracle
 from tests.support.oracle import numbered, random_case, settings
@@ -82,7 +82,7 @@ def test_as_a_bound_that_binds(seed, goal, uncertainty):
     # The level that it is said to hold up to is the last at which it does.
     alone = settings([opposed], [bound], uncertainty)
     held = Problem(case, Protocol(**alone, beamlets={"max_weight": 1e4})).program
-    top, oracle = held.project(Images(solution.x)), CurvedOracle(case, alone)
+    top, oracle = held.project(Products(solution.x)), CurvedOracle(case, alone)
     assert oracle.miss(solution.x, top) <= 1e-6
     assert top == 1 or oracle.misses(cp.Constant(solution.x), top + 1e-3).value.max() > 0
 

@@ -20,7 +20,7 @@ from matrad_invrob import (
 )
 from matrad_invrob.errors import InfeasibleError, InputError, InvRobWarning
 from matrad_invrob.patient.beams import Beam
-from matrad_invrob.planning.voxel_search import Chooser
+from matrad_invrob.planning.voxel_search import VoxelSearch
 from tests.support import DATA, small_case
 from tests.support.beam_case import (
     GOALS,
@@ -180,14 +180,14 @@ def test_the_time_limit_waits_for_a_valid_plan(case):
 @pytest.mark.filterwarnings("ignore:Interrupted")
 @pytest.mark.parametrize("has_plan", [False, True])
 def test_ctrl_c_while_choosing_keeps_a_valid_plan_if_there_is_one(case, monkeypatch, has_plan):
-    words = Chooser._words
+    words = VoxelSearch._words
 
     def stopped(self, step):
         if self.best.merit >= self.least or not has_plan:
             raise KeyboardInterrupt
         return words(self, step)
 
-    monkeypatch.setattr(Chooser, "_words", stopped)
+    monkeypatch.setattr(VoxelSearch, "_words", stopped)
     if not has_plan:
         with pytest.raises(KeyboardInterrupt):
             compute_front(case, protocol())

@@ -11,7 +11,7 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.patient.case import Grid, Structure
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import goal_statuses
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from tests.support.beam_case import AXES, PLACES, VOXEL_CC, VOXELS, Phantom, figure
 
 pytestmark = pytest.mark.filterwarnings("ignore:pln.multScen")
@@ -91,7 +91,7 @@ def test_a_spelling_means_what_counting_voxels_gives(case, written, name, limit,
         value = figure(name.removeprefix("C"), (PHANTOM.dose @ w)[VOXELS["Organ"]])
         value = ORGAN_CC - value if name.startswith("CV") else value
         is_met = value <= limit + 1e-9 if at_most else value >= limit - 1e-9
-        (status,) = goal_statuses(problem, Images(w), 0.0)
+        (status,) = goal_statuses(problem, Products(w), 0.0)
         assert (status.figures[0], status.unit) == (pytest.approx(value, abs=1e-6), unit)
         assert status.met[0] == problem.program.admits(w, 0.0) == is_met
         verdicts.add(is_met)
@@ -104,7 +104,7 @@ def test_a_volume_in_cc_is_of_the_grid_that_the_goal_holds_on(case):
     for grid, voxel_cc in [("ct", VOXEL_CC / 8), ("dose", VOXEL_CC)]:
         problem = problem_of(case, "V20 <= 30 cc", grid=grid)
         dose = problem.model.nominal.apply(W)[problem.voxels("Organ")]
-        (status,) = goal_statuses(problem, Images(W), 0.0)
+        (status,) = goal_statuses(problem, Products(W), 0.0)
         assert status.figures[0] == pytest.approx(voxel_cc * np.sum(dose >= 20))
 
 

@@ -18,7 +18,7 @@ from matrad_invrob.patient.beams import Beam
 from matrad_invrob.patient.case import Case, Grid, Scenario, Structure
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.operators import Stored
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.protocol.file import parse_protocol
 from tests.support.small_case import protocol_text, save_case
 
@@ -114,7 +114,7 @@ def test_all_seven_doses_take_one_product(monkeypatch):
     monkeypatch.setattr(
         Stored, "apply", lambda self, x: shapes.append(self.shape) or apply(self, x)
     )
-    program.violation(Images(np.ones(30)), 0.5)
+    program.violation(Products(np.ones(30)), 0.5)
     assert shapes.count(case.dose.shape) == 1
 
 

@@ -14,7 +14,7 @@ from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.proofs.cuts import prove
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.reductions import Excess, Largest, Tail
-from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.program.terms import Products, Term
 from matrad_invrob.solvers import backends
 from matrad_invrob.solvers.backend import Answer, Status, Task
 from matrad_invrob.solvers.backends import backend_named, mosek_obstacle
@@ -28,10 +28,10 @@ def reduction_of(name, parameter):
     return {"max": Largest(), "tail": Tail(parameter), "excess": Excess(threshold=parameter)}[name]
 
 
-def program_of(G, A, spread, b, upper, typical=None):
+def program_of(G, A, perturbation, b, upper, typical=None):
     first, everything = np.zeros(1, int), np.arange(len(b))
     objectives = tuple((Term(((Stored(row[None]), 1.0),), first),) for row in G)
-    rows = Term(((Stored(A), 1.0),), everything, (((Stored(spread), 1.0),),), b)
+    rows = Term(((Stored(A), 1.0),), everything, (((Stored(perturbation), 1.0),),), b)
     typical = np.ones(len(upper)) if typical is None else typical
     return Program(objectives, (rows,), np.zeros(len(upper)), upper, typical)
 
@@ -39,21 +39,21 @@ def program_of(G, A, spread, b, upper, typical=None):
 def random_lp(seed, count=2, rows=400, columns=25):
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(rows, columns)) * (rng.random((rows, columns)) < 0.5)
-    spread = 0.05 * rng.random(A.shape) * np.abs(A)
-    b = (A + spread) @ rng.random(columns) + rng.random(rows)
-    return rng.normal(size=(count, columns)), A, spread, b, np.full(columns, 2.0)
+    perturbation = 0.05 * rng.random(A.shape) * np.abs(A)
+    b = (A + perturbation) @ rng.random(columns) + rng.random(rows)
+    return rng.normal(size=(count, columns)), A, perturbation, b, np.full(columns, 2.0)
 
 
-def highs(weights, level, G, A, spread, b, upper):
-    return linprog(weights @ G, A + level * spread, b, bounds=[(0, most) for most in upper])
+def highs(weights, level, G, A, perturbation, b, upper):
+    return linprog(weights @ G, A + level * perturbation, b, bounds=[(0, most) for most in upper])
 
 
 def assert_agrees(data, weights, level, solver=None, program=None):
-    _, A, spread, b, _ = data
+    _, A, perturbation, b, _ = data
     program = program or program_of(*data)
     solution = (solver or Solver()).solve(program, weights, level, TIGHT)
     optimum = highs(weights, level, *data).fun
-    assert np.max((A + level * spread) @ solution.x - b) <= 1e-6
+    assert np.max((A + level * perturbation) @ solution.x - b) <= 1e-6
     assert weights @ solution.values == pytest.approx(optimum, abs=2e-5)
     assert optimum - 2e-5 <= solution.cut.own[1] <= optimum + 1e-8
 
@@ -150,33 +150,37 @@ def test_ctrl_c_ends_a_round_of_highs(monkeypatch):
 @pytest.mark.parametrize("seed", range(4))
 def test_degenerate_programs(seed):
     """Twin rows and columns, empty ones, a fixed variable, and equalities with no interior."""
-    G, A, spread, b, upper = random_lp(seed, rows=60, columns=12)
-    A[:, 1], spread[:, 1], G[:, 1] = A[:, 0], spread[:, 0], G[:, 0]
-    A[:, 2] = spread[:, 2] = G[:, 2] = A[0] = spread[:4] = upper[3] = 0
+    G, A, perturbation, b, upper = random_lp(seed, rows=60, columns=12)
+    A[:, 1], perturbation[:, 1], G[:, 1] = A[:, 0], perturbation[:, 0], G[:, 0]
+    A[:, 2] = perturbation[:, 2] = G[:, 2] = A[0] = perturbation[:4] = upper[3] = 0
     x = np.minimum(upper, 0.5)
-    b = (A + spread) @ x + (np.arange(60) > 20)
-    A, spread, b = np.r_[A, A, -A[:4]], np.r_[spread, spread, spread[:4]], np.r_[b, b, -b[:4]]
-    assert_agrees((G, A, spread, b, upper), np.array([0.5, 0.5]), 1.0)
+    b = (A + perturbation) @ x + (np.arange(60) > 20)
+    A, perturbation, b = (
+        np.r_[A, A, -A[:4]],
+        np.r_[perturbation, perturbation, perturbation[:4]],
+        np.r_[b, b, -b[:4]],
+    )
+    assert_agrees((G, A, perturbation, b, upper), np.array([0.5, 0.5]), 1.0)
 
 
 @pytest.mark.parametrize("name", ["interior", "highs"])
 @pytest.mark.parametrize("seed", range(4))
 def test_badly_scaled_programs(seed, name):
-    G, A, spread, b, upper = data = random_lp(seed)
+    G, A, perturbation, b, upper = data = random_lp(seed)
     rng, weights = np.random.default_rng(seed), np.array([0.5, 0.5])
     rows, columns = 10 ** rng.uniform(-3, 4, (len(b), 1)), 10 ** rng.uniform(-6, 6, len(upper))
-    scaled = G * columns, rows * A * columns, rows * spread * columns, rows[:, 0] * b
+    scaled = G * columns, rows * A * columns, rows * perturbation * columns, rows[:, 0] * b
     program = replace(program_of(*scaled, upper / columns, 1 / columns), tolerance=1e-9)
     solution = Solver(backend_named(name)).solve(program, weights, 0.5, TIGHT)
-    assert np.max((A + 0.5 * spread) @ (solution.x * columns) - b) <= 1e-6
+    assert np.max((A + 0.5 * perturbation) @ (solution.x * columns) - b) <= 1e-6
     assert weights @ solution.values == pytest.approx(highs(weights, 0.5, *data).fun, abs=2e-5)
 
 
 @pytest.mark.parametrize("name", ["interior", "highs", "clarabel"])
 @pytest.mark.parametrize("by", [1.0, 1e-4])
 def test_infeasible_programs_are_proved_so(name, by):
-    G, A, spread, b, upper = random_lp(3)
-    data = G, np.r_[A, -A[:1]], np.r_[spread, spread[:1]], np.r_[b, -b[0] - by], upper
+    G, A, perturbation, b, upper = random_lp(3)
+    data = G, np.r_[A, -A[:1]], np.r_[perturbation, perturbation[:1]], np.r_[b, -b[0] - by], upper
     program, solver = program_of(*data), Solver(backend_named(name))
     assert highs(np.ones(2), 0.0, *data).status == 2
     assert solver.solve(program, np.ones(2), 0.0, TIGHT) is None
@@ -184,8 +188,8 @@ def test_infeasible_programs_are_proved_so(name, by):
 
 
 def test_variables_without_upper_bounds_may_grow_far_beyond_their_typical_size():
-    G, A, spread, b, upper = random_lp(4)
-    assert_agrees((1e-4 * G, 1e-4 * A, 1e-4 * spread, b, upper * np.inf), np.ones(2), 0.5)
+    G, A, perturbation, b, upper = random_lp(4)
+    assert_agrees((1e-4 * G, 1e-4 * A, 1e-4 * perturbation, b, upper * np.inf), np.ones(2), 0.5)
 
 
 def test_an_unbounded_objective_is_named():
@@ -213,17 +217,17 @@ def test_the_interior_point_method_needs_no_fall_back_on_ordinary_programs(monke
 
 
 def test_epsilon_constraints_agree_with_highs():
-    G, A, spread, b, upper = data = random_lp(6, count=3)
+    G, A, perturbation, b, upper = data = random_lp(6, count=3)
     limits = G @ highs(np.ones(3), 1.0, *data).x + [np.inf, 0.1, 0.1]
-    bounded = G, np.r_[A, G[1:]], np.r_[spread, 0 * G[1:]], np.r_[b, limits[1:]], upper
+    bounded = G, np.r_[A, G[1:]], np.r_[perturbation, 0 * G[1:]], np.r_[b, limits[1:]], upper
     assert_agrees(bounded, np.eye(3)[0], 1.0, program=program_of(*data).bounded(limits))
 
 
 @pytest.mark.parametrize("reduction", ["max", "tail", "excess"])
 def test_any_multipliers_give_a_valid_bound(reduction):
     rng = np.random.default_rng(7)
-    G, A, spread, b, upper = random_lp(7, count=1, rows=8, columns=3)
-    program = program_of(G, A, spread, b, upper)
+    G, A, perturbation, b, upper = random_lp(7, count=1, rows=8, columns=3)
+    program = program_of(G, A, perturbation, b, upper)
     rows = replace(program.constraints[0], bound=0.5, reduction=reduction_of(reduction, 0.3))
     program = replace(program, constraints=(rows,))
     points = [x for x in 2 * rng.random((200, 3)) ** 2 if program.admits(x, 0.5)]
@@ -232,4 +236,4 @@ def test_any_multipliers_give_a_valid_bound(reduction):
     for _ in range(30):
         wild = Multipliers(rows, None, 0, np.arange(8), rng.normal(size=8) ** 3, 3 * rng.random())
         weights, bound = prove(program, 0.5, [own, wild]).own
-        assert min(weights @ program.values(Images(x), 0.5) for x in points) >= bound
+        assert min(weights @ program.values(Products(x), 0.5) for x in points) >= bound

@@ -18,7 +18,7 @@ from matrad_invrob.program.terms import Term
 class Doses(Protocol):
     """The voxel doses of one goal, as the program reads them."""
 
-    is_one_dose: bool  # both signs read the same errors, spread for spread
+    is_one_dose: bool  # both signs read the same errors, perturbation for perturbation
 
     def rows(self, sign: int) -> Term:
         """The largest of ``sign * dose``, under the errors that make it larger."""
@@ -30,7 +30,7 @@ class Doses(Protocol):
         """The term without the voxels that get no dose under any error."""
 
     def chosen(self, term: Term) -> Iterator[tuple[Term, Vector]]:
-        """For a measure that is not convex: each spread alone, and its rows at the last plan."""
+        """For a measure that is not convex: each scenario alone, and its rows at the last plan."""
 
 
 @dataclass(frozen=True)

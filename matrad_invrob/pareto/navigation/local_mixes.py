@@ -15,7 +15,7 @@ from matrad_invrob.pareto.navigation.true_mixes import ROUNDING, TrueMixes
 from matrad_invrob.program.composites import Function, Member, Sum
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.reductions import Largest, Ranked
-from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.program.terms import Products, Term
 
 _STARTS = 8  # of the stored points, those nearest to the wish
 _GAIN = 0.95  # the turns go on while each leaves at most this share of the miss
@@ -32,12 +32,12 @@ def meeting_as_ranked(
         return None
     room = ROUNDING * program.tolerance  # other constraints are granted it, and a rank is not
     excess = ((mixer.table(level) - limits[:, None]) / mixer.scales[:, None]).max(axis=0)
-    nearest = np.argsort(np.maximum(excess, level - mixer.reaches))[:_STARTS]
+    nearest = np.argsort(np.maximum(excess, level - mixer.highest_levels))[:_STARTS]
     for shares in [loosest, *np.eye(len(excess))[nearest]]:
         miss = np.inf
         while miss > 0:
-            images = Images(mixer.x(shares))
-            held = [f.moved(-room) for term in ranked for f in _majorants(term, images, level)]
+            products = Products(mixer.x(shares))
+            held = [f.moved(-room) for term in ranked for f in _majorants(term, products, level)]
             mixes = TrueMixes(replace(program, constraints=(*convex, *held)), mixer)
             if (found := mixes.meeting(level, limits)) is not None:
                 return found
@@ -51,14 +51,16 @@ def _rank(term: Term) -> Ranked | None:
     return term.reduction if isinstance(term.reduction, Ranked) else None
 
 
-def _majorants(term: Term, images: Images, level: float) -> Iterator[Function]:
-    """For each spread, a convex function that is never below the term, at any level up to this."""
+def _majorants(term: Term, products: Products, level: float) -> Iterator[Function]:
+    """For each scenario, a convex function that is never below the term, up to this level."""
     rank = _rank(term)
     assert rank is not None
-    upper, nominal = rank.position - (rank.needed - 1), term.rows(images, 0.0)[0] - term.bound
-    for variant, rows in enumerate(term.rows(images, level) - term.limit(level)):
+    upper, nominal = rank.position - (rank.needed - 1), term.rows(products, 0.0)[0] - term.bound
+    for scenario, rows in enumerate(term.rows(products, level) - term.limit(level)):
         order = np.argsort(np.maximum(rows, nominal))
-        sides = (replace(side, spreads=((), side.spreads[variant])) for side in term.sides)
+        sides = (
+            replace(side, perturbations=((), side.perturbations[scenario])) for side in term.sides
+        )
         plain = replace(term.with_sides(*sides), reduction=Largest())
         yield Sum.of(
             Member(replace(plain, index=term.index[np.sort(order[:count])]), share)

@@ -34,10 +34,10 @@ class Mixer:
     def __init__(self, archive: Archive) -> None:
         self.archive, self.scales = archive, archive.scales
         self.levels = np.array([point.level for point in archive.points])
-        self.reaches = np.array([point.reach for point in archive.points])
-        self.heights = np.array([archive.height(level) for level in self.reaches])
+        self.highest_levels = np.array([point.highest_level for point in archive.points])
+        self.heights = np.array([archive.height(level) for level in self.highest_levels])
         at_zero, self._stored, at_one = np.stack([p.profile for p in archive.points], axis=2)
-        self.ideal, self.top = self._stored.min(axis=1), float(self.reaches.max())
+        self.ideal, self.top = self._stored.min(axis=1), float(self.highest_levels.max())
         self._slope_below = (self._stored - at_zero) / np.where(self.levels > 0, self.levels, 1)
         self._slope_above = (at_one - self._stored) / np.where(self.levels < 1, 1 - self.levels, 1)
         self.certain = np.all(at_zero == at_one, axis=1)  # the objectives that r has no effect on
@@ -94,7 +94,7 @@ class Mixer:
             low[size:-2] = scaled(floors)
         least, most = np.zeros(count + 1), np.ones(count + 1)
         if self.archive.ratio is None:
-            most[:count] = self.reaches >= level
+            most[:count] = self.highest_levels >= level
         else:
             low[-2] = self.archive.height(level)
         least[-1], most[-1] = (-np.inf, np.inf) if np.isfinite(reference).any() else (0.0, 0.0)
@@ -145,14 +145,14 @@ class Mixer:
 
         return last_true(allowed, least, self.top, _BISECTIONS) if allowed(least) else None
 
-    def home(self) -> Vector | None:
+    def default(self) -> Vector | None:
         """The shares of the plan that the front opens at, if it has one."""
-        home = self.archive.home
+        home = self.archive.default
         return None if home is None else 1.0 * (np.arange(len(self.levels)) == home)
 
-    def own_values(self, level: float) -> Vector:
+    def optimum_values(self, level: float) -> Vector:
         """The objectives of the user's own plan for a level, between those that are stored."""
-        own = self.archive.own
+        own = self.archive.optima
         return np.array([np.interp(level, self.levels[own], v) for v in self.table(level)[:, own]])
 
     def balanced(self, level: float, limits: Vector) -> Vector | None:
@@ -160,8 +160,8 @@ class Mixer:
 
         Where the front has the user's own plans, it gives up equal shares from those instead.
         """
-        if self.archive.own:
-            return self.nearest(level, limits, self.own_values(level))
+        if self.archive.optima:
+            return self.nearest(level, limits, self.optimum_values(level))
         bests = [self.best(number, level, limits) for number in range(len(limits))]
         if any(shares is None for shares in bests):
             return None
@@ -169,8 +169,8 @@ class Mixer:
 
     def balanced_level(self, limits: Vector) -> float | None:
         """The level at which r gives up no more of its range than robustness costs the others."""
-        if self.archive.home is not None and (high := self.highest(limits)) is not None:
-            return min(high, float(self.levels[self.archive.home]))
+        if self.archive.default is not None and (high := self.highest(limits)) is not None:
+            return min(high, float(self.levels[self.archive.default]))
         high, start = self.highest(limits), self.balanced(0.0, limits)
         if high is None or start is None:
             return None

@@ -63,7 +63,7 @@ class Sliders:
         """The front's own start or else the balanced mix, with nothing locked or bounded."""
         free = np.full(self.count, np.inf)
         level = self.mixer.balanced_level(free[:-1]) or 0.0
-        if (shares := self.mixer.home()) is None:
+        if (shares := self.mixer.default()) is None:
             shares = self.mixer.balanced(level, free[:-1])
         blank = Setting(np.ones(1), self.stored()[:, 0], free, np.zeros(self.count, bool))
         return self._at(blank, shares, level)
@@ -140,7 +140,7 @@ class Sliders:
             level = max(level, mixer.level_of(shares))
         return self._at(setting, shares, level)
 
-    def reach(self, setting: Setting, slider: int) -> tuple[float, float]:
+    def extent(self, setting: Setting, slider: int) -> tuple[float, float]:
         """The least and the most that ``move`` can take a slider to."""
         here = float(setting.values[slider])
         if setting.locked[slider]:
@@ -185,8 +185,10 @@ class Sliders:
 
     def _following(self, setting: Setting, level: float) -> Vector | None:
         mixer, reference = self.mixer, self._free_values(setting)
-        if mixer.archive.own:  # the user's own sum says what is to pay for r
-            reference = reference + mixer.own_values(level) - mixer.own_values(setting.level)
+        if mixer.archive.optima:  # the user's own sum says what is to pay for r
+            reference = (
+                reference + mixer.optimum_values(level) - mixer.optimum_values(setting.level)
+            )
         return mixer.fairest(level, *self._box(setting), reference)
 
     def _lowest_level(self, setting: Setting) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.pareto.archive import Point
-from matrad_invrob.pareto.search.rescaled_plans import add_twin
+from matrad_invrob.pareto.search.rescaled_plans import add_rescaled
 from matrad_invrob.pareto.search.solves import Request, Search
 from matrad_invrob.pareto.search.top import find_top
 from matrad_invrob.solvers.working_set.solver import Accuracy
@@ -28,7 +28,7 @@ def anchor_both_ends(search: Search) -> float:
     top = find_top(search)
     if search.archive.ranges is None:
         for anchor in anchors(search, top):
-            add_twin(search, anchor)
+            add_rescaled(search, anchor)
         search.archive.ranges = ranges_of(search, anchors(search, top) + anchors(search, 0.0))
     bound_each(search, 0.0)
     return top

@@ -36,13 +36,13 @@ class _Ladder:
         return next((pair for pair in pairwise(rungs) if level < pair[1]), (rungs[-2], rungs[-1]))
 
 
-class Ladders:
+class LevelSchedule:
     """The ladders that the points of a search form."""
 
     def __init__(self, search: Search) -> None:
         self._search, self._archive, self._tolerance = search, search.archive, search.tolerance
         self._top, self._along = search.archive.top or 0.0, search.certificate.along
-        self._ladders: list[_Ladder] = []
+        self._schedule: list[_Ladder] = []
         self._seen = 0
         self._bounded: set[tuple[bytes, float]] = set()
 
@@ -110,12 +110,12 @@ class Ladders:
             if point.weights.min() <= 0:  # its sum would give points that are not efficient
                 continue
             normal = self._normal(point.weights)
-            ladder = next((own for own in self._ladders if np.allclose(own.normal, normal)), None)
+            ladder = next((own for own in self._schedule if np.allclose(own.normal, normal)), None)
             if ladder is None:
-                self._ladders.append(ladder := _Ladder(normal))
+                self._schedule.append(ladder := _Ladder(normal))
             ladder.sums[point.level] = float(normal @ self._archive.frame @ point.values)
         self._seen = len(self._archive.points)
-        return [own for own in self._ladders if self._top in own.sums]
+        return [own for own in self._schedule if self._top in own.sums]
 
     def _beside(self, normal: Vector) -> dict[_Ladder, float]:
         """The nearest ladders that mix to a direction, with their shares; or else the nearest."""

@@ -19,7 +19,7 @@ from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import find_top
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.proofs.cuts import Cut
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.solvers.backends import BackendFactory
 from matrad_invrob.solvers.interior.backend import InteriorPoint
@@ -113,7 +113,7 @@ def trace_front(
             raise
         state.stopped_by, reason = _STOPS.get(type(stop), ("solver", f"Stopped early: {stop}"))
     finally:
-        search.lanes.close()
+        search.pool.close()
     if options.top_only:
         state.gap = (state.ceiling - (state.top or 0.0)) / state.level_range
     elif options.method != "sdp":
@@ -135,11 +135,13 @@ def _kept_spare(search: Search, stop: BaseException) -> bool:
     archive, program = search.archive, search.program
     spare = [search.spare[0]] if search.spare else []
     spare += [stop.x] if isinstance(stop, Interrupted) and stop.x is not None else []
-    found = [(program.project(images), images) for images in map(Images, spare)]
-    level, images = max(found, key=lambda own: -1 if own[0] is None else own[0], default=(None, 0))
-    if level is None or not isinstance(images, Images):
+    found = [(program.project(products), products) for products in map(Products, spare)]
+    level, products = max(
+        found, key=lambda own: -1 if own[0] is None else own[0], default=(None, 0)
+    )
+    if level is None or not isinstance(products, Products):
         return False
-    archive.points.append(Point.of(program, images, level, np.ones(len(program.objectives))))
+    archive.points.append(Point.of(program, products, level, np.ones(len(program.objectives))))
     archive.ceiling = max(archive.ceiling, level)
     archive.top = max(archive.top or 0.0, level)
     return True
@@ -150,7 +152,7 @@ def _at_true_level(search: Search, point: Point) -> Point:
     program, worth = search.program, point.level + 0.01
     if worth >= 1 or program.violation(search.look(point.x), worth) > 2 * program.tolerance:
         return point
-    level = program.project(Images(point.x), point.level)
+    level = program.project(Products(point.x), point.level)
     return replace(point, level=level) if level and level > worth else point
 
 
@@ -172,16 +174,16 @@ def _sdp(search: Search, relaxation: Relaxation) -> None:
 
     def project() -> None:
         for point in relaxed.points[len(archive.points) :]:
-            images = Images(relaxation.split(point.x)[0])
-            level = search.program.project(images)
+            products = Products(relaxation.split(point.x)[0])
+            level = search.program.project(products)
             if level is None:
                 raise SolverError("a relaxed point misses a constraint at r = 0.")
-            archive.points.append(Point.of(search.program, images, level, point.weights[:-1]))
+            archive.points.append(Point.of(search.program, products, level, point.weights[:-1]))
         archive.gap = relaxed.gap
         search.changed()
 
     outer = Search(lifted, relaxed, search.tolerance, search.solver, search.executor, project)
-    outer.lanes = search.lanes
+    outer.pool = search.pool
     count = len(search.program.objectives)
     if relaxed.ranges is None:
         seeds = list(relaxed.points)
@@ -205,8 +207,8 @@ def _seeded(search: Search, relaxation: Relaxation) -> Archive:
         Sandwich(search).close_level(top)
     relaxed = Archive(0.0, top=0.0, ceiling=0.0)
     for point in archive.points:
-        images = Images(relaxation.lift(point.x, point.level))
+        products = Products(relaxation.lift(point.x, point.level))
         weights = np.r_[point.weights, point.weights @ archive.ranges]
-        relaxed.points.append(Point.of(relaxation.program, images, 0.0, weights))
+        relaxed.points.append(Point.of(relaxation.program, products, 0.0, weights))
     relaxed.cuts.append(Cut.plain(np.eye(len(archive.ranges) + 1)[-1], -1.0))  # r <= 1
     return relaxed

@@ -9,38 +9,48 @@ import numpy as np
 from matrad_invrob.arrays import Vector
 from matrad_invrob.pareto.archive import Point
 from matrad_invrob.pareto.search.solves import WORTH_KEEPING, Search
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 
 _AS_GOOD = 0.4  # of the tolerance: how near to the best for its weights a twin must be
 
 
-def add_twin(search: Search, point: Point) -> bool:
+def add_rescaled(search: Search, point: Point) -> bool:
     """Store the point rescaled for r = 0, if that is proved good. Returns whether it is."""
     archive, program = search.archive, search.program
     if not (archive.ratio and point.level):
         return False
     scaled = (point.x * (1 + sign * archive.ratio * point.level) for sign in (1, -1))
-    candidates = [Images(np.clip(x, program.lower, program.upper)) for x in scaled]
-    twins = [(Point.of(program, images, 0.0, point.weights), images) for images in candidates]
-    twins.sort(key=lambda own: point.weights @ own[0].values)
-    valid = (own for own, images in twins if program.violation(images, 0.0) <= program.tolerance)
-    twin = next(valid, None)
-    if twin is None or any(np.array_equal(twin.x, p.x) and not p.level for p in archive.points):
+    candidates = [Products(np.clip(x, program.lower, program.upper)) for x in scaled]
+    rescaled_points = [
+        (Point.of(program, products, 0.0, point.weights), products) for products in candidates
+    ]
+    rescaled_points.sort(key=lambda own: point.weights @ own[0].values)
+    valid = (
+        own
+        for own, products in rescaled_points
+        if program.violation(products, 0.0) <= program.tolerance
+    )
+    rescaled = next(valid, None)
+    if rescaled is None or any(
+        np.array_equal(rescaled.x, p.x) and not p.level for p in archive.points
+    ):
         return False
     spans = np.minimum(np.ptp([p.values for p in archive.points], axis=0), archive.scales)
     least = search.certificate.least(archive.normal_of(point.weights), 0.0)
-    if point.weights @ twin.values - least > _AS_GOOD * search.tolerance * (point.weights @ spans):
+    if point.weights @ rescaled.values - least > _AS_GOOD * search.tolerance * (
+        point.weights @ spans
+    ):
         return False
-    archive.points.append(twin)
+    archive.points.append(rescaled)
     search.changed()
     return True
 
 
-def add_twin_towards(search: Search, normal: Vector) -> bool:
+def add_rescaled_towards(search: Search, normal: Vector) -> bool:
     """Store the twin that promises most in a direction, if it is worth its place."""
     archive, weights = search.archive, normal @ search.archive.frame
     values = np.array([point.profile[0] for point in archive.points]) @ weights
     values -= np.abs(values) * (archive.ratio or 0.0) * [point.level for point in archive.points]
     gain = np.min(archive.inner(0.0) @ weights) - values.min()
     is_worth = gain > WORTH_KEEPING * search.tolerance
-    return bool(is_worth) and add_twin(search, archive.points[values.argmin()])
+    return bool(is_worth) and add_rescaled(search, archive.points[values.argmin()])

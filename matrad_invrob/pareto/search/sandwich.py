@@ -6,8 +6,8 @@ from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import SolverError
 from matrad_invrob.pareto.certificate import Cell
 from matrad_invrob.pareto.geometry import SMALLEST_WEIGHT, distances
-from matrad_invrob.pareto.search.level_schedule import Ladders
-from matrad_invrob.pareto.search.rescaled_plans import add_twin_towards
+from matrad_invrob.pareto.search.level_schedule import LevelSchedule
+from matrad_invrob.pareto.search.rescaled_plans import add_rescaled_towards
 from matrad_invrob.pareto.search.solves import Request, Search
 
 _LEAST_WEIGHT = 0.6  # of the tolerance: a scaled objective's, where a point is wanted
@@ -26,7 +26,7 @@ class Sandwich:
         self.certificate = search.certificate
         self._asked: list[tuple[Vector, float]] = []
         is_staircase = self.archive.ratio is None and not search.program.is_curved
-        self._ladders = Ladders(search) if is_staircase and self.archive.top else None
+        self._schedule = LevelSchedule(search) if is_staircase and self.archive.top else None
 
     def close_gap(self) -> None:
         """Over all levels."""
@@ -37,7 +37,7 @@ class Sandwich:
             self.archive.gap = self.certificate.gap_with(self.tolerance)
             if cell.gap <= self.tolerance:
                 return
-            if not self._start_more() or self.search.lanes.is_full:
+            if not self._start_more() or self.search.pool.is_full:
                 self.search.collect()
 
     def close_level(self, level: float) -> None:
@@ -48,7 +48,7 @@ class Sandwich:
             cell = Cell(level, level, *distances(archive.framed(inner), *archive.outer(level)), 0)
             if cell.gap <= self.tolerance:
                 return
-            normals = self._normals(cell, self.search.lanes.width)
+            normals = self._normals(cell, self.search.pool.width)
             self.search.run([self._ask(normal, level, level) for normal in normals])
 
     def _start_more(self) -> bool:
@@ -57,7 +57,7 @@ class Sandwich:
             climbed = [(normal, self._climb(cell, normal)) for normal in self._normals(cell)]
             wishes = [(n, self._level_for(cell, n)) for n, started in climbed if started is None]
             for normal, level in wishes:
-                if level is not None and (level or not add_twin_towards(self.search, normal)):
+                if level is not None and (level or not add_rescaled_towards(self.search, normal)):
                     serves = level <= cell.low or self.archive.ratio is not None
                     matched = max(level, cell.high) if serves else None
                     self.search.start(self._ask(normal, level, matched))
@@ -67,11 +67,11 @@ class Sandwich:
 
     def _climb(self, cell: Cell, normal: Vector) -> int | None:
         """Start what the ladders wish for, and say how much; None if they are of no help."""
-        if self._ladders is None:
+        if self._schedule is None:
             return None
         is_slight = (normal < _LEAST_WEIGHT * self.tolerance) & (self.archive.edges is None)
         edge = np.where(is_slight, 0.0, normal) if is_slight.any() else None
-        if (requests := self._ladders.wishes(cell, normal, edge)) is None:
+        if (requests := self._schedule.wishes(cell, normal, edge)) is None:
             return None
         for request in requests:
             self.search.start(request)

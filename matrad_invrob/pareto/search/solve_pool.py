@@ -31,7 +31,7 @@ class _Lane(Generic[Tag]):
     is_called_off: bool = False
 
 
-class Lanes(Generic[Tag]):
+class SolvePool(Generic[Tag]):
     """Jobs on an executor, whose results come in turn; or on threads; or else one at a time."""
 
     def __init__(self, executor: Executor | None, use_threads: bool) -> None:

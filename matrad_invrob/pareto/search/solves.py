@@ -12,12 +12,12 @@ from matrad_invrob.errors import SolverError
 from matrad_invrob.monitor import stage
 from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.pareto.certificate import Certificate
-from matrad_invrob.pareto.search.solve_pool import Job, Lanes
+from matrad_invrob.pareto.search.solve_pool import Job, SolvePool
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.proofs.cuts import Cut
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.interior.backend import InteriorPoint
-from matrad_invrob.solvers.working_set.near_active import Screen
+from matrad_invrob.solvers.working_set.near_active import NearActiveRows
 from matrad_invrob.solvers.working_set.selection import Hint
 from matrad_invrob.solvers.working_set.solver import Accuracy, EnoughError, Solution, Solver
 
@@ -55,11 +55,13 @@ class Search:
 
     def __post_init__(self) -> None:
         self.certificate = Certificate(self.archive)
-        self._screen = None if self.executor else Screen(self.program)
+        self._near_active = None if self.executor else NearActiveRows(self.program)
         is_large = self.solver.backend is InteriorPoint and self.program.size >= _THREADS_FROM
-        self.lanes: Lanes[tuple[Request, Screen | None]] = Lanes(self.executor, is_large)
+        self.pool: SolvePool[tuple[Request, NearActiveRows | None]] = SolvePool(
+            self.executor, is_large
+        )
         self.spare: Hint | None = None
-        typical = Images(self.program.typical)
+        typical = Products(self.program.typical)
         self.sizes = np.array(
             [max(term.magnitude(typical) for term in terms) for terms in self.program.objectives]
         )
@@ -68,9 +70,9 @@ class Search:
         """Note a valid point, to hand out if the search is stopped before it has a good one."""
         self.spare, self.solver = (x, level), self.solver.no_longer_waiting()
 
-    def look(self, x: Vector) -> Images:
-        """The cheapest images of a point: a miss in them is one, but they may overlook some."""
-        return self._screen.look(x) if self._screen else Images(x)
+    def look(self, x: Vector) -> Products:
+        """The cheapest products of a point: a miss in them is one, but they may overlook some."""
+        return self._near_active.look(x) if self._near_active else Products(x)
 
     def words(self, level: float) -> str:
         """How far the search is, when it solves at a level."""
@@ -95,51 +97,54 @@ class Search:
     @property
     def running(self) -> list[Request]:
         """The requests that were started, and are not recorded yet."""
-        return [request for request, _ in self.lanes.running]
+        return [request for request, _ in self.pool.running]
 
-    def _job(self, request: Request) -> tuple[Screen | None, Job]:
-        screen, hints = self._screen and self._screen.fork(), self._neighbours(request)
-        return screen, partial(_solve, self.program, request, hints, screen)
+    def _job(self, request: Request) -> tuple[NearActiveRows | None, Job]:
+        near_active, hints = (
+            self._near_active and self._near_active.fork(),
+            self._neighbours(request),
+        )
+        return near_active, partial(_solve, self.program, request, hints, near_active)
 
     def start(self, request: Request) -> None:
         """Have a request at a feasible level solved, as soon as a lane is free."""
-        while self.lanes.is_full:
+        while self.pool.is_full:
             self.collect()
-        screen, job = self._job(request)
+        near_active, job = self._job(request)
         with stage(self.words(request.level)):
-            self.lanes.start((request, screen), job, self.solver)
+            self.pool.start((request, near_active), job, self.solver)
 
     def collect(self) -> None:
         """Wait for the next solution, and record it."""
-        (request, screen), solution = self.lanes.take(self.solver)
-        self._record(request, screen, solution)
+        (request, near_active), solution = self.pool.take(self.solver)
+        self._record(request, near_active, solution)
 
     def run(self, requests: Sequence[Request]) -> None:
         """Solve requests at feasible levels."""
         for request in requests:
             self.start(request)
-            if self.lanes.is_full:
+            if self.pool.is_full:
                 self.collect()
-        while self.lanes.running:
+        while self.pool.running:
             self.collect()
 
     def try_top(self, request: Request) -> None:
         """Solve on this thread. If the level is feasible, it becomes the largest known."""
-        screen, job = self._job(request)
+        near_active, job = self._job(request)
         with stage(self.words(request.level)):
             solution = job(self.solver)
         if solution is not None or request.level == self.archive.top:
             self.archive.top = request.level
-            self._record(request, screen, solution)
+            self._record(request, near_active, solution)
 
     def _record(
-        self, request: Request, screen: Screen | None, solution: Solution | Cut | None
+        self, request: Request, near_active: NearActiveRows | None, solution: Solution | Cut | None
     ) -> None:
         if solution is None:
             raise SolverError(f"r = {request.level:.6g} was found both feasible and infeasible.")
         archive, level = self.archive, request.level
-        if self._screen and screen:
-            self._screen.join(screen)
+        if self._near_active and near_active:
+            self._near_active.join(near_active)
         archive.cuts.append(cut := solution if isinstance(solution, Cut) else solution.cut)
         if archive.ranges is not None:
             self.cut_to_the_edge(cut)
@@ -147,7 +152,7 @@ class Search:
             return
         known = any(p.level >= level and np.array_equal(p.x, solution.x) for p in archive.points)
         if not request.for_cut or (not known and self._gains(request, solution)):
-            point = Point.of(self.program, Images(solution.x), level, request.weights)
+            point = Point.of(self.program, Products(solution.x), level, request.weights)
             archive.points.append(point)
         self.changed()
 
@@ -190,12 +195,16 @@ def _direction(weights: Vector) -> Vector:
 
 
 def _solve(
-    program: Program, request: Request, hints: Sequence[Hint], screen: Screen | None, solver: Solver
+    program: Program,
+    request: Request,
+    hints: Sequence[Hint],
+    near_active: NearActiveRows | None,
+    solver: Solver,
 ) -> Solution | Cut | None:
     """One solve, without the multipliers, which would drag the program back from a worker."""
     try:
         solution = solver.solve(
-            program, request.weights, request.level, request.accuracy, hints, screen
+            program, request.weights, request.level, request.accuracy, hints, near_active
         )
     except EnoughError as enough:
         return enough.cut

@@ -86,7 +86,7 @@ def _note_motion(regions: Regions, goals: Sequence[Goal]) -> None:
         if empty := {goal.structure: None for goal in goals if not len(moved.of(goal))}:
             warn(f"{', '.join(empty)}: no voxels in CT phase {phase + 1}, so no goal holds there.")
         for goal in goals:
-            if goal.mark in EXPECTED and not np.array_equal(moved.own(goal), regions.own(goal)):
+            if goal.mode in EXPECTED and not np.array_equal(moved.own(goal), regions.own(goal)):
                 expected[goal.structure] = None
     if expected:
         warn(

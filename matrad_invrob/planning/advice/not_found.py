@@ -13,19 +13,19 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import GoalStatus, goal_statuses, is_met
 from matrad_invrob.planning.voxel_search import Attempt
 from matrad_invrob.program.reductions import Ranked
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.working_set.solver import SIGN_SHARE, Solver
 
 
 def explain_not_found(attempt: Attempt, solver: Solver, level: float) -> str:
     """The nearest plan against each goal. The goals are impossible only if a relaxation is."""
-    problem, images = attempt.problem.as_written, Images(attempt.x)
-    statuses = goal_statuses(problem, images, level)
+    problem, products = attempt.problem.as_written, Products(attempt.x)
+    statuses = goal_statuses(problem, products, level)
     where = f" at r = {level:g}" if level else ", even at r = 0"
     head = [f"a plan that keeps all bounds was not found{where}. One may exist."]
     relaxed = relaxation(problem)
     with stage("looking for a proof that no plan exists"):
-        if relaxed.has_convex_bounds and relaxed.program.violation(images, level) > 0:
+        if relaxed.has_convex_bounds and relaxed.program.violation(products, level) > 0:
             loosest = solver.loosen(relaxed.program, level, [(attempt.x, level)], SIGN_SHARE)
             if loosest.cut.own[1] > relaxed.program.tolerance:
                 head = [
@@ -33,7 +33,7 @@ def explain_not_found(attempt: Attempt, solver: Solver, level: float) -> str:
                     "relaxation of the dose-volume goals:",
                     *conflicting(relaxed, solver, level),
                 ]
-    verdicts = [_verdict(attempt, number, s, images, level) for number, s in enumerate(statuses)]
+    verdicts = [_verdict(attempt, number, s, products, level) for number, s in enumerate(statuses)]
     pairs = list(zip(statuses, verdicts, strict=True))
     rows = [f"  {s.label}: {s.figures[1]:.2f} {s.unit}, {verdict}" for s, verdict in pairs]
     missed = "; ".join(status.label for status, verdict in pairs if verdict != "met")
@@ -42,12 +42,14 @@ def explain_not_found(attempt: Attempt, solver: Solver, level: float) -> str:
 
 
 def _verdict(
-    attempt: Attempt, number: int, status: GoalStatus, images: Images, level: float
+    attempt: Attempt, number: int, status: GoalStatus, products: Products, level: float
 ) -> str:
     """A dose-volume figure may be met at a level, and yet be missed on the way there."""
     if not status.met[1]:
         return "missed"
-    misses = (part.value(images, at) for part in attempt.problem.parts(number) for at in (0, level))
+    misses = (
+        part.value(products, at) for part in attempt.problem.parts(number) for at in (0, level)
+    )
     return "met" if all(map(is_met, misses)) else "met, but not on one choice of voxels from r = 0"
 
 
@@ -73,8 +75,8 @@ def relaxation(problem: Problem) -> Problem:
                 replace(bound, measure=measure, upper=True, dose=most, delta=0.0, dose_volume=None)
             )
     relaxed = copy.copy(problem)
-    relaxed.bounds, relaxed.aims = tuple(bounds), ()
-    for name in ("bound_terms", "separate_program", "program", "_weights", "_aim_terms"):
+    relaxed.bounds, relaxed.axes = tuple(bounds), ()
+    for name in ("bound_functions", "separate_program", "program", "_weights", "_axis_functions"):
         vars(relaxed).pop(name, None)
     vars(relaxed)["is_penalised"] = False
     return relaxed
@@ -85,10 +87,10 @@ def _furthest(problem: Problem, bound: Bound) -> np.ndarray:
     each = np.full(problem.model.grid.size, np.inf if bound.upper else 0.0)
     errors = problem.protocol.uncertainty.relative_for
     for other in () if problem.moves else problem.bounds:  # else they hold on other voxels
-        is_alike = (other.upper, other.nominal, other.mark) == (
+        is_alike = (other.upper, other.nominal, other.mode) == (
             bound.upper,
             bound.nominal,
-            bound.mark,
+            bound.mode,
         )
         covers = errors(other.structure) >= errors(bound.structure)
         if other.measure.is_voxelwise and is_alike and covers:

@@ -14,14 +14,14 @@ from matrad_invrob.program.terms import Term
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """Multipliers of some rows of one term (of all, for a tail), for one of its spreads.
+    """Multipliers of some rows of one term (of all, for a tail), for one of its perturbations.
 
     Those of a composite are its ``parts``: a tuple of them for each member or option.
     """
 
     term: Function
     objective: int | None
-    variant: int
+    scenario: int
     positions: Indices
     values: Vector
     total: float  # the multiplier of the term as a whole
@@ -91,7 +91,7 @@ def _of_term(term: Term, given: Multipliers, level: float) -> Minorant:
     index, squares = term.index[given.positions], dot(values, values)
     parts, squared = [], len(term.ratios) > 1
     for side, own in zip(term.sides, shares * values, strict=False):
-        for operator, factor in side.at(level, given.variant):
+        for operator, factor in side.at(level, given.scenario):
             row = size = factor * operator.transpose(index, own)
             if operator.unsigned is not operator:
                 size = factor * operator.unsigned.transpose(index, np.abs(own))

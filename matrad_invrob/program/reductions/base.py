@@ -44,12 +44,12 @@ class Hinged(Reduction):
         """The most that one of so many rows can count."""
 
     @abstractmethod
-    def knee(self, rows: Vector) -> float:
+    def cvar_threshold(self, rows: Vector) -> float:
         """The value above which rows count."""
 
     def support(self, rows: Vector) -> Vector:
         """The weights with which these rows count."""
-        return np.where(rows > self.knee(rows), self.cap(len(rows)), 0.0)
+        return np.where(rows > self.cvar_threshold(rows), self.cap(len(rows)), 0.0)
 
     def value(self, rows: Vector) -> float:
         weights = self.support(rows)
@@ -59,14 +59,14 @@ class Hinged(Reduction):
 class Expansion(NamedTuple):
     """A function of the rows to second order. Only the rows at ``positions`` take part.
 
-    Its Hessian is ``diag(bend) - dent * outer(slope, slope)``.
+    Its Hessian is ``diag(diagonal) - rank_one * outer(slope, slope)``.
     """
 
     value: float
     positions: Indices
     slope: Vector
-    bend: Vector | float
-    dent: float = 0.0
+    diagonal: Vector | float
+    rank_one: float = 0.0
 
 
 class Smooth(Reduction):

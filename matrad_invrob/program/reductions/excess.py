@@ -12,7 +12,7 @@ class Excess(Hinged):
     def cap(self, count: int) -> float:
         return 1 / count
 
-    def knee(self, rows: Vector) -> float:
+    def cvar_threshold(self, rows: Vector) -> float:
         return self.threshold
 
     def admissible(self, values: Vector, total: float) -> tuple[Vector, float]:

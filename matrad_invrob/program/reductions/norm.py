@@ -29,5 +29,5 @@ class RootMeanSquare(Smooth):
 
     def expansion(self, rows: Vector, softness: float) -> Expansion:
         positions = np.arange(len(rows)) if self.signed else np.flatnonzero(rows > self.threshold)
-        misses, bend = rows[positions] - self.threshold, 2 / self.count
-        return Expansion(dot(misses, misses) / self.count, positions, bend * misses, bend)
+        misses, diagonal = rows[positions] - self.threshold, 2 / self.count
+        return Expansion(dot(misses, misses) / self.count, positions, diagonal * misses, diagonal)

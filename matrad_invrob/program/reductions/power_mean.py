@@ -41,8 +41,8 @@ class PowerMean(Smooth):
         sizes, steepness = sizes[positions], abs(self.exponent - 1)
         mean = power_mean(sizes, self.exponent, self.count)
         slope = (sizes / mean) ** (self.exponent - 1) / self.count
-        dent = steepness / mean if mean else 0.0
-        return Expansion(self._sign * mean, positions, slope, steepness * slope / sizes, dent)
+        rank_one = steepness / mean if mean else 0.0
+        return Expansion(self._sign * mean, positions, slope, steepness * slope / sizes, rank_one)
 
 
 def power_mean(sizes: Vector, exponent: float, count: int) -> float:

@@ -17,13 +17,16 @@ class Tail(Hinged):
     def cap(self, count: int) -> float:
         return 1 / (count * self.share)
 
-    def knee(self, rows: Vector) -> float:
+    def cvar_threshold(self, rows: Vector) -> float:
         rank = max(0, len(rows) - int(np.ceil(len(rows) * self.share)))
         return float(np.partition(rows, rank)[rank])
 
     def support(self, rows: Vector) -> Vector:
-        knee = self.knee(rows)
-        weights, tied = np.where(rows > knee, self.cap(len(rows)), 0.0), rows == knee
+        cvar_threshold = self.cvar_threshold(rows)
+        weights, tied = (
+            np.where(rows > cvar_threshold, self.cap(len(rows)), 0.0),
+            rows == cvar_threshold,
+        )
         weights[tied] = (1 - weights.sum()) / tied.sum()
         return weights
 

@@ -34,5 +34,5 @@ class Trimmed(Smooth):
 
     def expansion(self, rows: Vector, softness: float) -> Expansion:
         positions = self._missing(rows)
-        misses, bend = rows[positions] - self.threshold, 2 / self.count
-        return Expansion(dot(misses, misses) / self.count, positions, bend * misses, bend)
+        misses, diagonal = rows[positions] - self.threshold, 2 / self.count
+        return Expansion(dot(misses, misses) / self.count, positions, diagonal * misses, diagonal)

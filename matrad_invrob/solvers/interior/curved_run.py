@@ -8,7 +8,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector, dot
 from matrad_invrob.solvers.backend import Answer, LinearProgram
-from matrad_invrob.solvers.interior.linearisation import Bearing, Hessian
+from matrad_invrob.solvers.interior.linearisation import Hessian, Linearisation
 from matrad_invrob.solvers.interior.run import COLD_INSIDE, Effort, Point, Run
 
 _CURVED_SHARE = 0.3  # of the barrier, against the variables': the rows need room to bend
@@ -48,18 +48,18 @@ class CurvedRun(Run):
         self.sizes[places] = self.curves.sizes
         self.share[places] += _CURVED_SHARE * self.width / len(self.curves.rows)
 
-    def _bear(self, v: Vector) -> Bearing:
+    def _bear(self, v: Vector) -> Linearisation:
         here = self.curves.here
         if here is None or not np.array_equal(here.v, v[: self.width]):
-            self._take(here := Bearing(self.curves, v))
+            self._take(here := Linearisation(self.curves, v))
         return here
 
-    def _take(self, bearing: Bearing) -> None:
+    def _take(self, linearisation: Linearisation) -> None:
         """Put the tangents at a new iterate into the program."""
-        self.curves.move_to(bearing)
-        self.matrix.dense.replace(self.curves.places, bearing.gradients)
-        along = np.einsum("rj,j->r", bearing.gradients, bearing.v)
-        self.lp.bounds[self.curves.places] = along - bearing.values
+        self.curves.move_to(linearisation)
+        self.matrix.dense.replace(self.curves.places, linearisation.gradients)
+        along = np.einsum("rj,j->r", linearisation.gradients, linearisation.v)
+        self.lp.bounds[self.curves.places] = along - linearisation.values
 
     def _over(self, x: Vector) -> Vector:
         self._bear(x)
@@ -118,16 +118,16 @@ class CurvedRun(Run):
         point, places = self.point, self.curves.places
         here, direction = self._bear(point.v), step.v[: self.width]
         assert self.system.hessian is not None
-        bend = dot(direction, self.system.hessian.times(direction))
+        diagonal = dot(direction, self.system.hessian.times(direction))
         along = np.einsum("rj,j->r", here.gradients, direction)
         for remaining in reversed(range(_BACKTRACKS)):
-            there = Bearing(self.curves, point.v + primal * step.v)
+            there = Linearisation(self.curves, point.v + primal * step.v)
             self._lost = self._loss(
                 there.values - here.values - primal * along,
                 point.slack[places] + primal * step.slack[places],
                 point.dual[places] + dual * step.dual[places],
             )
-            allowed = _PREDICTED * primal * bend + _GRANTED * dot(point.slack, point.dual)
+            allowed = _PREDICTED * primal * diagonal + _GRANTED * dot(point.slack, point.dual)
             if self._lost <= allowed or not remaining:
                 break
             cut = np.nan_to_num(_PREDICTED * np.sqrt(allowed / self._lost))

@@ -31,13 +31,13 @@ class Placed(NamedTuple):
     weight: float
 
 
-class Sheet:
+class HessianBlock:
     """The pieces whose operators share a lift or a core. Each is fetched and multiplied by once."""
 
     def __init__(self, placed: Sequence[Placed]) -> None:
         self.placed = placed
-        self.operators = list({op: None for p in placed for op in p.local.piece.operators})
-        indices = [p.local.piece.term.index[p.local.positions] for p in placed]
+        self.operators = list({op: None for p in placed for op in p.local.smooth.operators})
+        indices = [p.local.smooth.term.index[p.local.positions] for p in placed]
         active, rank = _ranked(indices, self.operators[0].shape[0])
         self.places, self.count = [rank[index] for index in indices], len(active)
         lifts = {own: self._lift(own, active) for own in {op.lift for op in self.operators}}
@@ -59,19 +59,19 @@ class Sheet:
             return selection(active, self.operators[0].shape[0])
         is_read = np.zeros(self.count, bool)
         for entry, places in zip(self.placed, self.places, strict=True):
-            is_read[places] |= any(op.lift == rows_of for op in entry.local.piece.operators)
+            is_read[places] |= any(op.lift == rows_of for op in entry.local.smooth.operators)
         rows = rows_of(active[is_read])
         starts = rows.indptr[np.r_[0, np.cumsum(is_read)]]
         return sp.csr_array((rows.data, rows.indices, starts), (self.count, rows.shape[1]))
 
     def _numbers(self, local: Local) -> list[int]:
-        return [self.operators.index(operator) for operator in local.piece.operators]
+        return [self.operators.index(operator) for operator in local.smooth.operators]
 
-    def _images(self, x: Matrix) -> list[Matrix]:
+    def _products(self, x: Matrix) -> list[Matrix]:
         """The product of each operator's rows with a vector, or with a few."""
-        images = [core @ x for core in self.cores]
+        products = [core @ x for core in self.cores]
         pairs = zip(self.lifts, self.core_of, strict=True)
-        return [images[k] if lift is None else lift @ images[k] for lift, k in pairs]
+        return [products[k] if lift is None else lift @ products[k] for lift, k in pairs]
 
     def _transposed(self, forces: Mapping[int, Vector]) -> Vector:
         """The sum of the operators' rows, weighed by a vector for each operator's number."""
@@ -101,24 +101,24 @@ class Sheet:
             for a, first in enumerate(numbers):
                 for b, second in enumerate(numbers):
                     if first >= second:
-                        bend = sum(weights * mix[a] * mix[b] for weights, mix in layers)
-                        pairs[first, second][places] += duals[row] * weight * bend
+                        diagonal = sum(weights * mix[a] * mix[b] for weights, mix in layers)
+                        pairs[first, second][places] += duals[row] * weight * diagonal
         self.pairs = dict(pairs)
 
     def changes(self, x: Vector) -> Iterator[tuple[Placed, Matrix]]:
         """For each piece, the products of its operators' rows with a vector."""
-        images = self._images(x)
+        products = self._products(x)
         for placed, places in zip(self.placed, self.places, strict=True):
-            yield placed, np.array([images[k][places] for k in self._numbers(placed.local)])
+            yield placed, np.array([products[k][places] for k in self._numbers(placed.local)])
 
     def times(self, x: Vector) -> Vector:
         """The Hessian times a vector."""
-        images = self._images(x)
-        forces = np.zeros((len(images), self.count))
-        for (first, second), bend in self.pairs.items():
-            forces[first] += bend * images[second]
+        products = self._products(x)
+        forces = np.zeros((len(products), self.count))
+        for (first, second), diagonal in self.pairs.items():
+            forces[first] += diagonal * products[second]
             if first != second:
-                forces[second] += bend * images[first]
+                forces[second] += diagonal * products[first]
         return self._transposed(dict(enumerate(forces)))
 
     def root(self, probes: Matrix, columns: Indices, dtype: type) -> Matrix:
@@ -127,14 +127,14 @@ class Sheet:
         Rows are sampled by their squared products with ``probes``, variables x a few.
         """
         count, size = len(self.operators), self.count
-        images = [image.astype(np.float32) for image in self._images(probes)]
+        products = [image.astype(np.float32) for image in self._products(probes)]
         # Column j of a voxel's factor makes one row from that voxel's rows in all the operators.
         factors = _factorised(self.pairs, count)
         squares = np.zeros((count, size))
         for layer in {layer for _, layer in factors}:
-            parts = [(f, images[number]) for (number, k), f in factors.items() if k == layer]
-            products = sum(f.astype(np.float32)[:, None] * image for f, image in parts)
-            squares[layer] = np.einsum("vp,vp->v", products, products)
+            parts = [(f, products[number]) for (number, k), f in factors.items() if k == layer]
+            mixed = sum(f.astype(np.float32)[:, None] * image for f, image in parts)
+            squares[layer] = np.einsum("vp,vp->v", mixed, mixed)
         wanted = max(_FEWEST_SAMPLED, _SAMPLED * len(columns))
         chosen, chances = _sample(squares.ravel() ** _FLATTENING, wanted)
         layers, voxels = np.divmod(chosen, size)
@@ -177,11 +177,11 @@ def _factorised(pairs: dict[tuple[int, int], Vector], count: int) -> dict[tuple[
     return factors
 
 
-def sheets_of(placed: Sequence[Placed]) -> list[Sheet]:
+def blocks_of(placed: Sequence[Placed]) -> list[HessianBlock]:
     """The pieces that touch any row, sorted onto sheets."""
     groups: list[tuple[set[object], list[Placed]]] = []
     for entry in placed:
-        operators = entry.local.piece.operators
+        operators = entry.local.smooth.operators
         if len(entry.local.positions) and operators:
             shared: set[object] = {(op.lift, op.shape[0]) for op in operators}
             shared |= {(op.core, op.shape[0]) for op in operators}
@@ -189,7 +189,7 @@ def sheets_of(placed: Sequence[Placed]) -> list[Sheet]:
             groups = [group for group in groups if not group[0] & shared]
             members = [member for _, own in joined for member in own]
             groups.append((shared.union(*(own for own, _ in joined)), [*members, entry]))
-    return [Sheet(members) for _, members in groups]
+    return [HessianBlock(members) for _, members in groups]
 
 
 def _ranked(indices: Sequence[Indices], size: int) -> tuple[Indices, Indices]:

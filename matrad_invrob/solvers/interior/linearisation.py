@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
-from matrad_invrob.program.terms import Images
-from matrad_invrob.solvers.interior.hessian_blocks import Placed, Sheet, sheets_of
+from matrad_invrob.program.terms import Products
+from matrad_invrob.solvers.interior.hessian_blocks import HessianBlock, Placed, blocks_of
 from matrad_invrob.solvers.interior.smooth_terms import CurvedRow, Local
 from matrad_invrob.solvers.variables import Variable
 
@@ -34,7 +34,7 @@ class Curves:
         numbers = {head: number for number, head in enumerate(dict.fromkeys(heads))}
         self.families = np.array([numbers[head] for head in heads])
         self.worths = np.array([(row.ceiling and row.ceiling.worth) or 0.0 for row in rows])
-        self.here: Bearing | None = None  # at the iterate
+        self.here: Linearisation | None = None  # at the iterate
 
     def whole(self, v: Vector) -> Vector:
         """The x in a vector of the restricted program."""
@@ -42,11 +42,11 @@ class Curves:
         x[self.columns] = v[: len(self.columns)]
         return x
 
-    def move_to(self, bearing: "Bearing") -> None:
+    def move_to(self, linearisation: "Linearisation") -> None:
         """Take a new iterate."""
-        self.here = bearing
-        for local, _, _ in bearing.placed:
-            local.piece.move_to(local)
+        self.here = linearisation
+        for local, _, _ in linearisation.placed:
+            local.smooth.move_to(local)
 
     def sharpen(self, duals: Vector, allowed: float) -> None:
         """Make the pieces less soft, until together they blur the cost by no more than allowed."""
@@ -54,20 +54,23 @@ class Curves:
         blurred = [entry for entry in self.here.placed if entry.local.blur > 0]
         if sum(duals[row] * weight * local.blur for local, row, weight in blurred) > allowed:
             for local, row, weight in blurred:
-                local.piece.sharpen(allowed / len(blurred) / (duals[row] * weight))
+                local.smooth.sharpen(allowed / len(blurred) / (duals[row] * weight))
 
 
-class Bearing:
+class Linearisation:
     """The curved rows at one point: values at once, and derivatives when they are asked for."""
 
     def __init__(self, curves: Curves, v: Vector) -> None:
         self.curves, self.v, slots = curves, v[: curves.width].copy(), curves.slots
-        self.images = Images(curves.whole(v))
+        self.products = Products(curves.whole(v))
         self.placed: list[Placed] = []
         self.divisors = np.array([v[slots[r.divisor]] if r.divisor else 1.0 for r in curves.rows])
         self.quotients, self.values = np.zeros((2, len(curves.rows)))
         for number, (row, divisor) in enumerate(zip(curves.rows, self.divisors, strict=True)):
-            own = [Placed(Local(p, self.images), number, p.weight / divisor) for p in row.pieces]
+            own = [
+                Placed(Local(p, self.products), number, p.weight / divisor)
+                for p in row.smooth_terms
+            ]
             self.placed += own
             squares = sum(weight * v[slots[key]] ** 2 for key, weight in row.squares.items())
             self.quotients[number] = squares / divisor + sum(p.weight * p.local.value for p in own)
@@ -76,16 +79,16 @@ class Bearing:
             self.values[number] = self.quotients[number] + linear - ceiling - row.limit + row.margin
 
     @cached_property
-    def sheets(self) -> list[Sheet]:
+    def blocks(self) -> list[HessianBlock]:
         """The rows of the matrices that the pieces touch here."""
-        return sheets_of(self.placed)
+        return blocks_of(self.placed)
 
     @cached_property
     def x_gradients(self) -> Matrix:
         """Rows x all columns of x."""
         gradients = np.zeros((len(self.values), self.curves.size))
-        for sheet in self.sheets:
-            sheet.add_gradients(gradients)
+        for block in self.blocks:
+            block.add_gradients(gradients)
         return gradients
 
     @cached_property
@@ -119,11 +122,11 @@ class Bearing:
             [step[slots[row.divisor]] if row.divisor else 0 for row in self.curves.rows]
         )
         gains = gains - duals * grown / self.divisors
-        changes = {p.local: c for s in self.sheets for p, c in s.changes(self.curves.whole(step))}
+        changes = {p.local: c for s in self.blocks for p, c in s.changes(self.curves.whole(step))}
         for local, row, weight in self.placed:
             force, gain = weight * duals[row], weight * gains[row]
-            own = changes.get(local, np.zeros((len(local.piece.operators), len(local.positions))))
-            local.piece.follow(
+            own = changes.get(local, np.zeros((len(local.smooth.operators), len(local.positions))))
+            local.smooth.follow(
                 share, local.positions, local.duals_after(own, force, gain), force + gain
             )
 
@@ -131,34 +134,40 @@ class Bearing:
 class Hessian:
     """The Hessian of the curved rows, each times its multiplier."""
 
-    def __init__(self, bearing: Bearing, duals: Vector) -> None:
-        self.bearing, self.curves, slots = bearing, bearing.curves, bearing.curves.slots
-        for sheet in bearing.sheets:
-            sheet.weigh(duals)
-        self.diagonal, self.dents = np.zeros(self.curves.width), np.zeros(len(duals))
-        for local, number, weight in bearing.placed:
-            self.dents[number] += duals[number] * local.dent / weight
+    def __init__(self, linearisation: Linearisation, duals: Vector) -> None:
+        self.linearisation, self.curves, slots = (
+            linearisation,
+            linearisation.curves,
+            linearisation.curves.slots,
+        )
+        for block in linearisation.blocks:
+            block.weigh(duals)
+        self.diagonal, self.rank_ones = np.zeros(self.curves.width), np.zeros(len(duals))
+        for local, number, weight in linearisation.placed:
+            self.rank_ones[number] += duals[number] * local.rank_one / weight
         # A divisor is coupled to all in its numerator. Rows without one point at slot 0 in vain.
         self.divided = np.array([slots[r.divisor] if r.divisor else 0 for r in self.curves.rows])
         self.couplings = np.zeros(len(duals))
         for number, row in enumerate(self.curves.rows):
-            force = duals[number] / bearing.divisors[number]
+            force = duals[number] / linearisation.divisors[number]
             for key, weight in row.squares.items():
                 self.diagonal[slots[key]] += 2 * force * weight
             if row.divisor:
                 self.couplings[number] = force
-                bend = 2 * force * bearing.quotients[number] / bearing.divisors[number]
-                self.diagonal[slots[row.divisor]] += bend
+                diagonal = (
+                    2 * force * linearisation.quotients[number] / linearisation.divisors[number]
+                )
+                self.diagonal[slots[row.divisor]] += diagonal
 
     def times(self, v: Vector) -> Vector:
         """The exact product."""
-        curves, numerators = self.curves, self.bearing.numerators
+        curves, numerators = self.curves, self.linearisation.numerators
         along, x = numerators @ v, curves.whole(v)
         product = self.diagonal * v
-        product -= (self.dents * along + self.couplings * v[self.divided]) @ numerators
+        product -= (self.rank_ones * along + self.couplings * v[self.divided]) @ numerators
         product -= np.bincount(self.divided, self.couplings * along, len(v))
-        for sheet in self.bearing.sheets:
-            product[: len(curves.columns)] += sheet.times(x)[curves.columns]
+        for block in self.linearisation.blocks:
+            product[: len(curves.columns)] += block.times(x)[curves.columns]
         return product
 
     def roots(self, probes: Matrix, dtype: type) -> list[Matrix]:
@@ -168,4 +177,4 @@ class Hessian:
         """
         columns, whole = self.curves.columns, np.zeros((self.curves.size, probes.shape[1]))
         whole[columns] = probes[: len(columns)]
-        return [sheet.root(whole, columns, dtype) for sheet in self.bearing.sheets]
+        return [block.root(whole, columns, dtype) for block in self.linearisation.blocks]

@@ -8,7 +8,7 @@ import numpy as np
 from matrad_invrob.arrays import Indices, Matrix, Vector, dot
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.reductions import Smooth
-from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.program.terms import Products, Term
 from matrad_invrob.solvers.variables import Variable
 
 _FIRST_SOFTNESS = 0.005  # of the largest row: about the noise of a good plan's target dose
@@ -16,23 +16,23 @@ _LEAST_SOFTNESS = 1e-12
 _MOST_SHARPENING = 0.3  # in one step; Newton's method cannot follow a faster one
 
 
-class Piece:
-    """``weight`` times one spread of a smooth term at a level, or times its square if a root.
+class SmoothTerm:
+    """``weight`` times one perturbation of a smooth term at a level, or times its square if a root.
 
     Where rows have rivals, ``max(a, b)`` is rounded to ``(a + b) / 2 + hypot((a - b) / 2, s)``
     with a softness s that falls with the gap. The Hessian of that uses a dual estimate of each
     kink's slope, as Chan, Golub and Mulet (1999) do, since the plain one misleads for a small s.
     """
 
-    def __init__(self, term: Term, variant: int, level: float, weight: float = 1.0) -> None:
+    def __init__(self, term: Term, scenario: int, level: float, weight: float = 1.0) -> None:
         assert isinstance(term.reduction, Smooth)
-        self.term, self.variant, self.level, self.weight = term, variant, level, weight
+        self.term, self.scenario, self.level, self.weight = term, scenario, level, weight
         self.reduction: Smooth = term.reduction
-        sides = [dict(side.at(level, variant)) for side in term.sides]
+        sides = [dict(side.at(level, scenario)) for side in term.sides]
         self.operators = list({operator: None for side in sides for operator in side})
         self.factors = np.array([[side.get(op, 0.0) for op in self.operators] for side in sides])
         self.softness: float | None = None
-        self.leanings: list[Vector] = []  # the dual estimates, from -1 to 1
+        self.kink_duals: list[Vector] = []  # the dual estimates, from -1 to 1
         self.local: Local | None = None  # at the iterate
         # The multipliers of its rows, sides x rows, and of itself. They follow the dual steps: the
         # gradient at the iterate would do only once that is centred far more exactly than needed.
@@ -41,10 +41,10 @@ class Piece:
     def move_to(self, local: "Local") -> None:
         """Take a new iterate."""
         if self.local is None:
-            self.leanings = [0.9 * half / radius for half, radius in local.kinks]
+            self.kink_duals = [0.9 * half / radius for half, radius in local.kinks]
         elif local is not self.local:
-            steps = zip(self.leanings, self.local.kinks, local.kinks, strict=True)
-            self.leanings = [
+            steps = zip(self.kink_duals, self.local.kinks, local.kinks, strict=True)
+            self.kink_duals = [
                 np.clip((half + (1 - old * half / radius) * (new - half)) / radius, -1, 1)
                 for old, (half, radius), (new, _) in steps
             ]
@@ -78,25 +78,25 @@ class Piece:
         total = 0.0 if is_root else self._total
         positions = np.flatnonzero(used)
         return Multipliers(
-            self.term, None, self.variant, positions, duals.sum(axis=0), total, shares
+            self.term, None, self.scenario, positions, duals.sum(axis=0), total, shares
         )
 
 
 class Local:
     """A piece to second order at a point, without its weight."""
 
-    def __init__(self, piece: Piece, images: Images) -> None:
-        self.piece = piece
-        rows, *rivals = sides = piece.term.contenders(images, piece.level, piece.variant)
-        if piece.softness is None:
-            piece.softness = _FIRST_SOFTNESS * (float(np.abs(rows).max(initial=0.0)) or 1.0)
+    def __init__(self, smooth: SmoothTerm, products: Products) -> None:
+        self.smooth = smooth
+        rows, *rivals = sides = smooth.term.side_rows(products, smooth.level, smooth.scenario)
+        if smooth.softness is None:
+            smooth.softness = _FIRST_SOFTNESS * (float(np.abs(rows).max(initial=0.0)) or 1.0)
         self.kinks: list[tuple[Vector, Vector]] = []
         for rival in rivals:
             half = (rows - rival) / 2
-            self.kinks.append((half, radius := np.hypot(half, piece.softness)))
+            self.kinks.append((half, radius := np.hypot(half, smooth.softness)))
             rows = rival + half + radius
-        expansion = piece.reduction.expansion(rows, piece.softness)
-        self.value, self.positions, self.slope, self.bend, self.dent = expansion
+        expansion = smooth.reduction.expansion(rows, smooth.softness)
+        self.value, self.positions, self.slope, self.diagonal, self.rank_one = expansion
         self.shares: Matrix = np.ones((1, 1))
         self.blur = 0.0  # by how much the softness loosens a proof
         if rivals:
@@ -109,21 +109,21 @@ class Local:
                 s * side[self.positions] for s, side in zip(self.shares, sides, strict=True)
             )
             self.blur = dot(self.slope, rows[self.positions] - mixed)
-        if self.dent:
-            self.blur += abs(piece.reduction.value(rows) - self.value)
+        if self.rank_one:
+            self.blur += abs(smooth.reduction.value(rows) - self.value)
 
     @property
     def mix(self) -> Matrix:
         """With what factor each operator enters each row, operators x rows (or x 1)."""
-        return np.einsum("so,sv->ov", self.piece.factors, self.shares)
+        return np.einsum("so,sv->ov", self.smooth.factors, self.shares)
 
     def layers(self) -> Iterator[tuple[Vector | float, Matrix]]:
         """The Hessian, less its dent: weights of rows, and the operators' factors in those."""
-        yield self.bend, self.mix
-        factors, at = self.piece.factors[:, :, None], self.positions
+        yield self.diagonal, self.mix
+        factors, at = self.smooth.factors[:, :, None], self.positions
         mix, reach = factors[0], np.cumsum(self.shares, axis=0)
         for k, ((half, radius), old) in enumerate(
-            zip(self.kinks, self.piece.leanings, strict=True)
+            zip(self.kinks, self.smooth.kink_duals, strict=True)
         ):
             lean, across = half[at] / radius[at], (mix - factors[k + 1]) / 2
             yield self.slope * reach[k + 1] * (1 - old[at] * lean) / radius[at], across
@@ -134,32 +134,32 @@ class Local:
 
         The step changes the operators' rows by ``changes``, and the piece's count by ``gain``.
         """
-        sides, at = np.einsum("so,ov->sv", self.piece.factors, changes), self.positions
+        sides, at = np.einsum("so,ov->sv", self.smooth.factors, changes), self.positions
         change, shifts = sides[0], np.zeros_like(sides)
         shares = np.ones_like(sides)
         for k, ((half, radius), old) in enumerate(
-            zip(self.kinks, self.piece.leanings, strict=True), 1
+            zip(self.kinks, self.smooth.kink_duals, strict=True), 1
         ):
             lean, across = half[at] / radius[at], (change - sides[k]) / 2
             kept, shift = (1 + lean) / 2, (1 - old[at] * lean) / radius[at] * across / 2
             shifts[:k], shifts[k] = kept * shifts[:k] + shift * shares[:k], -shift
             shares[:k], shares[k] = kept * shares[:k], 1 - kept
             change = sides[k] + 2 * kept * across
-        count = force + gain - force * self.dent * dot(self.slope, change)
+        count = force + gain - force * self.rank_one * dot(self.slope, change)
         return (
-            count * self.slope + force * self.bend * change
+            count * self.slope + force * self.diagonal * change
         ) * shares + force * self.slope * shifts
 
 
 @dataclass(eq=False)
 class CurvedRow:
-    """``(pieces + squares) / divisor + linear - ceiling <= limit``."""
+    """``(smooth_terms + squares) / divisor + linear - ceiling <= limit``."""
 
     ceiling: Variable | None
     limit: float
     size: float  # the order of magnitude of its value
     divisor: Variable | None = None
-    pieces: list[Piece] = field(default_factory=list)
+    smooth_terms: list[SmoothTerm] = field(default_factory=list)
     squares: dict[Variable, float] = field(default_factory=dict)
     linear: dict[Variable, float] = field(default_factory=dict)
     margin: float = 0.0  # by how much the restricted program tightens the limit

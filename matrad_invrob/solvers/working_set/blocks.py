@@ -16,18 +16,18 @@ from matrad_invrob.solvers.variables import Variable
 
 _FIRST_CELLS = 150
 _SPLITS_PER_ROUND = 120
-_NEAR = 0.1  # of the rows' spread: nearer to the threshold than this, cells get no smaller
+_NEAR = 0.1  # of the rows' perturbation: nearer to the threshold than this, cells get no smaller
 _UNCOVERED = 0.9  # of what the cells hide, by a round's splits; the rest is in many cells
 
 
 class Block(ABC):
-    """Dense rows for one spread of one term, at one level.
+    """Dense rows for one perturbation of one term, at one level.
 
     They hold all columns, so that pricing needs no new rows.
     """
 
-    def __init__(self, term: Term, ceiling: Variable | None, variant: int, level: float) -> None:
-        self.term, self.ceiling, self.variant, self.level = term, ceiling, variant, level
+    def __init__(self, term: Term, ceiling: Variable | None, scenario: int, level: float) -> None:
+        self.term, self.ceiling, self.scenario, self.level = term, ceiling, scenario, level
         self.ids: Indices = np.zeros(0, np.int64)
         self.margin = 0.0  # by how much the restricted program tightens the bound
         self.duals: Vector = np.zeros(0)  # in the last answer; a sum of cells has the last one
@@ -57,7 +57,7 @@ class Block(ABC):
         self.ids = self.ids[kept]
 
     def _sum(self, fetch: Callable[[Operator, float], Matrix], count: int) -> Matrix:
-        parts = (fetch(*part) for part in self.term.at(self.level, self.variant))
+        parts = (fetch(*part) for part in self.term.at(self.level, self.scenario))
         total = next(parts, None)
         if total is None:
             return np.zeros((count, self.term.nominal[0][0].shape[1]))
@@ -86,7 +86,7 @@ class RowBlock(Block):
         return pick(self.term.limit(self.level), self.ids) - self.margin
 
     def multipliers(self) -> Multipliers:
-        return Multipliers(self.term, None, self.variant, self.ids, self.duals, self.duals.sum())
+        return Multipliers(self.term, None, self.scenario, self.ids, self.duals, self.duals.sum())
 
     def _fetch(self, ids: Indices) -> Matrix:
         index = self.term.index[ids]
@@ -100,7 +100,7 @@ class CellBlock(Block):
     relaxation, and it is exact once no cell has rows on both sides of the threshold.
     """
 
-    knee: Variable | None = None  # the threshold, where that is free to move
+    cvar_threshold: Variable | None = None  # the threshold, where that is free to move
 
     @property
     def reduction(self) -> Hinged:
@@ -117,7 +117,7 @@ class CellBlock(Block):
         """Cut the term into cells, the smaller the nearer their rows are to the threshold."""
         # A bound must hold exactly, so its cells are exploited more than an objective's.
         count = _FIRST_CELLS * (2 if self.is_firm else 1)
-        distance = rows - self.reduction.knee(rows)
+        distance = rows - self.reduction.cvar_threshold(rows)
         nearness = 1 / (np.abs(distance) + _NEAR * np.std(rows) + 1e-300)
         runs = np.cumsum(nearness / nearness.sum()) * count
         if len(rows) <= 2 * count:
@@ -155,7 +155,7 @@ class CellBlock(Block):
         each = np.zeros(self.ids.max() + 1)
         each[self.ids] = duals[:-1] / self.sizes()
         positions = np.arange(len(self.term))
-        return Multipliers(self.term, None, self.variant, positions, each[self.labels], duals[-1])
+        return Multipliers(self.term, None, self.scenario, positions, each[self.labels], duals[-1])
 
     def _fetch(self, ids: Indices) -> Matrix:
         row_of = np.full(self.ids.max() + 1, -1)

@@ -6,33 +6,33 @@ import numpy as np
 
 from matrad_invrob.cores import solving
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.backend import Status, Task
 from matrad_invrob.solvers.interior.backend import InteriorPoint
 from matrad_invrob.solvers.working_set.selection import Hint, Selection
-from matrad_invrob.solvers.working_set.solver import FIRST_REACH, Accuracy
+from matrad_invrob.solvers.working_set.solver import FIRST_BOX, Accuracy
 
 _STEPS = 2  # between looks at the point
 
 
 def descend(
     program: Program, level: float, accuracy: Accuracy, hints: Sequence[Hint] = ()
-) -> Iterator[Images]:
+) -> Iterator[Products]:
     """Points on the way to a local minimum of the one objective. Nothing is proved of them."""
-    selection = Selection(program, np.ones(1), level, hints, Images)
+    selection = Selection(program, np.ones(1), level, hints, Products)
     restriction, backend, resume = selection.restriction, InteriorPoint(), False
-    images = Images(restriction.x)
+    products = Products(restriction.x)
     while True:
-        wanted = accuracy.at(program.values(images, level))
+        wanted = accuracy.at(program.values(products, level))
         task = Task(wanted, _STEPS, resume, np.inf)
         with solving():
-            answer, resume = backend.solve(restriction.linear_program(FIRST_REACH), task), True
+            answer, resume = backend.solve(restriction.linear_program(FIRST_BOX), task), True
         if answer.status is not Status.SOLVED:
             return
         restriction.take(answer)
-        known = restriction.images()
-        yield (images := Images(restriction.x) if known is None else known)
+        known = restriction.products()
+        yield (products := Products(restriction.x) if known is None else known)
         added = selection.price(restriction.reduced_costs()) if restriction.lacks_columns else 0
-        added += selection.grow(images, wanted, answer.barrier)
+        added += selection.grow(products, wanted, answer.barrier)
         if not added and answer.feasible and answer.gap <= wanted:
             return

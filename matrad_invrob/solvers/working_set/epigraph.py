@@ -1,4 +1,4 @@
-"""How functions enter the restricted program: as demands on terms, curved rows and variables.
+"""How functions enter the restricted program: as epigraphs on terms, curved rows and variables.
 
 Each function is held below a ceiling: a further variable, or 0 for a constraint.
 """
@@ -13,8 +13,8 @@ from matrad_invrob.arrays import Vector
 from matrad_invrob.program.composites import Function, Member, Sum, Worst
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.reductions import Smooth
-from matrad_invrob.program.terms import Images, Term
-from matrad_invrob.solvers.interior.smooth_terms import CurvedRow, Piece
+from matrad_invrob.program.terms import Products, Term
+from matrad_invrob.solvers.interior.smooth_terms import CurvedRow, SmoothTerm
 from matrad_invrob.solvers.variables import Variable
 from matrad_invrob.solvers.working_set.blocks import Block
 
@@ -25,8 +25,8 @@ _TYPICAL_MISS = 0.1  # of a function's magnitude, which is that of its rows and 
 
 
 @dataclass(eq=False)
-class Demand:
-    """A piecewise linear term under a ceiling, and its rows in the working set, by spread."""
+class Epigraph:
+    """A piecewise linear term under a ceiling, and its rows in the working set, by perturbation."""
 
     term: Term
     ceiling: Variable | None
@@ -45,15 +45,15 @@ class Demand:
 class Lowering:
     """Takes functions apart, and starts each new variable at its value for a point."""
 
-    def __init__(self, images: Images, typical: Images, level: float) -> None:
-        self.images, self.typical, self.level = images, typical, level
-        self.demands: list[Demand] = []
+    def __init__(self, products: Products, typical: Products, level: float) -> None:
+        self.products, self.typical, self.level = products, typical, level
+        self.epigraphs: list[Epigraph] = []
         self.rows: list[CurvedRow] = []
         self.variables: list[Variable] = []
 
     def ceiling(self, *functions: Function, worth: float | None) -> Variable:
         """A new variable that is to lie above these functions."""
-        value = max(function.value(self.images, self.level) for function in functions)
+        value = max(function.value(self.products, self.level) for function in functions)
         size = max(function.magnitude(self.typical) for function in functions)
         return self._added(Variable(value, size, worth, above=functions))
 
@@ -70,17 +70,20 @@ class Lowering:
             row, readers = self._sum(function, ceiling)
             return lambda: [_composite(function, readers, row.dual)]
         if not function.is_curved:
-            self.demands.append(demand := Demand(function, ceiling))
-            return demand.multipliers
+            self.epigraphs.append(epigraph := Epigraph(function, ceiling))
+            return epigraph.multipliers
         limit, size = float(function.limit(self.level)), function.magnitude(self.typical)
         if _is_root(function):
             bare = function.moved(-float(function.bound), 1.0, -float(function.tightening))
             row, (read,) = self._sum(Sum((Member(bare, 1.0, True),), True, limit), ceiling)
             return lambda: list(_shared_out(function, read(), row.dual))
-        pieces = [Piece(function, variant, self.level) for variant in function.variants(self.level)]
-        for piece in pieces:
-            self._row(ceiling, limit, size).pieces.append(piece)
-        return _reader(pieces)
+        smooth_terms = [
+            SmoothTerm(function, scenario, self.level)
+            for scenario in function.scenarios(self.level)
+        ]
+        for smooth in smooth_terms:
+            self._row(ceiling, limit, size).smooth_terms.append(smooth)
+        return _reader(smooth_terms)
 
     def _row(self, ceiling: Variable | None, limit: float, size: float) -> CurvedRow:
         self.rows.append(row := CurvedRow(ceiling, limit, _TYPICAL_MISS * size))
@@ -95,7 +98,7 @@ class Lowering:
         top = row = self._row(ceiling, limit, size)
         worth = None if ceiling is None else ceiling.worth
         if whole.root:
-            value = max(whole.value(self.images, self.level) + limit, _LEAST_ROOT * size)
+            value = max(whole.value(self.products, self.level) + limit, _LEAST_ROOT * size)
             worth = worth and worth / 2
             root = self._added(Variable(value, _TYPICAL_MISS * size, worth, is_positive=True))
             top.linear[root], row = 1.0, self._row(root, 0.0, size)
@@ -111,22 +114,24 @@ class Lowering:
             own.worth = worth and worth * weight * slope
             (row.squares if squared else row.linear)[own] = weight
             return self.hold(function, own)
-        variants = function.variants(self.level)
-        if len(variants) == 1:
-            row.pieces.append(piece := Piece(function, 0, self.level, weight))
-            return _reader([piece])
+        scenarios = function.scenarios(self.level)
+        if len(scenarios) == 1:
+            row.smooth_terms.append(smooth := SmoothTerm(function, 0, self.level, weight))
+            return _reader([smooth])
         # The worst of several squares is a variable in the units of the row.
-        value = weight * function.value(self.images, self.level) ** 2 / divisor
+        value = weight * function.value(self.products, self.level) ** 2 / divisor
         own = self._added(Variable(value, max(value, row.size), worth))
         row.linear[own] = 1.0
-        pieces = [Piece(function, variant, self.level, weight) for variant in variants]
-        for piece in pieces:
-            self.rows.append(CurvedRow(own, 0.0, row.size, row.divisor, [piece]))
-        return _reader(pieces)
+        smooth_terms = [
+            SmoothTerm(function, scenario, self.level, weight) for scenario in scenarios
+        ]
+        for smooth in smooth_terms:
+            self.rows.append(CurvedRow(own, 0.0, row.size, row.divisor, [smooth]))
+        return _reader(smooth_terms)
 
 
-def _reader(pieces: list[Piece]) -> Reader:
-    return lambda: [piece.multipliers() for piece in pieces]
+def _reader(smooth_terms: list[SmoothTerm]) -> Reader:
+    return lambda: [smooth.multipliers() for smooth in smooth_terms]
 
 
 def _is_root(term: Term, bare: bool = False) -> bool:
@@ -144,8 +149,8 @@ def _composite(
 
 
 def _shared_out(term: Term, parts: list[Multipliers], total: float) -> Iterator[Multipliers]:
-    """The multipliers of a root's spreads, counting the term ``total`` times between them."""
+    """The multipliers of a root's perturbations, counting the term ``total`` times between them."""
     needs: Vector = np.array([term.reduction.admissible(p.values, 0.0)[1] for p in parts]) + 1e-300
     for p, need in zip(parts, needs, strict=True):
         share = total * need / needs.sum()
-        yield Multipliers(term, None, p.variant, p.positions, p.values, share, p.shares)
+        yield Multipliers(term, None, p.scenario, p.positions, p.values, share, p.shares)

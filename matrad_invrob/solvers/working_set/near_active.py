@@ -11,15 +11,15 @@ import numpy as np
 from matrad_invrob.arrays import Mask, Vector
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Operator
-from matrad_invrob.program.terms import Images, Part, Term
+from matrad_invrob.program.terms import Part, Products, Term
 
 _WATCHED = 0.55  # of its bound: a row that was seen this high is watched from the next renewal on
 _URGENT = 0.85  # and one that is this high, but not watched, brings that renewal about
 _PATIENCE = 8
-_PARTED_FROM = 10**6  # rows in all spreads of a term, for which a term of the watched ones pays
+_PARTED_FROM = 10**6  # rows in all scenarios of a term, for which a term of the watched ones pays
 
 
-class Glimpse(Images):
+class NearActiveProducts(Products):
     """Images that are right in the watched rows, and lack some or all of the others."""
 
     def __init__(
@@ -35,7 +35,7 @@ class Glimpse(Images):
         return self._narrowed.get(core, core).apply(self.x)
 
 
-class Screen:
+class NearActiveRows:
     """The rows of one program that are worth watching, as learnt over its solves."""
 
     def __init__(self, program: Program) -> None:
@@ -52,13 +52,13 @@ class Screen:
         self._renewals = 0
         self._calm = 0  # checks of all rows since the last renewal
 
-    def fork(self) -> "Screen":
+    def fork(self) -> "NearActiveRows":
         """A copy for one solve, so that solves side by side cannot affect each other."""
         forked = copy.copy(self)
         forked._seen = {term: seen.copy() for term, seen in self._seen.items()}
         return forked
 
-    def join(self, forked: "Screen") -> None:
+    def join(self, forked: "NearActiveRows") -> None:
         """Learn what a copy has, from a solve that found a solution."""
         for term, seen in self._seen.items():
             seen |= forked._seen[term]
@@ -70,9 +70,9 @@ class Screen:
         if self._watched is None:  # before a first solution, the points say little about the rows
             self._renew()
 
-    def look(self, x: Vector) -> Images:
-        """A glimpse, where that saves time, and otherwise the whole images."""
-        return Glimpse(x, self._narrowed, self._parts) if self._saves else Images(x)
+    def look(self, x: Vector) -> Products:
+        """A glimpse, where that saves time, and otherwise the whole products."""
+        return NearActiveProducts(x, self._narrowed, self._parts) if self._saves else Products(x)
 
     @property
     def _saves(self) -> bool:
@@ -83,13 +83,13 @@ class Screen:
         """How many glimpses in a row will do. While new hot spots turn up, none will."""
         return min(self._calm // 2, _PATIENCE)
 
-    def learn(self, images: Images, level: float) -> None:
-        """Note the high rows of a point whose whole images are known."""
+    def learn(self, products: Products, level: float) -> None:
+        """Note the high rows of a point whose whole products are known."""
         if self._watched is not None and not self._saves:
             return
         urgent, self._calm = False, self._calm + 1
         for term, seen in self._seen.items():
-            rows, limit = term.rows(images, level).max(axis=0), term.limit(level)
+            rows, limit = term.rows(products, level).max(axis=0), term.limit(level)
             seen |= rows > _WATCHED * limit
             if self._watched is not None:
                 urgent |= bool(np.any((rows > _URGENT * limit) & ~self._watched[term]))
@@ -102,12 +102,14 @@ class Screen:
         self._parts = {
             term: Part.of(term, np.flatnonzero(watched))
             for term, watched in self._watched.items()
-            if len(term) * len(term.spreads) >= _PARTED_FROM and 0 < watched.mean() < 0.5
+            if len(term) * len(term.perturbations) >= _PARTED_FROM and 0 < watched.mean() < 0.5
         }
         wanted: dict[Operator, Mask] = {}
         for term in self._program.terms():
             index = term.index[self._watched.get(term, slice(None))]
-            for combination in (c for side in term.sides for c in (side.nominal, *side.spreads)):
+            for combination in (
+                c for side in term.sides for c in (side.nominal, *side.perturbations)
+            ):
                 for operator, _ in combination:
                     wanted.setdefault(operator, np.zeros(operator.shape[0], bool))[index] = True
         needed: dict[Operator, Mask] = {}

@@ -10,14 +10,14 @@ from matrad_invrob.program.composites import Function
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.proofs.cuts import Cut, prove
 from matrad_invrob.program.proofs.minorants import Multipliers
-from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.program.terms import Products, Term
 from matrad_invrob.solvers.backend import Answer, LinearProgram
 from matrad_invrob.solvers.interior.linearisation import Curves
 from matrad_invrob.solvers.interior.smooth_terms import CurvedRow
 from matrad_invrob.solvers.working_set.blocks import Block, CellBlock, RowBlock
-from matrad_invrob.solvers.working_set.epigraph import Demand, Lowering, Reader
+from matrad_invrob.solvers.working_set.epigraph import Epigraph, Lowering, Reader
 
-_TERM_BITS, _ID_BITS = 14, 34  # a row's id is made of its spread, its term and its own id
+_TERM_BITS, _ID_BITS = 14, 34  # a row's id is made of its perturbation, its term and its own id
 _FURTHER = 10  # times the reach of x, which the further variables must never be in the way of
 
 
@@ -34,12 +34,12 @@ class Restriction:
         program: Program,
         weights: Vector,
         level: float,
-        images: Images,
+        products: Products,
         scale: Vector,
         is_hinted: bool,
     ) -> None:
         self.program, self.weights, self.level = program, weights, level
-        self.x, self.scale, self._is_hinted = images.x, scale, is_hinted
+        self.x, self.scale, self._is_hinted = products.x, scale, is_hinted
         self.columns: Indices = np.zeros(0, np.int64)
         self.blocks: list[Block] = []
         self._names: dict[Block, int] = {}
@@ -52,13 +52,13 @@ class Restriction:
         self._linear: list[Multipliers] = []
         self._lp: LinearProgram | None = None
 
-        lowering = Lowering(images, Images(program.typical), level)
+        lowering = Lowering(products, Products(program.typical), level)
         self._readers: list[tuple[Reader, int | None]] = [
             (lowering.hold(function, None), None) for function in program.constraints
         ]
         for number in map(int, np.flatnonzero(weights > 0)):
             self._add_objective(program.objectives[number], number, lowering)
-        self.demands, self.curved_rows = lowering.demands, lowering.rows
+        self.epigraphs, self.curved_rows = lowering.epigraphs, lowering.rows
         self.variables = lowering.variables
 
     def _add_objective(
@@ -86,20 +86,22 @@ class Restriction:
         self._is_hinted = False
         self.changed()
 
-    def add_block(self, demand: Demand, block: Block) -> None:
-        """Take in another spread of a term."""
-        demand.blocks[block.variant] = block
+    def add_block(self, epigraph: Epigraph, block: Block) -> None:
+        """Take in another perturbation of a term."""
+        epigraph.blocks[block.scenario] = block
         self.blocks.append(block)
-        self._names[block] = 1 + self.demands.index(demand) + (block.variant << _TERM_BITS)
+        self._names[block] = 1 + self.epigraphs.index(epigraph) + (block.scenario << _TERM_BITS)
 
-    def add_rows(self, demand: Demand, variants: Indices, rows: Indices) -> None:
-        """Take in rows of a rowwise term, each for its spread, unless they are there."""
-        for variant in map(int, np.unique(variants)):
-            if variant not in demand.blocks:
-                self.add_block(demand, RowBlock(demand.term, demand.ceiling, variant, self.level))
-            block = demand.blocks[variant]
+    def add_rows(self, epigraph: Epigraph, scenarios: Indices, rows: Indices) -> None:
+        """Take in rows of a rowwise term, each for its perturbation, unless they are there."""
+        for scenario in map(int, np.unique(scenarios)):
+            if scenario not in epigraph.blocks:
+                self.add_block(
+                    epigraph, RowBlock(epigraph.term, epigraph.ceiling, scenario, self.level)
+                )
+            block = epigraph.blocks[scenario]
             assert isinstance(block, RowBlock)
-            block.add(rows[variants == variant])
+            block.add(rows[scenarios == scenario])
             self.changed()
 
     def add_columns(self, wanted: Indices) -> int:
@@ -157,13 +159,13 @@ class Restriction:
 
     # The linear program, there and back.
 
-    def linear_program(self, reach: float) -> LinearProgram:
-        """The restricted program, in a box of at most ``reach`` times the variables' scale."""
+    def linear_program(self, box: float) -> LinearProgram:
+        """The restricted program, in a box of at most ``box`` times the variables' scale."""
         if self._lp is None:
-            self._lp = self._build(reach)
+            self._lp = self._build(box)
         return self._lp
 
-    def _build(self, reach: float) -> LinearProgram:
+    def _build(self, box: float) -> LinearProgram:
         program, columns, width = self.program, self.columns, len(self.columns)
         slot = {key: width + number for number, key in enumerate(self.variables)}
         counts = [len(block.ids) + isinstance(block, CellBlock) for block in self.blocks]
@@ -190,11 +192,14 @@ class Restriction:
                 term, summing = block.term, slice(row, row + 1)
                 dense[row, :width], ids[row] = 0.0, name
                 origins[first:row] = name + 1 + block.origins[block.ids]
-                bounds[first:row] = 0.0 if block.knee else term.reduction.threshold
+                bounds[first:row] = 0.0 if block.cvar_threshold else term.reduction.threshold
                 bounds[row] = term.limit(self.level) - block.margin
                 parents[first:row], hinge_weights[first:row] = row, block.cap * block.sizes()
-                if block.knee:
-                    dense[first:row, slot[block.knee]], dense[row, slot[block.knee]] = -1.0, 1.0
+                if block.cvar_threshold:
+                    (
+                        dense[first:row, slot[block.cvar_threshold]],
+                        dense[row, slot[block.cvar_threshold]],
+                    ) = -1.0, 1.0
             if block.ceiling:
                 dense[summing, slot[block.ceiling]] = -1.0
 
@@ -202,7 +207,7 @@ class Restriction:
         values, sizes, costs, positive = np.array(table, dtype=float).reshape(-1, 4).T
         scale, lower = self.scale[columns], program.lower[columns]
         # A fixed variable gets a sliver of room, which ``take`` removes again.
-        upper = np.clip(program.upper[columns], lower + 1e-10 * scale, lower + reach * scale)
+        upper = np.clip(program.upper[columns], lower + 1e-10 * scale, lower + box * scale)
         planes = self._planes[:, columns]
         planes.resize((planes.shape[0], dense.shape[1]))
         hinges = np.flatnonzero(parents >= 0)
@@ -212,8 +217,8 @@ class Restriction:
             curves = Curves(self.curved_rows, *layout, self._is_hinted)
         return LinearProgram(
             cost=np.r_[self._cost[columns], costs],
-            lower=np.r_[lower, -_FURTHER * reach * sizes * (1 - positive)],
-            upper=np.r_[upper, _FURTHER * reach * sizes],
+            lower=np.r_[lower, -_FURTHER * box * sizes * (1 - positive)],
+            upper=np.r_[upper, _FURTHER * box * sizes],
             dense=dense,
             sparse=planes,
             bounds=np.r_[bounds, self._plane_bounds],
@@ -268,10 +273,10 @@ class Restriction:
                 row += len(part)
         return costs
 
-    def images(self) -> Images | None:
+    def products(self) -> Products | None:
         """Those of the last answer, if the back end has made them."""
         here = self._lp and self._lp.curves and self._lp.curves.here
-        return here.images if here and np.array_equal(here.images.x, self.x) else None
+        return here.products if here and np.array_equal(here.products.x, self.x) else None
 
     def certificate(self, values: Vector) -> tuple[Cut, float]:
         """The cut that the last answer proves, and how far these objective values lie above it."""

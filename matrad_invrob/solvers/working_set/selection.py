@@ -14,10 +14,10 @@ from matrad_invrob.arrays import Indices, Mask, Vector
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.reductions import Tail
-from matrad_invrob.program.terms import Images, Part, Term
+from matrad_invrob.program.terms import Part, Products, Term
 from matrad_invrob.solvers.variables import Variable
 from matrad_invrob.solvers.working_set.blocks import Block, CellBlock, RowBlock
-from matrad_invrob.solvers.working_set.epigraph import Demand
+from matrad_invrob.solvers.working_set.epigraph import Epigraph
 from matrad_invrob.solvers.working_set.restriction import Restriction
 
 Hint: TypeAlias = tuple[Vector, float]  # a solution of a like program, and its level
@@ -46,10 +46,10 @@ _MARGIN_COST, _LARGEST_MARGIN = 0.1, 1e-3  # of the accuracy and of the rows: a 
 _TO_BLAME = 0.3  # of a miss: cells that hide less would not mend it by splitting
 
 
-class _Mean(Images):
-    """The images of the mean of some points, which take no further products."""
+class _Mean(Products):
+    """The products of the mean of some points, which take no further products."""
 
-    def __init__(self, parts: Sequence[Images]) -> None:
+    def __init__(self, parts: Sequence[Products]) -> None:
         super().__init__(np.mean([part.x for part in parts], axis=0))
         self._parts = parts
 
@@ -70,7 +70,7 @@ class Selection:
         weights: Vector,
         level: float,
         hints: Sequence[Hint],
-        look: Callable[[Vector], Images],
+        look: Callable[[Vector], Products],
     ) -> None:
         self.program, self.level = program, level
         usable = np.flatnonzero(program.upper > 0)
@@ -81,15 +81,15 @@ class Selection:
         scale = np.minimum(stride * program.typical, np.maximum(program.upper, program.typical))
         if hints:
             known = [look(x) for x, _ in hints]
-            images = known[0] if len(known) == 1 else _Mean(known)
+            products = known[0] if len(known) == 1 else _Mean(known)
             most = np.max([x for x, _ in hints], axis=0)
             is_many = np.sum(most > _IN_USE * scale) > _MANY_COLUMNS
             wanted = most > (_WELL_IN_USE if is_many else _IN_USE) * scale
         else:
             wanted = np.isin(np.arange(program.size), usable[::stride])
-            known, images = [], Images(scale * wanted)
+            known, products = [], Products(scale * wanted)
         self.restriction = restriction = Restriction(
-            program, weights, level, images, scale, bool(hints)
+            program, weights, level, products, scale, bool(hints)
         )
         wanted |= (program.lower > 0) | (len(usable) <= everything)
         restriction.add_columns(np.flatnonzero(wanted))
@@ -98,50 +98,55 @@ class Selection:
         self._gone_rows: dict[Block, Mask] = {}
         self._gone_columns = np.zeros(program.size, bool)
 
-        self._plain = [demand for demand in restriction.demands if demand.term.is_rowwise]
-        self._hinged = [demand for demand in restriction.demands if not demand.term.is_rowwise]
-        for demand in self._hinged:
-            self._grow_cells(demand, images, 0.0, 0.0)
+        self._plain = [epigraph for epigraph in restriction.epigraphs if epigraph.term.is_rowwise]
+        self._hinged = [
+            epigraph for epigraph in restriction.epigraphs if not epigraph.term.is_rowwise
+        ]
+        for epigraph in self._hinged:
+            self._grow_cells(epigraph, products, 0.0, 0.0)
         for hint, (_, own_level) in zip(known, hints, strict=True):
             self._inherit(hint, own_level)
-        self._grow_rows(images, seed=_WARM_SEED if hints else 1.0)
+        self._grow_rows(products, seed=_WARM_SEED if hints else 1.0)
 
     def _used(self, x: Vector) -> int:
         sizes = np.sort(x / self.restriction.scale)
         return int(np.sum((sizes > _IN_USE) & (np.cumsum(sizes) > _DUST * sizes.sum())))
 
-    def _inherit(self, images: Images, level: float) -> None:
+    def _inherit(self, products: Products, level: float) -> None:
         """Add the rows that are tightest at another solution."""
-        loosening = max(0.0, self.program.violation(images, level))
-        count, found = int(_INHERITED * self._used(images.x)) + _SPARE_ROWS, []
-        for demand in self._plain:
-            part, above = images.part(demand.term), demand.ceiling.above if demand.ceiling else ()
-            allowed = max((other.value(images, level) for other in above), default=loosening)
-            slack = allowed + part.term.limit(level) - part.term.rows(images, level)
-            # At level 0 all spreads give the same row.
+        loosening = max(0.0, self.program.violation(products, level))
+        count, found = int(_INHERITED * self._used(products.x)) + _SPARE_ROWS, []
+        for epigraph in self._plain:
+            part, above = (
+                products.part(epigraph.term),
+                epigraph.ceiling.above if epigraph.ceiling else (),
+            )
+            allowed = max((other.value(products, level) for other in above), default=loosening)
+            slack = allowed + part.term.limit(level) - part.term.rows(products, level)
+            # At level 0 all perturbations give the same row.
             slack = (slack[:1] if level == 0 or self.level == 0 else slack).ravel()
             rows = _tightest(slack, count)
-            found.append((demand, part, rows, slack[rows]))
+            found.append((epigraph, part, rows, slack[rows]))
         limit = np.sort(np.concatenate([[np.inf], *(slack for *_, slack in found)]))[:count][-1]
-        for demand, part, rows, slack in found:
-            variants, own = np.divmod(rows[slack <= limit], len(part.term))
-            self.restriction.add_rows(demand, variants, part.in_whole(own))
+        for epigraph, part, rows, slack in found:
+            scenarios, own = np.divmod(rows[slack <= limit], len(part.term))
+            self.restriction.add_rows(epigraph, scenarios, part.in_whole(own))
 
-    def grow(self, images: Images, accuracy: float, gap: float) -> int:
+    def grow(self, products: Products, accuracy: float, gap: float) -> int:
         """Add what the last answer, of that gap, misses. Returns how many rows came in."""
-        added = self._grow_rows(images) + self.restriction.add_planes()
-        return added + sum(self._grow_cells(d, images, accuracy, gap) for d in self._hinged)
+        added = self._grow_rows(products) + self.restriction.add_planes()
+        return added + sum(self._grow_cells(d, products, accuracy, gap) for d in self._hinged)
 
-    def _grow_rows(self, images: Images, seed: float = 0.0) -> int:
+    def _grow_rows(self, products: Products, seed: float = 0.0) -> int:
         """Add missed rows or, to ``seed`` the set, that many per column of the tightest."""
         restriction, found = self.restriction, []
-        for demand in self._plain:
-            term = (part := images.part(demand.term)).term
-            slack = demand.allowed + term.limit(self.level) - term.rows(images, self.level)
-            for block in demand.blocks.values():
-                slack[block.variant, part.find(block.ids)[1]] = np.inf
+        for epigraph in self._plain:
+            term = (part := products.part(epigraph.term)).term
+            slack = epigraph.allowed + term.limit(self.level) - term.rows(products, self.level)
+            for block in epigraph.blocks.values():
+                slack[block.scenario, part.find(block.ids)[1]] = np.inf
             slack = slack[:1] if self.level == 0 else slack
-            found.append((demand, slack, slack.min(axis=0)))
+            found.append((epigraph, slack, slack.min(axis=0)))
         if any(d.term.implied and (seed or least.min() < 0) for d, _, least in found):
             found = [entry for entry in found if entry[0].term.implied or len(entry[0].term) == 1]
         budget = max(_FEWEST, int((seed or _NEW_ROWS) * len(restriction.columns)))
@@ -152,50 +157,56 @@ class Selection:
             for *_, least in found
         ]
         shares, added = np.sqrt([len(rows) for rows in wanted]), 0
-        for (demand, slack, least), rows, share in zip(found, wanted, shares, strict=True):
+        for (epigraph, slack, least), rows, share in zip(found, wanted, shares, strict=True):
             if len(rows):
                 count = min(
                     int(np.ceil(budget * share / shares.sum())),
                     _SPARE_ROWS + len(rows) // _CANDIDATES,
                 )
                 chosen = spread_out(least, rows, count)
-                positions = images.part(demand.term).in_whole(chosen)
-                restriction.add_rows(demand, slack[:, chosen].argmin(axis=0), positions)
+                positions = products.part(epigraph.term).in_whole(chosen)
+                restriction.add_rows(epigraph, slack[:, chosen].argmin(axis=0), positions)
                 added += len(chosen)
         return added
 
-    def _grow_cells(self, demand: Demand, images: Images, accuracy: float, gap: float) -> int:
-        """Split the cells of a tail or an excess, and bring in its worst spread if it is missed."""
-        restriction, term, ceiling, added = self.restriction, demand.term, demand.ceiling, 0
-        rows = term.rows(images, self.level)
+    def _grow_cells(
+        self, epigraph: Epigraph, products: Products, accuracy: float, gap: float
+    ) -> int:
+        """Split the cells of a tail or an excess, and add its worst scenario if it is missed."""
+        restriction, term, ceiling, added = self.restriction, epigraph.term, epigraph.ceiling, 0
+        rows = term.rows(products, self.level)
         missed = np.array([term.reduce(each, self.level) for each in rows])
-        missed -= demand.allowed
+        missed -= epigraph.allowed
         small = _HIDDEN * max(gap, accuracy)
         harmless = 2 * small / ceiling.worth if ceiling and ceiling.worth else 0.0
-        # A bound's cells may hide this much, at a small cost in the objective. Its spreads pass
+        # A bound's cells may hide this much, at a small cost in the objective. Its scenarios pass
         # their prices on to each other, and a margin that has become dear would spoil the proof.
-        prices = sum(block.duals[-1] for block in demand.blocks.values()) + 1e-300
+        prices = sum(block.duals[-1] for block in epigraph.blocks.values()) + 1e-300
         margin = min(_MARGIN_COST * accuracy / prices, _LARGEST_MARGIN * np.abs(rows).max())
-        for variant, block in demand.blocks.items():
+        for scenario, block in epigraph.blocks.items():
             assert isinstance(block, CellBlock)
             price = block.duals[-1] + 1e-300
-            threshold = block.knee.value if block.knee else term.reduction.threshold
-            hidden = (each := block.hidden(rows[variant], threshold)).sum()
+            threshold = (
+                block.cvar_threshold.value if block.cvar_threshold else term.reduction.threshold
+            )
+            hidden = (each := block.hidden(rows[scenario], threshold)).sum()
             if ceiling is None and restriction.may_tighten:
-                is_small = missed[variant] > 0 and block.margin < 0.5 * margin
+                is_small = missed[scenario] > 0 and block.margin < 0.5 * margin
                 if is_small or block.margin > 2 * margin:
                     block.margin = margin
                     restriction.changed()
-            spoils = missed[variant] > harmless and hidden > _TO_BLAME * missed[variant]
+            spoils = missed[scenario] > harmless and hidden > _TO_BLAME * missed[scenario]
             if spoils or price * hidden > small:
-                added += block.split(rows[variant], threshold, each)
+                added += block.split(rows[scenario], threshold, each)
         worst = int(missed.argmax())
-        if worst not in demand.blocks and (not demand.blocks or missed[worst] > harmless):
-            restriction.add_block(demand, block := CellBlock(term, ceiling, worst, self.level))
+        if worst not in epigraph.blocks and (not epigraph.blocks or missed[worst] > harmless):
+            restriction.add_block(epigraph, block := CellBlock(term, ceiling, worst, self.level))
             block.start(rows[worst])
             if isinstance(term.reduction, Tail):
-                block.knee = Variable(block.reduction.knee(rows[worst]), term.magnitude(images))
-                restriction.variables.append(block.knee)
+                block.cvar_threshold = Variable(
+                    block.reduction.cvar_threshold(rows[worst]), term.magnitude(products)
+                )
+                restriction.variables.append(block.cvar_threshold)
             added += len(block.ids)
         if added:
             restriction.changed()
@@ -218,19 +229,19 @@ class Selection:
         chosen = spread_out(loss, wanted, max(_FEWEST, int(_NEW_COLUMNS * size)))
         return restriction.add_columns(chosen)
 
-    def shed(self, images: Images, reduced: Vector | None) -> None:
+    def shed(self, products: Products, reduced: Vector | None) -> None:
         """Drop the rows with most room, and the dearest of the columns that outnumber the rows."""
         restriction, room = self.restriction, {}
         for block in restriction.blocks:
             if isinstance(block, RowBlock):
-                is_seen, seen = (part := images.part(block.term)).find(block.ids)
+                is_seen, seen = (part := products.part(block.term)).find(block.ids)
                 rows = np.zeros(len(block.ids))
-                rows[is_seen] = part.term.rows(images, self.level)[block.variant, seen]
+                rows[is_seen] = part.term.rows(products, self.level)[block.scenario, seen]
                 room[block] = (
                     (block.ceiling.value if block.ceiling else 0.0) + block.bounds() - rows
                 )
         ranked = np.sort(np.concatenate([np.zeros(0), *room.values()]))
-        enough = int(_KEPT * self._used(images.x)) + _SPARE_KEPT
+        enough = int(_KEPT * self._used(products.x)) + _SPARE_KEPT
         if len(ranked) > _WORTH_SHEDDING * enough:
             limit = max(ranked[enough], -2 * ranked[0])
             duals = {block: block.duals for block in room}
@@ -246,8 +257,10 @@ class Selection:
         columns = restriction.columns
         surplus = len(columns) - max(_SHED_FROM, 2 * self._vertex_size())
         if reduced is not None and surplus > 0 and self.program.envelope is None:
-            free = (self.program.lower == 0) & ~self._gone_columns & (images.x > 0) & (reduced > 0)
-            dearest = np.argsort(np.where(free, images.x / restriction.scale, np.inf))[:surplus]
+            free = (
+                (self.program.lower == 0) & ~self._gone_columns & (products.x > 0) & (reduced > 0)
+            )
+            dearest = np.argsort(np.where(free, products.x / restriction.scale, np.inf))[:surplus]
             self._gone_columns[dearest[free[dearest]]] = True
             restriction.columns = np.setdiff1d(columns, dearest[free[dearest]])
 

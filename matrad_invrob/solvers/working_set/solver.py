@@ -14,11 +14,11 @@ from matrad_invrob.monitor import tell
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.proofs.cuts import Cut
 from matrad_invrob.program.proofs.minorants import Multipliers
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.backend import Answer, Backend, Status, Task
 from matrad_invrob.solvers.backends import BackendFactory, Highs
 from matrad_invrob.solvers.interior.backend import InteriorPoint
-from matrad_invrob.solvers.working_set.near_active import Glimpse, Screen
+from matrad_invrob.solvers.working_set.near_active import NearActiveProducts, NearActiveRows
 from matrad_invrob.solvers.working_set.selection import Hint, Selection
 
 _MAX_ROUNDS = 600
@@ -29,7 +29,7 @@ _CURVED_RESTARTS = 4
 _STEPS = 2
 _FEW = 0.03  # of the rows: after a round that adds no more, one more step is taken
 # Variables are held within a multiple of their typical size, which grows when it is in the way.
-FIRST_REACH, _LAST_REACH = 1e2, 1e10
+FIRST_BOX, _LAST_BOX = 1e2, 1e10
 _WIDENING = 100
 _EFFORT = 0.8  # of the wanted accuracy, that the back end is asked for: its own gap is rough
 _MORE_EFFORT = 0.3  # what that is multiplied by each time the proof falls short
@@ -125,12 +125,14 @@ class Solver:
         level: float,
         accuracy: Accuracy,
         hints: Sequence[Hint] = (),
-        screen: Screen | None = None,
+        near_active: NearActiveRows | None = None,
     ) -> Solution | None:
         """Minimise ``weights @ f`` at a level. None if it is proved that no point is feasible."""
         with solving():
-            selection = Selection(program, weights, level, hints, screen.look if screen else Images)
-            rounds = _Rounds(self, selection, accuracy, hints, screen)
+            selection = Selection(
+                program, weights, level, hints, near_active.look if near_active else Products
+            )
+            rounds = _Rounds(self, selection, accuracy, hints, near_active)
             try:
                 return rounds.run()
             except KeyboardInterrupt:
@@ -159,7 +161,7 @@ class _Rounds:
         selection: Selection,
         accuracy: Accuracy,
         hints: Sequence[Hint],
-        screen: Screen | None,
+        near_active: NearActiveRows | None,
     ) -> None:
         self.solver, self.selection, self.accuracy = solver, selection, accuracy
         self.restriction = restriction = selection.restriction
@@ -170,29 +172,31 @@ class _Rounds:
                 "this solver takes linear goals only, and not root mean squares, EUDs or sums of "
                 'goals. Leave out the choice of solver: the default, "interior", takes them.'
             )
-        self.reach, self.resume, self.steps = FIRST_REACH, False, _STEPS
-        self.wanted = accuracy.at(self.program.values(Images(restriction.x), self.level))
+        self.box, self.resume, self.steps = FIRST_BOX, False, _STEPS
+        self.wanted = accuracy.at(self.program.values(Products(restriction.x), self.level))
         self.effort = _EFFORT
-        self.stalls = self.refusals = self.glimpses = self.insisted = 0
-        self.screen, self.hints = screen, hints
+        self.stalls = self.refusals = self.near_active_looks = self.insisted = 0
+        self.near_active, self.hints = near_active, hints
         self.is_feasible = not self.program.constraints  # whether that is known
         self.best: tuple[Vector, Vector] | None = None  # a valid point, and its objectives
         for x, _ in hints if accuracy.hint_will_do else ():
-            self._consider(Images(x))
+            self._consider(Products(x))
 
-    def _consider(self, images: Images) -> tuple[Vector, float]:
+    def _consider(self, products: Products) -> tuple[Vector, float]:
         """Remember a point if it is the best valid one. Returns its objectives and violation."""
-        values = self.program.values(images, self.level)
-        violation, weights = self.program.violation(images, self.level), self.restriction.weights
-        is_valid = violation <= self.program.tolerance and not isinstance(images, Glimpse)
+        values = self.program.values(products, self.level)
+        violation, weights = self.program.violation(products, self.level), self.restriction.weights
+        is_valid = violation <= self.program.tolerance and not isinstance(
+            products, NearActiveProducts
+        )
         if is_valid and (self.best is None or weights @ values < weights @ self.best[1]):
-            self.best = images.x, values
+            self.best = products.x, values
         return values, violation
 
     def run(self) -> Solution | None:
         restriction = self.restriction
         for number in range(1, _MAX_ROUNDS + 1):
-            lp = restriction.linear_program(self.reach)
+            lp = restriction.linear_program(self.box)
             task = Task(
                 self.effort * self.wanted, self.steps, self.resume, self.solver.check_time()
             )
@@ -218,7 +222,7 @@ class _Rounds:
         """The solution, if the point is one. Otherwise mend what keeps it from being one."""
         restriction = self.restriction
         restriction.take(answer)
-        images, repaired = self._look(answer)
+        products, repaired = self._look(answer)
         finished = answer.feasible and answer.gap <= self.effort * self.wanted
         values, violation = self._consider(repaired)
         self.wanted = self.accuracy.at(self.best[1] if self.best else values)
@@ -231,9 +235,9 @@ class _Rounds:
         if restriction.lacks_columns:
             added = self.selection.price(reduced := restriction.reduced_costs())
         if not is_promising or (finished and not added):
-            added += self.selection.grow(images, self.wanted, answer.barrier)
+            added += self.selection.grow(products, self.wanted, answer.barrier)
         if added:
-            self.selection.shed(images, reduced)
+            self.selection.shed(products, reduced)
         self.steps = _STEPS if added > _FEW * restriction.row_count else _STEPS + 1
         if finished and not added:
             self._insist(violation, gap)
@@ -251,35 +255,39 @@ class _Rounds:
                 raise EnoughError(cut)
         return reached - answer.barrier > enough
 
-    def _look(self, answer: Answer) -> tuple[Images, Images]:
-        """The images of the answer, and of the nearest point within the envelope.
+    def _look(self, answer: Answer) -> tuple[Products, Products]:
+        """The products of the answer, and of the nearest point within the envelope.
 
         A glimpse will do for a few rounds, unless it shows a point that may be the solution.
         """
-        x, program, screen = self.restriction.x, self.program, self.screen
+        x, program, near_active = self.restriction.x, self.program, self.near_active
 
-        def both(look: Callable[[Vector], Images]) -> tuple[Images, Images]:
-            images = look(x)
-            return images, look(program.envelope.repair(x)) if program.envelope else images
+        def both(look: Callable[[Vector], Products]) -> tuple[Products, Products]:
+            products = look(x)
+            return products, look(program.envelope.repair(x)) if program.envelope else products
 
-        look = screen.look if screen and self.glimpses < screen.patience else Images
-        known = self.restriction.images()
-        images, repaired = both(look) if known is None else (known, known)
-        if isinstance(images, Glimpse):
-            self.glimpses += 1
+        look = (
+            near_active.look
+            if near_active and self.near_active_looks < near_active.patience
+            else Products
+        )
+        known = self.restriction.products()
+        products, repaired = both(look) if known is None else (known, known)
+        if isinstance(products, NearActiveProducts):
+            self.near_active_looks += 1
             is_far = answer.gap > _WORTH_ALL_ROWS * self.wanted
             if is_far or program.violation(repaired, self.level) > program.tolerance:
-                return images, repaired
-            images, repaired = both(Images)
-        self.glimpses = 0
-        if screen:
-            screen.learn(images, self.level)
-        return images, repaired
+                return products, repaired
+            products, repaired = both(Products)
+        self.near_active_looks = 0
+        if near_active:
+            near_active.learn(products, self.level)
+        return products, repaired
 
     def _insist(self, violation: float, gap: float) -> None:
         """The back end is done with a complete working set, and yet the check fails."""
         restriction = self.restriction
-        held_back = restriction.x > self.program.lower + 0.5 * self.reach * restriction.scale
+        held_back = restriction.x > self.program.lower + 0.5 * self.box * restriction.scale
         self.insisted += 1
         if restriction.curved_rows and self.best and math.isinf(gap) and self.insisted % _CENTRINGS:
             return
@@ -297,9 +305,9 @@ class _Rounds:
             self._fall_back()
 
     def _widen(self) -> None:
-        self.reach, self.resume = _WIDENING * self.reach, False
+        self.box, self.resume = _WIDENING * self.box, False
         self.restriction.changed()
-        if self.reach > _LAST_REACH:
+        if self.box > _LAST_BOX:
             raise InputError(
                 "an objective can improve without end. Bound it, or bound the variables."
             )
@@ -344,7 +352,7 @@ class _Rounds:
             restriction.x, self.is_feasible = loosest.x, True
             restriction.add_columns(np.flatnonzero(loosest.x))
             restriction.changed()
-            while np.any(loosest.x - program.lower > self.reach * restriction.scale):
+            while np.any(loosest.x - program.lower > self.box * restriction.scale):
                 self._widen()
         if self.refusals > 1:
             restriction.relax()

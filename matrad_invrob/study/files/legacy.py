@@ -4,7 +4,7 @@ from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import warn
 from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.study.files.storage import StoredFile
 
 _CAUSE = "was computed on the contours of one CT phase, though they move. On each phase's own,"
@@ -17,7 +17,7 @@ def is_outdated(stored: StoredFile, problem: Problem) -> bool:
 
 def rejudged_level(stored: StoredFile, problem: Problem, w: Vector, level: float) -> float:
     """The r that a stored plan really has, with a note."""
-    true = _level(problem, Images(w), level)
+    true = _level(problem, Products(w), level)
     warn(f"{stored.path}: {_CAUSE} it holds to r = {true:.3g}; the file says {level:.3g}.")
     return true
 
@@ -26,9 +26,9 @@ def rejudged_archive(stored: StoredFile, problem: Problem, archive: Archive) -> 
     """A stored front's plans at the levels that they really have, with a note."""
     points = []
     for point in archive.points:
-        images = Images(point.x)
-        level = _level(problem, images, point.level)
-        points.append(Point.of(problem.program, images, level, point.weights))
+        products = Products(point.x)
+        level = _level(problem, products, point.level)
+        points.append(Point.of(problem.program, products, level, point.weights))
     top, said = (max(point.level for point in each) for each in (points, archive.points))
     warn(
         f"{stored.path}: {_CAUSE} its plans hold up to r = {top:.3g}; the file says {said:.3g}. "
@@ -39,6 +39,6 @@ def rejudged_archive(stored: StoredFile, problem: Problem, archive: Archive) -> 
     return Archive(archive.ratio, points, cuts, top)
 
 
-def _level(problem: Problem, images: Images, stated: float) -> float:
+def _level(problem: Problem, products: Products, stated: float) -> float:
     # Weights that miss a bound with no error are refused later, as those of a changed file.
-    return min(stated, problem.program.project(images, stated) or 0.0)
+    return min(stated, problem.program.project(products, stated) or 0.0)

@@ -16,7 +16,7 @@ from matrad_invrob.files import PathLike, atomic_write
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.voxel_selection import Kept
+from matrad_invrob.planning.voxel_selection import VoxelSelection
 from matrad_invrob.program.proofs.cuts import Cut
 
 FORMAT_VERSION = 2
@@ -32,7 +32,7 @@ def header(kind: str, problem: Problem) -> dict[str, Any]:
         "protocol": protocol,
         "workspace": _cell([str(path) for path in problem.case.paths]),
         "checksum": problem.checksum,
-        "objectiveNames": _cell([aim.name for aim in problem.aims]),
+        "objectiveNames": _cell([axis.name for axis in problem.axes]),
     }
 
 
@@ -90,8 +90,8 @@ def archive_variables(archive: Archive, prefix: str = "search") -> dict[str, Any
         ),
         "Reaches": np.array([point.beyond for point in archive.points]),
         "Edges": np.zeros((0, count)) if archive.edges is None else archive.edges,
-        "Own": np.array(archive.own, dtype=float) + 1,
-        "Home": np.nan if archive.home is None else archive.home + 1.0,
+        "Own": np.array(archive.optima, dtype=float) + 1,
+        "Home": np.nan if archive.default is None else archive.default + 1.0,
     }
     named = {prefix + name: value for name, value in variables.items()}
     if archive.relaxed is not None:
@@ -100,7 +100,7 @@ def archive_variables(archive: Archive, prefix: str = "search") -> dict[str, Any
     return named
 
 
-def kept_variables(kept: Kept | None) -> dict[str, Any]:
+def kept_variables(kept: VoxelSelection | None) -> dict[str, Any]:
     """The voxels that were chosen for the dose-volume bounds."""
     masks = [mask.ravel() for mask in (kept or {}).values()]
     return {"keptVoxels": np.packbits(np.concatenate(masks))[None, :]} if masks else {}
@@ -162,11 +162,11 @@ class StoredFile:
             raise self.damaged(name)
         return float(value)
 
-    def kept(self, shapes: Mapping[int, tuple[int, int, int]]) -> Kept:
+    def kept(self, shapes: Mapping[int, tuple[int, int, int]]) -> VoxelSelection:
         """The chosen voxels of bounds with so many spreads, voxels and voxels to keep."""
         if not shapes:
             return {}
-        sizes = [spreads * voxels for spreads, voxels, _ in shapes.values()]
+        sizes = [perturbations * voxels for perturbations, voxels, _ in shapes.values()]
         bits = np.unpackbits(self.vector("keptVoxels", -(-sum(sizes) // 8)).astype(np.uint8)) > 0
         kept = {}
         for (number, shape), own in zip(
@@ -209,14 +209,16 @@ class StoredFile:
             raise self.damaged(f"{prefix}Ranges")
         archive = Archive(None if np.isnan(ratio) else ratio, top=top, ceiling=ceiling)
         archive.ranges, archive.gap = None if np.isnan(ranges).any() else ranges, self.number("gap")
-        reaches, squares = np.zeros(len(levels)), np.zeros(len(terms))
+        highest_levels, squares = np.zeros(len(levels)), np.zeros(len(terms))
         if self.version > 1:
-            reaches = self.vector(f"{prefix}Reaches", len(levels))
+            highest_levels = self.vector(f"{prefix}Reaches", len(levels))
             squares = self.vector(f"{prefix}CutSquares", len(terms))
             self._limits_and_own(archive, prefix, count, len(levels))
         for p, level in enumerate(levels):
             profile = profiles[:, p].reshape(3, count)
-            point = Point(x[:, p].copy(), float(level), profile, weights[:, p], float(reaches[p]))
+            point = Point(
+                x[:, p].copy(), float(level), profile, weights[:, p], float(highest_levels[p])
+            )
             archive.points.append(point)
         for number, row in enumerate(self.matrix(f"{prefix}Cuts", -1, 3, finite=False)):
             own = terms[terms[:, 0] == number]
@@ -232,5 +234,5 @@ class StoredFile:
             raise self.damaged(f"{prefix}Edges")
         if not np.isin(np.r_[own, home[~np.isnan(home)]], np.arange(plans)).all():
             raise self.damaged(f"{prefix}Own")
-        archive.edges, archive.own = edges if len(edges) else None, own.astype(int).tolist()
-        archive.home = None if np.isnan(home[0]) else int(home[0])
+        archive.edges, archive.optima = edges if len(edges) else None, own.astype(int).tolist()
+        archive.default = None if np.isnan(home[0]) else int(home[0])

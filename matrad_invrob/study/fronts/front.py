@@ -55,12 +55,12 @@ class Front:
     def objectives(self) -> Matrix:
         """Gy for the whole course and never negated, objectives x plans."""
         values = np.column_stack([point.values for point in self._archive.points])
-        return self._problem.signs[:, None] * values[: len(self._problem.aims)] + 0.0
+        return self._problem.signs[:, None] * values[: len(self._problem.axes)] + 0.0
 
     @property
     def objective_names(self) -> tuple[str, ...]:
         """A name for each objective, such as "PTV mean"."""
-        return tuple(aim.name for aim in self._problem.aims)
+        return tuple(axis.name for axis in self._problem.axes)
 
     @property
     def gap(self) -> float:
@@ -172,7 +172,7 @@ class Front:
     def _pick_mix(self, level: float | None, limits: Vector) -> Plan:
         mixer = self._mixer
         chosen = mixer.balanced_level(limits) if level is None else level
-        shares = mixer.home() if level is None and np.isinf(limits).all() else None
+        shares = mixer.default() if level is None and np.isinf(limits).all() else None
         if shares is None and chosen is not None:
             shares = mixer.balanced(chosen, limits)
         if chosen is None or shares is None:
@@ -190,7 +190,7 @@ class Front:
         shares = mixer.nearest(0.0, wishes, ideal)
         if shares is None:
             mixes = TrueMixes(self._problem.program, self._mixer)
-            raise InfeasibleError(what_can_be(mixes, self._problem.aims, level or 0, limits))
+            raise InfeasibleError(what_can_be(mixes, self._problem.axes, level or 0, limits))
         r_relaxed = -float(mixer.table(0.0)[-1] @ shares) + 0.0
         w = self._mixer.x(shares)
         return checked_plan(self._problem, w, 0.0, self._mixer.scales, limits, r_relaxed)

@@ -7,7 +7,7 @@ from matrad_invrob.goals.dvh import dose_at_volume
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import dose_cases
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.study.plans.sums import value_of
 
 _NEXT_TO_NOTHING = 0.05  # of the objective under the full error: 2.5 % of a root mean square
@@ -25,14 +25,14 @@ class Price:
 
 def price_of(problem: Problem, archive: Archive) -> Price | None:
     """The price of robustness, if the front has own plans for more than one level."""
-    points = [archive.points[number] for number in archive.own]
+    points = [archive.points[number] for number in archive.optima]
     if len(points) < 2 or problem.program.has_certain_objectives:
         return None
     sums = [(value_of(problem, p.x, 0.0, True), value_of(problem, p.x, 1.0, True)) for p in points]
     figures = {"matRad's objective": sums}
-    for number, (aim, sign) in enumerate(zip(problem.aims, problem.signs, strict=True)):
+    for number, (axis, sign) in enumerate(zip(problem.axes, problem.signs, strict=True)):
         ends = (sign * point.profile[::2, number] for point in points)
-        figures[f"{aim.name} (Gy)"] = [(float(none), float(full)) for none, full in ends]
+        figures[f"{axis.name} (Gy)"] = [(float(none), float(full)) for none, full in ends]
     goals = (goal for goal in problem.goals if goal.guards(-1))
     for name in dict.fromkeys(g.structure for g in goals if problem.regions.is_target(g.structure)):
         figures[f"{name} D95 (Gy)"] = [_coverage(problem, point.x, name) for point in points]
@@ -63,12 +63,12 @@ def price_of(problem: Problem, archive: Archive) -> Price | None:
 
 
 def _misses(problem: Problem, w: Vector) -> tuple[float, float]:
-    images = Images(w)
-    none, full = (max(0.0, problem.program.violation(images, level)) for level in (0.0, 1.0))
+    products = Products(w)
+    none, full = (max(0.0, problem.program.violation(products, level)) for level in (0.0, 1.0))
     return none, full
 
 
 def _coverage(problem: Problem, w: Vector, name: str) -> tuple[float, float]:
-    images = Images(w)
-    none, full = (dose_cases(problem, images, name, level, whole=True) for level in (0.0, 1.0))
+    products = Products(w)
+    none, full = (dose_cases(problem, products, name, level, whole=True) for level in (0.0, 1.0))
     return dose_at_volume(none[0], 95), min(dose_at_volume(dose, 95) for dose in full)

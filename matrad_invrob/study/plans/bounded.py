@@ -11,13 +11,13 @@ from matrad_invrob.errors import InfeasibleError, quietly
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import NoFeasibleLevelError, bracket
-from matrad_invrob.planning.aggregation import Choice
+from matrad_invrob.planning.aggregation import LinearisationPoint
 from matrad_invrob.planning.penalty import Penalty
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.voxel_selection import CHOSEN
 from matrad_invrob.program.composites import Function, worst_of
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.program.terms import Products, Term
 from matrad_invrob.protocol.goals import Constraint
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 from matrad_invrob.study import OPTIMUM_TOLERANCE
@@ -53,7 +53,7 @@ def bounded_plan(
     problem = with_constraints(picked._problem, constraints)
     least, scales = picked.r if level is None else level, picked._scales
     if problem.program.admits(picked.w, least):
-        own = np.minimum(limits, problem.program.values(Images(picked.w), picked.r))
+        own = np.minimum(limits, problem.program.values(Products(picked.w), picked.r))
         return checked_plan(problem, picked.w, least, scales, own, picked.r_relaxed)
     if problem.ranked:
         start = choose(
@@ -71,14 +71,14 @@ def bounded_plan(
         if w is None:
             least = 0.0 if level is None else least
             raise InfeasibleError(_what_can_be(problem, picked, least, top, limits, solver))
-    return checked_plan(problem, w, least, scales, problem.program.values(Images(w), least))
+    return checked_plan(problem, w, least, scales, problem.program.values(Products(w), least))
 
 
-def _losses(problem: Problem, picked: Plan) -> Callable[[Images], list[Function]] | None:
+def _losses(problem: Problem, picked: Plan) -> Callable[[Products], list[Function]] | None:
     """For choosing voxels: one more than the largest scaled loss, unless a sum is minimised."""
     if problem.is_penalised:
         return None
-    values = problem.program.values(Images(picked.w), picked.r) - picked._scales
+    values = problem.program.values(Products(picked.w), picked.r) - picked._scales
     return lambda _: [worst_of(problem.program.towards(values, picked._scales).objectives[0])]
 
 
@@ -86,14 +86,14 @@ def _nearest(
     problem: Problem, picked: Plan, level: float, limits: Vector, solver: Solver
 ) -> Vector | None:
     """The least penalised sum, if there is one; otherwise the least largest scaled loss."""
-    program, images = problem.program.bounded(limits), Images(picked.w)
+    program, products = problem.program.bounded(limits), Products(picked.w)
     if problem.is_penalised:
-        total = Penalty(problem, Choice(images, level), True).function
+        total = Penalty(problem, LinearisationPoint(products, level), True).function
         program, weights = program.minimising(total), np.ones(1)
-        floor = OPTIMUM_TOLERANCE**2 * total.magnitude(images) / 100
+        floor = OPTIMUM_TOLERANCE**2 * total.magnitude(products) / 100
         accuracy = Accuracy(floor, OPTIMUM_TOLERANCE)
     else:
-        losses = program.towards(program.values(images, level), picked._scales)
+        losses = program.towards(program.values(products, level), picked._scales)
         program = replace(losses, objectives=losses.objectives + program.objectives)
         weights, accuracy = np.r_[1.0, _TIE_BREAK / picked._scales], _LOSS_ACCURACY
     solution = solver.solve(program, weights, level, accuracy, [(picked.w, level)])
@@ -116,14 +116,14 @@ def _what_can_be(
     offers = []
     if top is not None:
         offers.append(f"with these bounds, r can be at most {math.floor(top * 1e3) / 1e3:g}")
-    free = picked._problem.keeping_as(Images(picked.w), picked.r)
-    offers += reaches(free, problem, picked.w, level, limits, solver)
+    free = picked._problem.keeping_as(Products(picked.w), picked.r)
+    offers += offers_for(free, problem, picked.w, level, limits, solver)
     head = f"a plan that meets that wish was not found. What can be had, {CHOSEN}:"
     head = head if problem.kept else "no plan meets that wish. What can be had:"
     return "\n".join([head, *(f"  {offer}" for offer in offers)])
 
 
-def reaches(
+def offers_for(
     free: Problem, bounded: Problem, w: Vector, level: float, limits: Vector, solver: Solver
 ) -> list[str]:
     """In words, how far each added bound's figure can go, where they cannot all be met."""

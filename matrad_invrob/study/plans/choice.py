@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 
 from matrad_invrob.errors import InfeasibleError
 from matrad_invrob.planning.advice.not_found import explain_not_found
-from matrad_invrob.planning.aggregation import Choice
+from matrad_invrob.planning.aggregation import LinearisationPoint
 from matrad_invrob.planning.penalty import Penalty
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.voxel_search import Chooser
+from matrad_invrob.planning.voxel_search import VoxelSearch
 from matrad_invrob.program.composites import Function
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.working_set.selection import Hint
 from matrad_invrob.solvers.working_set.solver import Solver
 
@@ -20,16 +20,16 @@ def choose(
     level: float,
     least: float,
     hints: Sequence[Hint] = (),
-    objectives: Callable[[Images], Sequence[Function]] | None = None,
-) -> Chooser:
+    objectives: Callable[[Products], Sequence[Function]] | None = None,
+) -> VoxelSearch:
     """The finished search for a plan at ``level``. One that holds at ``least`` must be found."""
 
-    def own(images: Images) -> list[Function]:
+    def own(products: Products) -> list[Function]:
         if problem.is_penalised:
-            return [Penalty(problem, Choice(images, level), True).function]
+            return [Penalty(problem, LinearisationPoint(products, level), True).function]
         return [options[0] for options in problem.program.objectives]
 
-    chooser = Chooser(problem, solver, level, least, objectives or own)
+    chooser = VoxelSearch(problem, solver, level, least, objectives or own)
     if chooser.run(hints).merit < least:
         raise InfeasibleError(explain_not_found(chooser.best, Solver(solver.backend), least))
     return chooser

@@ -7,7 +7,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.delivery.segments import Segments
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.study.plans.optimum import Optimum
 from matrad_invrob.study.plans.plan import Plan, stated_level
 from matrad_invrob.study.plans.sums import value_of
@@ -38,7 +38,7 @@ class Deliverable(Plan):
     def cost(self) -> Vector:
         """The Gy that each objective gave up for delivery, at the r that both plans have."""
         program, level = self._problem.program, min(self.r, self.fluence.r)
-        own, free = (program.values(Images(plan.w), level) for plan in (self, self.fluence))
+        own, free = (program.values(Products(plan.w), level) for plan in (self, self.fluence))
         return (own - free)[: len(self.objectives)] + 0.0
 
     @property
@@ -102,8 +102,8 @@ def checked_deliverable(
     source: Plan, w: Vector, least: float, segments: Segments | None, least_weight: Vector | None
 ) -> Deliverable:
     """The plan for weights that should hold at level ``least``, with its true r."""
-    problem, images = source._problem, Images(w)
-    level, values = stated_level(problem, images, least, problem.program.values(images, least))
+    problem, products = source._problem, Products(w)
+    level, values = stated_level(problem, products, least, problem.program.values(products, least))
     spots = None
     if least_weight is not None:
         beams = problem.case.beams

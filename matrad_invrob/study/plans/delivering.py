@@ -12,11 +12,11 @@ from matrad_invrob.delivery.rounds import Found, Rounds
 from matrad_invrob.delivery.segments import fluence
 from matrad_invrob.delivery.spots import search_spots
 from matrad_invrob.errors import InfeasibleError, InputError, SolverError, warn
-from matrad_invrob.planning.aggregation import Choice
+from matrad_invrob.planning.aggregation import LinearisationPoint
 from matrad_invrob.planning.penalty import Penalty
 from matrad_invrob.planning.statuses import goal_statuses, warn_of_ct_grid
 from matrad_invrob.program.composites import Function
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.plans.deliverable import Deliverable, checked_deliverable
 from matrad_invrob.study.plans.optimum import Optimum
@@ -134,13 +134,13 @@ def _with_spots(plan: Plan, weight: float | None) -> Deliverable:
 
 def _rounds(plan: Plan) -> Rounds[Any]:
     """The losses are shares of the ranges or, for a plan of ``optimize``, of its sum."""
-    problem, program, free = plan._problem, plan._problem.program, Images(plan.w)
+    problem, program, free = plan._problem, plan._problem.program, Products(plan.w)
     shares = program.towards(program.values(free, plan.r), plan._scales).objectives[0]
 
-    def losses(images: Images) -> Iterable[Function]:
-        if not (isinstance(plan, Optimum) and problem.aims):
+    def losses(products: Products) -> Iterable[Function]:
+        if not (isinstance(plan, Optimum) and problem.axes):
             return shares
-        total = Penalty(problem, Choice(images, plan.r), plan._all_count).function
+        total = Penalty(problem, LinearisationPoint(products, plan.r), plan._all_count).function
         size = abs(plan.value) + _LEAST_SIZE * total.magnitude(free)
         return [total.moved(plan.value, 1 / size)]
 
@@ -162,7 +162,7 @@ def _best(
     assert best is not None
     if best.level != plan.r:
         statuses = goal_statuses(
-            plan._problem, Images(best.w), 0.0 if best.level is None else plan.r
+            plan._problem, Products(best.w), 0.0 if best.level is None else plan.r
         )
         missed = "; ".join(
             f"{s.label} by {-s.margin:.2g} Gy"

@@ -84,7 +84,7 @@ def _split(problem: Problem, name: str) -> tuple[str, str]:
         if matching(own, known) and not (readable and len(readable[-1][0]) > len(own)):
             examples = [*map(str, _examples()), "D95", "V20"]
             raise InputError(f"no figure {shown(figure)}. {suggestion(figure[:80], examples)}")
-    options = [aim.name for aim in problem.aims]
+    options = [axis.name for axis in problem.axes]
     if readable:
         own, figure = readable[-1]
         hint = suggestion(own[:200], known)

@@ -14,12 +14,12 @@ from matrad_invrob.matrad.goals import DEFAULT_RELATIVE
 from matrad_invrob.monitor import listening, stage
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.advice.diagnosis import explain_infeasible
-from matrad_invrob.planning.aggregation import Choice
+from matrad_invrob.planning.aggregation import LinearisationPoint
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import warn_of_ct_grid
 from matrad_invrob.planning.voxel_selection import CHOSEN
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.protocol.model import Protocol, Uncertainty
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set.solver import Solver
@@ -57,7 +57,7 @@ class Optimum(Plan):
         def is_covered(goal: Goal) -> bool:
             if isinstance(goal, Bound):
                 return not goal.nominal
-            return goal.mark != "none" or (self._all_count and not goal.measure.is_mean)
+            return goal.mode != "none" or (self._all_count and not goal.measure.is_mean)
 
         return tuple(goal.label for goal in self._problem.goals if self.r and is_covered(goal))
 
@@ -109,7 +109,7 @@ def optimize(
     with listening(progress), stage("optimising"):
         least = least_sum(problem, level, all_count, tolerance, chosen, (), True)
     if least is None:
-        marked = problem.choosing(Choice(Images(problem.program.typical), level))
+        marked = problem.choosing(LinearisationPoint(Products(problem.program.typical), level))
         raise InfeasibleError(explain_infeasible(marked, chosen, level))
     if least.is_interrupted:
         warn("Interrupted. This plan is valid, but may be far from the optimum.")
@@ -128,7 +128,7 @@ def checked_optimum(
     problem: Problem, w: Vector, level: float, all_count: bool, lower_bound: float | None
 ) -> Optimum:
     """The optimum for weights that should hold at that level, with the bounds as marked."""
-    problem = problem.choosing(Choice(Images(w), level))
+    problem = problem.choosing(LinearisationPoint(Products(w), level))
     plan = checked_plan(problem, w, level, np.ones(len(problem.program.objectives)))
     value = value_of(problem, plan.w, level, all_count)
     return Optimum(**vars(plan), value=value, lower_bound=lower_bound, _all_count=all_count)
@@ -146,8 +146,8 @@ def with_errors(case: Case, protocol: Protocol) -> Protocol:
 
 def as_marked(case: Case, protocol: Protocol) -> tuple[Protocol, float]:
     """The protocol and the level under which each goal counts as matRad would count it."""
-    goals = [*protocol.bounds(), *(goal for aim in protocol.aims() for goal in aim.counted)]
-    is_marked = any(goal.mark != "none" for goal in goals)
+    goals = [*protocol.bounds(), *(goal for axis in protocol.aims() for goal in axis.counted)]
+    is_marked = any(goal.mode != "none" for goal in goals)
     scenarios = Uncertainty(scenarios="each")
     if is_marked and not case.scenarios:
         warn("Some goals are marked robust, but dij has one scenario. The plan is nominal.")

@@ -18,7 +18,7 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import GoalStatus, dose_cases, goal_statuses, limiting
 from matrad_invrob.planning.voxel_selection import CHOSEN
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.files import storage
@@ -48,7 +48,7 @@ class Plan:
     @property
     def objective_names(self) -> tuple[str, ...]:
         """A name for each objective, such as "PTV mean"."""
-        return tuple(aim.name for aim in self._problem.aims)
+        return tuple(axis.name for axis in self._problem.axes)
 
     @property
     def robustness(self) -> str:
@@ -58,11 +58,11 @@ class Plan:
     @cached_property
     def hot_spot(self) -> HotSpot:
         """The highest dose, and where it lies."""
-        return hot_spot(self._problem, Images(self.w))
+        return hot_spot(self._problem, Products(self.w))
 
     def goals(self) -> list[GoalStatus]:
         """How the plan stands against each bound at its level."""
-        return goal_statuses(self._problem, Images(self.w), self.r)
+        return goal_statuses(self._problem, Products(self.w), self.r)
 
     def limiting_bound(self) -> str | None:
         """The bound that keeps r from being higher; None if all hold up to r = 1."""
@@ -81,9 +81,9 @@ class Plan:
 
     def dvh(self, structure: str, levels: Vector) -> tuple[Vector, Vector, Vector]:
         """Per cent of the volume at or above each dose level: nominal, least and most at ``r``."""
-        images, problem = Images(self.w), self._problem
-        doses = [images[problem.model.nominal][problem.voxels(structure)]]
-        doses += dose_cases(problem, images, structure, self.r)
+        products, problem = Products(self.w), self._problem
+        doses = [products[problem.model.nominal][problem.voxels(structure)]]
+        doses += dose_cases(problem, products, structure, self.r)
         curves = np.array([cumulative_dvh(dose, levels) for dose in doses])
         return curves[0], curves.min(axis=0), curves.max(axis=0)
 
@@ -104,8 +104,8 @@ class Plan:
 
     def _convex(self) -> tuple[Program, float]:
         """The program for the plan's own choice of voxels, and the level that it holds at there."""
-        problem = self._problem.keeping_as(images := Images(self.w), self.r)
-        level = problem.level_of(images, self.r) if problem.kept else self.r
+        problem = self._problem.keeping_as(products := Products(self.w), self.r)
+        level = problem.level_of(products, self.r) if problem.kept else self.r
         if level is None:
             raise SolverError(
                 "the plan keeps a dose-volume goal with no room, so it cannot be solved from."
@@ -117,7 +117,7 @@ class Plan:
         program, chosen = self._convex()[0], Solver(backend_named(solver))
         with stage("re-optimising"):
             w = reoptimize(program, self.w, self.r, self._scales, chosen)
-        limits = program.values(Images(self.w), self.r)
+        limits = program.values(Products(self.w), self.r)
         return checked_plan(self._problem, w, self.r, self._scales, limits, self.r_relaxed)
 
     def deliver(
@@ -183,13 +183,13 @@ def checked_plan(
 ) -> Plan:
     """The plan for weights that should hold at level ``least``, with its true r."""
     problem = problem.as_written
-    images = Images(np.clip(w, problem.program.lower, problem.program.upper))
-    level, values = stated_level(problem, images, least, limits)
-    return Plan(images.x, level, values, r_relaxed, problem, scales)
+    products = Products(np.clip(w, problem.program.lower, problem.program.upper))
+    level, values = stated_level(problem, products, least, limits)
+    return Plan(products.x, level, values, r_relaxed, problem, scales)
 
 
 def stated_level(
-    problem: Problem, images: Images, least: float, limits: Vector | None
+    problem: Problem, products: Products, least: float, limits: Vector | None
 ) -> tuple[float, Vector]:
     """The r to state for a plan that should hold at ``least``, and its objectives there.
 
@@ -201,16 +201,16 @@ def stated_level(
         problem.is_penalised and not program.has_certain_objectives
     )
     if limits is not None and not program.has_certain_objectives and not stays:
-        program = program.bounded(np.maximum(limits, program.values(images, least)))
-    level = program.project(images, least)
+        program = program.bounded(np.maximum(limits, program.values(products, least)))
+    level = program.project(products, least)
     if level is None or level < least - _LEVEL_ROUNDING:
-        miss = problem.as_written.program.violation(images, least)
+        miss = problem.as_written.program.violation(products, least)
         raise InputError(
             f"these weights miss a bound by {miss:.3g} Gy at r = {least:g}, where they were stored "
             "as valid. The file was changed, or does not belong to this case."
         )
     level = min(level, least) if stays else level
-    values = problem.signs * program.values(images, level)[: len(problem.aims)]
+    values = problem.signs * program.values(products, level)[: len(problem.axes)]
     if not np.isfinite(values).all():
         raise SolverError("a plan's objectives are not finite.")
     return level, values + 0.0

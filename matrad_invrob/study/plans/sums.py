@@ -8,12 +8,12 @@ import numpy as np
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InfeasibleError
 from matrad_invrob.pareto.navigation.mixing import last_true
-from matrad_invrob.planning.aggregation import Choice
+from matrad_invrob.planning.aggregation import LinearisationPoint
 from matrad_invrob.planning.penalty import Penalty
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.composites import Function
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.working_set.selection import Hint
 from matrad_invrob.solvers.working_set.solver import Accuracy, Interrupted, Solver
 from matrad_invrob.study.plans.choice import choose
@@ -39,8 +39,10 @@ class Least:
 
 def value_of(problem: Problem, x: Vector, level: float, all_count: bool) -> float:
     """matRad's objective at a plan."""
-    images = Images(x)
-    return Penalty(problem, Choice(images, level), all_count).function.value(images, level)
+    products = Products(x)
+    return Penalty(problem, LinearisationPoint(products, level), all_count).function.value(
+        products, level
+    )
 
 
 def least_sum(
@@ -64,7 +66,7 @@ def least_sum(
             found.append(least)
     except KeyboardInterrupt as stop:
         if isinstance(stop, Interrupted) and stop.x is not None:
-            marked = problem.choosing(Choice(Images(stop.x), level))
+            marked = problem.choosing(LinearisationPoint(Products(stop.x), level))
             if marked.program.admits(stop.x, level):
                 found.append(Least(stop.x, value_of(problem, stop.x, level, all_count), None))
         if not (found and as_marked):
@@ -85,12 +87,17 @@ def _descent(
     """Ever better plans; none if it is proved that there is none."""
     x, best, tries = hints[0][0] if hints else problem.program.typical, np.inf, 0
 
-    def sums(images: Images) -> list[Function]:
-        return [_summed(problem, Penalty(problem, Choice(images, level), all_count))]
+    def sums(products: Products) -> list[Function]:
+        return [_summed(problem, Penalty(problem, LinearisationPoint(products, level), all_count))]
 
     if is_chosen := as_marked and bool(problem.ranked):
         chooser = choose(
-            problem.choosing(Choice(Images(x), level)), solver, level, level, hints, sums
+            problem.choosing(LinearisationPoint(Products(x), level)),
+            solver,
+            level,
+            level,
+            hints,
+            sums,
         )
         hints = [(x := chooser.best.x, level)]
         yield Least(x, value_of(problem, x, level, all_count), None)
@@ -98,14 +105,14 @@ def _descent(
             raise chooser.stop
     accuracy = max(_ROUGH, tolerance)
     for _ in range(_MOST_CHOICES):
-        choice, bounded = Choice(images := Images(x), level), problem
+        choice, bounded = LinearisationPoint(products := Products(x), level), problem
         if as_marked:
-            bounded = problem.choosing(choice).keeping_as(images, level)
+            bounded = problem.choosing(choice).keeping_as(products, level)
         penalty = Penalty(problem, choice, all_count)
         program = bounded.program.minimising(_summed(problem, penalty))
         is_convex = penalty.is_convex and bounded.has_convex_bounds
         accuracy = tolerance if is_convex else accuracy
-        floor = _FLOOR * program.objectives[0][0].magnitude(Images(program.typical))
+        floor = _FLOOR * program.objectives[0][0].magnitude(Products(program.typical))
         solution = solver.solve(program, np.ones(1), level, Accuracy(floor, accuracy), hints)
         if solution is None and (is_chosen or bounded.has_convex_bounds):
             return
@@ -117,7 +124,7 @@ def _descent(
         x, hints = solution.x, [(solution.x, level)]
         if is_convex:
             x = _trimmed(bounded, program, x, level)
-            value = float(program.values(Images(x), level)[0])
+            value = float(program.values(Products(x), level)[0])
             yield Least(x, value, min(solution.cut.own[1], value))
             if not is_chosen or best - value <= _WORTH_NEW_VOXELS * abs(value) + floor:
                 return
@@ -145,19 +152,19 @@ def _trimmed(problem: Problem, program: Program, x: Vector, level: float) -> Vec
     Where no goal holds the dose down, every large enough plan is optimal, and the solver gives one
     from far inside that set.
     """
-    if not problem.is_penalised or (reached := program.values(Images(x), level)[0]) > 0:
+    if not problem.is_penalised or (reached := program.values(Products(x), level)[0]) > 0:
         return x
 
     def less(share: float) -> Vector:
         return x + share * (program.lower - x)
 
     def is_free(share: float) -> bool:
-        is_as_good = program.values(Images(less(share)), level)[0] <= reached
-        return bool(is_as_good) and program.violation(Images(less(share)), level) <= 0
+        is_as_good = program.values(Products(less(share)), level)[0] <= reached
+        return bool(is_as_good) and program.violation(Products(less(share)), level) <= 0
 
     return less(last_true(is_free, 0.0, 1.0, _TRIM_BISECTIONS))
 
 
 def _summed(problem: Problem, penalty: Penalty) -> Function:
-    is_void = all(goal.is_void for aim in problem.aims for goal in aim.goals)
+    is_void = all(goal.is_void for axis in problem.axes for goal in axis.goals)
     return problem.fluence if is_void else penalty.function

@@ -9,7 +9,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InfeasibleError, InputError
-from matrad_invrob.goals.goal import Aim
+from matrad_invrob.goals.goal import Axis
 from matrad_invrob.names import matching
 from matrad_invrob.pareto.navigation.local_mixes import meeting_as_ranked
 from matrad_invrob.pareto.navigation.mixing import Mixer
@@ -34,25 +34,25 @@ class Wishes(NamedTuple):
 
 def wishes_of(problem: Problem, bounds: Bounds | None) -> Wishes:
     """The wishes in {"Skin": 2.6} or in ["Skin<=2.6", "Cord max<=20"]."""
-    aims, constraints = problem.aims, []
-    limits = np.full(max(1, len(aims)), np.inf)
+    axes, constraints = problem.axes, []
+    limits = np.full(max(1, len(axes)), np.inf)
     wishes: list[tuple[str, bool | None, float | str]]
     if isinstance(bounds, Mapping):
         wishes = [(name, None, value) for name, value in bounds.items()]
     else:
         wishes = [_parsed(text) for text in ([bounds] if isinstance(bounds, str) else bounds or ())]
     for name, upper, value in wishes:
-        number = _objective_named(aims, name)
+        number = _objective_named(axes, name)
         if number is None:
             constraints.append(constraint_of(problem, name.strip(), upper, value))
             continue
         value = re.sub(r"(?i)\s*gy$", "", value) if isinstance(value, str) else value
-        aim = aims[number]
-        if upper is not None and upper != aim.minimize:
-            sense, sign = ("minimised", "<=") if aim.minimize else ("maximised", ">=")
-            raise InputError(f'{aim.name} is {sense}, so bound it as "{name}{sign}{value}".')
-        limit = _number(value, f"the bound on {aim.name}")
-        limits[number] = min(limits[number], limit if aim.minimize else -limit)
+        axis = axes[number]
+        if upper is not None and upper != axis.minimize:
+            sense, sign = ("minimised", "<=") if axis.minimize else ("maximised", ">=")
+            raise InputError(f'{axis.name} is {sense}, so bound it as "{name}{sign}{value}".')
+        limit = _number(value, f"the bound on {axis.name}")
+        limits[number] = min(limits[number], limit if axis.minimize else -limit)
     return Wishes(limits, constraints)
 
 
@@ -82,13 +82,13 @@ def _parsed(text: str) -> tuple[str, bool | None, float | str]:
     return match[1].strip(), match[2] in ("<=", "≤", "<"), match[3]
 
 
-def _objective_named(aims: tuple[Aim, ...], name: str) -> int | None:
+def _objective_named(axes: tuple[Axis, ...], name: str) -> int | None:
     """By its own name or else by its structure's, in any letter case if that is the only way."""
-    spellings = [*(aim.name for aim in aims), *(aim.structure or "" for aim in aims)]
+    spellings = [*(axis.name for axis in axes), *(axis.structure or "" for axis in axes)]
     found = matching(name, spellings)
-    found = [k for k in found if k < len(aims)] or [k - len(aims) for k in found]
+    found = [k for k in found if k < len(axes)] or [k - len(axes) for k in found]
     if len(found) > 1:
-        choices = " or ".join(f'"{aims[number].name}"' for number in found)
+        choices = " or ".join(f'"{axes[number].name}"' for number in found)
         raise InputError(f'"{name}" has several objectives. Write {choices}.')
     return found[0] if found else None
 
@@ -101,11 +101,11 @@ def true_mix(problem: Problem, mixer: Mixer, level: float, limits: Vector) -> Ve
         shares = meeting_as_ranked(problem.as_written.program, mixer, level, limits)
     if shares is None:
         scope = f"\nThat is proved {CHOSEN}." if problem.kept else ""
-        raise InfeasibleError(what_can_be(mixes, problem.aims, level, limits) + scope)
+        raise InfeasibleError(what_can_be(mixes, problem.axes, level, limits) + scope)
     return shares
 
 
-def what_can_be(mixes: TrueMixes, aims: tuple[Aim, ...], level: float, limits: Vector) -> str:
+def what_can_be(mixes: TrueMixes, axes: tuple[Axis, ...], level: float, limits: Vector) -> str:
     """For a wish that no mix meets: what each part of it can reach if the others are kept."""
     offers = []
     if (highest := mixes.highest(limits)) is not None:
@@ -113,11 +113,11 @@ def what_can_be(mixes: TrueMixes, aims: tuple[Aim, ...], level: float, limits: V
         offers.append(f"{kept}r can be at most {highest:g}")
     level = min(level, mixes.mixer.top)
     for number in np.flatnonzero(np.isfinite(limits)).tolist():
-        aim, free = aims[number], np.full(len(limits), np.inf)
+        axis, free = axes[number], np.full(len(limits), np.inf)
         for others, words in [(limits, ""), (free, " without the other bounds")]:
             if (best := mixes.least(number, level, others)) is not None:
-                reach = f"down to {best + 0:g}" if aim.minimize else f"up to {0 - best:g}"
-                offers.append(f"at r = {level:.3g}, {aim.name} can go {reach} Gy{words}")
+                reach = f"down to {best + 0:g}" if axis.minimize else f"up to {0 - best:g}"
+                offers.append(f"at r = {level:.3g}, {axis.name} can go {reach} Gy{words}")
                 break
     return "\n".join(
         ["no mix of the front's plans meets that wish. What can be had:"]

@@ -69,7 +69,7 @@ class Messages:
                 {"name": name, "minimize": bool(sign > 0), "low": row.min(), "high": row.max()}
                 for name, sign, row in zip(names, session.signs, ends, strict=True)
             ],
-            "sums": [summed_goals(aim) for aim in stage.problem.aims],
+            "sums": [summed_goals(axis) for axis in stage.problem.axes],
             "added": list(stage.added),
             "price": stage.price and asdict(stage.price) | {"error": front.describe(1.0)},
             "plans": stored[False].tolist(),
@@ -118,7 +118,7 @@ class Messages:
                 "words": spot.warning or f"The highest dose is {spot}.",
                 "isWarning": bool(spot.warning),
             },
-            "beams": self._beam_weights(mix.images.x) if self._beams else None,
+            "beams": self._beam_weights(mix.products.x) if self._beams else None,
             "canUndo": bool(session.history),
             "verdict": session.verdict and in_words(session.verdict),
             "job": session.job and session.job.status(),
@@ -131,11 +131,13 @@ class Messages:
             state, sliders, mix = session.state, session.sliders, session.mix
             scene, revision = self._scene, session.revision
         reach = [
-            sliders.reach(state.origin if k == state.moved and state.origin else state.setting, own)
+            sliders.extent(
+                state.origin if k == state.moved and state.origin else state.setting, own
+            )
             for k, own in enumerate(session.shown)
         ]
         levels, values = sliders.price(state.setting, _PRICE_STEPS)
-        losses = (values - state.setting.values[:-1, None])[: len(mix.problem.aims)]
+        losses = (values - state.setting.values[:-1, None])[: len(mix.problem.axes)]
         return {
             "revision": revision,
             "reach": np.sort(session.signs[:, None] * reach + 0.0).tolist(),

@@ -16,9 +16,9 @@ from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import GoalStatus, goal_statuses
 from matrad_invrob.program.operators import Operator
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.study.plans.plan import Plan, checked_plan, stated_level
-from matrad_invrob.views.navigator.row_pruning import Contenders
+from matrad_invrob.views.navigator.row_pruning import RowPruning
 
 _CACHE_BYTES = 400e6
 _FEW_ROWS = 0.2  # of a cube: beyond this, gathering from each plan costs more than mixing it all
@@ -30,7 +30,7 @@ class Library:
     def __init__(self, problem: Problem, weights: Matrix) -> None:
         self.problem, self.weights = problem, list(weights.T)
         self.dose = lru_cache(int(_CACHE_BYTES / 8 / problem.model.grid.size))(self._dose)
-        self._contenders, self._known = Contenders(problem.as_written), set[int]()
+        self._pruning, self._known = RowPruning(problem.as_written), set[int]()
 
     def _dose(self, plan: int, operator: Operator) -> Vector:
         if operator.core is operator:
@@ -40,12 +40,12 @@ class Library:
     def narrowed(self, shares: Vector) -> Problem:
         """The problem, less rows that cannot matter in this mix."""
         for plan in set(np.flatnonzero(shares).tolist()) - self._known:
-            self._contenders.add(_MixedImages(self, 1.0 * (np.arange(plan + 1) == plan)))
+            self._pruning.add(_MixedProducts(self, 1.0 * (np.arange(plan + 1) == plan)))
             self._known.add(plan)
-        return self._contenders.problem
+        return self._pruning.problem
 
 
-class _MixedImages(Images):
+class _MixedProducts(Products):
     def __init__(self, library: Library, shares: Vector) -> None:
         self._library = library
         self._shares = {int(plan): shares[plan] for plan in np.flatnonzero(shares)}
@@ -81,36 +81,36 @@ class Mix:
 
     def __init__(self, library: Library, setting: Setting, r_relaxed: float | None) -> None:
         self.problem, self.r_relaxed = library.problem, r_relaxed
-        self.images: Images = _MixedImages(library, setting.shares)
+        self.products: Products = _MixedProducts(library, setting.shares)
         self._least = setting.level if r_relaxed is None else 0.0
         self._limits = setting.values[:-1]
         self._narrowed = library.narrowed(setting.shares)
         self.dose()  # every frame needs it whole, and rows are then taken from it
         self.r, self.objectives = stated_level(
-            self._narrowed, self.images, self._least, self._limits
+            self._narrowed, self.products, self._least, self._limits
         )
 
     def goals(self) -> list[GoalStatus]:
         """As ``Plan.goals``."""
-        return goal_statuses(self._narrowed, self.images, self.r)
+        return goal_statuses(self._narrowed, self.products, self.r)
 
     def minimised(self) -> Vector:
         """Where the plan's own figures would put the sliders."""
-        return np.append(self._narrowed.program.values(self.images, self.r), -self.r)
+        return np.append(self._narrowed.program.values(self.products, self.r), -self.r)
 
     def checked(self, scales: Vector) -> Plan:
         """The plan, checked afresh from its weights and the dose matrices."""
-        w = self.images.x
+        w = self.products.x
         return checked_plan(self.problem, w, self._least, scales, self._limits, self.r_relaxed)
 
     @cached_property
     def hot_spot(self) -> HotSpot:
         """Its highest dose."""
-        return hot_spot(self.problem, self.images)
+        return hot_spot(self.problem, self.products)
 
     def dose(self) -> Vector:
         """Nominal Gy on the protocol's grid."""
-        return self.images[self.problem.model.nominal]
+        return self.products[self.problem.model.nominal]
 
     def dvh(self, contours: list[Contour], levels: Vector) -> Matrix:
         """Rows as in ``Plan.dvh``: nominal, least and most at ``r``."""
@@ -121,11 +121,11 @@ class Mix:
         """The nominal DVH, and then one for each extreme error."""
         # This is part of each slider move. Hence single precision, each error case only once, and
         # no new sort for one that is a multiple of the nominal dose.
-        rows = cache(lambda own: self.images.rows_of(own, contour.voxels).astype(np.float32))
+        rows = cache(lambda own: self.products.rows_of(own, contour.voxels).astype(np.float32))
         errors = {
-            tuple((operator, float(sign * self.r * factor)) for operator, factor in spread)
+            tuple((operator, float(sign * self.r * factor)) for operator, factor in perturbation)
             for sign in (1, -1)
-            for spread in contour.rows(sign).spreads
+            for perturbation in contour.rows(sign).perturbations
         }
         nominal = np.sort(rows(contour.nominal))
         yield _volumes(nominal, levels)
@@ -147,7 +147,7 @@ class CheckedMix(Mix):
     """A plan that is no mix of stored ones, read in the same way."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self.images = plan, Images(plan.w)
+        self._plan, self.products = plan, Products(plan.w)
         self.problem = self._narrowed = plan._problem
         self.r, self.objectives, self.r_relaxed = plan.r, plan.objectives, None
 

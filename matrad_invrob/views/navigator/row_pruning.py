@@ -16,7 +16,7 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.composites import Function, Sum, Worst
 from matrad_invrob.program.reductions import RootMeanSquare
 from matrad_invrob.program.reductions.largest import pick
-from matrad_invrob.program.terms import Images, Term
+from matrad_invrob.program.terms import Products, Term
 
 _FEW = 5000  # rows, which take less time than the calls that read them
 
@@ -28,11 +28,11 @@ class _Span:
         self._term = term
         self._least, self._most = np.full(len(term), np.inf), np.full(len(term), -np.inf)
 
-    def add(self, images: Images) -> None:
+    def add(self, products: Products) -> None:
         term = self._term
         for level in (0.0, 1.0):
-            for variant in term.variants(level):
-                rows = np.max(term.contenders(images, level, variant), axis=0)
+            for scenario in term.scenarios(level):
+                rows = np.max(term.side_rows(products, level, scenario), axis=0)
                 rows -= term.limit(level) if term.is_rowwise else term.reduction.threshold
                 np.maximum(self._most, rows, out=self._most)
                 if not level:  # a term does not fall as r grows
@@ -49,14 +49,14 @@ class _Span:
         return replace(term, index=term.index[own], bound=bound, tightening=tightening)
 
 
-class Contenders:
+class RowPruning:
     """``problem`` has the figures of the whole one for every mix of the plans that were added."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = self._whole = problem
         self._spans: dict[Term, _Span] = {}
 
-    def add(self, images: Images) -> None:
+    def add(self, products: Products) -> None:
         """Take in one more plan."""
         whole, program, narrowed = self._whole, self._whole.program, dict[Term, Term]()
 
@@ -66,7 +66,7 @@ class Contenders:
             if term not in narrowed:
                 if term not in self._spans:
                     self._spans[term] = _Span(term)
-                self._spans[term].add(images)
+                self._spans[term].add(products)
                 narrowed[term] = self._spans[term].narrowed()
             return narrowed[term]
 
@@ -77,9 +77,9 @@ class Contenders:
             constraints=tuple(_mapped(function, narrow) for function in program.constraints),
         )
         # The true figure of a dose-volume goal is read from all its rows.
-        self.problem.bound_terms = tuple(
+        self.problem.bound_functions = tuple(
             function if bound.dose_volume else _mapped(function, narrow)
-            for bound, function in zip(whole.bounds, whole.bound_terms, strict=True)
+            for bound, function in zip(whole.bounds, whole.bound_functions, strict=True)
         )
 
 

@@ -14,7 +14,7 @@ from matrad_invrob.pareto.navigation.sliders import Setting, Sliders
 from matrad_invrob.pareto.optimality import Verdict, check_optimality, reoptimize
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.voxel_selection import CHOSEN
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.protocol.goals import Constraint
 from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.bounded_front import bounded_front
@@ -54,7 +54,7 @@ class Session:
         self.guard, opened = threading.RLock(), Stage(front, {})
         self.stages = [opened]  # those whose refining is complete
         # Without objectives, the program has one of its own that the user is not to see.
-        self.shown = [*range(len(opened.problem.aims)), opened.sliders[False].count - 1]
+        self.shown = [*range(len(opened.problem.axes)), opened.sliders[False].count - 1]
         self.signs = np.append(opened.problem.signs, -1.0)
         self.pins: dict[str, tuple[State, Mix]] = {}
         self.history: deque[State] = deque(maxlen=_HISTORY)
@@ -110,7 +110,7 @@ class Session:
             bounded = self.sliders.bound(own, number, most)
         if bounded is None:
             name = [*self.stage.front.objective_names, "r"][slider]
-            best = sign * self.sliders.reach(setting, number)[0] + 0.0
+            best = sign * self.sliders.extent(setting, number)[0] + 0.0
             hint = "Unlock it first." if setting.locked[number] else f"It can reach {best:.5g}."
             raise InfeasibleError(f"{name} cannot be bounded at {value:g}. {hint}")
         self._set(bounded)
@@ -169,10 +169,12 @@ class Session:
         state, mix, program = self.state, self.mix, stage.problem.program
         if stage is state.stage:
             return
-        home, setting = self.sliders.mixer.home(), replace(state.setting, values=mix.minimised())
+        home, setting = self.sliders.mixer.default(), replace(state.setting, values=mix.minimised())
         is_home = home is not None and np.array_equal(home, setting.shares)
-        if state.stage.added.keys() < stage.added.keys() and program.admits(mix.images.x, mix.r):
-            point = Point.of(program, Images(mix.images.x), mix.r, 1 / stage.front._mixer.scales)
+        if state.stage.added.keys() < stage.added.keys() and program.admits(mix.products.x, mix.r):
+            point = Point.of(
+                program, Products(mix.products.x), mix.r, 1 / stage.front._mixer.scales
+            )
             setting = replace(setting, shares=stage.store(point))
         elif is_home and not (setting.locked.any() or np.isfinite(setting.bounds).any()):
             setting = stage.sliders[False].start()
@@ -232,7 +234,7 @@ class Session:
         mix, program, level = self.mix, self.problem.program, self._level_to_solve_at()
 
         def work(solver: Solver, _: object) -> str:
-            verdict = check_optimality(program, mix.images.x, level, solver, mix.r_relaxed)
+            verdict = check_optimality(program, mix.products.x, level, solver, mix.r_relaxed)
             if mix.problem.kept:
                 scope = f"That is proved at r = {level:g}, {CHOSEN}."
                 verdict = replace(verdict, reason=f"{verdict.reason} {scope}")
@@ -249,10 +251,10 @@ class Session:
         scales, level = state.stage.front._mixer.scales, self._level_to_solve_at()
 
         def work(solver: Solver, _: object) -> str:
-            x = reoptimize(program, mix.images.x, level, scales, solver)
-            images = Images(np.clip(x, program.lower, program.upper))
-            point = Point.of(program, images, level, 1 / scales)
-            gains = program.values(mix.images, level) - point.values
+            x = reoptimize(program, mix.products.x, level, scales, solver)
+            products = Products(np.clip(x, program.lower, program.upper))
+            point = Point.of(program, products, level, 1 / scales)
+            gains = program.values(mix.products, level) - point.values
             gained = gains > _NO_GAIN * scales
             if not gained.any():
                 return f"Re-optimised at r = {level:.3f}: there was nothing to gain."
@@ -285,7 +287,7 @@ class Session:
     def _level_to_solve_at(self) -> float:
         """The plan's r on the voxels that the front chose, since only plans that share them mix."""
         mix = self.mix
-        level = self.problem.level_of(mix.images, mix.r) if self.problem.kept else mix.r
+        level = self.problem.level_of(mix.products, mix.r) if self.problem.kept else mix.r
         if level is None:
             raise InputError("This plan lets other voxels go than the front. Move a slider first.")
         return level

@@ -39,7 +39,7 @@ def plan_page(plan: Plan) -> Page:
         "uncovered": _uncovered(plan),
         "summed_goals": tables.summed_goals,
         "is_cut": problem.is_penalised and problem.protocol.overlap == "priority",
-        "aims": problem.aims,
+        "aims": problem.axes,
         "protocol": problem.protocol,
         "case": problem.case,
         "case_facts": _case_facts(problem),
@@ -90,7 +90,7 @@ def _front_facts(front: Front, plan: Plan) -> dict[str, Any]:
         "points": list(zip(front.r, front.objectives.T, strict=True)),
         "relaxed": front.r_relaxed,
         "own_prices": front._price,
-        "is_home": front._archive.home is not None,
+        "is_home": front._archive.default is not None,
     }
 
 

@@ -11,7 +11,7 @@ import pytest
 from matrad_invrob import Protocol, load_case, load_protocol
 from matrad_invrob.errors import InputError, InvRobError, InvRobWarning
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.terms import Images
+from matrad_invrob.program.terms import Products
 from matrad_invrob.protocol.file import parse_protocol
 from matrad_invrob.study.plans.wishes import wishes_of
 from tests.support.small_case import protocol_text, save_case
@@ -71,7 +71,7 @@ def meaning(case, protocol):
             g.measure,
             g.upper,
             g.penalty,
-            g.mark,
+            g.mode,
             vars(g).get("dose"),
             problem.goal_voxels(g).tolist(),
         )
@@ -103,7 +103,7 @@ def test_a_goal_with_extreme_numbers_is_read_or_refused(case):
     for goal in ["hottest 50%<=1e308cGy", *goals]:
         with contextlib.suppress(InvRobError):
             protocol = Protocol(constraints=wishes_of(base, f"Back {goal}").constraints)
-            values.append(Problem(case, protocol).program.violation(Images(np.ones(25)), 0.5))
+            values.append(Problem(case, protocol).program.violation(Products(np.ones(25)), 0.5))
     assert len(values) > 10 and not np.isnan(values).any()
 
 

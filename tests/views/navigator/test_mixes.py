@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from matrad_invrob.pareto.navigation.sliders import Setting
-from matrad_invrob.views.navigator import row_pruning as contenders
+from matrad_invrob.views.navigator import row_pruning as row_pruning
 from matrad_invrob.views.navigator import scenes
 from matrad_invrob.views.navigator.mixes import Library, Mix
 from tests.support.navigator import front_of
@@ -14,7 +14,7 @@ from tests.support.navigator import front_of
 
 @pytest.mark.parametrize("kind", ["plain", "uncertain", "scenarios", "sums"])
 def test_leaving_rows_out_changes_no_figure(kind, monkeypatch):
-    monkeypatch.setattr(contenders, "_FEW", 1)
+    monkeypatch.setattr(row_pruning, "_FEW", 1)
     front, rng = front_of(kind), np.random.default_rng(0)
     library, mixer = Library(front._problem, front.w), front._mixer
     for _ in range(12):

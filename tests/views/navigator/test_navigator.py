@@ -374,7 +374,7 @@ def test_a_front_of_sums_opens_at_the_optimum_and_shows_whole_structures():
         doses = extremes("scenarios", page.export()["w"], level)
         worst = max(np.sqrt(np.mean((dose[TARGET] - 55) ** 2)) for dose in doses)
         assert frame["values"][::2] == pytest.approx([worst, level])
-    assert page.export()["w"] == pytest.approx(front.w[:, front._archive.own[-1]], abs=1e-3)
+    assert page.export()["w"] == pytest.approx(front.w[:, front._archive.optima[-1]], abs=1e-3)
     before = page.act("move", slider=2, value=0.7)["values"]
     page.act("reoptimize")
     assert "improved" in page.finish() and page.frame["values"][2] == 0.7

@@ -10,9 +10,9 @@ import pytest
 from matrad_invrob import compute_front
 from matrad_invrob.monitor import listening, tell
 from matrad_invrob.pareto.search import solves as search
-from matrad_invrob.pareto.search.solve_pool import Lanes
+from matrad_invrob.pareto.search.solve_pool import SolvePool
 from matrad_invrob.program import operators
-from matrad_invrob.solvers.working_set import near_active as screen
+from matrad_invrob.solvers.working_set import near_active as near_active
 from matrad_invrob.solvers.working_set.solver import OutOfTimeError, Solver
 from tests.pareto.test_fronts import SHIFTS, assert_certified
 from tests.support.oracle import Oracle, protocol, random_case, settings
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.InvRobWarning")
 def small_programs_too(monkeypatch):
     monkeypatch.setattr(search, "_THREADS_FROM", 0)
     monkeypatch.setattr(operators, "_NARROWED_FROM", 0)
-    monkeypatch.setattr(screen, "_PARTED_FROM", 0)
+    monkeypatch.setattr(near_active, "_PARTED_FROM", 0)
 
 
 def job(work, seconds):
@@ -44,7 +44,7 @@ def endless(solver):
 
 
 def test_results_come_by_their_work_and_not_by_the_clock():
-    lanes, solver = Lanes(None, True), Solver()
+    lanes, solver = SolvePool(None, True), Solver()
     lanes.start("quick but much", job(10, 0), solver)
     lanes.start("slow but little", job(6, 0.1), solver)
     assert lanes.is_full and lanes.take(solver) == ("slow but little", 6)
@@ -53,7 +53,7 @@ def test_results_come_by_their_work_and_not_by_the_clock():
 
 
 def test_the_time_limit_ends_a_wait_and_closing_ends_the_threads():
-    lanes, before = Lanes(None, True), set(threading.enumerate())
+    lanes, before = SolvePool(None, True), set(threading.enumerate())
     lanes.start("endless", endless, Solver())
     with pytest.raises(OutOfTimeError):
         lanes.take(Solver(deadline=time.time() + 0.05))

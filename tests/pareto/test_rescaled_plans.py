@@ -5,7 +5,7 @@ import pytest
 
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.search.anchors import anchors
-from matrad_invrob.pareto.search.rescaled_plans import add_twin
+from matrad_invrob.pareto.search.rescaled_plans import add_rescaled
 from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import find_top
 from matrad_invrob.planning.problem import Problem
@@ -22,13 +22,13 @@ def test_a_twin_is_kept_only_if_it_holds_and_is_nearly_the_best():
         archive = Archive(program.steepest_ratio)
         search = Search(program, archive, tolerance)
         for anchor in anchors(search, find_top(search)):
-            kept.append(add_twin(search, anchor))
+            kept.append(add_rescaled(search, anchor))
             if kept[-1]:
                 twin, weights = archive.points[-1], anchor.weights
                 best = Solver(Highs).solve(program, weights, 0.0, Accuracy(1e-6))
                 assert twin.level == 0 and program.admits(twin.x, 0.0)
                 assert weights @ (twin.values - best.values) < tolerance * weights @ archive.scales
-                assert not add_twin(search, anchor)
+                assert not add_rescaled(search, anchor)
     assert 0 < sum(kept) < len(kept)
 
 

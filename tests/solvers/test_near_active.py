@@ -5,8 +5,8 @@ import pytest
 
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program import operators
-from matrad_invrob.program.terms import Images, Part, Term
-from matrad_invrob.solvers.working_set.near_active import Screen
+from matrad_invrob.program.terms import Part, Products, Term
+from matrad_invrob.solvers.working_set.near_active import NearActiveRows
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 from tests.solvers.test_solver import highs, program_of
 from tests.support.oracle import protocol, random_case
@@ -25,16 +25,16 @@ def test_a_screen_that_hides_the_binding_rows_does_no_harm(seed, parted_from, mo
     A = rng.random((900, 20)) ** 8
     data = -rng.random((1, 20)), A, 0.1 * A, np.ones(900), np.full(20, 5.0)
     program = program_of(*data, typical=np.full(20, 0.1))
-    screen = Screen(program)
-    screen.learn(Images(np.eye(20)[0]), 1.0)
-    screen.join(screen.fork())
-    monkeypatch.setattr(Screen, "patience", 1000)
+    near_active = NearActiveRows(program)
+    near_active.learn(Products(np.eye(20)[0]), 1.0)
+    near_active.join(near_active.fork())
+    monkeypatch.setattr(NearActiveRows, "patience", 1000)
     best = highs(np.ones(1), 1.0, *data)
     (rows,) = program.constraints
-    assert (len(screen.look(best.x).part(rows).term) < 450) == (parted_from == 0)
-    seen, true = (rows.rows(look(best.x), 1.0) for look in (screen.look, Images))
+    assert (len(near_active.look(best.x).part(rows).term) < 450) == (parted_from == 0)
+    seen, true = (rows.rows(look(best.x), 1.0) for look in (near_active.look, Products))
     assert np.any((seen == 0) & (true > 1 - 1e-7))
-    solution = Solver().solve(program, np.ones(1), 1.0, Accuracy(1e-6), (), screen)
+    solution = Solver().solve(program, np.ones(1), 1.0, Accuracy(1e-6), (), near_active)
     assert np.max(1.1 * A @ solution.x) <= 1 + 1e-6
     assert solution.values[0] == pytest.approx(best.fun, abs=2e-5)
     assert solution.cut.own[1] <= best.fun + 1e-8
@@ -47,7 +47,7 @@ def test_a_part_has_the_rows_and_the_limits_of_the_whole():
     whole = Term(((operators.Stored(A), 1.0),), index, bound=bound, tightening=by)
     part = Part.of(whole, positions)
     misses = (A @ x)[index] - bound + 0.3 * by
-    assert part.term.value(Images(x), 0.3) == pytest.approx(misses[positions].max())
+    assert part.term.value(Products(x), 0.3) == pytest.approx(misses[positions].max())
     found, rows = part.find(np.array([8, 5, 0, 1, 2]))
     assert found.tolist() == [False, True, False, True, False]
     assert part.in_whole(rows).tolist() == [5, 1]
