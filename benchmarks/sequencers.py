@@ -18,8 +18,8 @@ from measuring import print_row
 
 from matrad_invrob import Plan, load_plan
 from matrad_invrob.arrays import Matrix, Vector
-from matrad_invrob.errors import quietly
 from matrad_invrob.matrad.session.process import find_octave
+from matrad_invrob.monitor import quietly
 from matrad_invrob.planning.statuses import goal_statuses
 from matrad_invrob.program.terms import Products
 

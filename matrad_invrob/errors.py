@@ -2,10 +2,9 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable
 
+from matrad_invrob.monitor import passes_on
 from matrad_invrob.names import folded, printable_lines
 
 
@@ -38,51 +37,9 @@ class InvRobWarning(UserWarning):
     """Something the user should know that does not stop the work."""
 
 
-_is_quiet = ContextVar("is_quiet", default=False)
-_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
-_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """For work whose notes the user has had already. Other threads are still heard."""
-    before = _is_quiet.set(True)
-    try:
-        yield
-    finally:
-        _is_quiet.reset(before)
-
-
-@contextmanager
-def noting() -> Iterator[list[str]]:
-    """The notes that are given meanwhile, in this thread, for a page to show them too."""
-    notes: list[str] = []
-    before = _notes.set(notes)
-    try:
-        yield notes
-    finally:
-        _notes.reset(before)
-
-
-@contextmanager
-def holding_notes(notes: list[str]) -> Iterator[None]:
-    """Put the notes of this thread into a list, to be given later."""
-    before = _held.set(notes)
-    try:
-        yield
-    finally:
-        _held.reset(before)
-
-
 def warn(message: str) -> None:
     """Tell the user; the command line prints these as notes."""
-    if _is_quiet.get():
-        return
-    if (held := _held.get()) is not None:
-        held.append(message)
-    else:
-        if (notes := _notes.get()) is not None:
-            notes.append(message)
+    if passes_on(message):
         warnings.warn(printable_lines(message), InvRobWarning, stacklevel=3)
 
 

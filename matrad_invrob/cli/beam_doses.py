@@ -11,9 +11,9 @@ def command(workspace: str, plan: str, out: click.File) -> None:
     """Write the dose of each of PLAN's beams, for a dij that matRad would misread."""
     import scipy.io
 
-    from matrad_invrob.errors import quietly
     from matrad_invrob.matrad.session.as_read import BeamDoses
     from matrad_invrob.matrad.workspace import load_case, load_weights
+    from matrad_invrob.monitor import quietly
 
     with quietly():
         doses = BeamDoses(load_case(workspace)).of(load_weights(plan), scenarios=True)

@@ -34,8 +34,7 @@ def command(out: str) -> None:
             with atomic_write(folder / name) as stream:
                 stream.write((files("matrad_invrob") / "data" / name).read_bytes())
     case, protocol = load_case(folder / "demo.mat"), load_protocol(folder / "demo.toml")
-    with front_progress(_TOLERANCE) as progress:
-        front = compute_front(case, protocol, tolerance=_TOLERANCE, progress=progress)
+    front = compute_front(case, protocol, tolerance=_TOLERANCE, progress=front_progress(_TOLERANCE))
     front.save(folder / "front.mat")
     show_front(front)
 

@@ -66,16 +66,8 @@ def command(
             raise InputError("--unrefined cannot go on from another front. Leave out --refine.")
         _finish_unrefined(compute_unrefined_front(case, wanted, **settings), out)
         return
-    with front_progress(settings["tolerance"]) as progress:
-        front = compute_front(
-            case,
-            wanted,
-            **settings,
-            memory_limit=memory_limit,
-            resume=refine,
-            checkpoint=checkpoint_of(out),
-            progress=progress,
-        )
+    settings |= {"memory_limit": memory_limit, "progress": front_progress(settings["tolerance"])}
+    front = compute_front(case, wanted, **settings, resume=refine, checkpoint=checkpoint_of(out))
     save_in_place_of_checkpoint(front, out)
     show_front(front)
     click.echo(f"Wrote {out}.")

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from matrad_invrob.monitor import listening
+from matrad_invrob.monitor import Monitor
 from matrad_invrob.names import printable
 
 _SILENCE = 3.0  # seconds; one call of a library may keep Python from printing for a few more
@@ -42,7 +42,7 @@ def heartbeat() -> Iterator[None]:
     thread = threading.Thread(target=beat, daemon=True)
     thread.start()
     try:
-        with listening(lambda words: latest.__setitem__(0, words)):
+        with Monitor(lambda words: latest.__setitem__(0, words)):
             yield
     finally:
         rest()

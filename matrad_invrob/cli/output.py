@@ -2,8 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import click
@@ -57,16 +56,15 @@ def words_of_progress() -> Callable[[str], None]:
     return line
 
 
-@contextmanager
-def front_progress(tolerance: float) -> Iterator[Callable[[int, float], None]]:
-    """A line now and then on standard error, with the plans and the gap so far."""
+def front_progress(tolerance: float) -> Callable[[int, float], None]:
+    """What prints a line now and then on standard error, with the plans and the gap so far."""
     line = words_of_progress()
 
     def words(plans: int, gap: float) -> None:
         state = f"gap {gap:.3f}, aiming at {tolerance:g}" if math.isfinite(gap) else "no gap yet"
         line(f"{plans} plan{'s' * (plans != 1)}, {state}")
 
-    yield words
+    return words
 
 
 def show_front(front: "Front") -> None:

@@ -10,8 +10,9 @@ from contextlib import contextmanager
 from contextvars import copy_context
 
 from matrad_invrob.cli.imports import importing
-from matrad_invrob.errors import holding_notes, warn
+from matrad_invrob.errors import warn
 from matrad_invrob.matrad.workspace import load_case
+from matrad_invrob.monitor import Monitor
 from matrad_invrob.patient.case import Case
 from matrad_invrob.solvers.external.worker import POLL
 
@@ -24,7 +25,7 @@ def reading(*paths: str) -> Iterator[Callable[[], Case]]:
 
     def read() -> None:
         try:
-            with holding_notes(notes):  # imports change the filters for warnings meanwhile
+            with Monitor(on_note=notes.append, hides_notes=True):  # imports change the filters
                 loaded = load_case(*paths)
         except BaseException as error:
             future.set_exception(error)

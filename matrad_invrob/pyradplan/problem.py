@@ -8,7 +8,7 @@ from pyRadPlan.optimization.problems import PlanningProblem
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError, suggestion, warn
-from matrad_invrob.monitor import listening
+from matrad_invrob.monitor import Monitor
 from matrad_invrob.protocol.file import load_protocol
 from matrad_invrob.protocol.model import Protocol, protocol_from
 from matrad_invrob.pyradplan.case import case_from
@@ -63,9 +63,9 @@ class InvRobProblem(PlanningProblem):
         self._case = case_from(self._ct, self._cst, self._stf, self._dij, self._pln)
 
     def _solve(self) -> tuple[Vector, dict[str, Any]]:
-        self._is_stopped = False
+        self._is_stopped, self._monitor = False, Monitor(self._tell, self._count)
         try:
-            with listening(self._tell):
+            with self._monitor:
                 front, plan = self._planned()
         except KeyboardInterrupt:
             if self._is_stopped:
@@ -79,7 +79,7 @@ class InvRobProblem(PlanningProblem):
         if has_goals or "bounds" in self._settings:
             protocol = protocol if has_goals else protocol._changed(goals="matrad")
             settings = self._given(*_FOR_BOTH, *_FOR_FRONTS)
-            front = compute_front(self._case, protocol, **settings, progress=self._count)
+            front = compute_front(self._case, protocol, **settings)
             return front, front.pick(**self._given("robustness", "bounds", "solver"))
         for key in self._given(*_FOR_FRONTS):
             warn(f'"{key}" in pln.prop_opt is for fronts, and this plan needs none.')
@@ -95,7 +95,7 @@ class InvRobProblem(PlanningProblem):
         """Report to pyRadPlan's observers. Its stop button acts as one Ctrl-C does."""
         if not self._emit_solver_status(words) and not self._is_stopped:
             self._is_stopped = True
-            raise KeyboardInterrupt
+            self._monitor.stop()
 
 
 def _protocol(given: Any) -> Protocol | None:

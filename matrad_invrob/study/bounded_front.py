@@ -1,6 +1,6 @@
 """A front under more bounds, refined from one without them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import takewhile
 
@@ -25,7 +25,6 @@ def bounded_front(
     front: Front,
     constraints: Sequence[Constraint],
     solver: Solver,
-    changed: Callable[[Archive], None] = lambda archive: None,
 ) -> Front:
     """The front of the same tolerance under more constraints, by method "exact"."""
     problem = with_constraints(front._problem, constraints)
@@ -37,9 +36,7 @@ def bounded_front(
             problem,
             lambda own: own.program,
             options,
-            None,
-            lambda _, archive: changed(archive),
-            hints,
+            hints=hints,
         )
 
     def prepare(search: Search) -> None:
@@ -48,7 +45,7 @@ def bounded_front(
 
     try:
         archive = _what_holds(front._archive, problem.program)
-        archive = trace_front(problem.program, options, archive, changed, None, prepare)
+        archive = trace_front(problem.program, options, archive, None, prepare)
     except NoFeasibleLevelError:
         free = np.full(len(start.values), np.inf)
         offers = offers_for(front._problem, problem, start.x, 0.0, free, solver)

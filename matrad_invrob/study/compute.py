@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from typing import TypeAlias
 
-from matrad_invrob.errors import InfeasibleError, InputError, SolverError, quietly, warn
+from matrad_invrob.errors import InfeasibleError, InputError, SolverError, warn
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.exact_goals import exact_protocol
 from matrad_invrob.matrad.goals import protocol_from_cst
+from matrad_invrob.monitor import Monitor, quietly
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.search.methods import Options, trace_front
 from matrad_invrob.pareto.search.solves import Search
@@ -35,8 +35,6 @@ from matrad_invrob.study.loading import belongs, front_from, stored_protocol
 from matrad_invrob.study.plans.choice import choose
 from matrad_invrob.study.plans.optimum import with_errors
 
-Progress: TypeAlias = Callable[[int, float], None]
-
 
 def compute_front(
     case: Case,
@@ -51,7 +49,7 @@ def compute_front(
     resume: Front | PathLike | None = None,
     checkpoint: PathLike | None = None,
     executor: Executor | None = None,
-    progress: Progress | None = None,
+    progress: Callable[[int, float], None] | None = None,
 ) -> Front:
     """The Pareto front of the protocol's objectives and the robustness level r.
 
@@ -75,13 +73,14 @@ def compute_front(
     asked = None if resume is None else resumed_front(resume, problem, options, True)
     problem, kept = asked._problem.as_written if asked else problem, Checkpoint(checkpoint)
     earlier = kept.resumed(partial(resumed_front, problem=problem, options=options), asked)
-    front = traced_front(
-        earlier._problem if earlier else problem,
-        _program_to_solve,
-        options,
-        earlier._archive if earlier else None,
-        _Watcher(options, kept, progress).changed,
-    )
+    with Monitor(on_front=progress):
+        front = traced_front(
+            earlier._problem if earlier else problem,
+            _program_to_solve,
+            options,
+            earlier._archive if earlier else None,
+            kept,
+        )
     if problem.protocol.grid == "dose":
         warn_of_ct_grid(problem, front.w)
     return front
@@ -98,7 +97,7 @@ def traced_front(
     program_of: Callable[[Problem], Program],
     options: Options,
     archive: Archive | None = None,
-    changed: Callable[[Problem, Archive], None] = lambda problem, archive: None,
+    checkpoint: Checkpoint | None = None,
     hints: Sequence[Hint] = (),
 ) -> Front:
     """The front of one of a problem's programs, or an error that says which bounds conflict."""
@@ -119,12 +118,14 @@ def traced_front(
         if options.method != "sdp":
             seed(problem, search)
 
+    program = program_of(problem)
+    front = Front(problem, archive or Archive(program.steepest_ratio), options)
     try:
-        program, grown = program_of(problem), partial(changed, problem)
-        archive = trace_front(program, options, archive, grown, None, prepare, solver)
+        with Monitor(on_front=_Watcher(front, checkpoint) if checkpoint else None):
+            trace_front(program, options, front._archive, None, prepare, solver)
     except NoFeasibleLevelError:
         raise InfeasibleError(explain_infeasible(problem, Solver(options.backend))) from None
-    return Front(problem, archive, options)
+    return front
 
 
 def _check_relaxable(problem: Problem) -> None:
@@ -195,27 +196,20 @@ def read_as(problem: Problem, stored: Protocol) -> Problem:
 
 
 class _Watcher:
-    """What happens each time the archive grows: notes, progress and the checkpoint."""
+    """Each time a front grows, keeps its checkpoint and, once, says what stops r."""
 
-    def __init__(self, options: Options, checkpoint: Checkpoint, progress: Progress | None) -> None:
-        self.options, self.progress = options, progress
-        self.checkpoint, self.explained = checkpoint, False
+    def __init__(self, front: Front, checkpoint: Checkpoint) -> None:
+        self.front, self.checkpoint, self.has_explained = front, checkpoint, False
 
-    def changed(self, problem: Problem, archive: Archive) -> None:
-        top, points = archive.top or 0.0, archive.points
-        if (
-            not self.explained
-            and points
-            and top < 1
-            and is_bracketed(archive, self.options.tolerance)
-        ):
-            self.explained, solver = True, Solver(self.options.backend)
-            hints = [(points[-1].x, points[-1].level)]
+    def __call__(self, plans: int, _gap: float) -> None:
+        front, archive = self.front, self.front._archive
+        is_short = (top := archive.top or 0.0) < 1 and is_bracketed(archive, front.tolerance)
+        if plans and is_short and not self.has_explained:
+            self.has_explained, solver = True, Solver(front._options.backend)
+            hints = [(archive.points[-1].x, archive.points[-1].level)]
             try:
-                warn(explain_top(problem, top, archive.ceiling, solver, hints))
+                warn(explain_top(front._problem, top, archive.ceiling, solver, hints))
             except SolverError:
                 warn(f"The largest feasible r is {top:.3g}.")
-        if archive.points and self.checkpoint.is_due:
-            self.checkpoint.write(Front(problem, archive, self.options))
-        if self.progress is not None:
-            self.progress(len(archive.points), archive.gap if archive.points else math.inf)
+        if plans and self.checkpoint.is_due:
+            self.checkpoint.write(front)

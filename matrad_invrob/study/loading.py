@@ -9,9 +9,10 @@ from typing import TypeAlias
 import numpy as np
 
 from matrad_invrob.delivery.segments import fluence
-from matrad_invrob.errors import InputError, quietly
+from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.workspace import load_case
+from matrad_invrob.monitor import quietly
 from matrad_invrob.pareto.search.methods import Options
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.problem import Problem, checksum

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from matrad_invrob import compute_front
-from matrad_invrob.monitor import listening, tell
+from matrad_invrob.monitor import Monitor, tell
 from matrad_invrob.pareto.search import solves as search
 from matrad_invrob.pareto.search.solve_pool import SolvePool
 from matrad_invrob.program import operators
@@ -71,7 +71,7 @@ def test_a_front_holds_and_is_the_same_however_its_solves_are_delayed(uncertaint
         threads.add(threading.get_ident())
         time.sleep(0.01 * delays.random() ** 4)
 
-    with listening(dawdle):
+    with Monitor(dawdle):
         again = compute_front(case, protocol(2, uncertainty=uncertainty), tolerance=0.04)
     assert len(threads) > 1
     np.testing.assert_array_equal(again.w, front.w)

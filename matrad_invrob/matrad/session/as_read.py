@@ -12,12 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from matrad_invrob.arrays import Matrix, Vector
-from matrad_invrob.errors import InputError, quietly
+from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.dij import take_doses
 from matrad_invrob.matrad.formats.values import SKIPPED, Selector
 from matrad_invrob.matrad.variables import read_selected
+from matrad_invrob.monitor import quietly
 from matrad_invrob.patient.case import Case, Grid, Structure
 from matrad_invrob.patient.grids import Resampler
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from matrad_invrob.arrays import Matrix, Vector
-from matrad_invrob.errors import InputError, quietly
+from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.biology import optimises_physical, read_biology
@@ -24,6 +24,7 @@ from matrad_invrob.matrad.session.as_read import (
     indices_of,
     variables_in,
 )
+from matrad_invrob.monitor import quietly
 from matrad_invrob.patient.case import Case, Grid, Structure
 
 _NEEDED = ("ct", "cst", "pln", "stf")

@@ -11,6 +11,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError, SolverError, suggestion, warn
+from matrad_invrob.monitor import tell_front
 from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.pareto.certificate import Certificate
 from matrad_invrob.pareto.search.anchors import anchor_both_ends, anchors, bound_each, ranges_of
@@ -70,7 +71,6 @@ def trace_front(
     program: Program,
     options: Options,
     archive: Archive | None = None,
-    changed: Callable[[Archive], None] = lambda archive: None,
     diagonal: Vector | None = None,
     prepare: Callable[[Search], None] = lambda search: None,
     solver: Solver | None = None,
@@ -87,7 +87,7 @@ def trace_front(
     def grown() -> None:
         if state.points:
             search.solver = search.solver.no_longer_waiting()
-        changed(state)
+        tell_front(len(state.points), state.gap if state.points else math.inf)
 
     solver = solver.no_longer_waiting() if state.points else solver
     search = Search(program, state, options.tolerance, solver, options.executor, grown)

@@ -11,7 +11,7 @@ from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
-from matrad_invrob.monitor import listening
+from matrad_invrob.monitor import Monitor
 from matrad_invrob.solvers.external.worker import POLL
 from matrad_invrob.solvers.working_set.solver import Solver
 
@@ -28,7 +28,7 @@ class _Lane(Generic[Tag]):
     clock: float  # the work done before it started, and its own since
     future: Future[Any] = field(default_factory=Future)
     thread: threading.Thread | None = None
-    is_called_off: bool = False
+    monitor: Monitor = field(default_factory=Monitor)
 
 
 class SolvePool(Generic[Tag]):
@@ -68,12 +68,8 @@ class SolvePool(Generic[Tag]):
             lane.clock += amount
             self._moved.set()
 
-        def heed(_: str) -> None:
-            if lane.is_called_off:
-                raise KeyboardInterrupt
-
         try:
-            with listening(heed):
+            with lane.monitor:
                 lane.future.set_result(job(replace(solver, worked=worked)))
         except BaseException as error:
             lane.future.set_exception(error)
@@ -99,7 +95,7 @@ class SolvePool(Generic[Tag]):
         """Call off the jobs that are left. A thread ends when it next tells of progress."""
         lanes, self._lanes = self._lanes, []
         for lane in lanes:
-            lane.is_called_off = True
+            lane.monitor.stop()
             if lane.thread is None:
                 lane.future.cancel()
         for lane in lanes:

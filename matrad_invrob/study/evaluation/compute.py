@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from matrad_invrob.arrays import Matrix, Vector
-from matrad_invrob.errors import InputError, quietly, warn
+from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike, check_writable
 from matrad_invrob.matrad.session.as_read import check_count
 from matrad_invrob.matrad.session.client import MatRadSession
 from matrad_invrob.matrad.session.patient import Displacement, Patient
 from matrad_invrob.matrad.session.setup import numbers
+from matrad_invrob.monitor import quietly
 from matrad_invrob.patient.case import Case
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.study.evaluation import errors as sets

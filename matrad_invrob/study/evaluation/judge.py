@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from matrad_invrob.arrays import Indices, Vector
-from matrad_invrob.errors import InputError, quietly, warn
+from matrad_invrob.errors import InputError, warn
 from matrad_invrob.goals.goal import Bound, Goal
 from matrad_invrob.matrad.exact_goals import exact_protocol
 from matrad_invrob.matrad.session.patient import Patient
+from matrad_invrob.monitor import quietly
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import missed_by, true_figure
 from matrad_invrob.protocol.model import Protocol, Uncertainty

@@ -8,7 +8,7 @@ import numpy as np
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InfeasibleError, InputError
 from matrad_invrob.files import PathLike
-from matrad_invrob.monitor import listening
+from matrad_invrob.monitor import Monitor
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.navigation.mixing import Mixer
 from matrad_invrob.pareto.navigation.true_mixes import TrueMixes
@@ -162,7 +162,7 @@ class Front:
         """
         limits, constraints = wishes_of(self._problem, bounds)
         level = None if robustness is None else level_of(robustness)
-        with listening(progress):
+        with Monitor(progress):
             plan = (self._pick_relaxed if relaxed else self._pick_mix)(level, limits)
             if constraints:
                 chosen = Solver(backend_named(solver))

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from matrad_invrob.errors import InvRobError, quietly, warn
-from matrad_invrob.monitor import stage
+from matrad_invrob.errors import InvRobError, warn
+from matrad_invrob.monitor import quietly, stage
 from matrad_invrob.pareto.archive import Point
 from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import NoFeasibleLevelError

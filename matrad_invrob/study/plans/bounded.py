@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.errors import InfeasibleError, quietly
+from matrad_invrob.errors import InfeasibleError
+from matrad_invrob.monitor import quietly
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import NoFeasibleLevelError, bracket

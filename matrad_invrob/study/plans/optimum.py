@@ -11,7 +11,7 @@ from matrad_invrob.errors import InfeasibleError, InputError, warn
 from matrad_invrob.goals.goal import Bound, Goal
 from matrad_invrob.matrad.exact_goals import exact_protocol
 from matrad_invrob.matrad.goals import DEFAULT_RELATIVE
-from matrad_invrob.monitor import listening, stage
+from matrad_invrob.monitor import Monitor, stage
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.advice.diagnosis import explain_infeasible
 from matrad_invrob.planning.aggregation import LinearisationPoint
@@ -106,7 +106,7 @@ def optimize(
     problem = Problem(case, protocol)
     check_memory(problem, "exact", memory_limit)
     chosen, all_count = Solver(backend_named(solver)), robustness is not None
-    with listening(progress), stage("optimising"):
+    with Monitor(progress), stage("optimising"):
         least = least_sum(problem, level, all_count, tolerance, chosen, (), True)
     if least is None:
         marked = problem.choosing(LinearisationPoint(Products(problem.program.typical), level))

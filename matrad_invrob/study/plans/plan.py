@@ -11,7 +11,7 @@ from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError, SolverError, warn
 from matrad_invrob.files import PathLike
 from matrad_invrob.goals.dvh import cumulative_dvh, indicators
-from matrad_invrob.monitor import listening, stage
+from matrad_invrob.monitor import Monitor, stage
 from matrad_invrob.pareto.optimality import Verdict, check_optimality, reoptimize
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.planning.problem import Problem
@@ -139,7 +139,7 @@ class Plan:
         """
         from matrad_invrob.study.plans.delivering import deliver
 
-        with listening(progress):
+        with Monitor(progress):
             return deliver(
                 self, segments, min_weight, min_segment_weight, max_total_weight, mu_per_weight
             )

@@ -1,29 +1,26 @@
 """Solves that run beside the page, so that it stays live."""
 
 import itertools
+import math
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 from matrad_invrob.errors import InvRobError
-from matrad_invrob.solvers.backend import Answer, LinearProgram, Task
-from matrad_invrob.solvers.interior.backend import InteriorPoint
-from matrad_invrob.solvers.working_set.solver import Solver
+from matrad_invrob.monitor import Monitor
 
-# Given a solver, and what to tell how far it is. Returns a sentence for the user.
-Work: TypeAlias = Callable[[Solver, Callable[[str], None]], str]
 _numbers = itertools.count(1)
 
 
 class Job:
-    """Work with a solver, in a thread of its own."""
+    """Work in a thread of its own, which returns a sentence for the user."""
 
-    def __init__(self, title: str, work: Work) -> None:
+    def __init__(self, title: str, work: Callable[[], str]) -> None:
         self._title, self._work, self._start = title, work, time.monotonic()
-        self._rounds, self._stopped, self._failed, self._words = 0, False, True, ""
+        self._failed, self._words, self._front = True, "", ""
         self._outcome = "The solver failed; the terminal says why."
-        self._has_interrupted = False
+        self._monitor = Monitor(self._hear, self._count)
         self._number = next(_numbers)
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -38,39 +35,27 @@ class Job:
         status: dict[str, Any] = {"number": self._number, "running": self.running}
         if not status["running"]:
             return status | {"text": self._outcome, "failed": self._failed}
-        rounds = f"round {self._rounds}, " if self._rounds else ""
-        how_far = f"{self._words}{rounds}{time.monotonic() - self._start:.0f} s"
+        how_far = f"{self._front}{self._words}{time.monotonic() - self._start:.0f} s"
         return status | {"text": f"{self._title}: {how_far}"}
 
     def stop(self) -> None:
         """End the work at the solver's next round."""
-        self._stopped = True
+        self._monitor.stop()
 
     def wait(self, seconds: float) -> None:
         """Return when the work has ended, or after that long."""
         self._thread.join(seconds)
 
-    def _tell(self, words: str) -> None:
+    def _hear(self, words: str) -> None:
         self._words = f"{words}, "
-        if not self._has_interrupted:
-            self._heed_stop()
 
-    def _heed_stop(self) -> None:
-        if self._stopped:
-            self._has_interrupted = True
-            raise KeyboardInterrupt  # the engine knows what to keep of the work then
+    def _count(self, plans: int, gap: float) -> None:
+        self._front = f"{plans} plans, " + f"gap {100 * gap:.2g} %, " * (gap < math.inf)
 
     def _run(self) -> None:
-        job = self
-
-        class Watched(InteriorPoint):
-            def solve(self, lp: LinearProgram, task: Task) -> Answer:
-                job._heed_stop()
-                job._rounds += 1
-                return super().solve(lp, task)
-
         try:
-            self._outcome, self._failed = self._work(Solver(Watched), self._tell), False
+            with self._monitor:
+                self._outcome, self._failed = self._work(), False
         except KeyboardInterrupt:
             self._outcome, self._failed = "Stopped.", False
         except InvRobError as error:

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from matrad_invrob.errors import InfeasibleError, InputError, noting
-from matrad_invrob.pareto.archive import Archive, Point
+from matrad_invrob.errors import InfeasibleError, InputError
+from matrad_invrob.monitor import Monitor
+from matrad_invrob.pareto.archive import Point
 from matrad_invrob.pareto.navigation.sliders import Setting, Sliders
 from matrad_invrob.pareto.optimality import Verdict, check_optimality, reoptimize
 from matrad_invrob.planning.problem import Problem
@@ -22,7 +23,7 @@ from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.plans.deliverable import Deliverable
 from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.study.plans.wishes import wishes_of
-from matrad_invrob.views.navigator.jobs import Job, Work
+from matrad_invrob.views.navigator.jobs import Job
 from matrad_invrob.views.navigator.mixes import CheckedMix, Mix
 from matrad_invrob.views.navigator.stages import Stage
 
@@ -137,17 +138,11 @@ class Session:
             self._enter(base)
             return
 
-        def work(solver: Solver, tell: Callable[[str], None]) -> str:
-            has_grown = False
-
-            def changed(archive: Archive) -> None:
-                nonlocal has_grown
-                has_grown = True
-                gap = f", gap {100 * archive.gap:.2g} %" if archive.gap < np.inf else ""
-                tell(f"{len(archive.points)} plans{gap}")
-
-            front = bounded_front(base.front, list(lacking.values()), solver, changed)
-            if front.stopped_by == "interrupt" and not has_grown:
+        def work() -> str:
+            counts: list[int] = []
+            with Monitor(on_front=lambda plans, _: counts.append(plans)):
+                front = bounded_front(base.front, list(lacking.values()), Solver())
+            if front.stopped_by == "interrupt" and not counts:
                 return "Stopped."
             stage = Stage(front, {**base.added, **lacking})
             with self.guard:
@@ -233,8 +228,8 @@ class Session:
         """Start to prove how far from optimal the current plan is."""
         mix, program, level = self.mix, self.problem.program, self._level_to_solve_at()
 
-        def work(solver: Solver, _: object) -> str:
-            verdict = check_optimality(program, mix.products.x, level, solver, mix.r_relaxed)
+        def work() -> str:
+            verdict = check_optimality(program, mix.products.x, level, Solver(), mix.r_relaxed)
             if mix.problem.kept:
                 scope = f"That is proved at r = {level:g}, {CHOSEN}."
                 verdict = replace(verdict, reason=f"{verdict.reason} {scope}")
@@ -250,8 +245,8 @@ class Session:
         state, mix, program = self.state, self.mix, self.problem.program
         scales, level = state.stage.front._mixer.scales, self._level_to_solve_at()
 
-        def work(solver: Solver, _: object) -> str:
-            x = reoptimize(program, mix.products.x, level, scales, solver)
+        def work() -> str:
+            x = reoptimize(program, mix.products.x, level, scales, Solver())
             products = Products(np.clip(x, program.lower, program.upper))
             point = Point.of(program, products, level, 1 / scales)
             gains = program.values(mix.products, level) - point.values
@@ -270,11 +265,10 @@ class Session:
         """Start to make the current plan deliverable, with the arguments of ``Plan.deliver``."""
         state, mix = self.state, self.mix
 
-        def work(_: Solver, tell: Callable[[str], None]) -> str:
-            with noting() as notes:
-                plan = mix.checked(state.stage.front._mixer.scales).deliver(
-                    **settings, progress=tell
-                )
+        def work() -> str:
+            notes: list[str] = []
+            with Monitor(on_note=notes.append):
+                plan = mix.checked(state.stage.front._mixer.scales).deliver(**settings)
             with self.guard:
                 own = self.state if mix is self.mix else state
                 where = self._go_or_pin(
@@ -314,7 +308,7 @@ class Session:
         if self.job is not None and self.job.running:
             raise InputError("The solver is busy. Wait for it, or stop it.")
 
-    def _start(self, title: str, work: Work) -> None:
+    def _start(self, title: str, work: Callable[[], str]) -> None:
         self._check_idle()
         self.job = Job(title, work)
 

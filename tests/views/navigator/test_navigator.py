@@ -14,6 +14,7 @@ from scipy.ndimage import map_coordinates
 
 from matrad_invrob import InputError, navigate, optimize
 from matrad_invrob.goals.dvh import cumulative_dvh
+from matrad_invrob.monitor import Monitor
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.views.navigator import server, session
@@ -340,13 +341,13 @@ def test_a_bound_that_fails_or_is_stopped_changes_nothing(monkeypatch):
 def test_stopping_later_keeps_the_plans_so_far_and_adding_again_goes_to_the_end(monkeypatch):
     page, refine = Page(front_of("sums")), session.bounded_front
 
-    def stopping(front, constraints, solver, changed):
-        def stop(archive):
-            changed(archive)
-            with page.navigator.session.guard:
-                page.navigator.session.job.stop()
+    def stop(*_):
+        with page.navigator.session.guard:
+            page.navigator.session.job.stop()
 
-        return refine(front, constraints, solver, stop)
+    def stopping(*arguments):
+        with Monitor(on_front=stop):
+            return refine(*arguments)
 
     with monkeypatch.context() as patch, pytest.warns(match="Interrupted"):
         patch.setattr(session, "bounded_front", stopping)
