@@ -38,7 +38,7 @@ from matrad_invrob.pareto.optimality import check_optimality
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 from matrad_invrob.study.compute import problem_for

@@ -21,7 +21,7 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.matrad.session.process import find_octave
 from matrad_invrob.monitor import quietly
 from matrad_invrob.planning.statuses import goal_statuses
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 
 SEQUENCERS = ("Siochi", "Xia", "Engel")
 SCRIPT = """

@@ -8,10 +8,10 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.composites import Function
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Program
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.minorants import Multipliers, added, minorant
-from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.working_set.solver import Accuracy
 
 _Form = TypeVar("_Form")

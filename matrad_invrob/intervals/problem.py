@@ -23,8 +23,8 @@ from matrad_invrob.pareto.search.methods import SMALLEST_TOLERANCE, Options, tra
 from matrad_invrob.program.checks import array_of, choice_of, number_of, vector_of
 from matrad_invrob.program.intervals import Interval, system_of
 from matrad_invrob.program.model import Program
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.split import Split
-from matrad_invrob.program.terms import Products
 from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.relaxation.lifting import interval_qcqp
 from matrad_invrob.relaxation.literal import QCQP, solvers_for

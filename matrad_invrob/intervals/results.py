@@ -12,8 +12,8 @@ from matrad_invrob.errors import InfeasibleError, InputError, SolverError
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.navigation.mixing import Mixer
 from matrad_invrob.program.checks import number_of, vector_of
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.split import Split
-from matrad_invrob.program.terms import Products
 from matrad_invrob.relaxation.literal import is_rank_one
 
 LARGEST_MISS = 1e-6  # of a row's size; SDP solvers keep rows less closely than LP solvers do

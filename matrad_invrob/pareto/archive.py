@@ -6,8 +6,8 @@ import numpy as np
 
 from matrad_invrob.arrays import Mask, Matrix, Vector
 from matrad_invrob.program.model import Program
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.cuts import Cut
-from matrad_invrob.program.terms import Products
 
 SMALLEST_LEVEL_RANGE = 0.025  # r is scaled by its largest feasible value, but by no less than this
 _PARTNERS = 3  # of each point, on the other side of a level

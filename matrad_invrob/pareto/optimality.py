@@ -12,7 +12,8 @@ from matrad_invrob.errors import SolverError
 from matrad_invrob.program.checks import number_of, vector_of
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
-from matrad_invrob.program.terms import Products, Term
+from matrad_invrob.program.products import Products
+from matrad_invrob.program.terms import Term
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solution, Solver
 
 _NEGLIGIBLE = 1e-5  # of the objectives' magnitude

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,21 +12,14 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.goals.goal import Bound, Goal
 from matrad_invrob.planning.dose_model import Contour, DoseModel
 from matrad_invrob.planning.regions import Regions
-from matrad_invrob.program.composites import Function, worst_of
+from matrad_invrob.program.composites import worst_of
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.operators import Product, Stored, selection
+from matrad_invrob.program.products import LinearisationPoint
 from matrad_invrob.program.reductions import Average, Hinged
-from matrad_invrob.program.terms import Combination, Products, Side, Term
+from matrad_invrob.program.terms import Combination, Side, Term, leaves
 
 EXPECTED, VOXELWISE = ("PROB", "EXPECTED"), ("VWWC", "VWWC_INV")
-
-
-@dataclass(frozen=True, eq=False)
-class LinearisationPoint:
-    """A plan and a level. A goal that is not convex gives way to a convex one that is never
-    lower, and equal there."""
-
-    products: Products
-    level: float
 
 
 class Aggregation:
@@ -151,7 +144,7 @@ class Voxelwise(Aggregation):
 
     def function(self) -> Function:
         function = super().function()
-        if any(term.rivals and isinstance(term.reduction, Hinged) for term in function.leaves()):
+        if any(term.rivals and isinstance(term.reduction, Hinged) for term in leaves(function)):
             raise InputError(
                 f'{self.goal.place}: {self.goal.label} cannot be "{self.goal.mode}". '
                 'Use "OWC", which holds in each scenario.'

@@ -5,17 +5,16 @@ A super-voxel is a mean of rows, so its bound follows from theirs and not the ot
 
 import warnings
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.composites import Function
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Operator, Stored
-from matrad_invrob.program.terms import Combination, Term
+from matrad_invrob.program.terms import Term
 
 _CHUNK = 20_000  # rows formed at a time
 
@@ -48,17 +47,8 @@ class Clusters:
         shape = (labels.max() + 1, self.problem.model.grid.size)
         means = sp.csr_array((1 / np.bincount(labels)[labels], (labels, term.index)), shape=shape)
 
-        @cache
-        def merged(operator: Operator) -> Operator:
-            return Stored(operator.combine(means))
-
-        def over(combination: Combination) -> Combination:
-            return tuple((merged(operator), factor) for operator, factor in combination)
-
-        perturbations = tuple(map(over, term.perturbations))
-        return replace(
-            term, nominal=over(term.nominal), perturbations=perturbations, index=np.arange(shape[0])
-        )
+        coarse = term.with_operators(lambda operator: Stored(operator.combine(means)))
+        return replace(coarse, index=np.arange(shape[0]))
 
     def _terms(self) -> list[tuple[Function, bool]]:
         """The term of each bound, and whether it is on super-voxels."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 
 _FAR_ABOVE = 1.2  # times the prescription; ICRU 83 aims at 1.07
 _ABOVE_A_CEILING = 1.05  # times the most that a target is allowed, as in stereotactic plans

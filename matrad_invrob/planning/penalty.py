@@ -4,15 +4,11 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.goals.goal import Goal
-from matrad_invrob.planning.aggregation import (
-    Aggregation,
-    Expected,
-    InScenario,
-    LinearisationPoint,
-    marked,
-)
+from matrad_invrob.planning.aggregation import Aggregation, Expected, InScenario, marked
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.composites import Function, Member, Sum, worst_of
+from matrad_invrob.program.composites import Member, Sum, worst_of
+from matrad_invrob.program.function import Function
+from matrad_invrob.program.products import LinearisationPoint
 from matrad_invrob.program.reductions import RootMeanSquare
 from matrad_invrob.program.terms import Side, Term
 

@@ -14,15 +14,17 @@ from matrad_invrob.goals.goal import Axis, Bound, Goal, prescribed_dose
 from matrad_invrob.patient.case import Case
 from matrad_invrob.patient.resampled import along_curve
 from matrad_invrob.planning.advice.caveats import note_caveats
-from matrad_invrob.planning.aggregation import Aggregation, LinearisationPoint, marked
+from matrad_invrob.planning.aggregation import Aggregation, marked
 from matrad_invrob.planning.dose_model import DoseModel
 from matrad_invrob.planning.regions import Regions
 from matrad_invrob.planning.voxel_selection import VoxelSelection, chosen, convex_terms, is_ranked
 from matrad_invrob.planning.weights import Weights
-from matrad_invrob.program.composites import Function, Member, Sum, Worst, worst_of
+from matrad_invrob.program.composites import Member, Sum, Worst, worst_of
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
-from matrad_invrob.program.terms import Products, Term
+from matrad_invrob.program.products import LinearisationPoint, Products
+from matrad_invrob.program.terms import Term
 from matrad_invrob.protocol.model import Protocol
 
 TOLERANCE_GY = 1e-7  # by how much a bound may be missed, for rounding

@@ -10,9 +10,10 @@ from matrad_invrob.errors import warn
 from matrad_invrob.goals.dvh import dose_volume_value
 from matrad_invrob.goals.goal import Bound, Goal
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
-from matrad_invrob.program.composites import Function
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.operators import Stored
-from matrad_invrob.program.terms import Products, Term
+from matrad_invrob.program.products import Products
+from matrad_invrob.program.terms import Term
 
 
 @dataclass(frozen=True)

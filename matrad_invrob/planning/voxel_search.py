@@ -15,10 +15,12 @@ from matrad_invrob.errors import SolverError
 from matrad_invrob.monitor import stage
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.voxel_selection import is_ranked, kept_count
-from matrad_invrob.program.composites import Function, Member, Sum
+from matrad_invrob.program.composites import Member, Sum
+from matrad_invrob.program.function import Function
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.reductions import RootMeanSquare
 from matrad_invrob.program.reductions.trimmed import Trimmed
-from matrad_invrob.program.terms import Products, Term
+from matrad_invrob.program.terms import Term
 from matrad_invrob.solvers.working_set.descent import descend
 from matrad_invrob.solvers.working_set.selection import Hint
 from matrad_invrob.solvers.working_set.solver import Accuracy, OutOfTimeError, Solver

@@ -7,9 +7,11 @@ from typing import TypeAlias, TypeGuard
 import numpy as np
 
 from matrad_invrob.arrays import Mask
-from matrad_invrob.program.composites import Function
+from matrad_invrob.program.function import Function
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.reductions import Largest, Ranked
-from matrad_invrob.program.terms import Products, Term
+from matrad_invrob.program.reductions.base import lowest
+from matrad_invrob.program.terms import Term
 
 # For each dose-volume bound, by its number: scenarios x voxels, or one row for all scenarios.
 VoxelSelection: TypeAlias = dict[int, Mask]
@@ -38,7 +40,8 @@ def chosen(term: Term, products: Products, level: float) -> Mask:
     if np.sum(nominal <= 0) >= count:
         scores[:, nominal > 0] = np.inf  # a choice that holds with no error comes first
     kept = np.zeros(scores.shape, bool)
-    np.put_along_axis(kept, np.argpartition(scores, count - 1)[:, :count], True, axis=1)
+    for own, score in zip(kept, scores, strict=True):
+        own[lowest(score, count)] = True
     return kept
 
 

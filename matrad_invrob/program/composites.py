@@ -1,34 +1,32 @@
-"""Functions made of several terms: their weighted sums and their largest.
-
-They answer the same questions as a term, so either can be an objective or a constraint.
-"""
+"""Functions made of several others: their weighted sums and their largest."""
 
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from matrad_invrob.program.terms import Products, Term, last_level, portable
+import numpy as np
+
+from matrad_invrob.program.function import Function, Tangent, portable
+from matrad_invrob.program.products import Products
 
 
 class Member(NamedTuple):
     """``weight * function`` or, if ``squared``, ``weight * max(function, 0) ** 2``."""
 
-    function: "Function"
+    function: Function
     weight: float  # above 0
     squared: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class Sum:
+class Sum(Function):
     """A sum of members, less ``bound - r tightening``. The ``root`` is taken of squares only."""
 
     members: tuple[Member, ...]
     root: bool = False
     bound: float = 0.0
     tightening: float = 0.0
-    is_linear = False
 
     @classmethod
     def of(cls, members: Iterable[Member], root: bool = False) -> "Sum":
@@ -42,26 +40,26 @@ class Sum:
                 flat.append(Member(function, weight, squared))
         return cls(tuple(flat), root)
 
-    def leaves(self) -> Iterator[Term]:
-        """The terms that it is made of."""
-        for member in self.members:
-            yield from member.function.leaves()
+    @property
+    def children(self) -> tuple[Function, ...]:
+        return tuple(member.function for member in self.members)
+
+    def with_children(self, children: Iterable[Function]) -> "Sum":
+        pairs = zip(self.members, children, strict=True)
+        return replace(self, members=tuple(own._replace(function=new) for own, new in pairs))
 
     @property
     def is_certain(self) -> bool:
-        """Whether r has no effect."""
-        return not self.tightening and all(m.function.is_certain for m in self.members)
+        return not self.tightening and super().is_certain
 
     @property
     def is_curved(self) -> bool:
-        """Whether no linear program can hold it."""
-        return any(member.squared or member.function.is_curved for member in self.members)
+        return super().is_curved or any(member.squared for member in self.members)
 
     @property
     def ratios(self) -> set[float | None]:
-        """As for a term. A plain sum needs all its members rescaled alike."""
-        ratios = set().union(*(member.function.ratios for member in self.members))
-        return portable(ratios, self.bound, self.tightening, not self.root)
+        # A plain sum needs all its members rescaled alike.
+        return portable(super().ratios, self.bound, self.tightening, not self.root)
 
     def limit(self, level: float) -> float:
         """The right-hand side at a level."""
@@ -75,50 +73,40 @@ class Sum:
             total += weight * (max(value, 0.0) ** 2 if squared else value)
         return (math.sqrt(total) if self.root else total) - self.limit(level)
 
-    def holds_up_to(self, products: Products, tolerance: float) -> float:
-        """As for a term."""
-        return last_level(partial(self.value, products), tolerance)
-
     def magnitude(self, products: Products) -> float:
-        """The value if each member had its own magnitude."""
         sizes = (m.weight * m.function.magnitude(products) ** (1 + m.squared) for m in self.members)
         return max(sum(sizes) ** (0.5 if self.root else 1.0), abs(self.bound))
 
     def moved(self, shift: float, scale: float = 1.0, tightening: float = 0.0) -> "Sum":
-        """As for a term."""
         factor = scale**2 if self.root else scale
         members = tuple(member._replace(weight=factor * member.weight) for member in self.members)
         bound, tightening = (self.bound + shift) * scale, (self.tightening + tightening) * scale
         return Sum(members, self.root, bound, tightening)
 
-    def fixed(self, level: float, scenario: int) -> "Sum":
-        """As for a term."""
-        members = (m._replace(function=m.function.fixed(level, scenario)) for m in self.members)
-        return replace(self, members=tuple(members), bound=self.limit(level), tightening=0.0)
+    def tangents(self, products: Products, level: float, least: float) -> Iterator[Tangent]:
+        if (value := self.value(products, level)) <= least:
+            return
+        unit = (2 * (value + self.limit(level)) or 1.0) if self.root else 1.0
+        slopes, tightening = np.zeros((2, len(products.x))), self.tightening
+        for function, weight, squared in self.members:
+            own = function.tangent(products, level)
+            share = weight * (2 * max(own.value, 0.0) if squared else 1.0) / unit
+            slopes, tightening = slopes + share * own.slopes, tightening + share * own.tightening
+        yield Tangent(value, slopes, tightening)
 
 
 @dataclass(frozen=True, eq=False)
-class Worst:
-    """The largest of several functions. Each method is as for a term."""
+class Worst(Function):
+    """The largest of several functions."""
 
-    options: tuple["Function", ...]
-    is_linear = False
-
-    def leaves(self) -> Iterator[Term]:
-        for option in self.options:
-            yield from option.leaves()
+    options: tuple[Function, ...]
 
     @property
-    def is_certain(self) -> bool:
-        return all(option.is_certain for option in self.options)
+    def children(self) -> tuple[Function, ...]:
+        return self.options
 
-    @property
-    def is_curved(self) -> bool:
-        return any(option.is_curved for option in self.options)
-
-    @property
-    def ratios(self) -> set[float | None]:
-        return set().union(*(option.ratios for option in self.options))
+    def with_children(self, children: Iterable[Function]) -> "Worst":
+        return Worst(tuple(children))
 
     def value(self, products: Products, level: float) -> float:
         return max(option.value(products, level) for option in self.options)
@@ -130,13 +118,11 @@ class Worst:
         return max(option.magnitude(products) for option in self.options)
 
     def moved(self, shift: float, scale: float = 1.0, tightening: float = 0.0) -> "Worst":
-        return Worst(tuple(option.moved(shift, scale, tightening) for option in self.options))
+        return self.with_children(own.moved(shift, scale, tightening) for own in self.options)
 
-    def fixed(self, level: float, scenario: int) -> "Worst":
-        return Worst(tuple(option.fixed(level, scenario) for option in self.options))
-
-
-Function: TypeAlias = Term | Sum | Worst
+    def tangents(self, products: Products, level: float, least: float) -> Iterator[Tangent]:
+        for option in self.options:
+            yield from option.tangents(products, level, least)
 
 
 def worst_of(options: Iterable[Function]) -> Function:

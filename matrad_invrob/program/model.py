@@ -12,8 +12,9 @@ from typing import TypeAlias
 import numpy as np
 
 from matrad_invrob.arrays import Mask, Sparse, Vector
-from matrad_invrob.program.composites import Function
-from matrad_invrob.program.terms import Products, Term
+from matrad_invrob.program.function import Function
+from matrad_invrob.program.products import Products
+from matrad_invrob.program.terms import Term, leaves
 
 Objective: TypeAlias = tuple[Function, ...]  # the largest of them
 
@@ -36,7 +37,7 @@ class Envelope:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A robust multi-objective convex program over variables with ``0 <= lower <= upper``."""
+    """A robust multi-objective program over variables with ``0 <= lower <= upper``."""
 
     objectives: tuple[Objective, ...]
     constraints: tuple[Function, ...]
@@ -66,12 +67,17 @@ class Program:
 
     def terms(self) -> Iterator[Term]:
         """The terms that all those are made of."""
-        return (term for function, _ in self.functions() for term in function.leaves())
+        return (term for function, _ in self.functions() for term in leaves(function))
 
     @cached_property
     def is_curved(self) -> bool:
         """Whether it is more than a linear program."""
         return any(function.is_curved for function, _ in self.functions())
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether it can be solved as it is."""
+        return all(function.is_convex for function, _ in self.functions())
 
     @cached_property
     def steepest_ratio(self) -> float | None:

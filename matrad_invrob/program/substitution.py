@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
-from matrad_invrob.program.composites import Function, Sum, Worst
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.operators import Operator, Stored
 from matrad_invrob.program.proofs.minorants import Multipliers
-from matrad_invrob.program.terms import Combination, Side
+from matrad_invrob.program.terms import Term
 
 
 class Substitution:
@@ -34,22 +34,10 @@ class Substitution:
 
     def function(self, given: Function) -> Function:
         """The function of z."""
-
-        def over(combination: Combination) -> Combination:
-            return tuple((self.operator(operator), factor) for operator, factor in combination)
-
-        result: Function
-        if isinstance(given, Worst):
-            result = Worst(tuple(map(self.function, given.options)))
-        elif isinstance(given, Sum):
-            members = (m._replace(function=self.function(m.function)) for m in given.members)
-            result = replace(given, members=tuple(members))
+        if isinstance(given, Term):
+            result: Function = given.with_operators(self.operator)
         else:
-            sides = (
-                Side(over(s.nominal), tuple(map(over, s.perturbations)), s.offset)
-                for s in given.sides
-            )
-            result = given.with_sides(*sides)
+            result = given.with_children(map(self.function, given.children))
         self._originals[result] = given
         return result
 

@@ -1,49 +1,26 @@
-"""Terms: convex functions of uncertain rows ``(A0 + r A1) x``."""
+"""Terms: functions of uncertain rows ``(A0 + r A1) x``, and the leaves of every other function."""
 
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
+from functools import cache
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Mask, Matrix, Vector
-from matrad_invrob.program.operators import Operator, Stored
-from matrad_invrob.program.reductions import Hinged, Largest, Ranked, Reduction, Smooth
+from matrad_invrob.program.composites import Member, Sum, worst_of
+from matrad_invrob.program.function import Function, Tangent, portable
+from matrad_invrob.program.levels import Ray
+from matrad_invrob.program.operators import Operator, Product, Stored, selection
+from matrad_invrob.program.products import LinearisationPoint, Products
+from matrad_invrob.program.reductions import Average, Largest, Reduction
 from matrad_invrob.program.reductions.largest import pick
 
 Combination: TypeAlias = tuple[tuple[Operator, float], ...]
 
 _LARGEST = Largest()
-_LEVEL_PRECISION = 1e-7  # well below the five decimals that levels are stated to
-_STRETCHES, _OVERLAP = 12, 1e-5  # each gains less than the last; a level has five decimals
-
-
-class Products(dict[Operator, Vector]):
-    """The products of one point with operators, each computed once, when first needed."""
-
-    def __init__(self, x: Vector) -> None:
-        super().__init__()
-        self.x = x
-        self.rows: dict[Term, tuple[float, Matrix]] = {}  # at the level last asked for
-
-    def __missing__(self, operator: Operator) -> Vector:
-        core = operator.core
-        self[operator] = self._product(core) if core is operator else operator.lifted(self[core])
-        return self[operator]
-
-    def rows_of(self, operator: Operator, index: Indices) -> Vector:
-        """Some rows of an operator's product."""
-        few = operator.lift_of_few(index)
-        return self[operator].take(index) if few is None else few @ self[operator.core]
-
-    def part(self, term: "Term") -> "Part":
-        """The rows of a term that these products tell of: all."""
-        return Part(term)
-
-    def _product(self, core: Operator) -> Vector:
-        return core.apply(self.x)
 
 
 class Part(NamedTuple):
@@ -97,6 +74,13 @@ class Side:
             factors[operator] = factors.get(operator, 0.0) + level * factor
         return tuple((operator, factor) for operator, factor in factors.items() if factor)
 
+    def summed(self, scenario: int, index: Indices, weights: Vector) -> Matrix:
+        """The weighted sum of some rows of A0, and of the same rows of one A1."""
+        parts = self.nominal, self.perturbations[scenario]
+        sums = {op: op.transpose(index, weights) for op in dict(parts[0] + parts[1])}
+        none = 0 * next(iter(sums.values()))
+        return np.array([sum((factor * sums[op] for op, factor in part), none) for part in parts])
+
     def scaled(self, scale: float) -> "Side":
         """The rows times a number."""
 
@@ -107,7 +91,7 @@ class Side:
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class Term(Function):
     """``reduction((A0 + r A1) x) - (bound - r tightening)``, at its worst over several A1.
 
     A0 is ``nominal`` and each A1 one of ``perturbations``: weighted sums of operators, of which
@@ -129,6 +113,7 @@ class Term:
     reduction: Reduction = _LARGEST
     rivals: tuple[Side, ...] = ()
     implied: bool = False  # follows from the other terms, and only gives the solver a head start
+    combine: ClassVar[np.ufunc] = np.maximum  # of its sides
 
     @classmethod
     def constant(cls, value: float, size: int) -> "Term":
@@ -147,13 +132,24 @@ class Term:
         """The same function of other rows."""
         return replace(self, nominal=own.nominal, perturbations=own.perturbations, rivals=rivals)
 
-    def leaves(self) -> Iterator["Term"]:
-        """The terms that it is made of: itself."""
-        yield self
+    def with_operators(self, change: Callable[[Operator], Operator]) -> "Term":
+        """The same function of the rows of other operators, one for each of its own."""
+        change = cache(change)
+
+        def over(combination: Combination) -> Combination:
+            return tuple((change(operator), factor) for operator, factor in combination)
+
+        sides = (
+            Side(over(s.nominal), tuple(map(over, s.perturbations)), s.offset) for s in self.sides
+        )
+        return self.with_sides(*sides)
+
+    def part(self, products: Products) -> Part:
+        """The rows that these products tell of."""
+        return products.parts.get(self) or Part(self)
 
     @property
     def is_certain(self) -> bool:
-        """Whether r has no effect."""
         return not any(any(side.perturbations) for side in self.sides) and not self._tightens
 
     @property
@@ -168,12 +164,14 @@ class Term:
 
     @property
     def is_curved(self) -> bool:
-        """Whether no linear program can hold it."""
-        return isinstance(self.reduction, Smooth)
+        return self.reduction.is_curved
+
+    @property
+    def is_convex(self) -> bool:
+        return self.reduction.is_convex
 
     @property
     def ratios(self) -> set[float | None]:
-        """The ratio of each side. With None among them, no cut is carried to other levels."""
         return portable({side.ratio for side in self.sides}, self.bound, self.tightening)
 
     def at(self, level: float, scenario: int) -> Combination:
@@ -208,7 +206,7 @@ class Term:
         """``(A0 + r A1) x``, perturbations x rows."""
         if self not in products.rows or products.rows[self][0] != level:
             found = [
-                functools.reduce(np.maximum, self.side_rows(products, level, scenario))
+                functools.reduce(self.combine, self.side_rows(products, level, scenario))
                 for scenario in self.scenarios(level)
             ]
             rows = np.stack(found) if found[1:] else found[0][None]
@@ -220,65 +218,76 @@ class Term:
         return self.reduction.over(rows, self.limit(level))
 
     def value(self, products: Products, level: float) -> float:
-        """The term's value; a constraint holds where it is at most 0."""
-        rows = (term := products.part(self).term).rows(products, level)
+        rows = (term := self.part(products).term).rows(products, level)
         return max(term.reduce(rows[scenario], level) for scenario in self.scenarios(level))
 
     def holds_up_to(self, products: Products, tolerance: float) -> float:
-        """The largest r in [0, 1] at which the value is within ``tolerance``, given that 0 is."""
-        if self.is_curved:
-            return last_level(functools.partial(self.value, products), tolerance)
-        if isinstance(self.reduction, Ranked):
-            return min(self._ranked_up_to(products, scenario) for scenario in self.scenarios(1.0))
-        nominal = self.product(self.nominal, products)
-        level = 1.0
-        for combination in self.perturbations:
-            perturbation = self.product(combination, products)
-            if not isinstance(self.reduction, Hinged):
-                slack = self.bound + tolerance - nominal
-                level = min(level, robustness_level(slack, perturbation + self.tightening))
-                continue
-            # Newton's method comes down on the root of a convex, piecewise linear function.
-            while level > 0:
-                rows = nominal + level * perturbation
-                excess = self.reduce(rows, level) - tolerance / 2
-                if excess <= tolerance / 2:
-                    break
-                slope = float(np.sum(self.reduction.support(rows) * perturbation) + self.tightening)
-                level = max(0.0, level - excess / slope) if slope > 0 else 0.0
+        if self.is_certain:
+            return 1.0
+        starts = [self.product(side.nominal, products) + side.offset for side in self.sides]
+        level, keeps_order = 1.0, None not in self.ratios
+        for scenario in self.scenarios(1.0):
+            slopes = [self.product(side.perturbations[scenario], products) for side in self.sides]
+            ray = Ray(starts, slopes, self.bound, self.tightening, keeps_order)
+            level = min(level, self.reduction.holds_up_to(ray, tolerance))
         return level
 
-    def _ranked_up_to(self, products: Products, scenario: int) -> float:
-        """A rank may fall and rise with r. It holds on a stretch if enough rows do at both ends."""
+    def tangents(self, products: Products, level: float, least: float) -> Iterator[Tangent]:
+        for scenario in self.scenarios(level):
+            rows = self.rows(products, level)[scenario]
+            for value, positions, slope in self.reduction.slopes(rows, self.limit(level)):
+                if value <= least:
+                    continue
+                slopes, winners = np.zeros((2, len(products.x))), np.zeros(len(positions), int)
+                if self.rivals:
+                    winners = np.argmax(self.side_rows(products, level, scenario), 0)[positions]
+                for number, side in enumerate(self.sides):
+                    if (won := winners == number).any():
+                        slopes += side.summed(scenario, self.index[positions[won]], slope[won])
+                by = pick(self.tightening, positions)[0] if self.is_rowwise else self.tightening
+                yield Tangent(value, slopes, float(by))
 
-        def over(level: float) -> Vector:
-            rows = functools.reduce(np.maximum, self.side_rows(products, level, scenario))
-            return rows - self.limit(level)
+    def with_convex_rows(self, point: LinearisationPoint | None) -> "Term":
+        """The same function, of rows that are convex, nowhere lower, and equal at the point."""
+        return self
 
-        def stretch(start: float) -> float:
-            first = over(start)
-            share = last_level(
-                lambda t: self.reduction.value(np.maximum(first, over(start + t * (1 - start)))),
-                0.0,
+    def majorant_at(self, point: LinearisationPoint | None) -> Function:
+        if (term := self.with_convex_rows(point)).is_convex:
+            return term if term is self else term.merged()
+        rows = np.ones((0, len(term)))
+        if point is not None:
+            rows = np.r_[term.rows(point.products, 0.0)[:1], term.rows(*point)]
+        members = [
+            Member(replace(term, index=term.index[positions], reduction=own).merged(), share)
+            for share, positions, own in term.reduction.majorant(rows)
+        ]
+        return Sum.of(members) if members[1:] else members[0].function
+
+    def merged(self) -> "Term":
+        """The term as a single row, if it is a weighted mean of linear ones."""
+        if self.rivals or not isinstance(mean := self.reduction, Average):
+            return self
+        row = self.with_operators(lambda op: Stored(op.transpose(self.index, mean.weights)[None]))
+        return replace(row, index=np.zeros(1, int), reduction=_LARGEST)
+
+    def by_scenario(self) -> Function:
+        """The same function, as the worst of a term for each scenario."""
+        if len(self.perturbations) == 1:
+            return self
+        return worst_of(
+            self.with_sides(
+                *(replace(s, perturbations=((), s.perturbations[k])) for s in self.sides)
             )
-            return 1.0 if share == 1 else start + share * (1 - start)
-
-        level = stretch(0.0)
-        for _ in range(_STRETCHES if None in self.ratios else 0):
-            # From a little before its end, other rows may have come in that last longer.
-            level, before = max(level, stretch(max(0.0, level - _OVERLAP))), level
-            if level - before < _OVERLAP:
-                break
-        return level
+            for k in self.scenarios(1.0)
+            if any(side.perturbations[k] for side in self.sides)
+        )
 
     def magnitude(self, products: Products) -> float:
-        """A positive number of the order of the term's rows at a point, had nothing cancelled."""
         unsigned = tuple((operator.unsigned, abs(factor)) for operator, factor in self.nominal)
         rows = self.product(unsigned, products).max(initial=0.0)
         return float(max(rows, np.abs(self.bound).max(), abs(self.reduction.threshold))) or 1.0
 
     def moved(self, shift: float, scale: float = 1.0, tightening: float = 0.0) -> "Term":
-        """The term ``(self - shift + r tightening) * scale``, for a positive scale."""
         return replace(
             self.with_sides(*(side.scaled(scale) for side in self.sides)),
             bound=(self.bound + shift) * scale,
@@ -292,25 +301,42 @@ class Term:
         return replace(self.with_sides(*sides), bound=self.limit(level), tightening=0.0)
 
 
-def portable(ratios: set[float | None], *limits: Vector | float) -> set[float | None]:
-    """The ratios of a function's rows. A limit cannot be rescaled with several of them at once."""
-    return {None} if len(ratios) > 1 and any(map(np.any, limits)) else ratios
+class LeastOfSides(Term):
+    """A term whose rows are the least of its sides, which is concave. They have no perturbations."""
+
+    combine = np.minimum
+    is_convex = False
+
+    def holds_up_to(self, products: Products, tolerance: float) -> float:
+        return Function.holds_up_to(self, products, tolerance)
+
+    def with_convex_rows(self, point: LinearisationPoint | None) -> Term:
+        assert point is not None
+        taken = np.argmin(self.side_rows(*point, 0), axis=0)
+        lifts, cores, sides = [], [], [dict(side.nominal) for side in self.sides]
+        for operator in {operator: None for side in sides for operator in side}:
+            factors = np.array([side.get(operator, 0.0) for side in sides])[taken]
+            index, size = self.index[factors != 0], operator.shape[0]
+            lift = selection(index, size) if operator.lift is None else operator.lift(index)
+            used, weighed = np.unique(lift.indices), sp.diags_array(factors[factors != 0])
+            lifts.append(selection(index, size).T @ weighed @ lift[:, used])
+            cores.append(operator.core.rows(used))
+        switched = Product(Stored(sp.hstack(lifts)), Stored(sp.vstack(cores)))
+        return Term(
+            ((switched, 1.0),), self.index, ((),), self.bound, self.tightening, self.reduction
+        )
 
 
-def robustness_level(slack: Vector, perturbation: Vector) -> float:
-    """Largest r in [0, 1] with ``r * perturbation <= slack`` on every row that holds at r = 0."""
-    limiting = perturbation > np.maximum(slack, 0.0)
-    return max(0.0, float(np.min(slack[limiting] / perturbation[limiting], initial=1.0)))
+def leaves(function: Function) -> Iterator[Term]:
+    """The terms that a function is made of."""
+    if isinstance(function, Term):
+        yield function
+    for child in function.children:
+        yield from leaves(child)
 
 
-def last_level(value: Callable[[float], float], tolerance: float) -> float:
-    """The largest r in [0, 1] at which a convex function is within a tolerance, given that 0 is."""
-    from scipy.optimize import brentq
-
-    known = functools.cache(value)
-    if known(1.0) <= tolerance:
-        return 1.0
-    if known(0.0) >= tolerance:
-        return 0.0
-    root = brentq(lambda level: known(level) - tolerance, 0.0, 1.0, xtol=_LEVEL_PRECISION / 100)
-    return root if known(root) <= tolerance else max(0.0, root - _LEVEL_PRECISION / 50)
+def mapped(function: Function, change: Callable[[Term], Function]) -> Function:
+    """The function with each of its terms changed."""
+    if isinstance(function, Term):
+        return change(function)
+    return function.with_children(mapped(child, change) for child in function.children)

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 from matrad_invrob.arrays import Matrix, Sparse, Vector
 from matrad_invrob.errors import InputError
-from matrad_invrob.program.composites import Function
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Envelope, Program
 from matrad_invrob.program.operators import Operator, Stored, Widened
 from matrad_invrob.program.reductions import Excess

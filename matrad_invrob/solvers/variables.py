@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from matrad_invrob.program.composites import Function
+from matrad_invrob.program.function import Function
 
 
 @dataclass(eq=False)

@@ -10,7 +10,7 @@ from matrad_invrob.errors import InputError, warn
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.problem import Problem, checksum
 from matrad_invrob.planning.statuses import GoalStatus, goal_statuses, limiting
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.study.compute import problem_for, read_as
 from matrad_invrob.study.fronts.front import Front

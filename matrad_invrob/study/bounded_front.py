@@ -12,7 +12,7 @@ from matrad_invrob.pareto.search.methods import Options, trace_front
 from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import NoFeasibleLevelError
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.goals import Constraint
 from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.compute import traced_front

@@ -11,7 +11,7 @@ from matrad_invrob.pareto.search.methods import Options
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.study.compute import problem_for, traced_front

@@ -14,7 +14,7 @@ from matrad_invrob.goals.dvh import cumulative_dvh, dose_levels, indicators
 from matrad_invrob.goals.goal import Axis
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.planning.statuses import dose_cases
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.spreadsheet import Cell, write_csv
 from matrad_invrob.study.evaluation.result import Evaluation
 from matrad_invrob.study.fronts.front import Front

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from matrad_invrob import InfeasibleError, Protocol, assess, compute_front
-from matrad_invrob.pareto.tangents import Tangents
-from matrad_invrob.program.terms import Products
+from matrad_invrob.pareto.navigation.true_mixes import plane_of
+from matrad_invrob.program.products import Products
 from tests.support.curved_oracle import CurvedOracle
 from tests.support.oracle import BOUNDS, OBJECTIVES, random_case, settings
 
@@ -108,7 +108,8 @@ def test_a_plane_touches_its_function_and_lies_below_it_at_every_level(kind):
     front, rng = solved(kind)[0], np.random.default_rng(1)
     for function, _ in front._problem.program.functions():
         shares, level = random_shares(rng, len(front)), rng.random()
-        planes = np.array(list(Tangents(front.w, shares, level).above(function, -np.inf)))
+        tangents = function.tangents(Products(front.w @ shares), level, -np.inf)
+        planes = np.array([plane_of(tangent, front.w, shares, level) for tangent in tangents])
         for number in range(20):
             room = function.value(Products(front.w @ shares), level)
             room -= ((planes[:, 0] + level * planes[:, 1]) @ shares).max()

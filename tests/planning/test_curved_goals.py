@@ -8,7 +8,7 @@ import pytest
 
 from matrad_invrob import InputError, Protocol, compute_front, load_front, optimize
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 from tests.support.curved_oracle import CurvedOracle
 from tests.support.oracle import numbered, random_case, settings

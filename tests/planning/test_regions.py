@@ -11,7 +11,7 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.patient.case import Grid, Structure
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import goal_statuses
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from tests.support.beam_case import AXES, PLACES, VOXEL_CC, VOXELS, Phantom, figure
 
 pytestmark = pytest.mark.filterwarnings("ignore:pln.multScen")

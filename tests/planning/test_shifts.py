@@ -18,7 +18,7 @@ from matrad_invrob.patient.beams import Beam
 from matrad_invrob.patient.case import Case, Grid, Scenario, Structure
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.operators import Stored
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.file import parse_protocol
 from tests.support.small_case import protocol_text, save_case
 

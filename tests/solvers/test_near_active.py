@@ -5,7 +5,8 @@ import pytest
 
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program import operators
-from matrad_invrob.program.terms import Part, Products, Term
+from matrad_invrob.program.products import Products
+from matrad_invrob.program.terms import Part, Term
 from matrad_invrob.solvers.working_set.near_active import NearActiveRows
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 from tests.solvers.test_solver import highs, program_of
@@ -31,7 +32,7 @@ def test_a_screen_that_hides_the_binding_rows_does_no_harm(seed, parted_from, mo
     monkeypatch.setattr(NearActiveRows, "patience", 1000)
     best = highs(np.ones(1), 1.0, *data)
     (rows,) = program.constraints
-    assert (len(near_active.look(best.x).part(rows).term) < 450) == (parted_from == 0)
+    assert (len(rows.part(near_active.look(best.x)).term) < 450) == (parted_from == 0)
     seen, true = (rows.rows(look(best.x), 1.0) for look in (near_active.look, Products))
     assert np.any((seen == 0) & (true > 1 - 1e-7))
     solution = Solver().solve(program, np.ones(1), 1.0, Accuracy(1e-6), (), near_active)

@@ -11,10 +11,11 @@ from scipy.optimize import linprog
 from matrad_invrob import InputError
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.cuts import prove
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.reductions import Excess, Largest, Tail
-from matrad_invrob.program.terms import Products, Term
+from matrad_invrob.program.terms import Term
 from matrad_invrob.solvers import backends
 from matrad_invrob.solvers.backend import Answer, Status, Task
 from matrad_invrob.solvers.backends import backend_named, mosek_obstacle

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError
-from matrad_invrob.program.composites import Function
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.terms import Term
 
 

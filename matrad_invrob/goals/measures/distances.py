@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from matrad_invrob.arrays import Vector
 from matrad_invrob.goals.measures.base import Doses, Measure
 from matrad_invrob.goals.measures.eud import Eud
-from matrad_invrob.program.composites import Function, worst_of
-from matrad_invrob.program.terms import Term
+from matrad_invrob.program.composites import worst_of
+from matrad_invrob.program.function import Function
+from matrad_invrob.program.terms import Term, leaves
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class _Distance(Measure):
             for up in self._sides
         ]
         if len(sides) == 1 and self.threshold:
-            sides.append(Term.constant(0.0, next(sides[0].leaves()).nominal[0][0].shape[1]))
+            sides.append(Term.constant(0.0, next(leaves(sides[0])).nominal[0][0].shape[1]))
         return worst_of(sides)
 
     def guards(self, sign: int, upper: bool) -> bool:

@@ -10,7 +10,8 @@ from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.goals.measures.base import Doses, Measure
 from matrad_invrob.goals.measures.excesses import Beyond
 from matrad_invrob.goals.measures.squares import RmsBeyond, RmsOverdose, RmsUnderdose
-from matrad_invrob.program.composites import Function, worst_of
+from matrad_invrob.program.composites import worst_of
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.reductions import RootMeanSquare
 
 

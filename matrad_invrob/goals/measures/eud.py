@@ -7,7 +7,8 @@ import numpy as np
 from matrad_invrob.arrays import Vector
 from matrad_invrob.goals.measures.base import Doses, Measure
 from matrad_invrob.goals.measures.mean import Mean
-from matrad_invrob.program.composites import Function, worst_of
+from matrad_invrob.program.composites import worst_of
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.reductions import Average, PowerMean
 from matrad_invrob.program.reductions.power_mean import power_mean
 

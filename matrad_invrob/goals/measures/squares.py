@@ -7,7 +7,8 @@ import numpy as np
 from matrad_invrob.arrays import Vector
 from matrad_invrob.goals.measures.base import Doses, Measure
 from matrad_invrob.goals.measures.excesses import Beyond
-from matrad_invrob.program.composites import Function, Member, Sum
+from matrad_invrob.program.composites import Member, Sum
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.reductions import RootMeanSquare
 from matrad_invrob.program.terms import Term
 

@@ -13,8 +13,9 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import SolverError
 from matrad_invrob.monitor import tell
 from matrad_invrob.pareto.navigation.mixing import Mixer, simplex
-from matrad_invrob.pareto.tangents import Tangents
+from matrad_invrob.program.function import Tangent
 from matrad_invrob.program.model import Program
+from matrad_invrob.program.products import Products
 
 _ROUNDS = 500  # only so that rounding cannot make a search endless; most need fewer than ten
 _WISH_ROOM = 5  # times the program's tolerance: by how much an objective may miss its limit
@@ -55,12 +56,13 @@ class TrueMixes:
 
     def _learn(self, shares: Vector, level: float, allowed: Vector) -> bool:
         """Keep the planes that show a mix to exceed what is allowed; whether there are any."""
-        tangents, known = Tangents(self._points, shares, level), len(self._planes)
+        products, known = Products(self._points @ shares), len(self._planes)
         for function, number in self._program.functions():
             owner = -1 if number is None else number
             if allowed[owner] < np.inf:
-                self._planes += (planes := list(tangents.above(function, allowed[owner])))
-                self._owners += [owner] * len(planes)
+                for tangent in function.tangents(products, level, allowed[owner]):
+                    self._planes.append(plane_of(tangent, self._points, shares, level))
+                    self._owners.append(owner)
         self._rounds += 1
         tell(f"trying mixes on all voxels, round {self._rounds}")
         return len(self._planes) > known
@@ -123,6 +125,14 @@ class TrueMixes:
         half = roomiest[-1] / 2
         found = _least(self._misses(level, limits), half, half, promise)
         return _shares(roomiest if found is None else found)
+
+
+def plane_of(tangent: Tangent, points: Matrix, shares: Vector, level: float) -> Matrix:
+    """Two rows: for all shares s and levels r, the tangent is ``(plane[0] + r * plane[1]) @ s``."""
+    plane = tangent.slopes @ points
+    plane[1] += tangent.tightening
+    plane[0] += tangent.value - (plane[0] + level * plane[1]) @ shares
+    return plane
 
 
 def _shares(found: Vector) -> Vector:

@@ -19,8 +19,8 @@ from matrad_invrob.pareto.search.sandwich import Sandwich
 from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import find_top
 from matrad_invrob.program.model import Program
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.cuts import Cut
-from matrad_invrob.program.terms import Products
 from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.solvers.backends import BackendFactory
 from matrad_invrob.solvers.interior.backend import InteriorPoint

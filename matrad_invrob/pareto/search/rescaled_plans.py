@@ -9,7 +9,7 @@ import numpy as np
 from matrad_invrob.arrays import Vector
 from matrad_invrob.pareto.archive import Point
 from matrad_invrob.pareto.search.solves import WORTH_KEEPING, Search
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 
 _AS_GOOD = 0.4  # of the tolerance: how near to the best for its weights a twin must be
 

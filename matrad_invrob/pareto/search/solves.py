@@ -14,8 +14,8 @@ from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.pareto.certificate import Certificate
 from matrad_invrob.pareto.search.solve_pool import Job, SolvePool
 from matrad_invrob.program.model import Program
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.cuts import Cut
-from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.interior.backend import InteriorPoint
 from matrad_invrob.solvers.working_set.near_active import NearActiveRows
 from matrad_invrob.solvers.working_set.selection import Hint

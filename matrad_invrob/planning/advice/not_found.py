@@ -12,8 +12,8 @@ from matrad_invrob.planning.advice.diagnosis import conflicting
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import GoalStatus, goal_statuses, is_met
 from matrad_invrob.planning.voxel_search import Attempt
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.reductions import Ranked
-from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.working_set.solver import SIGN_SHARE, Solver
 
 

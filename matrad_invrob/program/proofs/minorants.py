@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from matrad_invrob.arrays import Indices, Matrix, Vector, dot
-from matrad_invrob.program.composites import Function, Sum, Worst
+from matrad_invrob.program.composites import Sum
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.terms import Term
 
 
@@ -78,9 +79,7 @@ def minorant(given: Multipliers, level: float) -> Minorant:
     if isinstance(given.term, Term):
         return _of_term(given.term, given, level)
     parts = [added(minorant(own, level) for own in part) for part in given.parts]
-    return (
-        added(parts) if isinstance(given.term, Worst) else _of_sum(given.term, parts, given.total)
-    )
+    return _of_sum(given.term, parts, given.total) if isinstance(given.term, Sum) else added(parts)
 
 
 def _of_term(term: Term, given: Multipliers, level: float) -> Minorant:

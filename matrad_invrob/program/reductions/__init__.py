@@ -1,24 +1,17 @@
-"""The convex functions that sum up the rows of a term: value, dual set and curvature of each."""
+"""The functions that sum up the rows of a term: value, dual set and curvature of each.
 
-from matrad_invrob.program.reductions.average import Average
-from matrad_invrob.program.reductions.base import Expansion, Hinged, Reduction, Smooth
-from matrad_invrob.program.reductions.excess import Excess
-from matrad_invrob.program.reductions.largest import Largest
-from matrad_invrob.program.reductions.norm import RootMeanSquare
-from matrad_invrob.program.reductions.power_mean import PowerMean
-from matrad_invrob.program.reductions.ranked import Ranked
-from matrad_invrob.program.reductions.tail import Tail
+A new one is a class in this folder. The contract test finds every subclass.
+"""
 
-__all__ = [
-    "Average",
-    "Excess",
-    "Expansion",
-    "Hinged",
-    "Largest",
-    "PowerMean",
-    "Ranked",
-    "Reduction",
-    "RootMeanSquare",
-    "Smooth",
-    "Tail",
-]
+from matrad_invrob.program.reductions.average import Average as Average
+from matrad_invrob.program.reductions.base import Expansion as Expansion
+from matrad_invrob.program.reductions.base import Hinged as Hinged
+from matrad_invrob.program.reductions.base import Reduction as Reduction
+from matrad_invrob.program.reductions.base import Smooth as Smooth
+from matrad_invrob.program.reductions.excess import Excess as Excess
+from matrad_invrob.program.reductions.largest import Largest as Largest
+from matrad_invrob.program.reductions.norm import RootMeanSquare as RootMeanSquare
+from matrad_invrob.program.reductions.power_mean import PowerMean as PowerMean
+from matrad_invrob.program.reductions.ranked import Ranked as Ranked
+from matrad_invrob.program.reductions.tail import Tail as Tail
+from matrad_invrob.program.reductions.trimmed import Trimmed as Trimmed

@@ -13,6 +13,7 @@ class Average(Smooth):
     """``weights @ rows`` with weights >= 0, for rows that have rivals and so cannot be merged."""
 
     weights: Vector
+    is_convex = True
 
     def value(self, rows: Vector) -> float:
         return dot(self.weights, rows)

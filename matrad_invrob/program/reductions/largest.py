@@ -1,13 +1,21 @@
 """The largest row."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
 from matrad_invrob.arrays import Indices, Vector
-from matrad_invrob.program.reductions.base import Reduction
+from matrad_invrob.program.levels import Ray, robustness_level
+from matrad_invrob.program.reductions.base import Reduction, Slope
+
+_STRETCHES = 6  # of the rows, the worst of each gets a plane; more save no rounds of a search
 
 
 class Largest(Reduction):
     """The largest row. Its limit alone may differ from row to row."""
+
+    is_convex = True
 
     def value(self, rows: Vector) -> float:
         return float(rows.max())
@@ -18,6 +26,16 @@ class Largest(Reduction):
     def admissible(self, values: Vector, total: float) -> tuple[Vector, float]:
         values = np.maximum(values, 0.0)
         return values, float(values.sum())
+
+    def slopes(self, rows: Vector, limit: Vector | float) -> Iterator[Slope]:
+        misses, step = rows - limit, math.ceil(len(rows) / _STRETCHES)
+        for start in range(0, len(rows), step):
+            worst = start + misses[start : start + step].argmax(0, keepdims=True)
+            yield float(misses[worst[0]]), worst, np.ones(1)
+
+    def holds_up_to(self, ray: Ray, tolerance: float) -> float:
+        sides, room = zip(ray.starts, ray.slopes, strict=True), ray.bound + tolerance
+        return min(robustness_level(room - start, slope + ray.tightening) for start, slope in sides)
 
     def weighed(self, limit: Vector | float, positions: Indices, y: Vector, total: float) -> float:
         return float(np.sum(y * pick(limit, positions)))

@@ -17,7 +17,7 @@ class RootMeanSquare(Smooth):
 
     count: int
     signed: bool = False
-    is_root = True
+    is_convex = is_root = True
 
     def value(self, rows: Vector) -> float:
         misses = (rows if self.signed else rows[rows > self.threshold]) - self.threshold

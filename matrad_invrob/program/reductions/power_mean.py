@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matrad_invrob.arrays import Vector
-from matrad_invrob.program.reductions.base import Expansion, Smooth
+from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.program.reductions.average import Average
+from matrad_invrob.program.reductions.base import Expansion, Reduction, Share, Smooth
 
 _POLE = 0.01  # of the softness: the shift costs the same in every row, and not only near a kink
+_LEAST_SIZE = 1e-6  # a tangent is taken this far from the pole at 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,7 @@ class PowerMean(Smooth):
 
     exponent: float
     count: int
+    is_convex = True
 
     @property
     def _sign(self) -> int:
@@ -43,6 +46,22 @@ class PowerMean(Smooth):
         slope = (sizes / mean) ** (self.exponent - 1) / self.count
         rank_one = steepness / mean if mean else 0.0
         return Expansion(self._sign * mean, positions, slope, steepness * slope / sizes, rank_one)
+
+
+@dataclass(frozen=True, eq=False)
+class ConcavePowerMean(Reduction):
+    """The power mean for k < 1. For k > 1, the rows are negated and so is the value."""
+
+    exponent: float
+
+    def value(self, rows: Vector) -> float:
+        return -PowerMean(self.exponent, len(rows)).value(-rows)
+
+    def majorant(self, rows: Matrix) -> list[Share]:
+        """The tangent at the mean of the rows or, with none, at equal ones."""
+        sizes = np.abs(rows).sum(axis=0) / max(len(rows), 1) + _LEAST_SIZE
+        slopes = (sizes / power_mean(sizes, self.exponent, len(sizes))) ** (self.exponent - 1)
+        return [(1.0, np.arange(len(sizes)), Average(slopes / len(sizes)))]
 
 
 def power_mean(sizes: Vector, exponent: float, count: int) -> float:

@@ -5,8 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matrad_invrob.arrays import Vector
-from matrad_invrob.program.reductions.base import Reduction
+from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.program.levels import Ray, last_level
+from matrad_invrob.program.reductions.base import Reduction, Share, lowest
+from matrad_invrob.program.reductions.largest import Largest
+
+_STRETCHES, _OVERLAP = 12, 1e-5  # each gains less than the last; a level has five decimals
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,5 +38,24 @@ class Ranked(Reduction):
         low, high = np.partition(rows, ends)[ends]
         return float(low + (self.position - ends[0]) * (high - low))
 
-    def admissible(self, values: Vector, total: float) -> tuple[Vector, float]:
-        return 0 * values, 0.0
+    def majorant(self, rows: Matrix) -> list[Share]:
+        upper, scores = self.position - (self.needed - 1), rows.max(axis=0, initial=-np.inf)
+        parts = [(1 - upper, self.needed), (upper, self.kept)]
+        return [(share, lowest(scores, count), Largest()) for share, count in parts if share > 0]
+
+    def holds_up_to(self, ray: Ray, tolerance: float) -> float:
+        """A rank may fall and rise with r. It holds on a stretch if enough rows do at both ends."""
+
+        def stretch(start: float) -> float:
+            first = ray.rows(start) - ray.limit(start)
+            return last_level(
+                lambda r: self.value(np.maximum(first, ray.rows(r) - ray.limit(r))), 0.0, start
+            )
+
+        level = stretch(0.0)
+        for _ in range(0 if ray.keeps_order else _STRETCHES):
+            # From a little before its end, other rows may have come in that last longer.
+            level, before = max(level, stretch(max(0.0, level - _OVERLAP))), level
+            if level - before < _OVERLAP:
+                break
+        return level

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matrad_invrob.arrays import Indices, Vector, dot
-from matrad_invrob.program.reductions.base import Expansion, Smooth
+from matrad_invrob.arrays import Indices, Matrix, Vector, dot
+from matrad_invrob.program.reductions.base import Expansion, Share, Smooth, lowest
+from matrad_invrob.program.reductions.norm import RootMeanSquare
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +25,15 @@ class Trimmed(Smooth):
         counted = len(positions) - (len(rows) - self.kept)
         if counted <= 0:
             return positions[:0]
-        return np.sort(positions[np.argpartition(rows[positions], counted - 1)[:counted]])
+        return positions[lowest(rows[positions], counted)]
 
     def value(self, rows: Vector) -> float:
         return float(np.sqrt(self.expansion(rows, 0.0).value))
 
-    def admissible(self, values: Vector, total: float) -> tuple[Vector, float]:
-        return 0 * values, 0.0
+    def majorant(self, rows: Matrix) -> list[Share]:
+        """The rows that are lowest or, with none to go by, all."""
+        kept = lowest(rows.max(axis=0), self.kept) if len(rows) else np.arange(rows.shape[1])
+        return [(1.0, kept, RootMeanSquare(self.count, threshold=self.threshold))]
 
     def expansion(self, rows: Vector, softness: float) -> Expansion:
         positions = self._missing(rows)

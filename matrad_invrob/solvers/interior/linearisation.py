@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.interior.hessian_blocks import HessianBlock, Placed, blocks_of
 from matrad_invrob.solvers.interior.smooth_terms import CurvedRow, Local
 from matrad_invrob.solvers.variables import Variable

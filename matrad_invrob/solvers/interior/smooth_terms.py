@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from matrad_invrob.arrays import Indices, Matrix, Vector, dot
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.reductions import Smooth
-from matrad_invrob.program.terms import Products, Term
+from matrad_invrob.program.terms import Term
 from matrad_invrob.solvers.variables import Variable
 
 _FIRST_SOFTNESS = 0.005  # of the largest row: about the noise of a good plan's target dose

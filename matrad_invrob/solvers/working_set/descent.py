@@ -6,7 +6,7 @@ import numpy as np
 
 from matrad_invrob.cores import solving
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.backend import Status, Task
 from matrad_invrob.solvers.interior.backend import InteriorPoint
 from matrad_invrob.solvers.working_set.selection import Hint, Selection

@@ -10,10 +10,12 @@ from typing import TypeAlias
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.program.composites import Function, Member, Sum, Worst
+from matrad_invrob.program.composites import Member, Sum, Worst
+from matrad_invrob.program.function import Function
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.reductions import Smooth
-from matrad_invrob.program.terms import Products, Term
+from matrad_invrob.program.terms import Term
 from matrad_invrob.solvers.interior.smooth_terms import CurvedRow, SmoothTerm
 from matrad_invrob.solvers.variables import Variable
 from matrad_invrob.solvers.working_set.blocks import Block
@@ -69,6 +71,7 @@ class Lowering:
         if isinstance(function, Sum):
             row, readers = self._sum(function, ceiling)
             return lambda: [_composite(function, readers, row.dual)]
+        assert isinstance(function, Term)
         if not function.is_curved:
             self.epigraphs.append(epigraph := Epigraph(function, ceiling))
             return epigraph.multipliers

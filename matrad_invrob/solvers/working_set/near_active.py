@@ -11,7 +11,8 @@ import numpy as np
 from matrad_invrob.arrays import Mask, Vector
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Operator
-from matrad_invrob.program.terms import Part, Products, Term
+from matrad_invrob.program.products import Products
+from matrad_invrob.program.terms import Part, Term
 
 _WATCHED = 0.55  # of its bound: a row that was seen this high is watched from the next renewal on
 _URGENT = 0.85  # and one that is this high, but not watched, brings that renewal about
@@ -26,10 +27,7 @@ class NearActiveProducts(Products):
         self, x: Vector, narrowed: dict[Operator, Operator], parts: dict[Term, Part]
     ) -> None:
         super().__init__(x)
-        self._narrowed, self._parts = narrowed, parts
-
-    def part(self, term: Term) -> Part:
-        return self._parts.get(term) or Part(term)
+        self._narrowed, self.parts = narrowed, parts
 
     def _product(self, core: Operator) -> Vector:
         return self._narrowed.get(core, core).apply(self.x)

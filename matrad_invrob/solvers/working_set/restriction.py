@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Vector
-from matrad_invrob.program.composites import Function
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Program
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.cuts import Cut, prove
 from matrad_invrob.program.proofs.minorants import Multipliers
-from matrad_invrob.program.terms import Products, Term
+from matrad_invrob.program.terms import Term
 from matrad_invrob.solvers.backend import Answer, LinearProgram
 from matrad_invrob.solvers.interior.linearisation import Curves
 from matrad_invrob.solvers.interior.smooth_terms import CurvedRow

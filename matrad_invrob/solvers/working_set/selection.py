@@ -13,8 +13,8 @@ import numpy as np
 from matrad_invrob.arrays import Indices, Mask, Vector
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Operator
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.reductions import Tail
-from matrad_invrob.program.terms import Part, Products, Term
 from matrad_invrob.solvers.variables import Variable
 from matrad_invrob.solvers.working_set.blocks import Block, CellBlock, RowBlock
 from matrad_invrob.solvers.working_set.epigraph import Epigraph
@@ -51,14 +51,11 @@ class _Mean(Products):
 
     def __init__(self, parts: Sequence[Products]) -> None:
         super().__init__(np.mean([part.x for part in parts], axis=0))
-        self._parts = parts
+        self._points, self.parts = parts, parts[0].parts
 
     def __missing__(self, operator: Operator) -> Vector:
-        self[operator] = np.mean([part[operator] for part in self._parts], axis=0)
+        self[operator] = np.mean([part[operator] for part in self._points], axis=0)
         return self[operator]
-
-    def part(self, term: Term) -> Part:
-        return self._parts[0].part(term)
 
 
 class Selection:
@@ -118,7 +115,7 @@ class Selection:
         count, found = int(_INHERITED * self._used(products.x)) + _SPARE_ROWS, []
         for epigraph in self._plain:
             part, above = (
-                products.part(epigraph.term),
+                epigraph.term.part(products),
                 epigraph.ceiling.above if epigraph.ceiling else (),
             )
             allowed = max((other.value(products, level) for other in above), default=loosening)
@@ -141,7 +138,7 @@ class Selection:
         """Add missed rows or, to ``seed`` the set, that many per column of the tightest."""
         restriction, found = self.restriction, []
         for epigraph in self._plain:
-            term = (part := products.part(epigraph.term)).term
+            term = (part := epigraph.term.part(products)).term
             slack = epigraph.allowed + term.limit(self.level) - term.rows(products, self.level)
             for block in epigraph.blocks.values():
                 slack[block.scenario, part.find(block.ids)[1]] = np.inf
@@ -164,7 +161,7 @@ class Selection:
                     _SPARE_ROWS + len(rows) // _CANDIDATES,
                 )
                 chosen = spread_out(least, rows, count)
-                positions = products.part(epigraph.term).in_whole(chosen)
+                positions = epigraph.term.part(products).in_whole(chosen)
                 restriction.add_rows(epigraph, slack[:, chosen].argmin(axis=0), positions)
                 added += len(chosen)
         return added
@@ -234,7 +231,7 @@ class Selection:
         restriction, room = self.restriction, {}
         for block in restriction.blocks:
             if isinstance(block, RowBlock):
-                is_seen, seen = (part := products.part(block.term)).find(block.ids)
+                is_seen, seen = (part := block.term.part(products)).find(block.ids)
                 rows = np.zeros(len(block.ids))
                 rows[is_seen] = part.term.rows(products, self.level)[block.scenario, seen]
                 room[block] = (

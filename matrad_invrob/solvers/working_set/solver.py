@@ -12,9 +12,9 @@ from matrad_invrob.cores import solving
 from matrad_invrob.errors import InputError, SolverError
 from matrad_invrob.monitor import tell
 from matrad_invrob.program.model import Program
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.cuts import Cut
 from matrad_invrob.program.proofs.minorants import Multipliers
-from matrad_invrob.program.terms import Products
 from matrad_invrob.solvers.backend import Answer, Backend, Status, Task
 from matrad_invrob.solvers.backends import BackendFactory, Highs
 from matrad_invrob.solvers.interior.backend import InteriorPoint

@@ -4,7 +4,7 @@ from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import warn
 from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.study.files.storage import StoredFile
 
 _CAUSE = "was computed on the contours of one CT phase, though they move. On each phase's own,"

@@ -11,7 +11,7 @@ from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import NoFeasibleLevelError
 from matrad_invrob.planning.penalty import slopes
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.study import OPTIMUM_TOLERANCE
 from matrad_invrob.study.plans.optimum import as_marked
 from matrad_invrob.study.plans.sums import least_sum

@@ -7,7 +7,7 @@ from matrad_invrob.goals.dvh import dose_at_volume
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import dose_cases
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.study.plans.sums import value_of
 
 _NEXT_TO_NOTHING = 0.05  # of the objective under the full error: 2.5 % of a root mean square

@@ -12,13 +12,14 @@ from matrad_invrob.monitor import quietly
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import NoFeasibleLevelError, bracket
-from matrad_invrob.planning.aggregation import LinearisationPoint
 from matrad_invrob.planning.penalty import Penalty
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.voxel_selection import CHOSEN
-from matrad_invrob.program.composites import Function, worst_of
+from matrad_invrob.program.composites import worst_of
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.terms import Products, Term
+from matrad_invrob.program.products import LinearisationPoint, Products
+from matrad_invrob.program.terms import Term
 from matrad_invrob.protocol.goals import Constraint
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 from matrad_invrob.study import OPTIMUM_TOLERANCE

@@ -4,12 +4,11 @@ from collections.abc import Callable, Sequence
 
 from matrad_invrob.errors import InfeasibleError
 from matrad_invrob.planning.advice.not_found import explain_not_found
-from matrad_invrob.planning.aggregation import LinearisationPoint
 from matrad_invrob.planning.penalty import Penalty
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.voxel_search import VoxelSearch
-from matrad_invrob.program.composites import Function
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.function import Function
+from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.solvers.working_set.selection import Hint
 from matrad_invrob.solvers.working_set.solver import Solver
 

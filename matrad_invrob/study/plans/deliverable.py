@@ -7,7 +7,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.delivery.segments import Segments
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.study.plans.optimum import Optimum
 from matrad_invrob.study.plans.plan import Plan, stated_level
 from matrad_invrob.study.plans.sums import value_of

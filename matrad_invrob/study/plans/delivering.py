@@ -12,11 +12,10 @@ from matrad_invrob.delivery.rounds import Found, Rounds
 from matrad_invrob.delivery.segments import fluence
 from matrad_invrob.delivery.spots import search_spots
 from matrad_invrob.errors import InfeasibleError, InputError, SolverError, warn
-from matrad_invrob.planning.aggregation import LinearisationPoint
 from matrad_invrob.planning.penalty import Penalty
 from matrad_invrob.planning.statuses import goal_statuses, warn_of_ct_grid
-from matrad_invrob.program.composites import Function
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.function import Function
+from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.plans.deliverable import Deliverable, checked_deliverable
 from matrad_invrob.study.plans.optimum import Optimum

@@ -14,12 +14,11 @@ from matrad_invrob.matrad.goals import DEFAULT_RELATIVE
 from matrad_invrob.monitor import Monitor, stage
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.advice.diagnosis import explain_infeasible
-from matrad_invrob.planning.aggregation import LinearisationPoint
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import warn_of_ct_grid
 from matrad_invrob.planning.voxel_selection import CHOSEN
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.protocol.model import Protocol, Uncertainty
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set.solver import Solver

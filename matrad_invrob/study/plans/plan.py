@@ -18,7 +18,7 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import GoalStatus, dose_cases, goal_statuses, limiting
 from matrad_invrob.planning.voxel_selection import CHOSEN
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.files import storage

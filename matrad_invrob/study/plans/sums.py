@@ -8,12 +8,11 @@ import numpy as np
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InfeasibleError
 from matrad_invrob.pareto.navigation.mixing import last_true
-from matrad_invrob.planning.aggregation import LinearisationPoint
 from matrad_invrob.planning.penalty import Penalty
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.composites import Function
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.solvers.working_set.selection import Hint
 from matrad_invrob.solvers.working_set.solver import Accuracy, Interrupted, Solver
 from matrad_invrob.study.plans.choice import choose

@@ -11,7 +11,7 @@ from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InfeasibleError, InputError
 from matrad_invrob.goals.goal import Axis
 from matrad_invrob.names import matching
-from matrad_invrob.pareto.navigation.local_mixes import meeting_as_ranked
+from matrad_invrob.pareto.navigation.local_mixes import meeting_as_written
 from matrad_invrob.pareto.navigation.mixing import Mixer
 from matrad_invrob.pareto.navigation.true_mixes import TrueMixes
 from matrad_invrob.planning.problem import Problem
@@ -98,7 +98,7 @@ def true_mix(problem: Problem, mixer: Mixer, level: float, limits: Vector) -> Ve
     mixes = TrueMixes(problem.program, mixer)
     shares = mixes.meeting(level, limits)
     if shares is None and problem.kept:
-        shares = meeting_as_ranked(problem.as_written.program, mixer, level, limits)
+        shares = meeting_as_written(problem.as_written.program, mixer, level, limits)
     if shares is None:
         scope = f"\nThat is proved {CHOSEN}." if problem.kept else ""
         raise InfeasibleError(what_can_be(mixes, problem.axes, level, limits) + scope)

@@ -16,7 +16,7 @@ from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import GoalStatus, goal_statuses
 from matrad_invrob.program.operators import Operator
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.study.plans.plan import Plan, checked_plan, stated_level
 from matrad_invrob.views.navigator.row_pruning import RowPruning
 

@@ -6,17 +6,16 @@ an overdose. Leaving such rows out changes no figure.
 """
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from matrad_invrob.arrays import Mask
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.composites import Function, Sum, Worst
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.reductions import RootMeanSquare
 from matrad_invrob.program.reductions.largest import pick
-from matrad_invrob.program.terms import Products, Term
+from matrad_invrob.program.terms import Term, mapped
 
 _FEW = 5000  # rows, which take less time than the calls that read them
 
@@ -73,12 +72,12 @@ class RowPruning:
         self.problem = copy.copy(whole)
         self.problem.program = replace(
             program,
-            objectives=tuple(tuple(_mapped(f, narrow) for f in own) for own in program.objectives),
-            constraints=tuple(_mapped(function, narrow) for function in program.constraints),
+            objectives=tuple(tuple(mapped(f, narrow) for f in own) for own in program.objectives),
+            constraints=tuple(mapped(function, narrow) for function in program.constraints),
         )
         # The true figure of a dose-volume goal is read from all its rows.
         self.problem.bound_functions = tuple(
-            function if bound.dose_volume else _mapped(function, narrow)
+            function if bound.dose_volume else mapped(function, narrow)
             for bound, function in zip(whole.bounds, whole.bound_functions, strict=True)
         )
 
@@ -87,12 +86,3 @@ def _is_decided_by_few(term: Term) -> bool:
     if term.is_rowwise:
         return not term.rivals
     return isinstance(term.reduction, RootMeanSquare) and not term.reduction.signed
-
-
-def _mapped(function: Function, change: Callable[[Term], Term]) -> Function:
-    if isinstance(function, Worst):
-        return Worst(tuple(_mapped(option, change) for option in function.options))
-    if isinstance(function, Sum):
-        members = (m._replace(function=_mapped(m.function, change)) for m in function.members)
-        return replace(function, members=tuple(members))
-    return change(function)

@@ -15,7 +15,7 @@ from matrad_invrob.pareto.navigation.sliders import Setting, Sliders
 from matrad_invrob.pareto.optimality import Verdict, check_optimality, reoptimize
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.voxel_selection import CHOSEN
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.goals import Constraint
 from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.bounded_front import bounded_front

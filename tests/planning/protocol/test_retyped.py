@@ -11,7 +11,7 @@ import pytest
 from matrad_invrob import Protocol, load_case, load_protocol
 from matrad_invrob.errors import InputError, InvRobError, InvRobWarning
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.program.terms import Products
+from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.file import parse_protocol
 from matrad_invrob.study.plans.wishes import wishes_of
 from tests.support.small_case import protocol_text, save_case
