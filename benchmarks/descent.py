@@ -84,7 +84,7 @@ class Objective:
         case, grid = problem.case, problem.model.grid
         own, self.parts = [], []
         for goal in problem.goals:
-            voxels = problem.goal_voxels(goal)
+            voxels = problem.regions.of(goal)
             self.parts.append((goal.penalty, goal_function(goal, len(voxels), case.fractions)))
             is_overdose = goal.measure.word == "rms_overdose"
             own.append(voxels[problem.model.lit[voxels] > 0] if is_overdose else voxels)
@@ -127,7 +127,7 @@ def uniform_start(problem: Problem) -> Vector:
     """matRad's: equal weights that give the targets, on average, their highest prescribed dose."""
     targets = {s.name for s in problem.case.structures if s.kind == "TARGET"}
     goals = [goal for goal in problem.goals if goal.structure in targets] or problem.goals
-    voxels = np.concatenate(list({g.structure: problem.goal_voxels(g) for g in goals}.values()))
+    voxels = np.concatenate(list({g.structure: problem.regions.of(g) for g in goals}.values()))
     ones = np.ones(problem.case.dose.shape[1])
     return ones * (prescribed_dose(goals) or 1.0) / problem.model.nominal.apply(ones)[voxels].mean()
 
@@ -188,7 +188,7 @@ def main(name: str, workspace: str, protocol: str, plan: str, target: str, secon
     if name == "ipopt" and importlib.util.find_spec("cyipopt") is None:
         report(remark="skipped: cyipopt, which conda-forge has, is not installed")
         return
-    problem = Problem(load_case(workspace), load_protocol(protocol))
+    problem = Problem.of(load_case(workspace), load_protocol(protocol))
     objective, stored = Objective(problem), scipy.io.loadmat(plan)
     here, there = objective(stored["w"].ravel())[0], stored["value"].item()
     if not math.isclose(here, there, rel_tol=1e-6):

@@ -16,7 +16,7 @@ from measuring import measure, median_run, print_row
 
 from matrad_invrob import Protocol, load_case
 from matrad_invrob.matrad.exact_goals import exact_protocol
-from matrad_invrob.study import OPTIMUM_TOLERANCE
+from matrad_invrob.planning import OPTIMUM_TOLERANCE
 
 PEERS = {
     "lbfgsb": "SciPy's L-BFGS-B",

@@ -36,6 +36,7 @@ from matrad_invrob.pareto.archive import SMALLEST_LEVEL_RANGE
 from matrad_invrob.pareto.navigation.mixing import Mixer
 from matrad_invrob.pareto.optimality import check_optimality
 from matrad_invrob.planning.clustering import Clusters
+from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
@@ -200,7 +201,9 @@ def experiment(case: Case, protocol: Protocol, options: argparse.Namespace) -> I
 
     coarse = compute_unrefined_front(case, protocol, method="sdp", tolerance=options.tolerance)
     terms = zip(
-        Clusters(problem).unrefined_program().constraints, problem.bound_functions, strict=True
+        Clusters(problem).unrefined_program(ConvexProblem(problem)).constraints,
+        problem.bound_functions,
+        strict=True,
     )
     rows = [
         [label, len(true), len(merged), f"{missed.min():.2f}", f"{missed.max():.2f}"]

@@ -203,7 +203,7 @@ def main(name: str, workspace: str, protocol: str, tolerance: str, front: str) -
     ):
         report(remark=f"skipped: {module} is not installed")
         return
-    problem = Problem(load_case(workspace), load_protocol(protocol))
+    problem = Problem.of(load_case(workspace), load_protocol(protocol))
     try:
         if name == "floor":
             report(seconds=blas_floor(problem, float(tolerance)))

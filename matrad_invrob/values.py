@@ -7,7 +7,14 @@ from decimal import Decimal
 from numbers import Real
 from typing import Annotated, Any, ClassVar, TypeAlias
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer, ValidationError
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainSerializer,
+    ValidationError,
+    create_model,
+)
 
 from matrad_invrob.errors import InputError, suggestion
 from matrad_invrob.names import printable, printable_lines
@@ -245,13 +252,14 @@ class Table(BaseModel):
 
     @classmethod
     def _fields_of(cls, data: Mapping[str, Any]) -> dict[str, Any]:
-        spellings = {**{name: name for name in cls.model_fields}, **cls.aliases}
+        names = {**cls.model_fields, **cls._registered()}
+        spellings = {**{name: name for name in names}, **cls.aliases}
         known = {_folded(spelling): name for spelling, name in spellings.items()}
         fields: dict[str, Any] = {}
         for key, value in data.items():
             name = known.get(_folded(key))
             if name is None:
-                hint = suggestion(key[:80], cls.model_fields)
+                hint = suggestion(key[:80], names)
                 if _folded(key) in _TOP_LEVEL:
                     hint = "It belongs at the top of the protocol, above the first [table]."
                 raise PlacedError(f"unknown key {shown(key)}. {hint}")
@@ -259,13 +267,27 @@ class Table(BaseModel):
                 continue
             if name in fields:
                 raise PlacedError(f"{shown(key)} repeats {shown(name)}. Keep one.")
+            if name not in cls.model_fields:
+                own: dict[str, Any] = {name: (names[name], ...)}
+                value = getattr(create_model("Key", __base__=Table, **own)(**{name: value}), name)
             fields[name] = value
         return fields
+
+    @classmethod
+    def _registered(cls) -> dict[str, Any]:
+        """The keys that registered classes bring, with their types."""
+        return {}
 
     @classmethod
     def _arranged(cls, fields: dict[str, Any]) -> dict[str, Any]:
         """Moves values that were given under another key to their own."""
         return fields
+
+
+class OpenTable(Table):
+    """A table that takes registered keys beside its fields."""
+
+    model_config = ConfigDict(extra="allow")
 
 
 def _folded(key: object) -> str:

@@ -8,11 +8,11 @@ import numpy as np
 from matrad_invrob.cli import options
 from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import show_plan, show_table
+from matrad_invrob.delivery.deliver import MIN_SEGMENT_WEIGHT, MU_PER_WEIGHT
 from matrad_invrob.delivery.segments import Segments
 from matrad_invrob.study.loading import load_plan
-from matrad_invrob.study.plans.deliverable import Deliverable
-from matrad_invrob.study.plans.delivering import MIN_SEGMENT_WEIGHT, MU_PER_WEIGHT
 from matrad_invrob.study.plans.optimum import Optimum
+from matrad_invrob.study.plans.plan import Deliverable
 
 
 @click.command("deliver")
@@ -67,7 +67,7 @@ def command(plan_file: str, out: str, workspace: tuple[str, ...], **settings: An
 
 
 def _show_cost(plan: Deliverable) -> None:
-    whole = "its value" if isinstance(plan.fluence, Optimum) else "the range"
+    whole = plan._preference.whole
     figures = zip(plan.objective_names, plan.fluence.objectives, plan.cost, plan.loss, strict=True)
     rows = [
         (name, f"{free:.3f}", f"{cost:+.3f}", f"{loss:+.4f}") for name, free, cost, loss in figures

@@ -9,7 +9,7 @@ from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import show_optimum, words_of_progress
 from matrad_invrob.cli.reading import reading
 from matrad_invrob.cli.shift import shift_option, with_shift
-from matrad_invrob.study import OPTIMUM_TOLERANCE
+from matrad_invrob.planning import OPTIMUM_TOLERANCE
 
 
 @click.command("optimize")

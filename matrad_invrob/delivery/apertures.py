@@ -12,7 +12,6 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.monitor import stage
 from matrad_invrob.program.model import Envelope
 from matrad_invrob.program.substitution import Substitution
-from matrad_invrob.solvers.working_set.solver import Solver
 
 _MOST_ROUNDS = 30
 _ROUGH, _FINE = 0.004, 0.001  # of a loss: how exactly the rounds, and the last one, are solved
@@ -27,9 +26,9 @@ class ApertureSearch:
     """``count`` segments of at least ``least`` weight each, and at most ``total`` in all."""
 
     def __init__(
-        self, rounds: Rounds[Shapes], solver: Solver, count: int, least: float, total: float | None
+        self, rounds: Rounds[Shapes], count: int, least: float, total: float | None
     ) -> None:
-        self.rounds, self.solver, self.least = rounds, solver, least
+        self.rounds, self.least = rounds, least
         first = swept(Bixels(rounds.problem.case.beams), rounds.w, count)
         if not len(first.weight):
             raise InputError("the plan has no fluence, so there is nothing to deliver.")
@@ -43,7 +42,7 @@ class ApertureSearch:
         """Search, and leave the best plan in ``rounds``."""
         rounds = self.rounds
         self._descend()
-        if not rounds.is_kept and self._may_grow:
+        if not rounds.holds_at(rounds.wanted) and self._may_grow:
             self.total *= _MORE_TIME
             self._descend()
         while rounds.retreat():
@@ -70,7 +69,7 @@ class ApertureSearch:
             last_miss, least_loss = miss, least_loss if miss > 0 else min(loss, least_loss)
             rounds.insist(miss)
             if number >= _FIRST_CHOICE:
-                rounds.choose_again()
+                rounds.approximate_again()
 
     def _solve(self, accuracy: float, slack: float) -> tuple[Vector, Vector]:
         """Optimise the shapes. Returns the objectives, and the slope of each beamlet."""
@@ -89,7 +88,7 @@ class ApertureSearch:
             envelope=self._envelope(),
         )
         hints = [(shapes.point, rounds.level)]
-        solution = self.solver.solve(program, weights, rounds.level, wanted, hints)
+        solution = rounds.solver.solve(program, weights, rounds.level, wanted, hints)
         assert solution is not None  # the start lies in the envelope, and nothing else binds
         self.shapes = shapes.at(solution.x)
         rounds.judge(self.shapes, shapes.matrix @ self.shapes.point, slack)

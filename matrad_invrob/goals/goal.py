@@ -57,7 +57,7 @@ class Goal:
     place: str  # such as "liver.toml, constraint 3"
     dose_volume: DoseVolume | None = None  # the figure that the measure decides, or stands in for
     penalty: float = 1.0
-    mode: str = "none"  # matRad's robustness setting, which only ``optimize`` reads
+    mode: str = "none"  # matRad's robustness mode, which only ``optimize`` reads
     whole: bool = False  # outside matRad's overlap rule: it loses no voxels, and takes none
 
     def __post_init__(self) -> None:

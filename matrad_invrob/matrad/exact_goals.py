@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from matrad_invrob.errors import InputError, warn
+from matrad_invrob.matrad.session.patient import Patient
 from matrad_invrob.matrad.stored_goals import Goal, Notes, checked, claims, lapses
 from matrad_invrob.names import folded
 from matrad_invrob.patient.case import Case, StoredGoal, Structure
 from matrad_invrob.patient.grids import structure_voxels
-from matrad_invrob.protocol.goals import MARKS, Constraint, Objective
+from matrad_invrob.protocol.goals import Constraint, Objective
 from matrad_invrob.protocol.model import Protocol, protocol_from
+from matrad_invrob.uncertainty.aggregation import MODES
 
 # It weighs roots, so it is a factor of 25 or more in penalties. At 30, targets lose a third of
 # their D95 at one end of the front, and hot spots reach 175 % of the prescription at another.
@@ -31,7 +33,7 @@ _OBJECTIVES: dict[str, Callable[..., dict[str, Any]]] = {
 }
 
 
-def exact_protocol(case: Case, settings: Protocol) -> Protocol:
+def exact_protocol(case: Case | Patient, settings: Protocol) -> Protocol:
     """The settings, with cst's objectives and, unless they have constraints, cst's constraints."""
     given = {key: getattr(settings, key) for key in settings.model_fields_set - {"goals"}}
     defaults = {"overlap": "priority", "tradeoff_limit": TRADEOFF_LIMIT}
@@ -40,9 +42,11 @@ def exact_protocol(case: Case, settings: Protocol) -> Protocol:
     by_priority, notes = (defaults | given)["overlap"] == "priority", Notes()
 
     def is_lost(structure: Structure) -> bool:
-        return not len(structure_voxels(case, structure.name, settings.grid, by_priority))
+        return not len(structure_voxels(case._anatomy, structure.name, settings.grid, by_priority))
 
-    goals = exact_goals(case.structures, case.fractions, is_lost, notes, not settings.constraints)
+    goals = exact_goals(
+        case._anatomy.structures, case.fractions, is_lost, notes, not settings.constraints
+    )
     if notes.refusals:
         raise InputError("\n".join(notes.refusals))
     if not (goals["objectives"] or goals["constraints"] or settings.constraints):
@@ -56,7 +60,7 @@ def exact_protocol(case: Case, settings: Protocol) -> Protocol:
     return protocol_from(defaults | goals | given, source)
 
 
-def plans_physical(case: Case) -> bool:
+def plans_physical(case: Case | Patient) -> bool:
     """Whether matRad would optimise physical dose, though the case has a biological one."""
     return case.optimises_physical and (case.rbe != 1 or case.nonlinear_model is not None)
 
@@ -97,7 +101,7 @@ def exact_goals(
 
 def _mark(stored: StoredGoal) -> str:
     mode = stored.robustness.upper()
-    if mode != "NONE" and mode not in MARKS:
+    if mode != "NONE" and mode not in MODES:
         raise InputError(f'matRad has no robustness "{stored.robustness}". Correct it.')
     return mode
 

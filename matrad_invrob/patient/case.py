@@ -68,6 +68,20 @@ class Structure:
 
 
 @dataclass(frozen=True, eq=False)
+class Anatomy:
+    """A patient's structures, and the grids that they are read on."""
+
+    structures: tuple[Structure, ...]
+    ct_grid: Grid
+    dose_grid: Grid
+
+    def in_phase(self, phase: int) -> "Anatomy":
+        """The anatomy with the contours of a CT phase."""
+        own = (replace(s, voxels=s.moved.get(phase, s.voxels), moved={}) for s in self.structures)
+        return replace(self, structures=tuple(own))
+
+
+@dataclass(frozen=True, eq=False)
 class Scenario:
     """One error scenario of ``dij.physicalDose``."""
 
@@ -124,8 +138,11 @@ class Case:
         """The case with the contours of a CT phase, as ``Scenario.phase`` names it."""
         if phase is None:
             return self
-        own = (replace(s, voxels=s.moved.get(phase, s.voxels), moved={}) for s in self.structures)
-        return replace(self, structures=tuple(own))
+        return replace(self, structures=self._anatomy.in_phase(phase).structures)
+
+    @property
+    def _anatomy(self) -> Anatomy:
+        return Anatomy(self.structures, self.ct_grid, self.dose_grid)
 
     def matrix_named(self, name: str) -> Sparse | None:
         """One of ``matrices``: a variable of that name, or else a field of ``dij``."""

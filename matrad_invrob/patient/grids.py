@@ -9,7 +9,7 @@ from scipy import sparse
 from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
 from matrad_invrob.errors import InputError, suggestion, warn
 from matrad_invrob.names import matching
-from matrad_invrob.patient.case import Case, Grid
+from matrad_invrob.patient.case import Anatomy, Case, Grid
 
 
 def to_dose_grid(voxels: Indices, ct_grid: Grid, dose_grid: Grid) -> Indices:
@@ -29,7 +29,7 @@ def to_dose_grid(voxels: Indices, ct_grid: Grid, dose_grid: Grid) -> Indices:
 
 
 def structure_voxels(
-    case: Case,
+    case: Case | Anatomy,
     name: str,
     grid: Literal["ct", "dose"],
     priority: bool = False,

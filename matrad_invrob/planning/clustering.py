@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
+from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Program
@@ -50,29 +51,28 @@ class Clusters:
         coarse = term.with_operators(lambda operator: Stored(operator.combine(means)))
         return replace(coarse, index=np.arange(shape[0]))
 
-    def _terms(self) -> list[tuple[Function, bool]]:
+    def _terms(self, convex: ConvexProblem) -> list[tuple[Function, bool]]:
         """The term of each bound, and whether it is on super-voxels."""
-        problem = self.problem
         return [
             (self._coarse(bound.structure, term), True)
             if bound.measure.is_voxelwise and not bound.whole and isinstance(term, Term)
             else (term, False)
-            for number, bound in enumerate(problem.bounds)
-            for term in problem.parts(number)
+            for bound, parts in zip(self.problem.bounds, convex.parts, strict=True)
+            for term in parts
         ]
 
-    def unrefined_program(self) -> Program:
+    def unrefined_program(self, convex: ConvexProblem) -> Program:
         """The paper's clustered program. Its solutions miss the bounds on true voxels."""
-        constraints = tuple(term for term, _ in self._terms())
+        constraints = tuple(term for term, _ in self._terms(convex))
         # The caps follow from the bounds on true voxels, which these solutions do not keep.
-        return replace(self.problem.program, constraints=constraints, caps=None)
+        return replace(convex.program, constraints=constraints, caps=None)
 
-    def refining_program(self) -> Program:
+    def refining_program(self, convex: ConvexProblem) -> Program:
         """The true program, solved on super-voxels first and then on the voxels that they hide."""
-        program = self.problem.program
+        program = convex.program
         coarse = [
             replace(term, implied=True)
-            for term, merged in self._terms()
+            for term, merged in self._terms(convex)
             if merged and isinstance(term, Term)
         ]
         return replace(program, constraints=(*coarse, *program.constraints))

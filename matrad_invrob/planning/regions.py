@@ -1,41 +1,43 @@
 """The voxels that each goal applies to."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from matrad_invrob.arrays import Indices, Mask
 from matrad_invrob.errors import InfeasibleError, InputError, warn
 from matrad_invrob.goals.goal import Bound, Goal
-from matrad_invrob.patient.case import Case
+from matrad_invrob.names import folded
+from matrad_invrob.patient.case import Anatomy, Grid
 from matrad_invrob.patient.grids import structure_voxels, to_dose_grid
 from matrad_invrob.patient.margins import spacing, within_distance
-from matrad_invrob.planning.dose_model import Contour, DoseModel
 from matrad_invrob.protocol.model import Protocol, Region
+from matrad_invrob.uncertainty.base import ByPhase, Reach
 
 
 class Regions:
     """A protocol's structures and regions, after overlap and without the voxels left out."""
 
-    def __init__(self, case: Case, protocol: Protocol, goals: Sequence[Goal]) -> None:
-        self._case, self._protocol = case, protocol
+    def __init__(self, anatomy: Anatomy, protocol: Protocol, goals: Sequence[Goal]) -> None:
+        self.anatomy, self._protocol = anatomy, protocol
         self._known: dict[tuple[str, str, bool], Indices] = {}
-        self._dropped = np.zeros(
-            (case.ct_grid if protocol.grid == "ct" else case.dose_grid).size, bool
-        )
+        self._dropped = np.zeros(self._grid(protocol.grid).size, bool)
         # The structures that take voxels from others under matRad's overlap rule.
         names = [goal.structure for goal in goals if not goal.whole]
         for name in names:
             if name in protocol.regions and not self._is_reshaped(protocol.regions[name]):
                 names += protocol.regions[name].of
         self._with_goals = set(names)
-        moving = {phase for structure in case.structures for phase in structure.moved}
+        moving = {phase for structure in anatomy.structures for phase in structure.moved}
         # The same in each CT phase that has contours of its own.
         self.phases = {
-            phase: Regions(case.in_phase(phase), protocol, goals)
-            for phase in (sorted(moving) if protocol.uncertainty.scenarios else ())
+            phase: Regions(anatomy.in_phase(phase), protocol, goals)
+            for phase in (sorted(moving) if protocol.uncertainty._model.reads_scenarios else ())
         }
-        self._contours: dict[tuple[str, bool, bool], list[Contour]] = {}
+        self._by_phase: dict[tuple[str, bool, bool], ByPhase] = {}
+
+    def _grid(self, name: str) -> Grid:
+        return self.anatomy.ct_grid if name == "ct" else self.anatomy.dose_grid
 
     def voxels(self, name: str, grid: str | None = None, whole: bool = False) -> Indices:
         """The sorted voxels of a structure or region, on the protocol's grid unless told.
@@ -48,7 +50,7 @@ class Regions:
         return self._known[key]
 
     def _collect(self, name: str, grid: str, whole: bool) -> Indices:
-        case, region = self._case, self._protocol.regions.get(name)
+        case, region = self.anatomy, self._protocol.regions.get(name)
         if region is None:
             return structure_voxels(
                 case, name, "ct" if grid == "ct" else "dose", not whole, self._with_goals
@@ -56,7 +58,7 @@ class Regions:
         if grid == "dose" and self._is_reshaped(region):
             # As for a drawn structure: margins below the dose grid's spacing would be lost on it.
             return to_dose_grid(self.voxels(name, "ct", whole), case.ct_grid, case.dose_grid)
-        on = case.ct_grid if grid == "ct" else case.dose_grid
+        on = self._grid(grid)
 
         def union(names: Sequence[str], whole: bool) -> Mask:
             member = np.zeros(on.size, bool)
@@ -82,7 +84,7 @@ class Regions:
 
     def cc(self, name: str, whole: bool, grid: str | None = None) -> float:
         """A structure's volume, on the protocol's grid unless told."""
-        on = self._case.ct_grid if (grid or self._protocol.grid) == "ct" else self._case.dose_grid
+        on = self._grid(grid or self._protocol.grid)
         return len(self.voxels(name, grid, whole)) * float(np.prod(spacing(on))) / 1000
 
     def own(self, goal: Goal, grid: str | None = None) -> Indices:
@@ -96,26 +98,25 @@ class Regions:
             return voxels
         return voxels[~self._dropped[voxels]]
 
-    def contours(
-        self, model: DoseModel, name: str, whole: bool = False, without_dropped: bool = False
-    ) -> list[Contour]:
-        """The voxels of a structure or region under each error: one set, unless it moves."""
+    def by_phase(self, name: str, whole: bool = False, without_dropped: bool = False) -> ByPhase:
+        """The nominal voxels of a structure or region, and those of each phase that has others."""
 
         def own(regions: Regions) -> Indices:
             voxels = regions.voxels(name, None, whole)
             return voxels[~regions._dropped[voxels]] if without_dropped else voxels
 
-        if (key := (name, whole, without_dropped)) not in self._contours:
+        if (key := (name, whole, without_dropped)) not in self._by_phase:
             voxels: dict[int | None, Indices] = {None: own(self)}
             for phase, regions in self.phases.items() if len(voxels[None]) else ():
                 if not np.array_equal(moved := own(regions), voxels[None]):
                     voxels[phase] = moved
-            self._contours[key] = model.contours(name, voxels)
-        return self._contours[key]
+            self._by_phase[key] = voxels
+        return self._by_phase[key]
 
-    def contours_of(self, model: DoseModel, goal: Goal) -> list[Contour]:
-        """The same for the voxels that a goal applies to."""
-        return self.contours(model, goal.structure, goal.whole, goal.needs_each_voxel)
+    def moved(self, goal: Goal) -> list[int]:
+        """The CT phases in which a goal has voxels, and others than in the nominal one."""
+        voxels = self.by_phase(goal.structure, goal.whole, goal.needs_each_voxel)
+        return [phase for phase, own in voxels.items() if phase is not None and len(own)]
 
     def refuse_empty(self, goals: Sequence[Goal]) -> None:
         """Refuse goals on structures without voxels."""
@@ -123,13 +124,13 @@ class Regions:
             if not len(self.own(goal)):
                 raise InputError(f'{goal.place}: "{goal.structure}" {self._why_empty(goal)}')
 
-    def check(self, goals: Sequence[Goal], model: DoseModel) -> None:
+    def check(self, goals: Sequence[Goal], reaches: Callable[[bool], Iterable[Reach]]) -> None:
         """Refuse, or drop, voxels that must get dose but cannot."""
         ignore = self._protocol.unreachable == "ignore"
         goals = [goal for goal in goals if goal.needs_each_voxel]
         if not ignore:
             goals = [goal for goal in goals if goal.measure.hangs_on_each_voxel(goal.upper)]
-        for where, phase, reached in model.reaches(with_shifts=ignore) if goals else ():
+        for where, phase, reached in reaches(ignore) if goals else ():
             regions = self if phase is None else self.phases.get(phase, self)
             dark = (reached <= 0) & ~regions._dropped
             hit = [goal for goal in goals if dark[regions.own(goal)].any()]
@@ -155,7 +156,7 @@ class Regions:
     def _why_empty(self, goal: Goal) -> str:
         if len(self.own(goal, "ct")):
             return 'has no voxel on the dose grid. Use grid = "ct", or a finer dose grid.'
-        if any(s.name == goal.structure and len(s.voxels) for s in self._case.structures):
+        if any(s.name == goal.structure and len(s.voxels) for s in self.anatomy.structures):
             return 'loses all its voxels to structures of higher priority (overlap = "priority").'
         return "is empty."
 
@@ -164,4 +165,10 @@ class Regions:
         if name in self._protocol.regions:
             region = self._protocol.regions[name]
             return not region.ring and all(map(self.is_target, region.of))
-        return any(s.name == name and s.kind == "TARGET" for s in self._case.structures)
+        return any(s.name == name and s.kind == "TARGET" for s in self.anatomy.structures)
+
+    def is_ptv(self, name: str) -> bool:
+        """Whether its name, or those of its parts, say that it has a margin for setup errors."""
+        if (region := self._protocol.regions.get(name)) is None:
+            return "ptv" in folded(name)
+        return not (region.shrink or region.ring) and all(map(self.is_ptv, region.of))

@@ -1,7 +1,9 @@
 """Reading a plan: its dose at a level, and how it stands against each bound."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -52,10 +54,17 @@ def is_met(miss: float) -> bool:
     return miss <= 2 * TOLERANCE_GY
 
 
-def goal_statuses(problem: Problem, products: Products, level: float) -> list[GoalStatus]:
-    """How a plan stands against each bound at a level."""
-    pairs = zip(problem.bounds, problem.bound_functions, strict=True)
-    return [_status(bound, term, products, level) for bound, term in pairs]
+def goal_statuses(
+    problem: Problem, products: Products, level: float, pruned: Sequence[Function] = ()
+) -> list[GoalStatus]:
+    """How a plan stands against each bound at a level. ``pruned`` has cheaper equal functions."""
+    statuses = []
+    for bound, function in zip(problem.bounds, pruned or problem.bound_functions, strict=True):
+        status, own = _status(bound, function, products, level), problem.own_level(bound)
+        if own is not None and status.holds_up_to is not None:
+            status = replace(status, holds_up_to=min(status.holds_up_to, own))
+        statuses.append(status)
+    return statuses
 
 
 def _status(bound: Bound, term: Function, products: Products, level: float) -> GoalStatus:
@@ -86,10 +95,10 @@ def _status(bound: Bound, term: Function, products: Products, level: float) -> G
 def limiting(statuses: list[GoalStatus]) -> GoalStatus | None:
     """The bound that keeps r from being higher; None if all hold up to r = 1."""
 
-    def reach(status: GoalStatus) -> tuple[float, float]:
+    def order(status: GoalStatus) -> tuple[float, float]:
         return (-1.0 if status.holds_up_to is None else status.holds_up_to), status.margin
 
-    first = min(statuses, key=reach, default=None)
+    first = min(statuses, key=order, default=None)
     return None if first is None or first.holds_up_to == 1.0 else first
 
 
@@ -98,7 +107,7 @@ def dose_cases(
 ) -> list[Vector]:
     """A structure's voxel doses under each extreme error of a level, too high and too low."""
     cases = []
-    for contour in problem.regions.contours(problem.model, structure, whole):
+    for contour in problem.contours(structure, whole):
         nominal = products[contour.nominal][contour.voxels]
         for sign in (1, -1):
             rows = contour.rows(sign)
@@ -114,12 +123,12 @@ def ct_grid_misses(problem: Problem, weights: Matrix) -> dict[str, float]:
     ``weights`` is beamlets x plans. Bounds that hold on the CT grid are left out.
     """
     misses: dict[str, float] = {}
-    bounds = problem.bounds_on("ct")
+    bounds = problem.protocol.bounds(partial(problem.regions.cc, grid="ct"))
     doses = Stored(problem.case.dose).matrix @ (problem.model.scale * weights)
     for dose in doses.T:
         shown = problem.model.resampler.apply(np.ascontiguousarray(dose))
         for bound in bounds:
-            miss = missed_by(bound, shown[problem.goal_voxels(bound, "ct")])
+            miss = missed_by(bound, shown[problem.regions.of(bound, "ct")])
             if miss > misses.get(bound.label, 0.005):
                 misses[bound.label] = miss
     return misses

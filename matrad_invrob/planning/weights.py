@@ -9,8 +9,9 @@ from matrad_invrob.errors import InfeasibleError, InputError
 from matrad_invrob.goals.goal import Axis, Bound, Goal
 from matrad_invrob.goals.measures import Quantile
 from matrad_invrob.patient.case import Case
-from matrad_invrob.planning.dose_model import DoseModel
 from matrad_invrob.planning.regions import Regions
+from matrad_invrob.uncertainty import ErrorModel
+from matrad_invrob.uncertainty.aggregation import MODES
 
 _SAMPLED_VOXELS = 500  # of a structure, to bound the weights by
 _HOT = 0.3  # of its highest dose: colder voxels would give weaker bounds
@@ -20,7 +21,7 @@ _USUAL_FRACTION_GY = 2.0
 class Weights:
     """The box and the typical point of a problem's program."""
 
-    def __init__(self, case: Case, model: DoseModel, regions: Regions) -> None:
+    def __init__(self, case: Case, model: ErrorModel, regions: Regions) -> None:
         self._case, self._model, self._regions = case, model, regions
         self._uniform_dose = model.nominal.apply(np.ones(case.dose.shape[1]))
 
@@ -45,9 +46,9 @@ class Weights:
         # More than any loosening can amount to, so that these bounds never enter a conflict.
         room = 1 + max((abs(b.dose) + b.delta + b.measure.reference for b in bounds), default=0)
         for bound in bounds if np.isinf(upper).any() else ():
-            # Some marks let the nominal dose go beyond the bound.
+            # Some modes let the nominal dose go beyond the bound.
             limits = bound in kept or bound.measure.limits_mean(bound.upper)
-            if bound.guards(1) and limits and bound.mode in ("none", "OWC"):
+            if bound.guards(1) and limits and MODES[bound.mode].is_worst_case:
                 unit = self._bounded_dose(bound, kept.get(bound))
                 dose = max(bound.dose + bound.measure.reference, 0.0) + room
                 with np.errstate(over="ignore"):  # a bound such as 1e308 limits nothing

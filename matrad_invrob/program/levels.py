@@ -47,3 +47,13 @@ def last_level(value: Callable[[float], float], tolerance: float, start: float =
         return start
     root = brentq(lambda level: known(level) - tolerance, start, 1.0, xtol=_PRECISION)
     return root if known(root) <= tolerance else max(start, root - 2 * _PRECISION)
+
+
+def last_true(holds: Callable[[float], bool], low: float, high: float, steps: int) -> float:
+    """Where a condition that holds up to some level ends, by bisection; at least ``low``."""
+    if low >= high or holds(high):
+        return high
+    for _ in range(steps):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low

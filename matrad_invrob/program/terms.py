@@ -302,7 +302,7 @@ class Term(Function):
 
 
 class LeastOfSides(Term):
-    """A term whose rows are the least of its sides, which is concave. They have no perturbations."""
+    """A term whose rows are the least of its sides, which is concave. The sides are certain."""
 
     combine = np.minimum
     is_convex = False

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, replace
 from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
-from pydantic import AfterValidator, BeforeValidator, create_model, model_validator
+from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from matrad_invrob.errors import InputError, suggestion
 from matrad_invrob.goals.goal import Axis, Bound, Goal
@@ -18,13 +18,16 @@ from matrad_invrob.protocol.dose_volume import (
     parse_limit,
     stand_in,
 )
+from matrad_invrob.uncertainty.aggregation import MODES
 from matrad_invrob.values import (
     Dose,
     Exponent,
     Flag,
     LowerLimit,
     Name,
+    OpenTable,
     Penalty,
+    PlacedError,
     Prescription,
     Table,
     UpperLimit,
@@ -37,27 +40,20 @@ from matrad_invrob.values import (
 # The Scale of a structure, or of a ``whole`` one.
 Scales: TypeAlias = Callable[[str, bool], Scale]
 
-# matRad's robustness settings. "EXPECTED" is "PROB" without its variance.
-MARKS = ("none", "OWC", "COWC", "STOCH", "PROB", "EXPECTED", "VWWC", "VWWC_INV")
-_Mark = Annotated[str, one_of(*MARKS)]
-
-_MINIMIZED = tuple(word for word, kind in MEASURES.items() if kind.senses != ("min",))
-_MAXIMIZED = tuple(word for word, kind in MEASURES.items() if "min" in kind.senses)
-_SYNONYMS = {other: word for word, kind in MEASURES.items() for other in kind.synonyms}
+_Mode = Annotated[str, one_of(*MODES)]
 # The keys that measures take: the type of each, and its unit for messages.
 _KEYS: dict[str, tuple[Any, str]] = {
     "threshold": (Dose, ", in Gy"),
     "volume": (Volume, ", in per cent"),
     "exponent": (Exponent, ""),
 }
-# The keys of a [[constraint]] table that bound a measure, and whether they do so from above.
-_BOUNDS = {
-    kind.bound_key(sense): (kind, sense == "max")
-    for kind in MEASURES.values()
-    for sense in kind.senses
-    if sense != "objective"
-}
 _IN_PER_CENT = {"min": "Dmin >=", "max": "Dmax <=", "min_mean": "Dmean >=", "max_mean": "Dmean <="}
+
+
+def _bounds() -> dict[str, tuple[type[Measure], bool]]:
+    """The keys of a [[constraint]] table that bound a measure, and whether they do from above."""
+    sides = ((kind, sense) for kind in MEASURES.values() for sense in kind.senses)
+    return {kind.bound_key(s): (kind, s == "max") for kind, s in sides if s != "objective"}
 
 
 def _keys(kind: type[Measure]) -> list[str]:
@@ -69,15 +65,16 @@ def _measure(kind: type[Measure], table: object) -> Measure:
 
 
 def _wish(minimize: bool) -> BeforeValidator:
-    allowed = _MINIMIZED if minimize else _MAXIMIZED
-
     def read(value: object) -> str:
+        lowered = tuple(word for word, kind in MEASURES.items() if kind.senses != ("min",))
+        raised = tuple(word for word, kind in MEASURES.items() if "min" in kind.senses)
+        allowed = lowered if minimize else raised
         text = str(value).strip()
         word = re.sub(r"[\s_-]+", "_", text.lower())
-        word = _SYNONYMS.get(word, word)
+        word = next((own for own, kind in MEASURES.items() if word in kind.synonyms), word)
         if word in allowed:
             return word
-        if word in _MINIMIZED + _MAXIMIZED:
+        if word in MEASURES:
             other = "maximize" if minimize else "minimize"
             raise InputError(
                 f'this wish for "{word}" is not convex, so no front could be certified. '
@@ -115,7 +112,7 @@ class Objective(Table):
     volume: Volume | None = None
     exponent: Exponent | None = None
     penalty: Penalty = 1.0
-    robustness: _Mark = "none"
+    robustness: _Mode = "none"
     sum: Annotated[tuple["Objective", ...], BeforeValidator(listed)] = ()
 
     @model_validator(mode="after")
@@ -142,6 +139,11 @@ class Objective(Table):
                 f'Write {other} = "{wish}", or choose another exponent.'
             )
         return self
+
+    @property
+    def _has_penalty(self) -> bool:
+        """Whether one is stated, be it 1."""
+        return "penalty" in self.model_fields_set
 
     def _check_sum(self) -> Self:
         given = self.model_dump(exclude_defaults=True).keys() - {"sum", "name", "penalty"}
@@ -181,22 +183,20 @@ def _goal(given: Objective, place: str, scales: Scales) -> Goal:
     return Goal(structure, measure, minimize, label, place, figure, given.penalty, given.robustness)
 
 
-def _bound_type(kind: type[Measure], upper: bool) -> Any:
-    """A dose or, if the measure has keys, a table of those and the ``dose``."""
-    limit: Any = UpperLimit if upper else LowerLimit
-    keys: dict[str, Any] = {key: (_KEYS[key][0], ...) for key in _keys(kind)}
-    if not keys:
-        return limit
-    name = f"_{kind.__name__}{'AtMost' if upper else 'AtLeast'}"
-    table = create_model(name, __base__=Table, __module__=__name__, **keys, dose=(limit, ...))
-    globals()[name] = table  # where pickle looks for it
-    return table
+class _Limit(Table):
+    """A bound on a measure that has keys of its own."""
+
+    threshold: Dose | None = None
+    volume: Volume | None = None
+    exponent: Exponent | None = None
 
 
-_BOUND_FIELDS: dict[str, Any] = {
-    key: (_bound_type(*bound) | None, None) for key, bound in _BOUNDS.items()
-}
-_Bounds: Any = create_model("_Bounds", __base__=Table, structure=(Name, ...), **_BOUND_FIELDS)
+class _AtMost(_Limit):
+    dose: UpperLimit
+
+
+class _AtLeast(_Limit):
+    dose: LowerLimit
 
 
 def _readable(goal: str) -> str:
@@ -204,7 +204,7 @@ def _readable(goal: str) -> str:
     return goal
 
 
-class Constraint(_Bounds):
+class Constraint(OpenTable):
     """Bounds on one structure, such as ``Constraint(structure="PTV", min=40, max=50)``.
 
     Doses are in Gy for the whole course. ``dose_volume`` holds goals such as "D95 >= 57", which
@@ -219,15 +219,38 @@ class Constraint(_Bounds):
         "maximum": "max",
     }
 
+    structure: Name
+    min: LowerLimit | None = None
+    max: UpperLimit | None = None
+    min_mean: LowerLimit | None = None
+    max_mean: UpperLimit | None = None
+    max_overdose: _AtMost | None = None
+    max_underdose: _AtMost | None = None
+    max_hottest: _AtMost | None = None
+    min_coldest: _AtLeast | None = None
+    max_rms_deviation: _AtMost | None = None
+    max_rms_overdose: _AtMost | None = None
+    max_rms_underdose: _AtMost | None = None
+    max_mean_distance: _AtMost | None = None
+    min_eud: _AtLeast | None = None
+    max_eud: _AtMost | None = None
+    max_eud_distance: _AtMost | None = None
+    max_dvh_overdose: _AtMost | None = None
+    max_dvh_underdose: _AtMost | None = None
     dose_volume: Annotated[
         tuple[Annotated[str, AfterValidator(_readable)], ...], BeforeValidator(listed)
     ] = ()
     delta: Dose = 0.0
     nominal: Flag = False
     whole: Flag = False
-    robustness: _Mark = "none"
+    robustness: _Mode = "none"
     prescription: Prescription | None = None
     tail_means: Flag = False
+
+    @classmethod
+    def _registered(cls) -> dict[str, Any]:
+        types: dict[bool, Any] = {True: (UpperLimit, _AtMost), False: (LowerLimit, _AtLeast)}
+        return {key: types[upper][bool(_keys(kind))] for key, (kind, upper) in _bounds().items()}
 
     @classmethod
     def _arranged(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -239,11 +262,18 @@ class Constraint(_Bounds):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not self.model_fields_set & {*_BOUNDS, "dose_volume"}:
+        if not self.model_fields_set & {*_bounds(), "dose_volume"}:
             raise InputError('no bound is given. Add one, such as "max", "min" or "max_mean".')
+        for name, (kind, _) in _bounds().items():
+            for key in _KEYS if isinstance(limit := getattr(self, name, None), _Limit) else ():
+                if key in _keys(kind) and getattr(limit, key) is None:
+                    raise PlacedError(f'the key "{key}" is missing.', name)
+                if key not in _keys(kind) and getattr(limit, key) is not None:
+                    hint = suggestion(key, [*_keys(kind), "dose"])
+                    raise PlacedError(f'unknown key "{key}". {hint}', name)
         if self.nominal and self.delta:
             raise InputError('a nominal bound has no uncertainty. Leave out "delta" or "nominal".')
-        if self.robustness in ("COWC", "STOCH"):
+        if not MODES[self.robustness].is_for_bounds:
             raise InputError(f'"{self.robustness}" is for objectives. A bound takes "OWC".')
         return self
 
@@ -271,8 +301,8 @@ def bounds_of(
 
 
 def _limits(given: Constraint, scales: Scales, tail_means: bool) -> Iterator[Limit]:
-    for key, (kind, upper) in _BOUNDS.items():
-        if (entry := getattr(given, key)) is not None:
+    for key, (kind, upper) in _bounds().items():
+        if (entry := getattr(given, key, None)) is not None:
             yield Limit(_measure(kind, entry), upper, entry.dose if _keys(kind) else entry)
     for text in given.dose_volume:
         scale = scales(given.structure, given.whole)

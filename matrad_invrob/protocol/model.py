@@ -1,8 +1,6 @@
 """The protocol: what a plan must keep, what it should strive for, and what may go wrong."""
 
 import graphlib
-import math
-import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -15,11 +13,15 @@ from matrad_invrob.goals.goal import Axis, Bound
 from matrad_invrob.names import folded, matching
 from matrad_invrob.protocol.dose_volume import Scale
 from matrad_invrob.protocol.goals import Constraint, Objective, Scales, axis_of, bounds_of
+from matrad_invrob.protocol.text import toml_text
+from matrad_invrob.uncertainty import ERROR_MODELS, ErrorModel
+from matrad_invrob.uncertainty.shifts import ShiftSizes
 from matrad_invrob.values import (
     Flag,
     Length,
     Name,
     Names,
+    OpenTable,
     PlacedError,
     Prescription,
     Relative,
@@ -40,30 +42,7 @@ MAX_OBJECTIVES = 8
 MAX_REGIONS = 200
 
 
-def _shift(value: object) -> tuple[float, ...] | None:
-    """Sizes along x, y and z, from one for all, from three, or from a table of the axes."""
-    if isinstance(value, Mapping):
-        axes = {str(axis).strip().lower(): size for axis, size in value.items()}
-        if len(axes) < len(value) or not axes.keys() <= set("xyz"):
-            raise InputError('expected a table with the keys "x", "y" and "z".')
-        value = [axes.get(axis, 0) for axis in "xyz"]
-    elif isinstance(value, str) and value.count(",") == 2:  # one comma is a decimal one
-        value = value.split(",")
-        if unit := re.search(r"[cm]m\s*$", value[-1], re.IGNORECASE):
-            value = [part if re.search("[mM]", part) else part + unit[0] for part in value]
-    given = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    if len(given) not in (1, 3):
-        raise InputError(f"expected one size, or three for x, y and z, but got {len(given)}.")
-    sizes = [
-        number(size, {"": 0, "mm": 0, "cm": 1}, 'a size such as 5 or "5 mm"') for size in given
-    ]
-    for size in sizes:
-        if not 0 <= size < math.inf:
-            raise InputError(f"expected a finite size of 0 mm or more, got {size:g}.")
-    return tuple(sizes * (3 // len(sizes))) if any(sizes) else None
-
-
-class Uncertainty(Table):
+class Uncertainty(OpenTable):
     """What may go wrong at r = 1; by default nothing.
 
     ``relative`` is the error of each dose-influence entry, a fraction in [0, 1), which
@@ -79,7 +58,11 @@ class Uncertainty(Table):
     scenarios: Annotated[Literal["each", "hull"], one_of("each", "hull")] | None = None
     lower: Name | None = None
     upper: Name | None = None
-    shift_mm: Annotated[tuple[float, float, float] | None, BeforeValidator(_shift)] = None
+    shift_mm: ShiftSizes = None
+
+    @classmethod
+    def _registered(cls) -> dict[str, Any]:
+        return {key: own for kind in ERROR_MODELS for key, own in kind.keys.items()}
 
     @classmethod
     def _arranged(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -91,14 +74,18 @@ class Uncertainty(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.lower is None) != (self.upper is None):
-            raise InputError('give both "lower" and "upper", or neither.')
-        if self.lower and self.scenarios:
-            raise InputError('give "scenarios", or "lower" and "upper", but not both.')
-        if self.shift_mm and (self.lower or self.scenarios):
-            other = '"scenarios"' if self.scenarios else '"lower" and "upper"'
-            raise InputError(f'give "shift_mm" or {other}, but not both.')
+        asked = [kind for kind in ERROR_MODELS if kind.is_asked(dict(self))]
+        keys = [" and ".join(f'"{key}"' for key in kind.keys) for kind in asked]
+        if asked and None in map(dict(self).get, asked[0].keys):
+            raise InputError(f"give both {keys[0]}, or neither.")
+        if len(asked) > 1:
+            raise InputError(f"give {keys[0]} or {keys[1]}, but not both.")
         return self
+
+    @property
+    def _model(self) -> type[ErrorModel]:
+        """The error model that it asks for."""
+        return next((kind for kind in ERROR_MODELS if kind.is_asked(dict(self))), ErrorModel)
 
     def relative_for(self, structure: str) -> float:
         """The relative error on the voxels of a structure or region."""
@@ -318,6 +305,8 @@ class Protocol(Table):
                 region[key] = [match(part, f"regions, {name}") for part in region[key]]
         for kind in ("objective", "constraint"):
             for position, goal in enumerate(data[f"{kind}s"], 1):
+                if kind == "objective" and not self.objectives[position - 1]._has_penalty:
+                    del goal["penalty"]
                 for own in goal.get("sum") or [goal]:
                     own["structure"] = match(own["structure"], f"{kind} {position}")
         for table, key in (("uncertainty", "relative_by_structure"), ("clustering", "structures")):
@@ -330,21 +319,29 @@ class Protocol(Table):
         return protocol_from(given | fields, self.source)
 
     def _as_in(self, stored: "Protocol") -> "Protocol":
-        """The stored protocol, if it is this one with tail means that this one is silent about."""
-        if not stored.tail_means or "tail_means" in self.model_fields_set:
-            return self
+        """The stored protocol, if it is this one with tail means that this one is silent about.
 
-        def bare(protocol: Protocol) -> str:
-            constraints = [c.model_copy(update={"tail_means": False}) for c in protocol.constraints]
-            return protocol._changed(tail_means=False, constraints=constraints).to_toml()
+        Likewise if it lacks only a penalty of 1, which files before format 3 left out.
+        """
 
-        return stored if bare(self) == bare(stored) else self
+        def bare(protocol: Protocol) -> dict[str, Any]:
+            if stored.tail_means and "tail_means" not in self.model_fields_set:
+                plain = [
+                    own.model_copy(update={"tail_means": False}) for own in protocol.constraints
+                ]
+                protocol = protocol._changed(tail_means=False, constraints=plain)
+            return protocol.model_dump(exclude_defaults=True)
+
+        is_same = self.to_toml() == stored.to_toml()
+        return stored if bare(self) == bare(stored) and not is_same else self
 
     def to_toml(self) -> str:
         """The text of a protocol file that reads back as an equal protocol."""
-        from matrad_invrob.protocol.text import toml_text
-
-        return toml_text({"version": self.version, **self.model_dump(exclude_defaults=True)})
+        data = self.model_dump(exclude_defaults=True)
+        for table, objective in zip(data.get("objectives", ()), self.objectives, strict=True):
+            if objective._has_penalty and not objective.sum:
+                table["penalty"] = objective.penalty
+        return toml_text({"version": self.version, **data})
 
 
 def protocol_from(data: Mapping[str, Any], source: str) -> Protocol:

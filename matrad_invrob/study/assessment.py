@@ -76,10 +76,10 @@ def _better(front: Front, w: Vector, level: float | None, values: Vector) -> Pla
     limits = np.full(len(values), np.inf) if level is None else values
     shares = mixer.nearest(level or 0.0, limits, values)
     if shares is not None:
-        plan = checked_plan(problem, mixer.x(shares), level or 0.0, mixer.scales, limits)
-    elif level is not None and problem.as_written.program.admits(w, level):
+        plan = checked_plan(problem, front._preference, mixer.x(shares), level or 0.0, limits)
+    elif level is not None and problem.program.admits(w, level):
         # The weights are within the front's gap, so only a solve can tell.
-        plan = checked_plan(problem, w, level, mixer.scales, values).reoptimize()
+        plan = checked_plan(problem, front._preference, w, level, values).reoptimize()
     else:
         return None
     if level is None:

@@ -30,29 +30,24 @@ def bounded_front(
     problem = with_constraints(front._problem, constraints)
     options = Options("exact", front.tolerance, solver.backend, top_only=not problem.axes)
     start = front._archive.points[front._archive.default or 0]
-    if problem.ranked:  # the voxels are chosen again, which discards the cuts
-        hints = [(start.x, start.level)]
-        return traced_front(
-            problem,
-            lambda own: own.program,
-            options,
-            hints=hints,
-        )
+    if not problem.has_convex_bounds:  # they are approximated again, which discards the cuts
+        return traced_front(problem, options, hints=[(start.x, start.level)])
+    convex = replace(front._convex, problem=problem)
 
     def prepare(search: Search) -> None:
         search.hints = [(start.x, start.level)]
-        seed(problem, search)
+        seed(convex, search)
 
     try:
-        archive = _what_holds(front._archive, problem.program)
-        archive = trace_front(problem.program, options, archive, None, prepare)
+        archive = _what_holds(front._archive, convex.program)
+        archive = trace_front(convex.program, options, archive, None, prepare)
     except NoFeasibleLevelError:
         free = np.full(len(start.values), np.inf)
-        offers = offers_for(front._problem, problem, start.x, 0.0, free, solver)
+        offers = offers_for(front._convex, convex, start.x, 0.0, free, solver)
         raise InfeasibleError(
             f"no plan keeps that. What can be had: {'; '.join(offers)}."
         ) from None
-    return Front(problem, archive, options)
+    return Front(convex, archive, options)
 
 
 def _what_holds(old: Archive, program: Program) -> Archive:

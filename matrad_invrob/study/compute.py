@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from matrad_invrob.errors import InfeasibleError, InputError, SolverError, warn
 from matrad_invrob.files import PathLike
@@ -15,24 +16,31 @@ from matrad_invrob.monitor import Monitor, quietly
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.search.methods import Options, trace_front
 from matrad_invrob.pareto.search.solves import Search
-from matrad_invrob.pareto.search.top import NoFeasibleLevelError, is_bracketed, start_from
+from matrad_invrob.pareto.search.top import NoFeasibleLevelError, expect_top, is_bracketed
 from matrad_invrob.patient.case import Case
+from matrad_invrob.planning import OPTIMUM_TOLERANCE
 from matrad_invrob.planning.advice.diagnosis import explain_infeasible, explain_top
 from matrad_invrob.planning.clustering import Clusters
+from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.memory import check_memory
+from matrad_invrob.planning.preferences import preference_of
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import warn_of_ct_grid
+from matrad_invrob.planning.sum_search import SumSearch
+from matrad_invrob.planning.voxel_search import VoxelSearch
 from matrad_invrob.program.model import Program
+from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.solvers.backends import backend_named
+from matrad_invrob.solvers.sequential import SequentialSearch
 from matrad_invrob.solvers.working_set.selection import Hint
 from matrad_invrob.solvers.working_set.solver import Solver
+from matrad_invrob.study.files.legacy import belongs, keeps_tail_means, stored_protocol
 from matrad_invrob.study.files.storage import StoredFile
 from matrad_invrob.study.fronts.checkpoint import Checkpoint
 from matrad_invrob.study.fronts.front import Front
-from matrad_invrob.study.fronts.penalty_optima import seed, warn_of_convex_sides
-from matrad_invrob.study.loading import belongs, front_from, stored_protocol
-from matrad_invrob.study.plans.choice import choose
+from matrad_invrob.study.fronts.penalty_optima import seed
+from matrad_invrob.study.loading import front_from
 from matrad_invrob.study.plans.optimum import with_errors
 
 
@@ -69,63 +77,86 @@ def compute_front(
     options = Options(method, tolerance, backend_named(solver), time_limit, executor, linear_cut)
     problem = problem_for(case, protocol)
     check_memory(problem, method, memory_limit)
-    warn_of_convex_sides(problem)
     asked = None if resume is None else resumed_front(resume, problem, options, True)
-    problem, kept = asked._problem.as_written if asked else problem, Checkpoint(checkpoint)
+    problem, kept = asked._problem if asked else problem, Checkpoint(checkpoint)
     earlier = kept.resumed(partial(resumed_front, problem=problem, options=options), asked)
     with Monitor(on_front=progress):
-        front = traced_front(
-            earlier._problem if earlier else problem,
-            _program_to_solve,
-            options,
-            earlier._archive if earlier else None,
-            kept,
-        )
+        front = traced_front(earlier or problem, options, _program_to_solve, kept)
     if problem.protocol.grid == "dose":
         warn_of_ct_grid(problem, front.w)
     return front
 
 
-def _program_to_solve(problem: Problem) -> Program:
-    if problem.protocol.clustering.enabled:
-        return Clusters(problem).refining_program()
-    return problem.program
+def _program_to_solve(convex: ConvexProblem) -> Program:
+    if convex.problem.protocol.clustering.enabled:
+        return Clusters(convex.problem).refining_program(convex)
+    return convex.program
 
 
 def traced_front(
-    problem: Problem,
-    program_of: Callable[[Problem], Program],
+    source: Problem | Front,
     options: Options,
-    archive: Archive | None = None,
+    program_of: Callable[[ConvexProblem], Program] = lambda convex: convex.program,
     checkpoint: Checkpoint | None = None,
     hints: Sequence[Hint] = (),
 ) -> Front:
-    """The front of one of a problem's programs, or an error that says which bounds conflict."""
+    """The front of a problem, or a begun one gone on with; or an error that names the conflict."""
+    problem = source._problem if isinstance(source, Front) else source
     options = replace(options, top_only=not problem.axes)
     if options.method == "sdp":
         _check_relaxable(problem)
-    solver, chooser = options.started(), None
-    if problem.ranked and not problem.kept:
-        chooser = choose(problem, solver, 1.0, 0.0, hints)
-        problem, solver = chooser.best.problem, chooser.solver
+    solver, start = options.started(), None
+    if isinstance(source, Front):
+        convex, archive = source._convex, source._archive
+    else:
+        convex, start = _approximated(problem, solver, hints)
+        archive, solver = Archive(convex.program.steepest_ratio), start.solver if start else solver
 
     def prepare(search: Search) -> None:
         search.hints = list(hints)
-        if chooser:
-            start_from(search, chooser.best.x, chooser.best.merit)
-            if chooser.stop:
-                raise chooser.stop
+        if start and start.best:
+            search.hold(start.best.x, level := start.best.level or 0.0)
+            search.hints = [(start.best.x, level)]
+            if start.wanted:
+                expect_top(search, level)
+            if start.stop:
+                raise start.stop
         if options.method != "sdp":
-            seed(problem, search)
+            seed(convex, search)
 
-    program = program_of(problem)
-    front = Front(problem, archive or Archive(program.steepest_ratio), options)
+    front = Front(convex, archive, options)
     try:
         with Monitor(on_front=_Watcher(front, checkpoint) if checkpoint else None):
-            trace_front(program, options, front._archive, None, prepare, solver)
+            trace_front(program_of(convex), options, archive, None, prepare, solver)
     except NoFeasibleLevelError:
-        raise InfeasibleError(explain_infeasible(problem, Solver(options.backend))) from None
+        raise InfeasibleError(explain_infeasible(convex, Solver(options.backend))) from None
     return front
+
+
+def _approximated(
+    problem: Problem, solver: Solver, hints: Sequence[Hint]
+) -> tuple[ConvexProblem, SequentialSearch[Any] | None]:
+    """The one convex problem that a front is of, and the search that it took."""
+    convex = ConvexProblem(problem)
+    if problem.program.is_convex:
+        return convex, None
+    objectives = preference_of(problem).objectives(
+        problem, 0.0 if problem.has_convex_bounds else 1.0
+    )
+    if problem.has_convex_bounds:
+        search: SequentialSearch[Any] = (descent := SumSearch(problem, objectives[0], solver, 0.0))
+        if (best := descent.find(OPTIMUM_TOLERANCE, hints)) is None:
+            raise InfeasibleError(explain_infeasible(convex, Solver(solver.backend)))
+        convex = ConvexProblem.at(problem, Products(best.x), 0.0)
+    else:
+        search = first = VoxelSearch(problem, objectives, solver, 1.0, 0.0)
+        convex = first.find(hints).form
+    if labels := "; ".join(goal.label for goal in convex.linearised):
+        warn(
+            f"These goals are not convex: {labels}. The front is searched with stricter stand-ins, "
+            "and its gap is proved for those. Every plan is judged by the goals as written."
+        )
+    return convex, search
 
 
 def _check_relaxable(problem: Problem) -> None:
@@ -134,7 +165,7 @@ def _check_relaxable(problem: Problem) -> None:
         raise InputError('method "sdp" takes no tradeoff_limit. Leave it out, or use "exact".')
     if problem.moves:
         raise InputError('method "sdp" cannot take contours that move. Use method "exact".')
-    if any(len(term.perturbations) > 1 for term in problem.ranked.values()):
+    if any(len(term.perturbations) > 1 for term in ConvexProblem(problem).ranked.values()):
         raise InputError(
             'method "sdp" takes dose-volume goals under scenarios only with tail_means = true. '
             'Put that in the protocol, or use "exact".'
@@ -146,14 +177,14 @@ def problem_for(case: Case, protocol: Protocol | None) -> Problem:
     if not isinstance(case, Case) or not isinstance(protocol, Protocol | None):
         raise InputError("expected a Case and a Protocol, as load_case and load_protocol return.")
     if protocol is not None and protocol.goals:
-        return Problem(case, with_errors(case, exact_protocol(case, protocol)))
-    return Problem(case, protocol_from_cst(case.structures, protocol, case))
+        return Problem.of(case, with_errors(case, exact_protocol(case, protocol)))
+    return Problem.of(case, protocol_from_cst(case.structures, protocol, case))
 
 
 def resumed_front(
     source: Front | PathLike, problem: Problem, options: Options, is_named: bool = False
 ) -> Front:
-    """A copy of an earlier front, which must be of the same problem. Its choices stand.
+    """A copy of an earlier front, which must be of the same problem. Its stand-ins stay.
 
     Its tail means stand too if the user named it, or if the first release wrote it. Otherwise they
     are a setting that was taken out of the protocol since.
@@ -166,15 +197,18 @@ def resumed_front(
         if stored.kind != "front":
             raise InputError(f"{source}: is of another kind, so it cannot be continued.")
         name, theirs, checksum = str(source), stored_protocol(stored), stored.text("checksum")
-        keeps_tails |= stored.version == 1
+        keeps_tails |= keeps_tail_means(stored)
     if not belongs(checksum, problem.case, problem.protocol):
         raise InputError(f"{name}: is of another workspace, so it cannot be continued.")
     problem = read_as(problem, theirs) if keeps_tails else problem
     if theirs.to_toml() != problem.protocol.to_toml():
         raise InputError(f"{name}: is of another protocol, so it cannot be continued.")
     if isinstance(source, Front):
-        kept = source._problem.kept or {}
-        front = Front(problem.keeping(kept), copy.deepcopy(source._archive), source._options)
+        front = Front(
+            replace(source._convex, problem=problem),
+            copy.deepcopy(source._archive),
+            source._options,
+        )
     else:
         front = front_from(stored, problem)
     if (front.method, front._options.linear_cut) != (options.method, options.linear_cut):
@@ -183,16 +217,17 @@ def resumed_front(
     for point in front._archive.points:
         if not front._problem.program.admits(point.x, point.level):
             raise InputError(f"{name}: holds a plan that misses its bounds. The file was changed.")
-    return Front(front._problem, front._archive, options)
+    return Front(front._convex, front._archive, options)
 
 
 def read_as(problem: Problem, stored: Protocol) -> Problem:
     """The problem, with its dose-volume goals as tail means if a stored protocol has them so."""
     if (protocol := problem.protocol._as_in(stored)) is problem.protocol:
         return problem
-    warn("The dose-volume goals stay tail means, as they are in the stored front.")
+    if protocol.tail_means != problem.protocol.tail_means:
+        warn("The dose-volume goals stay tail means, as they are in the stored front.")
     with quietly():
-        return Problem(problem.case, protocol)
+        return Problem.of(problem.case, protocol)
 
 
 class _Watcher:
@@ -208,7 +243,7 @@ class _Watcher:
             self.has_explained, solver = True, Solver(front._options.backend)
             hints = [(archive.points[-1].x, archive.points[-1].level)]
             try:
-                warn(explain_top(front._problem, top, archive.ceiling, solver, hints))
+                warn(explain_top(front._convex, top, archive.ceiling, solver, hints))
             except SolverError:
                 warn(f"The largest feasible r is {top:.3g}.")
         if plans and self.checkpoint.is_due:

@@ -3,28 +3,35 @@
 import math
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import TypeAlias
 
 import numpy as np
 
 from matrad_invrob.delivery.segments import fluence
+from matrad_invrob.delivery.spots import Spots
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.monitor import quietly
 from matrad_invrob.pareto.search.methods import Options
 from matrad_invrob.patient.case import Case
-from matrad_invrob.planning.problem import Problem, checksum
-from matrad_invrob.planning.voxel_selection import kept_count
-from matrad_invrob.protocol.file import parse_protocol
-from matrad_invrob.protocol.model import Protocol
-from matrad_invrob.study.files.legacy import is_outdated, rejudged_archive, rejudged_level
+from matrad_invrob.planning.advice.caveats import note_caveats
+from matrad_invrob.planning.preferences import preference_of
+from matrad_invrob.planning.preferences.penalised_sum import MarkedSum
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.study.files.legacy import (
+    belongs,
+    outdated_by,
+    rejudged_archive,
+    rejudged_level,
+    stored_protocol,
+)
 from matrad_invrob.study.files.storage import StoredFile
 from matrad_invrob.study.fronts.front import Front
-from matrad_invrob.study.plans.deliverable import checked_deliverable, fluence_name
 from matrad_invrob.study.plans.optimum import checked_optimum
-from matrad_invrob.study.plans.plan import Plan, checked_plan
+from matrad_invrob.study.plans.plan import Plan, checked_deliverable, checked_plan, fluence_name
 
 Source: TypeAlias = Case | PathLike | Sequence[PathLike] | None
 
@@ -47,13 +54,13 @@ def load_plan(path: PathLike, workspace: Source = None) -> Plan:
         least = stored.vector("leastSpotWeight", len(w))
         if np.any((w != 0) & (w < least)):
             raise stored.damaged("w")
-        return checked_deliverable(source, w, level, None, least)
+        return checked_deliverable(source, w, level, Spots.of(w, problem.case.beams, least))
     segments, beams = stored.segments(), problem.case.beams
     if not beams:
         raise InputError(f"{path}: its segments need the beams, but {problem.case.why_no_beams}.")
     if not np.allclose(fluence(segments, beams), w, rtol=1e-9, atol=1e-9 * w.max()):
         raise InputError(f"{path}: its segments do not give its weights with this workspace's stf.")
-    return checked_deliverable(source, w, level, segments, None)
+    return checked_deliverable(source, w, level, segments)
 
 
 def _level(stored: StoredFile, name: str) -> float:
@@ -65,20 +72,19 @@ def _level(stored: StoredFile, name: str) -> float:
 def _plan_from(stored: StoredFile, problem: Problem, named: Callable[[str], str]) -> Plan:
     program, level = problem.program, _level(stored, named("r"))
     w = stored.vector(named("w"), program.size)
-    if outdated := is_outdated(stored, problem):
+    if outdated := outdated_by(stored, problem):
         level = rejudged_level(stored, problem, w, level)
     if named("value") in stored:
         bound = float(stored.vector(named("lowerBound"), 1, finite=False)[0])
-        all_count, is_proved = (
-            bool(stored.number(named("allGoalsCount"))),
-            not (outdated or math.isnan(bound)),
-        )
+        count, is_proved = len(problem.axes) or 1, not (outdated or math.isnan(bound))
+        preference = MarkedSum(np.ones(count), bool(stored.number(named("allGoalsCount"))))
         with quietly():
-            return checked_optimum(problem, w, level, all_count, bound if is_proved else None)
+            marked = replace(problem, marked_at=level)
+            return checked_optimum(marked, preference, w, level, bound if is_proved else None)
     scales, count = stored.vector(named("scales"), len(program.objectives)), len(problem.axes)
     limits = problem.signs * stored.vector(named("objectives"), count) if count else None
     relaxed = stored.number(named("rRelaxed")) if named("rRelaxed") in stored else None
-    return checked_plan(problem, w, level, scales, limits, relaxed)
+    return checked_plan(problem, preference_of(problem, scales), w, level, limits, relaxed)
 
 
 def front_from(stored: StoredFile, problem: Problem) -> Front:
@@ -88,14 +94,11 @@ def front_from(stored: StoredFile, problem: Problem) -> Front:
         stored.number("tolerance"),
         linear_cut=bool(stored.number("linearCut")),
     )
+    convex = stored.convex(problem)
     archive = stored.archive(problem.case.dose.shape[1], max(1, len(problem.axes)))
-    if is_outdated(stored, problem):
-        archive = rejudged_archive(stored, problem, archive)
-    shapes = {
-        k: (len(term.perturbations), len(term), kept_count(term))
-        for k, term in problem.ranked.items()
-    }
-    return Front(problem.keeping(stored.kept(shapes)), archive, options)
+    if outdated_by(stored, problem):
+        archive = rejudged_archive(stored, convex, archive)
+    return Front(convex, archive, options)
 
 
 def _opened(path: PathLike, kind: str) -> StoredFile:
@@ -108,19 +111,6 @@ def _opened(path: PathLike, kind: str) -> StoredFile:
     if stored.kind != kind:
         raise InputError(f"{path}: is a {stored.kind} file, and a {kind} file is needed.")
     return stored
-
-
-def belongs(stated: str, case: Case, protocol: Protocol) -> bool:
-    """Whether a file with that checksum was computed for this case."""
-    return any(stated == checksum(case, protocol, with_motion) for with_motion in (True, False))
-
-
-def stored_protocol(stored: StoredFile) -> Protocol:
-    """A file's protocol, with the meaning that it had when the file was written."""
-    protocol = parse_protocol(stored.text("protocol"), f"the protocol in {stored.path.name}")
-    if stored.version == 1 and any(own.dose_volume for own in protocol.constraints):
-        return protocol._changed(tail_means=True)
-    return protocol
 
 
 def _problem(stored: StoredFile, workspace: Source) -> Problem:
@@ -138,8 +128,8 @@ def _problem(stored: StoredFile, workspace: Source) -> Problem:
             "differs). Point to the original with --workspace, or compute the front again."
         )
     with quietly():
-        problem = Problem(case, protocol)
-    problem.note_caveats()
+        problem = Problem.of(case, protocol)
+    note_caveats(problem, problem.model)
     return problem
 
 

@@ -62,7 +62,7 @@ def compute_unrefined_front(
     """The front on super-voxels alone, with its true violations; see ``compute_front``."""
     options = Options(method, tolerance, backend_named(solver), time_limit, None, linear_cut)
     problem = problem_for(case, protocol)
-    front = traced_front(problem, lambda own: Clusters(own).unrefined_program(), options)
+    front = traced_front(problem, options, Clusters(problem).unrefined_program)
     violations = np.zeros((len(problem.bounds), len(front)))
     for number, point in enumerate(front._archive.points):
         products = Products(point.x)

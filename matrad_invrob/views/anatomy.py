@@ -51,7 +51,7 @@ def is_shown_whole(problem: Problem, name: str) -> bool:
     matRad's own DVH has them, so they are shown beside its own objective.
     """
     own = [goal.whole for goal in problem.goals if goal.structure == name]
-    return problem.is_penalised or (bool(own) and all(own))
+    return problem.has_penalties or (bool(own) and all(own))
 
 
 def shown_voxels(problem: Problem, name: str, grid: str | None = None) -> Indices:

@@ -7,7 +7,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.delivery.segments import Segments
-from matrad_invrob.study.plans.deliverable import Deliverable
+from matrad_invrob.study.plans.plan import Deliverable
 from matrad_invrob.views.beam_maps import BeamMap, beam_maps
 
 _SPOT = 0.7  # of the spacing, so that neighbours stay apart

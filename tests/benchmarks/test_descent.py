@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from matrad_invrob import Protocol
+from matrad_invrob.planning.preferences.penalised_sum import penalised_sum
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.study.plans.sums import value_of
+from matrad_invrob.program.products import Products
 from tests.support.oracle import random_case
 
 GOALS = [
@@ -30,10 +31,14 @@ def test_the_peers_objective_is_ours(grid, monkeypatch):
         {"structure": name, "minimize": kind, "threshold": 20, "penalty": 1 + number, **more}
         for number, (name, kind, more) in enumerate(GOALS)
     ]
-    problem = Problem(random_case(0, coarse=True), Protocol(grid=grid, objectives=[{"sum": goals}]))
+    problem = Problem.of(
+        random_case(0, coarse=True), Protocol(grid=grid, objectives=[{"sum": goals}])
+    )
     objective = importlib.import_module("descent").Objective(problem)
     w, direction = np.random.default_rng(0).random((2, 12)) * 2
     value, gradient = objective(w)
-    assert value == pytest.approx(value_of(problem, w, 0.0, False), rel=1e-9)
+    assert value == pytest.approx(
+        penalised_sum(problem, 0.0, False).value(Products(w), 0.0), rel=1e-9
+    )
     ahead, behind = (objective(w + step * direction)[0] for step in (1e-7, -1e-7))
     assert gradient @ direction == pytest.approx((ahead - behind) / 2e-7, rel=1e-5)

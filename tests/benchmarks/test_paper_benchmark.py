@@ -39,6 +39,6 @@ def test_the_papers_protocol_fits_the_names_of_the_cort_liver(tmp_path):
     }
     case = load_case(small_case.save_case(tmp_path / "case.mat"))
     case = replace(case, structures=tuple(Structure(*item) for item in voxels.items()))
-    problem = Problem(case, load_protocol(BENCHMARKS / "paper_liver.toml"))
+    problem = Problem.of(case, load_protocol(BENCHMARKS / "paper_liver.toml"))
     assert [bound.dose for bound in problem.bounds] == [40, 50, 20, 40, 10, 50, 45]
     assert not np.isin(problem.voxels("Others"), voxels["Liver"]).any()

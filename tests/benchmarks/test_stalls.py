@@ -22,7 +22,7 @@ def stalls(monkeypatch):
 
 def test_hard_cases_are_solved_by_the_interior_point_method_alone(stalls):
     case, protocol = stalls.hard_case(0, side=7, spots=50)
-    program = Problem(case, protocol).program
+    program = Problem.of(case, protocol).program
     with stalls.counting() as counts:
         front = compute_front(case, protocol, tolerance=0.5)
         top, ceiling = front.r.max(), front._archive.ceiling

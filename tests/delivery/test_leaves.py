@@ -11,9 +11,11 @@ from click.testing import CliRunner
 from matrad_invrob import Protocol, load_case, load_plan, optimize
 from matrad_invrob.cli import main
 from matrad_invrob.delivery.leaves import Bixels, swept
-from matrad_invrob.delivery.rounds import Found, Rounds
+from matrad_invrob.delivery.rounds import Rounds
 from matrad_invrob.delivery.segments import fluence
 from matrad_invrob.errors import InfeasibleError, InputError, InvRobWarning
+from matrad_invrob.planning.preferences import EqualLoss
+from matrad_invrob.solvers.sequential import Found
 from tests.delivery.fluences import PLAIN, picked
 from tests.support.beam_case import (
     GAP,
@@ -165,7 +167,7 @@ def test_an_r_that_cannot_be_kept_gives_way_to_the_one_that_holds(case):
 def test_levels_are_halved_towards_the_highest_that_can_be_kept(case, reach):
     """The search finds no plan at all when it aims too high."""
     free = picked(case)
-    rounds = Rounds(free._problem, free.w, 0.8, lambda _: [free._problem.fluence])
+    rounds = Rounds(free._problem, free._preference, free.w, 0.8)
     rounds.best, aims = Found(None, free.w, None, 1, 0), []
     while not aims or rounds.retreat():
         aims.append(rounds.level)
@@ -178,7 +180,7 @@ def test_levels_are_halved_towards_the_highest_that_can_be_kept(case, reach):
 def test_missing_the_bounds_never_pays_where_all_objectives_want_less_dose(case, monkeypatch):
     free, judge, found = picked(case), Rounds.judge, []
     monkeypatch.setattr(Rounds, "judge", lambda *given: found.append(judge(*given)))
-    replace(free, _scales=free._scales / 5).deliver(15)
+    replace(free, _preference=EqualLoss(free._preference.scales / 5)).deliver(15)
     assert max(own.miss for own in found) < 1
 
 
@@ -192,7 +194,7 @@ def test_ctrl_c_keeps_a_valid_plan_if_there_is_one(case, monkeypatch, has_plan):
     free, task = picked(case), Rounds.task
 
     def stopped(self, accuracy):
-        if self.is_kept or not has_plan:
+        if self.holds_at(self.wanted) or not has_plan:
             raise KeyboardInterrupt
         return task(self, accuracy)
 

@@ -20,10 +20,11 @@ from matrad_invrob.matrad.scenario_model import read_probabilities
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.patient.case import StoredGoal
+from matrad_invrob.planning.preferences.penalised_sum import penalised_sum
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.study.plans.optimum import as_marked, optimize
-from matrad_invrob.study.plans.sums import value_of
 from tests.support.octave import run_octave
 
 pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.errors.InvRobWarning")
@@ -303,7 +304,7 @@ def judged(octave, matrad_root, tmp_path_factory):
 def test_our_value_is_that_of_matrads_objective_function(judged, name):
     case = with_goals(judged.case, SUMS[name])
     protocol, level = as_marked(case, exact_protocol(case, ON_DOSE_GRID))
-    ours = value_of(Problem(case, protocol), judged.w, level, False)
+    ours = penalised_sum(Problem.of(case, protocol), level, False).value(Products(judged.w), level)
     assert ours == pytest.approx(judged.values[name], rel=1e-9)
 
 

@@ -18,7 +18,7 @@ from tests.support.oracle import protocol, random_case
 def test_a_twin_is_kept_only_if_it_holds_and_is_nearly_the_best():
     kept = []
     for seed, tolerance in enumerate([0.002, 0.01, 0.04, 0.1, 0.3, 0.6]):
-        program = Problem(random_case(seed), protocol()).program
+        program = Problem.of(random_case(seed), protocol()).program
         archive = Archive(program.steepest_ratio)
         search = Search(program, archive, tolerance)
         for anchor in anchors(search, find_top(search)):

@@ -24,7 +24,7 @@ def case_up_to(z):
 
 def notes_on(case, **settings):
     with warnings.catch_warnings(record=True, action="always") as notes:
-        Problem(case, Protocol(constraints=BOUNDS, **settings))
+        Problem.of(case, Protocol(constraints=BOUNDS, **settings))
     return " ".join(str(note.message) for note in notes)
 
 

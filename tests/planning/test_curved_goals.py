@@ -47,7 +47,7 @@ def case_for(seed):
 
 
 def assert_optimal(case, data, weights, level):
-    oracle, program = CurvedOracle(case, data), Problem(case, Protocol(**data)).program
+    oracle, program = CurvedOracle(case, data), Problem.of(case, Protocol(**data)).program
     best = oracle.least(lambda w: weights @ oracle.objectives(w, level), level)
     solution = Solver().solve(program, weights, level, Accuracy(1e-4))
     assert (solution is None) == np.isinf(best)
@@ -81,7 +81,7 @@ def test_as_a_bound_that_binds(seed, goal, uncertainty):
 
     # The level that it is said to hold up to is the last at which it does.
     alone = settings([opposed], [bound], uncertainty)
-    held = Problem(case, Protocol(**alone, beamlets={"max_weight": 1e4})).program
+    held = Problem.of(case, Protocol(**alone, beamlets={"max_weight": 1e4})).program
     top, oracle = held.project(Products(solution.x)), CurvedOracle(case, alone)
     assert oracle.miss(solution.x, top) <= 1e-6
     assert top == 1 or oracle.misses(cp.Constant(solution.x), top + 1e-3).value.max() > 0
@@ -140,7 +140,7 @@ def test_every_cut_holds_at_every_level(seed):
     objectives = [{"sum": [DEVIATION | {"penalty": 9}, LEFT]}, GOALS[3], GOALS[4]]
     data = settings(objectives, WIDE, {"relative": 0.2, "relative_by_structure": {"Left": 0.1}})
     case, rng = case_for(seed), np.random.default_rng(seed)
-    program, oracle = Problem(case, Protocol(**data)).program, CurvedOracle(case, data)
+    program, oracle = Problem.of(case, Protocol(**data)).program, CurvedOracle(case, data)
     cut = Solver().solve(program, rng.dirichlet(np.ones(3)), 0.5, Accuracy(1e-5)).cut
     for level in (0.0, 0.3, 0.5, 0.9):
         weights, bound = cut.at(level)

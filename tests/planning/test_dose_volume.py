@@ -183,7 +183,7 @@ def test_ctrl_c_while_choosing_keeps_a_valid_plan_if_there_is_one(case, monkeypa
     words = VoxelSearch._words
 
     def stopped(self, step):
-        if self.best.merit >= self.least or not has_plan:
+        if self.holds_at(self.least) or not has_plan:
             raise KeyboardInterrupt
         return words(self, step)
 

@@ -30,7 +30,7 @@ def few_cells(monkeypatch):
 
 
 def optimum(case, data, weights, solver="interior"):
-    program = Problem(case, Protocol(**data)).program
+    program = Problem.of(case, Protocol(**data)).program
     solution = Solver(backend_named(solver)).solve(program, weights, LEVEL, Accuracy(1e-5))
     oracle = Oracle(case, data)
     expected = weights @ oracle.weighted(LEVEL)(weights)

@@ -46,7 +46,7 @@ def clustered(folder, settings=""):
 
 def misses(case, protocol, w, r):
     """Gy by which the demo's plans miss each of its bounds, bounds x plans."""
-    voxels, dose = Problem(case, protocol).voxels, case.fractions * (case.dose @ w)
+    voxels, dose = Problem.of(case, protocol).voxels, case.fractions * (case.dose @ w)
     high, low = dose * (1 + 0.03 * r), dose * (1 - 0.03 * r)
     return np.array(
         [
@@ -71,7 +71,7 @@ def test_k_means_finds_plain_groups_and_copes_with_repeated_rows():
 def test_clusters_are_seeded_and_as_many_as_the_protocol_says(demo, tmp_path):
     def labels(structure, seed=0):
         settings = f"share = 0.2\nseed = {seed}\nstructures = {{ SpinalCord = {{ count = 7 }} }}"
-        return Clusters(Problem(demo, clustered(tmp_path, settings))).labels(structure)
+        return Clusters(Problem.of(demo, clustered(tmp_path, settings))).labels(structure)
 
     first = labels("PTV")
     assert len(np.unique(first)) == first.max() + 1 == round(0.2 * len(first))
@@ -80,7 +80,7 @@ def test_clusters_are_seeded_and_as_many_as_the_protocol_says(demo, tmp_path):
 
 
 def test_a_super_voxel_is_the_mean_of_rows_with_like_moments(demo, tmp_path):
-    problem = Problem(demo, clustered(tmp_path, "count = 12"))
+    problem = Problem.of(demo, clustered(tmp_path, "count = 12"))
     clusters, voxels = Clusters(problem), problem.voxels("PTV")
     rows, labels = demo.fractions * demo.dose[voxels].toarray(), clusters.labels("PTV")
     moments = np.c_[rows.mean(axis=1), rows.var(axis=1)]

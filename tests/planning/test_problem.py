@@ -81,11 +81,11 @@ def test_report_520_no_objectives_give_the_most_robust_plan(relative, method):
 
 def test_report_189_an_empty_or_lost_structure_matters_only_if_a_goal_uses_it():
     case = with_structure(with_structure(random_case(0, coarse=True), "Void", []), "Speck", [11])
-    assert Problem(case, protocol(grid="dose")).program.size == 12
+    assert Problem.of(case, protocol(grid="dose")).program.size == 12
     for name, grid, message in [("Void", "ct", "is empty"), ("Speck", "dose", "no voxel on the")]:
         goals = protocol(constraints=[*BOUNDS, {"structure": name, "max": 9}], grid=grid)
         with pytest.raises(InputError, match=f'constraint 3: "{name}" .*{message}'):
-            Problem(case, goals)
+            Problem.of(case, goals)
 
 
 def test_reports_443_328_one_beamlet_one_voxel_and_two_gray_a_fraction():
@@ -104,7 +104,7 @@ def test_report_905_target_voxels_pruned_from_a_scenario_name_it():
     )
     case = replace(case, scenarios=(*case.scenarios, pruned))
     with pytest.raises(InputError, match=r"in scenario 3 \(shift 2, 0, 0 mm\): 2 in Target"):
-        Problem(case, protocol(uncertainty={"scenarios": "each"}))
+        Problem.of(case, protocol(uncertainty={"scenarios": "each"}))
 
 
 @pytest.mark.filterwarnings("ignore::matrad_invrob.InvRobWarning")
@@ -132,7 +132,7 @@ def test_unreachable_voxels_are_counted_by_structure_or_dropped():
     dark = case.structures[0].voxels[:3]
     case = replace(with_structure(case, "Boost", dark[1:]), dose=darkened(case.dose, dark))
     with pytest.raises(InfeasibleError, match="3 in Target, 2 in Boost"):
-        Problem(case, protocol(constraints=[*BOUNDS, {"structure": "Boost", "min": 45}]))
+        Problem.of(case, protocol(constraints=[*BOUNDS, {"structure": "Boost", "min": 45}]))
     with pytest.warns(InvRobWarning, match="3 in Target"):
         front = compute_front(case, protocol(unreachable="ignore"))
     assert (10 * case.dose @ front.w)[case.structures[0].voxels[3:]].min() >= 40 - 1e-6
@@ -144,10 +144,10 @@ def test_regions_and_priorities():
     ranked = [replace(s, priority=rank) for rank, s in enumerate(case.structures)]
     case = replace(case, structures=tuple(ranked))
     regions = {"Both": {"of": ["Target", "Left"]}, "Rest": {"of": ["Body"], "without": ["Both"]}}
-    assert set(Problem(case, protocol(regions=regions)).voxels("Rest")) == body - target - left
-    assert set(Problem(case, protocol()).voxels("Body")) == body
+    assert set(Problem.of(case, protocol(regions=regions)).voxels("Rest")) == body - target - left
+    assert set(Problem.of(case, protocol()).voxels("Body")) == body
     aims = [{"structure": "Both", "minimize": "mean"}]
-    by_priority = Problem(case, protocol(aims, regions=regions, overlap="priority"))
+    by_priority = Problem.of(case, protocol(aims, regions=regions, overlap="priority"))
     assert set(by_priority.voxels("Body")) == body - target - left
 
 
@@ -169,7 +169,7 @@ def test_constant_rbe_counts_and_other_models_are_refused_by_name():
     Oracle(case, settings()).assert_valid(compute_front(case, protocol()))
     case = replace(case, nonlinear_model="LEM")
     with pytest.raises(InputError, match='"LEM" is not linear'):
-        Problem(case, protocol())
+        Problem.of(case, protocol())
     front = compute_front(case, protocol(quantity="physical"))
     Oracle(replace(case, rbe=1.0), settings()).assert_valid(front)
 
@@ -193,12 +193,12 @@ def test_protocols_that_do_not_fit_the_case(changes, message):
 
 def test_levels_in_physical_units():
     case = random_case(0, shifts=(0.1,), error_sizes=ErrorSizes(3.0, 3.5, 1.0))
-    words = Problem(
+    words = Problem.of(
         case, protocol(uncertainty={"scenarios": "each", "relative": 0.02})
     ).model.describe
     assert words(0.5) == (
         "covers a 1.5 mm setup error and a 1.75 % + 0.5 mm range error and a 1 % dose error"
     )
-    assert Problem(case, protocol(uncertainty={"relative": 0.02})).model.describe(0.8) == (
+    assert Problem.of(case, protocol(uncertainty={"relative": 0.02})).model.describe(0.8) == (
         "covers a 1.6 % dose error"
     )

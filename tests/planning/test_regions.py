@@ -50,14 +50,14 @@ def test_margins_are_distances_between_voxel_centres(case, seed):
         ),
     }
     regions = {name: {"of": "A"} | keys for name, (keys, _) in expected.items()}
-    problem = Problem(case, Protocol(regions=regions))
+    problem = Problem.of(case, Protocol(regions=regions))
     for name, (_, mask) in expected.items():
         assert problem.voxels(name).tolist() == np.flatnonzero(mask).tolist(), name
 
 
 def problem_of(case, goal, **settings):
     constraint = {"structure": "Organ", "dose_volume": goal}
-    return Problem(case, Protocol(constraints=[constraint], **{"prescription": 40} | settings))
+    return Problem.of(case, Protocol(constraints=[constraint], **{"prescription": 40} | settings))
 
 
 ORGAN_CC = VOXEL_CC * len(VOXELS["Organ"])

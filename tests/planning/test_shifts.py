@@ -109,7 +109,7 @@ def test_curved_goals_have_the_optimum_of_stored_scenarios(grid, mark, level):
 
 
 def test_all_seven_doses_take_one_product(monkeypatch):
-    problem, shapes = Problem(case := photons(), protocol()), []
+    problem, shapes = Problem.of(case := photons(), protocol()), []
     program, apply = problem.program, Stored.apply
     monkeypatch.setattr(
         Stored, "apply", lambda self, x: shapes.append(self.shape) or apply(self, x)
@@ -133,7 +133,7 @@ def test_all_seven_doses_take_one_product(monkeypatch):
 def test_spellings(typed, sizes, words):
     read = parse_protocol(f"[uncertainty]\nshift_mm = {typed}\n")
     assert read.uncertainty.shift_mm == sizes and parse_protocol(read.to_toml()) == read
-    assert words in Problem(photons(), read).model.describe(0.8)
+    assert words in Problem.of(photons(), read).model.describe(0.8)
 
 
 @pytest.mark.parametrize(
@@ -147,20 +147,20 @@ def test_bad_sizes(typed):
 @pytest.mark.parametrize(("modality", "why"), [("carbon", "range changes"), ("brachy", "sources")])
 def test_only_photon_dose_stays_in_place(modality, why):
     with pytest.raises(InputError, match=f"this case has {modality}.* {why}"):
-        Problem(replace(photons(), modality=modality), protocol())
+        Problem.of(replace(photons(), modality=modality), protocol())
 
 
 def test_notes():
     case = photons()
     case = replace(case, structures=(*case.structures, replace(case.structures[0], name="PTV_60")))
     with warnings.catch_warnings(record=True, action="always") as notes:
-        Problem(case, protocol(constraints=[{"structure": "CTV", "min": 40}]))
+        Problem.of(case, protocol(constraints=[{"structure": "CTV", "min": 40}]))
         shrunk = {"Core": {"of": "PTV_60", "shrink": 3.5}}
-        Problem(case, protocol(regions=shrunk, constraints=[{"structure": "Core", "min": 40}]))
+        Problem.of(case, protocol(regions=shrunk, constraints=[{"structure": "Core", "min": 40}]))
     assert not notes
     bounds = [{"structure": "PTV_60", "min": 40}, {"structure": "Body", "max": 62}]
     with pytest.warns(InvRobWarning) as notes:
-        Problem(case, protocol(constraints=bounds))
+        Problem.of(case, protocol(constraints=bounds))
     margin, outside = (str(note.message) for note in notes)
     assert margin.startswith("PTV_60: a PTV has a margin")
     assert f"Body ({CT_GRID.size - 9 * 9 * 5} of {CT_GRID.size} voxels)." in outside
@@ -170,7 +170,7 @@ def test_notes():
 def test_a_dose_grid_that_is_coarse_for_the_beamlets_is_noted(width, is_noted):
     beam = Beam(0, 0, "photons", width, np.arange(30), width * np.arange(30), np.zeros(30))
     with pytest.warns(InvRobWarning) as notes:
-        Problem(replace(photons(), beams=(beam,)), protocol())
+        Problem.of(replace(photons(), beams=(beam,)), protocol())
     words = " ".join(str(note.message) for note in notes)
     assert ("step of 6 mm is coarse for beamlets of" in words) == is_noted
 

@@ -158,7 +158,7 @@ def test_mosek_is_refused_with_the_reason_and_never_needed(obstacle):
 
 def test_the_livers_relaxation_reaches_the_reference(shared):
     cases = shared / "cases"
-    problem = Problem(load_case(cases / "liver.mat"), load_protocol(cases / "liver.toml"))
+    problem = Problem.of(load_case(cases / "liver.mat"), load_protocol(cases / "liver.toml"))
     program, hints = Relaxation(problem.program).program, []
     for point in json.loads((cases / "liver.sdp.json").read_text())["points"]:
         weights = np.array(point["weights"])

@@ -57,7 +57,7 @@ def test_a_part_has_the_rows_and_the_limits_of_the_whole():
 @pytest.mark.parametrize("grid", ["ct", "dose"])
 @pytest.mark.parametrize("widened", [False, True])
 def test_a_narrowed_operator_is_right_in_the_wanted_rows(grid, widened):
-    operator = Problem(random_case(0, coarse=True), protocol(grid=grid)).model.nominal
+    operator = Problem.of(random_case(0, coarse=True), protocol(grid=grid)).model.nominal
     operator = operators.Widened(operator, 3, 20) if widened else operator
     x = np.random.default_rng(0).random(operator.shape[1])
     wanted = np.isin(np.arange(operator.shape[0]), [7, 8, 23])

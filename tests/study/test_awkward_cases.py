@@ -195,7 +195,10 @@ def test_an_overdose_of_zero_cannot_be_lowered_by_a_hair(seed, tmp_path, monkeyp
 
     program = picked._problem.program
     asked = program.bounded(picked.objectives - program.tolerance)
-    weights, hints = picked._scales.min() / picked._scales, [(picked.w, picked.r)]
+    weights, hints = (
+        picked._preference.scales.min() / picked._preference.scales,
+        [(picked.w, picked.r)],
+    )
     with suppress(SolverError):
         found = Solver().solve(asked, weights, picked.r, Accuracy(3e-6), hints)
         assert found is None or oracle.miss(found.x, picked.r) <= 1e-6

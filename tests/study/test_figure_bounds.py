@@ -41,7 +41,7 @@ def named():
     more = [Structure(name, np.arange(20, 60)) for name in ("Cord", "Cord 5", "PTV max", "D2")]
     more.append(Structure("PTV 68", case.structures[0].voxels, "TARGET"))
     case = replace(case, structures=(*case.structures, *more))
-    return Problem(case, protocol(regions={"Both sides": {"of": ["Left", "Right"]}}))
+    return Problem.of(case, protocol(regions={"Both sides": {"of": ["Left", "Right"]}}))
 
 
 def label_of(bounds):

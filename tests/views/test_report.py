@@ -94,7 +94,7 @@ def test_structures_with_goals_come_first_in_distinct_colours(front):
     extra = [replace(twins[0], name=f"T{k}", colour=None) for k in range(12)]
     empty = replace(twins[0], name="Empty", voxels=twins[0].voxels[:0])
     case = replace(front.case, structures=(empty, *extra, *twins))
-    names, colours = zip(*shown_structures(Problem(case, front.protocol)), strict=True)
+    names, colours = zip(*shown_structures(Problem.of(case, front.protocol)), strict=True)
     assert names == ("PTV", "Near", "Body", "Back", *(s.name for s in extra))
     assert colours[0] == (1.0, 0.0, 0.0)
     assert min(itertools.starmap(math.dist, itertools.combinations(colours, 2))) > 0.15

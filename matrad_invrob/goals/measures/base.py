@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
@@ -18,7 +17,7 @@ from matrad_invrob.program.terms import Term
 class Doses(Protocol):
     """The voxel doses of one goal, as the program reads them."""
 
-    is_one_dose: bool  # both signs read the same errors, perturbation for perturbation
+    is_one_dose: ClassVar[bool]  # both signs read the same errors, perturbation for perturbation
 
     def rows(self, sign: int) -> Term:
         """The largest of ``sign * dose``, under the errors that make it larger."""
@@ -28,9 +27,6 @@ class Doses(Protocol):
 
     def lit(self, term: Term) -> Term:
         """The term without the voxels that get no dose under any error."""
-
-    def chosen(self, term: Term) -> Iterator[tuple[Term, Vector]]:
-        """For a measure that is not convex: each scenario alone, and its rows at the last plan."""
 
 
 @dataclass(frozen=True)
@@ -74,13 +70,8 @@ class Measure(ABC):
         """The measure if it is to be low (``upper``), and its negative if it is to be high."""
 
     def is_convex(self, upper: bool) -> bool:
-        """Whether that is convex in the dose. If not, the term is a convex one that is never
-        lower, and equal at the last plan."""
-        return True
-
-    def convex(self, upper: bool) -> "Measure":
-        """What a front takes in its place, if it is not convex."""
-        return self
+        """Whether that is convex in the dose. If not, its reductions must have majorants."""
+        return False
 
     def guards(self, sign: int, upper: bool) -> bool:
         """Whether keeping it low, or high, guards against too much dose (+1) or too little (-1)."""
@@ -93,7 +84,7 @@ class Measure(ABC):
 
     def limits_mean(self, upper: bool) -> bool:
         """Whether a bound on it, counted from the reference, holds for the mean dose too."""
-        return True
+        return False
 
     def needs_each_voxel(self, upper: bool) -> bool:
         """Whether a voxel that gets no dose spoils it."""
@@ -107,6 +98,16 @@ class Measure(ABC):
     def volumes(self) -> tuple[float, float] | None:
         """The stretch of the DVH, in per cent, that it is the mean of, from its outer end."""
         return None
+
+
+class ConvexMeasure(Measure):
+    """One that is convex on the sides that it is bounded from, and limits the mean dose there."""
+
+    def is_convex(self, upper: bool) -> bool:
+        return True
+
+    def limits_mean(self, upper: bool) -> bool:
+        return True
 
 
 def finite_doses(doses: ArrayLike) -> Vector:

@@ -7,7 +7,6 @@ from matrad_invrob.goals.measures.base import Doses, Measure
 from matrad_invrob.goals.measures.eud import Eud
 from matrad_invrob.program.composites import worst_of
 from matrad_invrob.program.function import Function
-from matrad_invrob.program.terms import Term, leaves
 
 
 @dataclass(frozen=True)
@@ -28,13 +27,13 @@ class _Distance(Measure):
         return max(0.0, *(over if upper else -over for upper in self._sides))
 
     def term(self, doses: Doses, upper: bool) -> Function:
-        sides = [
+        return worst_of(
             self._figure.term(doses, up).moved(self.threshold if up else -self.threshold)
             for up in self._sides
-        ]
-        if len(sides) == 1 and self.threshold:
-            sides.append(Term.constant(0.0, next(leaves(sides[0])).nominal[0][0].shape[1]))
-        return worst_of(sides)
+        )
+
+    def is_convex(self, upper: bool) -> bool:
+        return all(map(self._figure.is_convex, self._sides))
 
     def guards(self, sign: int, upper: bool) -> bool:
         return (sign > 0) in self._sides
@@ -81,25 +80,3 @@ class EudDistance(_Distance):
     @property
     def _figure(self) -> Eud:
         return Eud(self.exponent)
-
-    def is_convex(self, upper: bool) -> bool:
-        return all(map(self._figure.is_convex, self._sides))
-
-    def convex(self, upper: bool) -> Measure:
-        return self if self.is_convex(upper) else _EudBeyond(self.threshold, self.exponent)
-
-
-class _EudBeyond(EudDistance):
-    """The convex side of that distance."""
-
-    def __str__(self) -> str:
-        return f"{self._figure} {'above' if self.exponent > 1 else 'below'} {self.threshold:g} Gy"
-
-    @property
-    def _sides(self) -> tuple[bool, ...]:
-        return (self.exponent > 1,)
-
-    def term(self, doses: Doses, upper: bool) -> Function:
-        if self.threshold:
-            return super().term(doses, upper)
-        return Term.constant(0.0, doses.rows(1).nominal[0][0].shape[1])

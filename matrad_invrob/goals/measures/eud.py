@@ -6,13 +6,9 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.goals.measures.base import Doses, Measure
-from matrad_invrob.goals.measures.mean import Mean
-from matrad_invrob.program.composites import worst_of
 from matrad_invrob.program.function import Function
-from matrad_invrob.program.reductions import Average, PowerMean
-from matrad_invrob.program.reductions.power_mean import power_mean
-
-_LEAST_DOSE = 1e-6  # Gy; a tangent is taken this far from the pole at no dose
+from matrad_invrob.program.reductions import PowerMean
+from matrad_invrob.program.reductions.power_mean import ConcavePowerMean, power_mean
 
 
 @dataclass(frozen=True)
@@ -31,10 +27,6 @@ class Eud(Measure):
     def is_convex(self, upper: bool) -> bool:
         return self.exponent == 1 or (self.exponent > 1) == upper
 
-    def convex(self, upper: bool) -> Measure:
-        # The tangent at a uniform dose, which is the stricter goal.
-        return self if self.is_convex(upper) else Mean()
-
     def term(self, doses: Doses, upper: bool) -> Function:
         sign = 1 if upper else -1
         if self.exponent == 1:
@@ -43,12 +35,7 @@ class Eud(Measure):
         if self.is_convex(upper):
             reduction = PowerMean(self.exponent, len(rows))
             return replace(doses.lit(rows) if upper else rows, reduction=reduction)
-        tangents = []
-        for variant, values in doses.chosen(rows):
-            dose = np.maximum(sign * values, 0.0) + _LEAST_DOSE
-            slopes = (dose / self.value(dose)) ** (self.exponent - 1) / len(dose)
-            tangents.append(replace(variant, reduction=Average(slopes)))
-        return worst_of(tangents)
+        return replace(rows, reduction=ConcavePowerMean(self.exponent))
 
     def limits_mean(self, upper: bool) -> bool:
         return self.is_convex(upper)

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.goals.measures.base import Doses, Measure
+from matrad_invrob.goals.measures.base import ConvexMeasure, Doses, Measure
 from matrad_invrob.program.reductions import Excess
 from matrad_invrob.program.terms import Term
 
@@ -34,7 +34,7 @@ class Beyond(Measure):
         return self.threshold
 
 
-class _MeanBeyond(Beyond):
+class _MeanBeyond(Beyond, ConvexMeasure):
     def value(self, doses: Vector) -> float:
         return float(self.misses(doses).mean())
 

@@ -1,11 +1,11 @@
 """The highest and the lowest voxel dose."""
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.goals.measures.base import Doses, Measure
+from matrad_invrob.goals.measures.base import ConvexMeasure, Doses
 from matrad_invrob.program.terms import Term
 
 
-class _Extreme(Measure):
+class _Extreme(ConvexMeasure):
     is_voxelwise = True
 
     @classmethod

@@ -1,11 +1,11 @@
 """The mean dose."""
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.goals.measures.base import Doses, Measure
+from matrad_invrob.goals.measures.base import ConvexMeasure, Doses
 from matrad_invrob.program.terms import Term
 
 
-class Mean(Measure):
+class Mean(ConvexMeasure):
     """The mean dose."""
 
     word, synonyms, senses = "mean", ("dmean", "average"), ("min", "max")

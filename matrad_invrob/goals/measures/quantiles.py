@@ -32,9 +32,6 @@ class Quantile(Measure):
         rows = doses.rows(1 if upper else -1)
         return replace(rows, reduction=Ranked(self._position(len(rows))))
 
-    def limits_mean(self, upper: bool) -> bool:
-        return False
-
     def needs_each_voxel(self, upper: bool) -> bool:
         return False
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.goals.measures.base import Doses, Measure
+from matrad_invrob.goals.measures.base import ConvexMeasure, Doses, Measure
 from matrad_invrob.goals.measures.excesses import Beyond
 from matrad_invrob.program.composites import Member, Sum
 from matrad_invrob.program.function import Function
@@ -13,7 +13,7 @@ from matrad_invrob.program.reductions import RootMeanSquare
 from matrad_invrob.program.terms import Term
 
 
-class RmsBeyond(Beyond):
+class RmsBeyond(Beyond, ConvexMeasure):
     """The root mean square, over all voxels, of the dose beyond ``threshold``."""
 
     is_squared = True
@@ -40,7 +40,7 @@ class RmsUnderdose(RmsBeyond):
 
 
 @dataclass(frozen=True)
-class RmsDeviation(Measure):
+class RmsDeviation(ConvexMeasure):
     """The root of matRad's SquaredDeviation. Under intervals, each voxel takes its worse side."""
 
     threshold: float

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.goals.measures.base import Doses, Measure
+from matrad_invrob.goals.measures.base import ConvexMeasure, Doses, Measure
 from matrad_invrob.goals.measures.extremes import Maximum, Minimum
 from matrad_invrob.goals.measures.mean import Mean
 from matrad_invrob.program.reductions import Tail
@@ -12,7 +12,7 @@ from matrad_invrob.program.terms import Term
 
 
 @dataclass(frozen=True)
-class _TailMean(Measure):
+class _TailMean(ConvexMeasure):
     volume: float  # per cent
     sign: ClassVar[int]
 

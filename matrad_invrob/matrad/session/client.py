@@ -166,7 +166,7 @@ class MatRadSession:
         )
         w, patient = numbers("w", w), self._read(workspace, _patient)
         request = _indicators(at_volumes, at_doses) | {"forward": patient.request(w, error)}
-        return self._dose("forward", patient.case(), patient.paths, request, out)
+        return self._dose("forward", patient, patient.paths, request, out)
 
     def _cube(self, patient: Patient, request: dict[str, Any], quantity: str) -> Vector:
         """One quantity of a forward calculation, per fraction, and nothing else."""
@@ -190,15 +190,16 @@ class MatRadSession:
     def _dose(
         self,
         step: str,
-        case: Case,
+        case: Case | Patient,
         paths: Sequence[PathLike],
         request: dict[str, Any],
         out: PathLike | None,
     ) -> MatRadDose:
-        request |= {"cst": cst_of(case.structures), "fractions": float(case.fractions)}
+        structures = case._anatomy.structures
+        request |= {"cst": cst_of(structures), "fractions": float(case.fractions)}
         doing = f"computing dose for {paths[0]}" if paths else "computing dose"
         reply = self._run(step, doing, paths, request, out)
-        names = [structure.name for structure in case.structures]
+        names = [structure.name for structure in structures]
         keys = decoded(reply["indicatorNames"]).split("\0")
         return MatRadDose(
             quantity=reply["quantity"],

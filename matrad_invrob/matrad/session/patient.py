@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InputError
@@ -25,7 +24,7 @@ from matrad_invrob.matrad.session.as_read import (
     variables_in,
 )
 from matrad_invrob.monitor import quietly
-from matrad_invrob.patient.case import Case, Grid, Structure
+from matrad_invrob.patient.case import Anatomy, Grid, Structure
 
 _NEEDED = ("ct", "cst", "pln", "stf")
 
@@ -87,16 +86,11 @@ class Patient:
                 self._structures[phase] = read_structures(self._variables["cst"], self.grid, phase)
         return self._structures[phase]
 
-    def case(self, phase: int = 0, dose: Vector | None = None) -> Case:
-        """The anatomy as a case with one beamlet, which gives this dose on the CT grid."""
-        column = sparse.csr_array((self.grid.size, 1) if dose is None else dose[:, None])
-        return Case(
-            column,
-            self.grid,
-            self.grid,
-            self.structures(phase),
-            self.fractions,
-        )
+    def anatomy(self, phase: int = 0) -> Anatomy:
+        """The structures of a CT phase, for a dose on the CT grid."""
+        return Anatomy(self.structures(phase), self.grid, self.grid)
+
+    _anatomy = property(anatomy)  # as a case has it
 
     @property
     def hounsfield(self) -> Any:

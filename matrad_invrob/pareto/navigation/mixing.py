@@ -5,7 +5,6 @@ good as the mix of its points' values, and it holds at the level asked for (see 
 """
 
 import threading
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import scipy.sparse as sp
 
 from matrad_invrob.arrays import Mask, Matrix, Vector
 from matrad_invrob.pareto.archive import Archive
+from matrad_invrob.program.levels import last_true
 from matrad_invrob.solvers.backend import Status
 from matrad_invrob.solvers.backends import highs_answer, highs_model
 
@@ -185,16 +185,6 @@ class Mixer:
         steps = np.unique(np.r_[np.arange(0, high, 0.05).round(2), high])
         regrets = [max(cost(r), (high - r) / self.archive.level_range) for r in steps[::-1]]
         return float(steps[::-1][np.argmin(regrets)])
-
-
-def last_true(holds: Callable[[float], bool], low: float, high: float, steps: int) -> float:
-    """Where a condition that holds up to some level ends, by bisection; at least ``low``."""
-    if low >= high or holds(high):
-        return high
-    for _ in range(steps):
-        middle = (low + high) / 2
-        low, high = (middle, high) if holds(middle) else (low, middle)
-    return low
 
 
 def simplex(

@@ -10,7 +10,8 @@ import numpy as np
 
 from matrad_invrob.arrays import Mask, Matrix, Vector
 from matrad_invrob.pareto.archive import Archive, Point
-from matrad_invrob.pareto.navigation.mixing import SLACK, Mixer, last_true
+from matrad_invrob.pareto.navigation.mixing import SLACK, Mixer
+from matrad_invrob.program.levels import last_true
 
 _BISECTIONS = 11  # r follows another slider to about a two-thousandth
 _ROUNDING = 1e-6  # of a slider's range

@@ -24,16 +24,16 @@ from matrad_invrob.program.proofs.cuts import Cut
 from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.solvers.backends import BackendFactory
 from matrad_invrob.solvers.interior.backend import InteriorPoint
-from matrad_invrob.solvers.working_set.solver import Interrupted, OutOfTimeError, Solver
+from matrad_invrob.solvers.working_set.solver import (
+    STOPS,
+    Solver,
+    cause_of,
+    left_by,
+)
 
 METHODS = ("exact", "levels", "sdp")
 LEVEL_STEP = 0.04
 SMALLEST_TOLERANCE = 1e-4
-_STOPS: dict[type, tuple[str, str]] = {
-    KeyboardInterrupt: ("interrupt", "Interrupted."),
-    Interrupted: ("interrupt", "Interrupted."),
-    OutOfTimeError: ("time limit", "The time limit was reached."),
-}
 
 
 @dataclass(frozen=True)
@@ -108,10 +108,10 @@ def trace_front(
         else:
             anchor_both_ends(search)
             Sandwich(search).close_gap()
-    except (KeyboardInterrupt, OutOfTimeError, SolverError) as stop:
+    except STOPS as stop:
         if not state.points and not _kept_spare(search, stop):
             raise
-        state.stopped_by, reason = _STOPS.get(type(stop), ("solver", f"Stopped early: {stop}"))
+        state.stopped_by, reason = cause_of(stop)
     finally:
         search.pool.close()
     if options.top_only:
@@ -134,7 +134,7 @@ def _kept_spare(search: Search, stop: BaseException) -> bool:
     """Store a valid point that is in hand. Returns whether there is one."""
     archive, program = search.archive, search.program
     spare = [search.spare[0]] if search.spare else []
-    spare += [stop.x] if isinstance(stop, Interrupted) and stop.x is not None else []
+    spare += [x for x in left_by(stop)[:1] if x is not None and len(x) == program.size]
     found = [(program.project(products), products) for products in map(Products, spare)]
     level, products = max(
         found, key=lambda own: -1 if own[0] is None else own[0], default=(None, 0)

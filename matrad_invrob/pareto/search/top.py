@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InfeasibleError
 from matrad_invrob.monitor import stage
 from matrad_invrob.pareto.archive import Archive
@@ -30,10 +29,8 @@ def is_bracketed(archive: Archive, tolerance: float) -> bool:
     return top is not None and archive.ceiling - top <= _precision(archive, top, tolerance)
 
 
-def start_from(search: Search, x: Vector, level: float) -> None:
-    """Begin at a valid point. If its level is well below 1, that is likely near the top."""
-    search.hold(x, level)
-    search.hints = [(x, level)]
+def expect_top(search: Search, level: float) -> None:
+    """Take the highest level that a local search found as near the top, unless it is near 1."""
     if level < 1 - _precision(search.archive, level, search.tolerance):
         search.archive.top = level
 

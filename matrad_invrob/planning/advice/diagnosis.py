@@ -8,18 +8,14 @@ import numpy as np
 
 from matrad_invrob.arrays import Indices
 from matrad_invrob.monitor import stage
-from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.voxel_selection import CHOSEN
+from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.terms import Term
 from matrad_invrob.solvers.working_set.selection import Hint
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solution, Solver
 
-_PRECISION, _ROUGH = (
-    0.005,
-    0.1,
-)  # of a loosening: one that is stated, and one that only names bounds
+_PRECISION, _ROUGH = 0.005, 0.1  # of a loosening that is stated, and of one that only names bounds
 _MASS = 0.98  # of the multipliers, which the rows that are named must carry
 _BEYOND = 0.002  # how far above the largest level the conflict is looked at
 
@@ -29,14 +25,14 @@ class _Conflict:
 
     def __init__(
         self,
-        problem: Problem,
+        convex: ConvexProblem,
         level: float,
         solver: Solver,
         share: float,
         hints: Sequence[Hint] = (),
     ) -> None:
+        problem, self.program = convex.problem, convex.separate_program
         self.problem, self.level, self.solver, self.share = problem, level, solver, share
-        self.program = problem.separate_program
         self.members = list(range(len(problem.bounds)))
         self.whole = self.solution = solver.loosen(self.program, level, hints, share)
         mass = dict.fromkeys(self.members, 0.0)
@@ -87,7 +83,7 @@ class _Conflict:
         problem, voxels, lines = self.problem, self.voxels(), []
         for number in self.members:
             bound = problem.bounds[number]
-            total = len(problem.goal_voxels(bound))
+            total = len(problem.regions.of(bound))
             count = f"{len(voxels[number])} of its " if number in voxels else "over its "
             lines.append(f"  {bound.label}, {count}{_voxels(total)} ({bound.place})")
         if self._weights_bind():
@@ -116,10 +112,10 @@ class _Conflict:
         return self.solver.solve(program, np.ones(1), self.level, accuracy, hints)
 
 
-def explain_infeasible(problem: Problem, solver: Solver, level: float = 0.0) -> str:
+def explain_infeasible(convex: ConvexProblem, solver: Solver, level: float = 0.0) -> str:
     """Which bounds conflict at a level, on how many voxels, and what loosening mends that."""
     with stage("finding the bounds in conflict"):
-        conflict = _Conflict(problem, level, solver, _PRECISION)
+        conflict = _Conflict(convex, level, solver, _PRECISION)
         mended = conflict.loosening()
     where = f" at r = {level:g}" if level else ", even at r = 0"
     lines = [f"no plan keeps all bounds{where}. These conflict:", *conflict.lines()]
@@ -135,20 +131,20 @@ def explain_infeasible(problem: Problem, solver: Solver, level: float = 0.0) -> 
 
 
 def conflicting(
-    problem: Problem, solver: Solver, level: float, hints: Sequence[Hint] = ()
+    convex: ConvexProblem, solver: Solver, level: float, hints: Sequence[Hint] = ()
 ) -> list[str]:
     """A line for each of the bounds that conflict at a level."""
-    return _Conflict(problem, level, solver, _ROUGH, hints).lines()
+    return _Conflict(convex, level, solver, _ROUGH, hints).lines()
 
 
 def explain_top(
-    problem: Problem, top: float, ceiling: float, solver: Solver, hints: Sequence[Hint] = ()
+    convex: ConvexProblem, top: float, ceiling: float, solver: Solver, hints: Sequence[Hint] = ()
 ) -> str:
     """Which bounds keep r from going above ``top``; ``ceiling`` is known to be infeasible."""
     with stage("finding the bounds that stop r"):
-        lines = conflicting(problem, solver, min(1.0, ceiling + _BEYOND), hints)
+        lines = conflicting(convex, solver, min(1.0, ceiling + _BEYOND), hints)
     head = f"The largest feasible r is {top:.3g}" if top > 0 else "No r above 0 is feasible"
-    scope = f", {CHOSEN}" if problem.kept else ""
+    scope = "" if convex.problem.has_convex_bounds else f", {convex.scope}"
     return "\n".join([f"{head}{scope}. These bounds stop it:", *lines])
 
 

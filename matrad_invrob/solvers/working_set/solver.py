@@ -55,12 +55,21 @@ class EnoughError(Exception):
         self.cut = cut
 
 
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C came in the middle of a solve. ``x`` is its best valid point, if it had one."""
+STOPS = KeyboardInterrupt, OutOfTimeError, SolverError  # what may end a solve early
 
-    def __init__(self, x: Vector | None) -> None:
-        super().__init__()
-        self.x = x
+
+def cause_of(stop: BaseException) -> tuple[str, str]:
+    """One of those as ``stopped_by`` names it, and as a sentence."""
+    if isinstance(stop, SolverError):
+        return "solver", f"Stopped early: {stop}"
+    if isinstance(stop, OutOfTimeError):
+        return "time limit", "The time limit was reached."
+    return "interrupt", "Interrupted."
+
+
+def left_by(stop: BaseException) -> tuple[Vector | None, float]:
+    """The best valid point of the solve that was stopped, if any, and the bound that it proved."""
+    return getattr(stop, "left", (None, -math.inf))
 
 
 @dataclass(frozen=True)
@@ -135,8 +144,9 @@ class Solver:
             rounds = _Rounds(self, selection, accuracy, hints, near_active)
             try:
                 return rounds.run()
-            except KeyboardInterrupt:
-                raise Interrupted(rounds.best[0] if rounds.best else None) from None
+            except STOPS as stop:
+                vars(stop)["left"] = rounds.best and rounds.best[0], rounds.bound
+                raise
 
     def loosen(
         self, program: Program, level: float, hints: Sequence[Hint] = (), share: float = 0.1
@@ -179,6 +189,7 @@ class _Rounds:
         self.near_active, self.hints = near_active, hints
         self.is_feasible = not self.program.constraints  # whether that is known
         self.best: tuple[Vector, Vector] | None = None  # a valid point, and its objectives
+        self.bound = -math.inf  # the best that was proved of the weighted sum
         for x, _ in hints if accuracy.hint_will_do else ():
             self._consider(Products(x))
 
@@ -229,6 +240,7 @@ class _Rounds:
         added, gap, reduced = 0, math.inf, None
         if self.best and answer.gap <= _WORTH_A_PROOF * self.wanted:
             cut, gap = restriction.certificate(self.best[1])
+            self.bound = max(self.bound, float(restriction.weights @ self.best[1]) - gap)
             if gap <= self.wanted:
                 return Solution(*self.best, cut, restriction.multipliers())
         is_promising = self._is_promising(answer, values)

@@ -108,11 +108,11 @@ def sample(deviations: Vector, count: int, seed: int) -> ErrorSet:
 def planned(uncertainty: Uncertainty, model: Callable[[], Matrix], is_sample: bool) -> ErrorSet:
     """The protocol's shifts, or else the scenarios in ``model()``, which is matRad's table."""
     share = _largest_share(uncertainty)
-    if uncertainty.shift_mm:
-        found = along(["axes"], np.r_[uncertainty.shift_mm, 0, 0])
+    if shifts := uncertainty._model.shift_sizes(dict(uncertainty)):
+        found = along(["axes"], np.r_[shifts, 0, 0])
         found = replace(found, description=f"the planned {found.description}", is_planned_for=True)
     elif errors := _distinct(map(_listed, model())):
-        is_own = bool(uncertainty.scenarios) or not (share or uncertainty.lower)
+        is_own = uncertainty._model.reads_scenarios or not (share or uncertainty._model.keys)
         found = ErrorSet(errors, "the scenarios of pln.multScen", is_sample, is_own)
     elif share:
         return ErrorSet((Error(level=1.0),), "the planned dose error", is_planned_for=True)

@@ -1,7 +1,6 @@
 """What a dose on the CT grid makes of a protocol's goals."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,11 +10,12 @@ from matrad_invrob.goals.goal import Bound, Goal
 from matrad_invrob.matrad.exact_goals import exact_protocol
 from matrad_invrob.matrad.session.patient import Patient
 from matrad_invrob.monitor import quietly
-from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.resolved import ResolvedGoals
 from matrad_invrob.planning.statuses import missed_by, true_figure
 from matrad_invrob.protocol.model import Protocol, Uncertainty
 from matrad_invrob.study.evaluation.errors import Error
 from matrad_invrob.study.plans.wishes import wishes_of
+from matrad_invrob.uncertainty.base import Reach
 
 
 class Judge:
@@ -29,52 +29,50 @@ class Judge:
                 'The protocol has grid = "dose", but goals are judged here on the CT grid, as in '
                 "matRad's DVH. There a plan may miss them with no error at all."
             )
-        case, given = patient.case(0, self._reach), protocol.uncertainty
+        anatomy, given = patient.anatomy(), protocol.uncertainty
         protocol = protocol._changed(grid="ct")
         has_own = protocol.objectives or protocol.constraints
-        if protocol.goals or (not has_own and any(own.goals for own in case.structures)):
-            planned = replace(
-                case,
-                rbe=patient.rbe,
-                nonlinear_model=patient.nonlinear_model,
-                optimises_physical=patient.optimises_physical,
-            )
-            protocol = exact_protocol(planned, protocol)
-        protocol = protocol._changed(uncertainty=given).resolved(s.name for s in case.structures)
+        if protocol.goals or (not has_own and any(own.goals for own in anatomy.structures)):
+            protocol = exact_protocol(patient, protocol)
+        names = (structure.name for structure in anatomy.structures)
+        protocol = protocol._changed(uncertainty=given).resolved(names)
         self.uncertainty = protocol.uncertainty
         self._protocol = protocol._changed(uncertainty=Uncertainty())
-        self._problems = {0: Problem(case, self._protocol)}
+        self._phases = {0: self._resolved(0, self._protocol)}
         if typed:
             # Without objectives, whose names would make a bound a wish on them.
             with quietly():
-                bare = Problem(case, self._protocol._changed(objectives=()))
+                bare = self._resolved(0, self._protocol._changed(objectives=()))
             constraints = (*self._protocol.constraints, *wishes_of(bare, typed).constraints)
-            self._protocol, self._problems = self._protocol._changed(constraints=constraints), {}
+            self._protocol, self._phases = self._protocol._changed(constraints=constraints), {}
         self.protocol = self._protocol._changed(uncertainty=self.uncertainty)
 
     def leave_out_unreached(self, nominal: Vector) -> None:
         """If the protocol asks for it, pass over the voxels that get no dose with no error."""
         if self._protocol.unreachable == "ignore":
             self._reach = nominal
-            self._problems = {0: Problem(self._patient.case(0, nominal), self._protocol)}
+            self._phases = {0: self._resolved(0, self._protocol)}
 
-    def _problem(self, phase: int) -> Problem:
-        if phase not in self._problems:
+    def _resolved(self, phase: int, protocol: Protocol) -> ResolvedGoals:
+        reach = Reach("", None, np.abs(self._reach))
+        return ResolvedGoals.resolve(self._patient.anatomy(phase), protocol, lambda _: [reach])
+
+    def _in_phase(self, phase: int) -> ResolvedGoals:
+        if phase not in self._phases:
             with quietly():
-                case = self._patient.case(phase, self._reach)
-                self._problems[phase] = Problem(case, self._protocol)
-        return self._problems[phase]
+                self._phases[phase] = self._resolved(phase, self._protocol)
+        return self._phases[phase]
 
     def goals(self, phase: int = 0) -> list[Goal]:
         """The bounds, and then what the objectives are made of."""
-        return [goal for goal in self._problem(phase).goals if not goal.is_void]
+        return [goal for goal in self._in_phase(phase).goals if not goal.is_void]
 
     def structures(self, phase: int = 0) -> dict[str, Indices]:
         """The whole structures and regions, but for those that are empty in the first phase."""
         names = [*(own.name for own in self._patient.structures()), *self._protocol.regions]
-        first, problem = self._problem(0), self._problem(phase)
+        first, resolved = self._in_phase(0), self._in_phase(phase)
         names = [name for name in names if len(first.voxels(name, whole=True))]
-        return {name: problem.voxels(name, whole=True) for name in names}
+        return {name: resolved.voxels(name, whole=True) for name in names}
 
     def factors(self, structure: str, error: Error) -> list[float]:
         """The least and the most that the protocol's dose error makes of a dose."""
@@ -85,9 +83,9 @@ class Judge:
         """Each goal's true figure, and by how many Gy it is missed; NaN for an objective."""
         if not np.isfinite(dose).all():
             raise InputError(f"matRad's dose is not finite under {error.name(self.uncertainty)}.")
-        problem, figures, misses = self._problem(error.moved.phase), [], []
+        resolved, figures, misses = self._in_phase(error.moved.phase), [], []
         for goal in self.goals(error.moved.phase):
-            own = dose[problem.goal_voxels(goal)]
+            own = dose[resolved.regions.of(goal)]
             cases = [factor * own for factor in self.factors(goal.structure, error)]
             figures.append((max if is_upper(goal) else min)(true_figure(goal, c) for c in cases))
             if isinstance(goal, Bound):

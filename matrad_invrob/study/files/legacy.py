@@ -1,44 +1,81 @@
-"""Files from when every CT phase was judged on the contours of the nominal one."""
+"""What the files of earlier formats meant, where that differs from today's.
+
+Format 1 took dose-volume goals as tail means, and judged every CT phase on the nominal contours.
+Formats 1 and 2 left out the side of an EUD's distance that is not convex.
+"""
+
+import math
+from dataclasses import replace
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import warn
+from matrad_invrob.goals.measures import EudDistance
 from matrad_invrob.pareto.archive import Archive, Point
-from matrad_invrob.planning.problem import Problem
+from matrad_invrob.patient.case import Case
+from matrad_invrob.planning.convex import ConvexProblem
+from matrad_invrob.planning.problem import Problem, checksum
 from matrad_invrob.program.products import Products
+from matrad_invrob.protocol.file import parse_protocol
+from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.study.files.storage import StoredFile
 
-_CAUSE = "was computed on the contours of one CT phase, though they move. On each phase's own,"
+_MOVED = "was computed on the contours of one CT phase, though they move. On each phase's own,"
+_ONE_SIDED = "was computed with one side of the distance of an EUD. With both,"
 
 
-def is_outdated(stored: StoredFile, problem: Problem) -> bool:
-    """Whether a file that belongs to the case has levels that may not hold on moved contours."""
-    return stored.text("checksum") != problem.checksum and problem.moves
+def belongs(stated: str, case: Case, protocol: Protocol) -> bool:
+    """Whether a file with that checksum was computed for this case."""
+    return any(stated == checksum(case, protocol, with_motion) for with_motion in (True, False))
+
+
+def stored_protocol(stored: StoredFile) -> Protocol:
+    """A file's protocol, with the meaning that it had when the file was written."""
+    protocol = parse_protocol(stored.text("protocol"), f"the protocol in {stored.path.name}")
+    if stored.version == 1 and any(own.dose_volume for own in protocol.constraints):
+        return protocol._changed(tail_means=True)
+    return protocol
+
+
+def keeps_tail_means(stored: StoredFile) -> bool:
+    """Whether its tail means were no setting of the user's, and so stand when it is resumed."""
+    return stored.version == 1
+
+
+def outdated_by(stored: StoredFile, problem: Problem) -> str | None:
+    """Why a file that belongs to the case may state levels and objectives that do not hold."""
+    if stored.text("checksum") != problem.checksum and problem.moves:
+        return _MOVED
+    is_optimum = "value" in stored  # which had both sides
+    one_sided = (isinstance(g.measure, EudDistance) and not g.is_convex for g in problem.goals)
+    return _ONE_SIDED if stored.version < 3 and not is_optimum and any(one_sided) else None
 
 
 def rejudged_level(stored: StoredFile, problem: Problem, w: Vector, level: float) -> float:
     """The r that a stored plan really has, with a note."""
-    true = _level(problem, Products(w), level)
-    warn(f"{stored.path}: {_CAUSE} it holds to r = {true:.3g}; the file says {level:.3g}.")
+    true, cause = _level(problem, Products(w), level), outdated_by(stored, problem)
+    warn(f"{stored.path}: {cause} it holds to r = {true:.3g}; the file says {level:.3g}.")
     return true
 
 
-def rejudged_archive(stored: StoredFile, problem: Problem, archive: Archive) -> Archive:
+def rejudged_archive(stored: StoredFile, convex: ConvexProblem, archive: Archive) -> Archive:
     """A stored front's plans at the levels that they really have, with a note."""
-    points = []
+    points, problem = [], convex.problem
     for point in archive.points:
-        products = Products(point.x)
-        level = _level(problem, products, point.level)
-        points.append(Point.of(problem.program, products, level, point.weights))
+        level = _level(problem, products := Products(point.x), point.level)
+        points.append(Point.of(convex.program, products, level, point.weights))
     top, said = (max(point.level for point in each) for each in (points, archive.points))
+    invalid = sum(not problem.program.admits(point.x, 0.0) for point in points)
+    missing = f", and {invalid} miss a bound with no error" if invalid else ""
     warn(
-        f"{stored.path}: {_CAUSE} its plans hold up to r = {top:.3g}; the file says {said:.3g}. "
-        "Its gap is not proved. Compute the front again."
+        f"{stored.path}: {outdated_by(stored, problem)} its plans hold up to r = {top:.3g}"
+        f"{missing}; the file says {said:.3g}. Its gap is not proved. Compute the front again."
     )
-    # Only with no error are the two programs the same, so only those cuts still prove anything.
+    # With no error today's program is the same or stricter, so those cuts still hold.
     cuts = [cut for cut in archive.cuts if cut.level == 0]
-    return Archive(archive.ratio, points, cuts, top)
+    begun = Archive(archive.ratio) if problem.moves else archive
+    return replace(begun, points=points, cuts=cuts, top=top, ranges=None, gap=math.inf)
 
 
 def _level(problem: Problem, products: Products, stated: float) -> float:
-    # Weights that miss a bound with no error are refused later, as those of a changed file.
+    # Weights that miss a bound with no error are refused when they are picked.
     return min(stated, problem.program.project(products, stated) or 0.0)

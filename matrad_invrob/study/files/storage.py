@@ -15,11 +15,13 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, atomic_write
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.pareto.archive import Archive, Point
+from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.voxel_selection import VoxelSelection
+from matrad_invrob.planning.voxel_selection import VoxelSelection, kept_count
+from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.program.proofs.cuts import Cut
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def header(kind: str, problem: Problem) -> dict[str, Any]:
@@ -100,10 +102,13 @@ def archive_variables(archive: Archive, prefix: str = "search") -> dict[str, Any
     return named
 
 
-def kept_variables(kept: VoxelSelection | None) -> dict[str, Any]:
-    """The voxels that were chosen for the dose-volume bounds."""
-    masks = [mask.ravel() for mask in (kept or {}).values()]
-    return {"keptVoxels": np.packbits(np.concatenate(masks))[None, :]} if masks else {}
+def approximation_variables(convex: ConvexProblem) -> dict[str, Any]:
+    """The voxels that keep the dose-volume bounds, and where other goals were linearised."""
+    masks = [mask.ravel() for mask in convex.selection.values()]
+    variables = {"keptVoxels": np.packbits(np.concatenate(masks))[None, :]} if masks else {}
+    if convex.linearised and convex.point:
+        return variables | {"linearisedAt": np.r_[convex.point.products.x, convex.point.level]}
+    return variables
 
 
 class StoredFile:
@@ -162,10 +167,17 @@ class StoredFile:
             raise self.damaged(name)
         return float(value)
 
-    def kept(self, shapes: Mapping[int, tuple[int, int, int]]) -> VoxelSelection:
-        """The chosen voxels of bounds with so many spreads, voxels and voxels to keep."""
-        if not shapes:
-            return {}
+    def convex(self, problem: Problem) -> ConvexProblem:
+        """The convex problem that a front is of."""
+        point, ranked = None, ConvexProblem(problem).ranked
+        if "linearisedAt" in self:
+            stored = self.vector("linearisedAt", problem.case.dose.shape[1] + 1)
+            point = LinearisationPoint(Products(stored[:-1]), float(stored[-1]))
+        shapes = {k: (len(t.perturbations), len(t), kept_count(t)) for k, t in ranked.items()}
+        return ConvexProblem(problem, point, self._selection(shapes) if shapes else {})
+
+    def _selection(self, shapes: Mapping[int, tuple[int, int, int]]) -> VoxelSelection:
+        """The voxels of bounds with so many scenarios, voxels and voxels to keep."""
         sizes = [perturbations * voxels for perturbations, voxels, _ in shapes.values()]
         bits = np.unpackbits(self.vector("keptVoxels", -(-sum(sizes) // 8)).astype(np.uint8)) > 0
         kept = {}
@@ -213,7 +225,7 @@ class StoredFile:
         if self.version > 1:
             highest_levels = self.vector(f"{prefix}Reaches", len(levels))
             squares = self.vector(f"{prefix}CutSquares", len(terms))
-            self._limits_and_own(archive, prefix, count, len(levels))
+            self._limits_and_optima(archive, prefix, count, len(levels))
         for p, level in enumerate(levels):
             profile = profiles[:, p].reshape(3, count)
             point = Point(
@@ -227,7 +239,7 @@ class StoredFile:
             archive.cuts.append(Cut(float(row[0]), float(row[1]), *parts, bool(row[2]), squared))
         return archive
 
-    def _limits_and_own(self, archive: Archive, prefix: str, count: int, plans: int) -> None:
+    def _limits_and_optima(self, archive: Archive, prefix: str, count: int, plans: int) -> None:
         edges, own = self.matrix(f"{prefix}Edges", -1, count), self.vector(f"{prefix}Own", -1) - 1
         home = self.vector(f"{prefix}Home", 1, finite=False) - 1
         if len(edges) not in (0, count) or np.any(edges <= 0):

@@ -14,8 +14,9 @@ from matrad_invrob.pareto.navigation.mixing import Mixer
 from matrad_invrob.pareto.navigation.true_mixes import TrueMixes
 from matrad_invrob.pareto.search.methods import Options
 from matrad_invrob.patient.case import Case
-from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.voxel_selection import CHOSEN
+from matrad_invrob.planning.convex import ConvexProblem
+from matrad_invrob.planning.preferences import Preference, preference_of
+from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set.solver import Solver
@@ -32,8 +33,9 @@ class Front:
     Fronts come from ``compute_front`` and ``load_front``.
     """
 
-    def __init__(self, problem: Problem, archive: Archive, options: Options) -> None:
-        self._problem, self._archive, self._options = problem, archive, options
+    def __init__(self, convex: ConvexProblem, archive: Archive, options: Options) -> None:
+        self._convex, self._problem = convex, convex.problem
+        self._archive, self._options = archive, options
 
     def __len__(self) -> int:
         return len(self._archive.points)
@@ -54,8 +56,16 @@ class Front:
     @property
     def objectives(self) -> Matrix:
         """Gy for the whole course and never negated, objectives x plans."""
-        values = np.column_stack([point.values for point in self._archive.points])
+        values = np.column_stack(
+            [self._written(p.x, p.level, p.values) for p in self._archive.points]
+        )
         return self._problem.signs[:, None] * values[: len(self._problem.axes)] + 0.0
+
+    def _written(self, w: Vector, level: float, searched: Vector) -> Vector:
+        """A plan's objectives as they are written, given those of the convex problem."""
+        if all(goal.is_convex for axis in self._problem.axes for goal in axis.counted):
+            return searched
+        return self._problem.program.values(Products(w), level)
 
     @property
     def objective_names(self) -> tuple[str, ...]:
@@ -70,7 +80,7 @@ class Front:
     @property
     def gap_scope(self) -> str:
         """What the gap is proved for, where that is less than all plans; otherwise empty."""
-        scopes = [CHOSEN] if self._problem.kept else []
+        scopes = [self._convex.scope] if self._convex.scope else []
         if self._archive.edges is not None:
             scopes.append(f"for trade-offs within a factor of {self.protocol.tradeoff_limit:g}")
         return " and ".join(scopes)
@@ -114,6 +124,10 @@ class Front:
         return Mixer(self._archive)
 
     @cached_property
+    def _preference(self) -> Preference:
+        return preference_of(self._problem, self._mixer.scales)
+
+    @cached_property
     def _price(self) -> Price | None:
         return price_of(self._problem, self._archive)
 
@@ -136,7 +150,10 @@ class Front:
         columns = []
         for level in map(level_of, levels):
             shares = mixer.nearest(level, free, reference)
-            columns.append(free * np.nan if shares is None else mixer.table(level) @ shares)
+            if shares is None:
+                columns.append(free * np.nan)
+            else:
+                columns.append(self._written(mixer.x(shares), level, mixer.table(level) @ shares))
         return signs[:, None] * np.reshape(columns, (-1, len(free))).T[: len(signs)] + 0.0
 
     def pick(
@@ -177,8 +194,8 @@ class Front:
             shares = mixer.balanced(chosen, limits)
         if chosen is None or shares is None:
             chosen = level or 0.0
-            shares = true_mix(self._problem, mixer, chosen, limits)
-        return checked_plan(self._problem, mixer.x(shares), chosen, mixer.scales, limits)
+            shares = true_mix(self._convex, mixer, chosen, limits)
+        return checked_plan(self._problem, self._preference, mixer.x(shares), chosen, limits)
 
     def _pick_relaxed(self, level: float | None, limits: Vector) -> Plan:
         if self._archive.relaxed is None:
@@ -189,11 +206,11 @@ class Front:
         ideal = np.r_[mixer.ideal[:-1], mixer.ideal[-1] if level is None else np.inf]
         shares = mixer.nearest(0.0, wishes, ideal)
         if shares is None:
-            mixes = TrueMixes(self._problem.program, self._mixer)
+            mixes = TrueMixes(self._convex.program, self._mixer)
             raise InfeasibleError(what_can_be(mixes, self._problem.axes, level or 0, limits))
         r_relaxed = -float(mixer.table(0.0)[-1] @ shares) + 0.0
         w = self._mixer.x(shares)
-        return checked_plan(self._problem, w, 0.0, self._mixer.scales, limits, r_relaxed)
+        return checked_plan(self._problem, self._preference, w, 0.0, limits, r_relaxed)
 
     def save(self, path: PathLike) -> None:
         """Write a MAT file that MATLAB, Octave and SciPy load."""
@@ -209,5 +226,5 @@ class Front:
         }
         if self.r_relaxed is not None:
             variables["rRelaxed"] = self.r_relaxed
-        variables |= storage.kept_variables(self._problem.kept)
+        variables |= storage.approximation_variables(self._convex)
         storage.write(path, variables | storage.archive_variables(self._archive))

@@ -1,6 +1,9 @@
-"""The user's own plans on a front: the optimum of the penalised sum, at a few levels."""
+"""The penalty optima on a front: the plans with the least penalised sum, at a few levels."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,25 +12,31 @@ from matrad_invrob.monitor import quietly, stage
 from matrad_invrob.pareto.archive import Point
 from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import NoFeasibleLevelError
-from matrad_invrob.planning.penalty import slopes
+from matrad_invrob.planning import OPTIMUM_TOLERANCE
+from matrad_invrob.planning.convex import ConvexProblem
+from matrad_invrob.planning.preferences import preference_of
+from matrad_invrob.planning.preferences.penalised_sum import penalised_sum, slopes
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.sum_search import SumSearch
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.products import Products
-from matrad_invrob.study import OPTIMUM_TOLERANCE
+from matrad_invrob.solvers.sequential import Found
+from matrad_invrob.solvers.working_set.selection import Hint
 from matrad_invrob.study.plans.optimum import as_marked
-from matrad_invrob.study.plans.sums import least_sum
+from matrad_invrob.uncertainty.aggregation import MODES
 
 LEVELS = (0.0, 0.25, 0.5, 1.0)
 
 
-def seed(problem: Problem, search: Search) -> None:
-    """Store the own plans that are not there yet, and centre any limit on trade-offs on them."""
-    archive = search.archive
-    if problem.is_penalised and archive.ranges is None:
-        for level in LEVELS[len(archive.optima) :]:
-            if level > archive.ceiling or not _add_level(problem, search, level):
-                break
-        if archive.default is None:
-            archive.default = _home(problem, search)
+def seed(convex: ConvexProblem, search: Search) -> None:
+    """Store the optima that are not there yet, and centre any limit on trade-offs on them."""
+    archive, problem = search.archive, convex.problem
+    for level in LEVELS[len(archive.optima) :] if archive.ranges is None else ():
+        total = preference_of(problem).total(problem, level)
+        if total is None or level > archive.ceiling or not _add_level(convex, total, search, level):
+            break
+    if archive.optima and archive.default is None and archive.ranges is None:
+        archive.default = _default(problem, search)
     limit = problem.protocol.tradeoff_limit
     if limit and np.isfinite(limit) and len(problem.axes) > 1 and archive.ranges is None:
         centre = np.ones(len(problem.axes))
@@ -36,11 +45,19 @@ def seed(problem: Problem, search: Search) -> None:
         archive.limit(centre, limit)
 
 
-def _add_level(problem: Problem, search: Search, level: float) -> bool:
-    archive = search.archive
+def _least(descent: SumSearch, search: Search, hints: Sequence[Hint]) -> Found[Any] | None:
+    least = descent.find(OPTIMUM_TOLERANCE, hints)
+    if least and descent.stop:
+        search.hold(least.x, descent.wanted)
+        raise descent.stop
+    return least
+
+
+def _add_level(convex: ConvexProblem, total: Function, search: Search, level: float) -> bool:
+    archive, problem = search.archive, convex.problem
     hints = [(point.x, point.level) for point in archive.points[-1:]] or search.hints
     with stage(search.words(level)):
-        least = least_sum(problem, level, True, OPTIMUM_TOLERANCE, search.solver, hints)
+        least = _least(SumSearch(problem, total, search.solver, level, convex), search, hints)
     if least is None and level == 0:
         raise NoFeasibleLevelError("no point keeps all constraints, even at r = 0.")
     if least is None:
@@ -58,43 +75,25 @@ def _store(problem: Problem, search: Search, products: Products, level: float) -
     return len(search.archive.points) - 1
 
 
-def _home(problem: Problem, search: Search) -> int:
+def _default(problem: Problem, search: Search) -> int:
     """The stored plan that ``optimize`` gives, which is solved for if it is none of the others."""
-    own = search.archive.optima
+    optima, wishes = search.archive.optima, problem.goals[len(problem.bounds) :]
     with quietly():
         protocol, level = as_marked(problem.case, problem.protocol)
-        is_same = protocol == problem.protocol and _all_marked(problem)
-        is_plain = all(b.is_convex and b.mode in ("none", "OWC") for b in problem.bounds)
-        if is_plain and (level == 0 or (is_same and len(own) == len(LEVELS))):
-            return own[LEVELS.index(level)]
-        last = search.archive.points[own[-1 if level else 0]]
-        try:
-            marked, hints = Problem(problem.case, protocol), [(last.x, last.level)]
-            least = least_sum(marked, level, False, OPTIMUM_TOLERANCE, search.solver, hints, True)
-            if least and least.is_interrupted:
-                raise KeyboardInterrupt
-        except InvRobError:
-            least = None
+        is_same = protocol == problem.protocol and all(MODES[g.mode].is_marked for g in wishes)
+        is_plain = all(MODES[bound.mode].is_worst_case for bound in problem.bounds)
+        if is_plain and (level == 0 or (is_same and len(optima) == len(LEVELS))):
+            return optima[LEVELS.index(level)]
+        last, least = search.archive.points[optima[-1 if level else 0]], None
+        with suppress(InvRobError):
+            marked = replace(Problem.of(problem.case, protocol), marked_at=level)
+            descent = SumSearch(marked, penalised_sum(marked, level, False), search.solver, level)
+            least = _least(descent, search, [(last.x, last.level)])
     holds = None if least is None else search.program.project(products := Products(least.x), level)
     if holds is None:
         warn(
             "The plan of optimize reads the bounds as cst marks them, and misses them as the front "
             "reads them. The front opens at its own optimum for r = 0 instead."
         )
-        return own[0]
+        return optima[0]
     return _store(problem, search, products, min(holds, level))
-
-
-def _all_marked(problem: Problem) -> bool:
-    goals = [goal for axis in problem.axes for goal in axis.counted]
-    return all(goal.mode != "none" for goal in goals)
-
-
-def warn_of_convex_sides(problem: Problem) -> None:
-    """Say which goals the front takes only a part of."""
-    for goal in problem.goals:
-        if not goal.is_convex:
-            warn(
-                f"{goal.label} is not convex, so the front keeps its convex side: "
-                f"{goal.structure} {goal.measure.convex(goal.upper)}. optimize takes it whole."
-            )

@@ -1,14 +1,16 @@
-"""What planning for robustness buys: the user's own plans, with no error and under the full one."""
+"""What planning for robustness buys: the penalty optima, with no error and under the full one."""
 
 from dataclasses import dataclass
+
+import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.goals.dvh import dose_at_volume
 from matrad_invrob.pareto.archive import Archive
+from matrad_invrob.planning.preferences.penalised_sum import penalised_sum
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import dose_cases
 from matrad_invrob.program.products import Products
-from matrad_invrob.study.plans.sums import value_of
 
 _NEXT_TO_NOTHING = 0.05  # of the objective under the full error: 2.5 % of a root mean square
 _FELT_GY = 0.1  # what clinical goals are rounded to
@@ -24,14 +26,17 @@ class Price:
 
 
 def price_of(problem: Problem, archive: Archive) -> Price | None:
-    """The price of robustness, if the front has own plans for more than one level."""
+    """The price of robustness, if the front has penalty optima for more than one level."""
     points = [archive.points[number] for number in archive.optima]
     if len(points) < 2 or problem.program.has_certain_objectives:
         return None
-    sums = [(value_of(problem, p.x, 0.0, True), value_of(problem, p.x, 1.0, True)) for p in points]
+    totals, sums, values = [penalised_sum(problem, level) for level in (0.0, 1.0)], [], []
+    for products in (Products(point.x) for point in points):
+        sums.append((totals[0].value(products, 0.0), totals[1].value(products, 1.0)))
+        values.append(np.array([problem.program.values(products, level) for level in (0.0, 1.0)]))
     figures = {"matRad's objective": sums}
     for number, (axis, sign) in enumerate(zip(problem.axes, problem.signs, strict=True)):
-        ends = (sign * point.profile[::2, number] for point in points)
+        ends = (sign * own[:, number] for own in values)
         figures[f"{axis.name} (Gy)"] = [(float(none), float(full)) for none, full in ends]
     goals = (goal for goal in problem.goals if goal.guards(-1))
     for name in dict.fromkeys(g.structure for g in goals if problem.regions.is_target(g.structure)):
@@ -49,7 +54,7 @@ def price_of(problem: Problem, archive: Archive) -> Price | None:
         )
     elif naive - robust <= _NEXT_TO_NOTHING * abs(naive):
         verdict = f"Planning for r gains next to nothing here: {change}."
-        if len(problem.model.extremes[1]) == 1 and not problem.protocol.uncertainty.scenarios:
+        if not problem.model.is_geometric:
             verdict += (
                 " Robustness pays against setup and range errors, which need scenarios in dij"
                 " or, for photons, shift_mm."

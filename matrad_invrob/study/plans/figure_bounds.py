@@ -3,13 +3,12 @@
 import re
 from collections.abc import Iterator
 from dataclasses import fields
-from functools import cache
 from typing import Any
 
 from matrad_invrob.errors import InputError, suggestion
 from matrad_invrob.goals.measures import MEASURES, Measure
 from matrad_invrob.names import matching
-from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.resolved import ResolvedGoals
 from matrad_invrob.protocol.goals import Constraint, bounds_of
 from matrad_invrob.values import PlacedError, short, shown
 
@@ -18,7 +17,9 @@ _NUMBER = re.compile(r"(-?(?:\d+(?:[.,]\d+)?|\.\d+))\s*(%|c?gy)?", re.I)
 _EXAMPLES = {"threshold": 45.0, "volume": 2.0, "exponent": 8.0}
 
 
-def constraint_of(problem: Problem, name: str, upper: bool | None, limit: object) -> Constraint:
+def constraint_of(
+    problem: ResolvedGoals, name: str, upper: bool | None, limit: object
+) -> Constraint:
     """The bound on a figure such as "Cord max", over the whole structure or region.
 
     Without a side, it is the convex one or, where both are, "at most" outside the targets.
@@ -63,9 +64,12 @@ def _convex(structure: str, figure: str, upper: bool, limit: object) -> Constrai
     return constraint if all(bound.dose_volume or bound.is_convex for bound in bounds) else None
 
 
-def _split(problem: Problem, name: str) -> tuple[str, str]:
+def _split(problem: ResolvedGoals, name: str) -> tuple[str, str]:
     """The structure and the figure. Names may hold spaces, so the longest known one wins."""
-    known = [*(structure.name for structure in problem.case.structures), *problem.protocol.regions]
+    known = [
+        *(structure.name for structure in problem.regions.anatomy.structures),
+        *problem.protocol.regions,
+    ]
     gaps = reversed(list(re.finditer(r"\s+", name)))
     splits = [(name[: gap.start()], name[gap.end() :]) for gap in gaps]
     readable = [(own, figure) for own, figure in splits if _is_figure(figure)]
@@ -112,7 +116,6 @@ def _examples() -> Iterator[Measure]:
             yield kind(**{key: _EXAMPLES.get(key, 101.0 + k) for k, key in keys})
 
 
-@cache
 def _spellings() -> dict[tuple[str, int], tuple[type[Measure], list[str]]]:
     """Each kind, as it prints itself and by its words, with the fields that its numbers fill."""
     found = {}

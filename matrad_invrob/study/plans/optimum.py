@@ -1,33 +1,35 @@
 """One plan: the one that minimises matRad's own objective."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InfeasibleError, InputError, warn
-from matrad_invrob.goals.goal import Bound, Goal
 from matrad_invrob.matrad.exact_goals import exact_protocol
 from matrad_invrob.matrad.goals import DEFAULT_RELATIVE
 from matrad_invrob.monitor import Monitor, stage
 from matrad_invrob.patient.case import Case
+from matrad_invrob.planning import OPTIMUM_TOLERANCE
 from matrad_invrob.planning.advice.diagnosis import explain_infeasible
+from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.memory import check_memory
+from matrad_invrob.planning.preferences.penalised_sum import MarkedSum, is_covered
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import warn_of_ct_grid
+from matrad_invrob.planning.sum_search import SumSearch
 from matrad_invrob.planning.voxel_selection import CHOSEN
-from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.protocol.model import Protocol, Uncertainty
 from matrad_invrob.solvers.backends import backend_named
-from matrad_invrob.solvers.working_set.solver import Solver
-from matrad_invrob.study import OPTIMUM_TOLERANCE
+from matrad_invrob.solvers.working_set.solver import Solver, cause_of
 from matrad_invrob.study.plans.plan import Plan, checked_plan, handed_out
-from matrad_invrob.study.plans.sums import least_sum, value_of
 from matrad_invrob.study.plans.wishes import level_of
+from matrad_invrob.uncertainty.aggregation import MODES
 
 _SMALLEST_TOLERANCE = 1e-6
+_CERTAIN = {"nominal": True, "delta": 0.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,33 +41,28 @@ class Optimum(Plan):
     convex and the optimum is a local one.
     """
 
+    _preference: MarkedSum = field(repr=False)
     value: float
     lower_bound: float | None
-    _all_count: bool
-    stopped_by: str | None = None  # "interrupt" after Ctrl-C. Not stored.
+    stopped_by: str | None = None  # "interrupt" or "solver". Not stored.
 
     @property
     def gap_scope(self) -> str:
         """What ``lower_bound`` is proved for, where that is less than all plans; or empty."""
-        return CHOSEN if self._problem.ranked and self.lower_bound is not None else ""
+        return "" if self._problem.has_convex_bounds or self.lower_bound is None else CHOSEN
 
     @property
     def covered(self) -> tuple[str, ...]:
         """The goals that ``r`` covers. The others count with no error."""
-
-        def is_covered(goal: Goal) -> bool:
-            if isinstance(goal, Bound):
-                return not goal.nominal
-            return goal.mode != "none" or (self._all_count and not goal.measure.is_mean)
-
-        return tuple(goal.label for goal in self._problem.goals if self.r and is_covered(goal))
+        goals = self._problem.goals if self.r else []
+        return tuple(goal.label for goal in goals if is_covered(goal, self._preference.all_count))
 
     def _variables(self) -> dict[str, Any]:
         return super()._variables() | {
             "value": self.value,
             "lowerBound": np.nan if self.lower_bound is None else self.lower_bound,
             "gapScope": self.gap_scope,
-            "allGoalsCount": float(self._all_count),
+            "allGoalsCount": float(self._preference.all_count),
             "covered": np.array(self.covered, dtype=object).reshape(-1, 1),
         }
 
@@ -102,35 +99,37 @@ def optimize(
         protocol, level = as_marked(case, protocol)
     else:
         protocol, level = with_errors(case, protocol), level_of(robustness)
-    problem = Problem(case, protocol)
+    problem = replace(Problem.of(case, protocol), marked_at=level)
     check_memory(problem, "exact", memory_limit)
-    chosen, all_count = Solver(backend_named(solver)), robustness is not None
+    preference = MarkedSum(np.ones(len(problem.program.objectives)), robustness is not None)
+    search = SumSearch(
+        problem, preference.total(problem, level), Solver(backend_named(solver)), level
+    )
     with Monitor(progress), stage("optimising"):
-        least = least_sum(problem, level, all_count, tolerance, chosen, (), True)
-    if least is None:
-        marked = problem.choosing(LinearisationPoint(Products(problem.program.typical), level))
-        raise InfeasibleError(explain_infeasible(marked, chosen, level))
-    if least.is_interrupted:
-        warn("Interrupted. This plan is valid, but may be far from the optimum.")
-    elif least.lower_bound is None:
+        best = search.find(tolerance)
+    if best is None:
+        raise InfeasibleError(explain_infeasible(ConvexProblem(problem), search.solver, level))
+    stopped_by, reason = cause_of(search.stop) if search.stop else (None, "")
+    if stopped_by:
+        warn(f"{reason} This plan is valid, but may be far from the optimum.")
+    elif best.form is None:
         warn(
             "Not all goals are convex as they are marked. They follow matRad's formula, so this "
             "optimum is a local one, with no proof of its distance from the best."
         )
     if protocol.grid == "dose":
-        warn_of_ct_grid(problem, least.x[:, None])
-    plan = checked_optimum(problem, least.x, level, all_count, least.lower_bound)
-    return handed_out(replace(plan, stopped_by="interrupt" if least.is_interrupted else None))
+        warn_of_ct_grid(problem, best.x[:, None])
+    plan = checked_optimum(problem, preference, best.x, level, best.form)
+    return handed_out(replace(plan, stopped_by=stopped_by))
 
 
 def checked_optimum(
-    problem: Problem, w: Vector, level: float, all_count: bool, lower_bound: float | None
+    problem: Problem, preference: MarkedSum, w: Vector, level: float, lower_bound: float | None
 ) -> Optimum:
-    """The optimum for weights that should hold at that level, with the bounds as marked."""
-    problem = problem.choosing(LinearisationPoint(Products(w), level))
-    plan = checked_plan(problem, w, level, np.ones(len(problem.program.objectives)))
-    value = value_of(problem, plan.w, level, all_count)
-    return Optimum(**vars(plan), value=value, lower_bound=lower_bound, _all_count=all_count)
+    """The optimum for weights that should hold at the level that the problem is marked at."""
+    plan = checked_plan(problem, preference, w, level)
+    value = preference.stated_value(problem, plan.w, level)
+    return Optimum(**vars(plan), value=value, lower_bound=lower_bound)
 
 
 def with_errors(case: Case, protocol: Protocol) -> Protocol:
@@ -146,7 +145,7 @@ def with_errors(case: Case, protocol: Protocol) -> Protocol:
 def as_marked(case: Case, protocol: Protocol) -> tuple[Protocol, float]:
     """The protocol and the level under which each goal counts as matRad would count it."""
     goals = [*protocol.bounds(), *(goal for axis in protocol.aims() for goal in axis.counted)]
-    is_marked = any(goal.mode != "none" for goal in goals)
+    is_marked = any(MODES[goal.mode].is_marked for goal in goals)
     scenarios = Uncertainty(scenarios="each")
     if is_marked and not case.scenarios:
         warn("Some goals are marked robust, but dij has one scenario. The plan is nominal.")
@@ -155,7 +154,7 @@ def as_marked(case: Case, protocol: Protocol) -> tuple[Protocol, float]:
     if not (is_marked and case.scenarios):
         return protocol, 0.0
     constraints = [
-        own.model_copy(update={"nominal": True, "delta": 0.0}) if own.robustness == "none" else own
+        own if MODES[own.robustness].is_marked else own.model_copy(update=_CERTAIN)
         for own in protocol.constraints
     ]
     return protocol._changed(uncertainty=scenarios, constraints=constraints), 1.0

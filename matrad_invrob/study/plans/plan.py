@@ -3,30 +3,40 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from matrad_invrob.arrays import Vector
+from matrad_invrob.delivery.deliver import deliver
+from matrad_invrob.delivery.rounds import Rounds
+from matrad_invrob.delivery.segments import Segments
+from matrad_invrob.delivery.spots import Spots
 from matrad_invrob.errors import InputError, SolverError, warn
 from matrad_invrob.files import PathLike
 from matrad_invrob.goals.dvh import cumulative_dvh, indicators
 from matrad_invrob.monitor import Monitor, stage
 from matrad_invrob.pareto.optimality import Verdict, check_optimality, reoptimize
+from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
+from matrad_invrob.planning.preferences import Preference
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.statuses import GoalStatus, dose_cases, goal_statuses, limiting
-from matrad_invrob.planning.voxel_selection import CHOSEN
+from matrad_invrob.planning.statuses import (
+    GoalStatus,
+    dose_cases,
+    goal_statuses,
+    limiting,
+    warn_of_ct_grid,
+)
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.files import storage
 
-if TYPE_CHECKING:
-    from matrad_invrob.study.plans.deliverable import Deliverable
-
 _LEVEL_ROUNDING = 1e-4  # by how much a mix's level may fall short through its shares' rounding
+_GY_ROUNDING = 1e-5
+_OF_THE_FLUENCE = "w r objectives scales rRelaxed value lowerBound allGoalsCount"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +53,7 @@ class Plan:
     objectives: Vector
     r_relaxed: float | None
     _problem: Problem = field(repr=False)
-    _scales: Vector = field(repr=False)
+    _preference: Preference = field(repr=False)
 
     @property
     def objective_names(self) -> tuple[str, ...]:
@@ -93,32 +103,30 @@ class Plan:
 
     def check(self, solver: str = "interior") -> Verdict:
         """Prove how far from optimal the plan is; the verdict's epsilon is in Gy."""
-        (program, level), chosen = self._convex(), Solver(backend_named(solver))
-        with stage("proving how far from optimal the plan is"):
-            verdict = check_optimality(program, self.w, level, chosen, self.r_relaxed)
-        if not self._problem.ranked:
-            return verdict
-        return replace(
-            verdict, reason=f"{verdict.reason} That is proved at r = {level:g}, {CHOSEN}."
-        )
+        (convex, level), chosen = self._convex(), Solver(backend_named(solver))
+        return verdict_of(convex, self.w, level, chosen, self.r_relaxed)
 
-    def _convex(self) -> tuple[Program, float]:
-        """The program for the plan's own choice of voxels, and the level that it holds at there."""
-        problem = self._problem.keeping_as(products := Products(self.w), self.r)
-        level = problem.level_of(products, self.r) if problem.kept else self.r
+    def _convex(self) -> tuple[ConvexProblem, float]:
+        """The convex problem at the plan, and the level that the plan holds at there."""
+        convex = ConvexProblem.at(self._problem, products := Products(self.w), self.r)
+        level = self.r if self._problem.has_convex_bounds else convex.level_of(products, self.r)
         if level is None:
             raise SolverError(
-                "the plan keeps a dose-volume goal with no room, so it cannot be solved from."
+                "the plan keeps a non-convex goal with no room, so it cannot be solved from."
             )
-        return problem.program, level
+        return convex, level
 
     def reoptimize(self, solver: str = "interior") -> "Plan":
         """An efficient plan of the same level that is no worse in any objective."""
-        program, chosen = self._convex()[0], Solver(backend_named(solver))
+        program, written = self._convex()[0].program, self._problem.program
         with stage("re-optimising"):
-            w = reoptimize(program, self.w, self.r, self._scales, chosen)
-        limits = program.values(Products(self.w), self.r)
-        return checked_plan(self._problem, w, self.r, self._scales, limits, self.r_relaxed)
+            w = reoptimize(
+                program, self.w, self.r, self._preference.scales, Solver(backend_named(solver))
+            )
+        limits = written.values(Products(self.w), self.r)
+        if np.any(written.values(Products(w), self.r) > limits + _GY_ROUNDING):
+            w = self.w  # only its stand-ins were no worse
+        return checked_plan(self._problem, self._preference, w, self.r, limits, self.r_relaxed)
 
     def deliver(
         self,
@@ -137,12 +145,17 @@ class Plan:
         turns weights into monitor units. For particles, each spot is 0 or at least ``min_weight``,
         by default from dij.minMU. If r cannot be kept, the result has the r that holds.
         """
-        from matrad_invrob.study.plans.delivering import deliver
-
+        problem, source = self._problem, self._fluence
+        options = segments, min_weight, min_segment_weight, max_total_weight, mu_per_weight
         with Monitor(progress):
-            return deliver(
-                self, segments, min_weight, min_segment_weight, max_total_weight, mu_per_weight
-            )
+            made = deliver(Rounds(problem, source._preference, source.w, source.r), *options)
+        if problem.protocol.grid == "dose":
+            warn_of_ct_grid(problem, made[0][:, None])
+        return handed_out(checked_deliverable(source, *made))
+
+    @property
+    def _fluence(self) -> "Plan":
+        return self
 
     def save(self, path: PathLike) -> None:
         """Write a MAT file that MATLAB, Octave and SciPy load."""
@@ -154,13 +167,87 @@ class Plan:
             "r": self.r,
             "objectives": self.objectives.reshape(-1, 1),
             "robustness": self.robustness,
-            "scales": self._scales,
+            "scales": self._preference.scales,
             "highestDose": self.hot_spot.dose,
             "hotSpot": str(self.hot_spot),
             "hotSpotWarning": self.hot_spot.warning or "",
             "rbe": self._problem.case.rbe,
         }
         return variables | ({} if self.r_relaxed is None else {"rRelaxed": self.r_relaxed})
+
+
+@dataclass(frozen=True, eq=False)
+class Deliverable(Plan):
+    """The plan that ``Plan.deliver`` gives. ``w`` is what its ``segments`` or ``spots`` deliver.
+
+    ``fluence`` is the plan that it was made from, whose ``r`` may be higher.
+    """
+
+    fluence: Plan = field(repr=False)
+    segments: Segments | None = field(repr=False)
+    spots: Spots | None = field(repr=False)
+
+    @property
+    def cost(self) -> Vector:
+        """The Gy that each objective gave up for delivery, at the r that both plans have."""
+        program, level = self._problem.program, min(self.r, self.fluence.r)
+        own, free = (program.values(Products(plan.w), level) for plan in (self, self.fluence))
+        return (own - free)[: len(self.objectives)] + 0.0
+
+    @property
+    def loss(self) -> Vector:
+        """The same, as shares of the ranges on the front.
+
+        A plan of ``optimize`` has no front, so for it they are shares of its own objectives.
+        """
+        return self._preference.shares(self.cost, self.fluence.objectives)
+
+    @property
+    def value(self) -> float | None:
+        """matRad's objective, if the plan comes from ``optimize``."""
+        return self._preference.stated_value(self._problem, self.w, self.r)
+
+    @property
+    def _fluence(self) -> Plan:
+        return self.fluence
+
+    def _variables(self) -> dict[str, Any]:
+        source = self.fluence._variables()
+        variables = super()._variables() | {
+            fluence_name(name): source[name] for name in _OF_THE_FLUENCE.split() if name in source
+        }
+        variables |= {"deliveryCost": self.cost[:, None], "deliveryLoss": self.loss[:, None]}
+        if self.value is not None:
+            variables["value"] = self.value
+        if self.spots is not None:
+            return variables | {"leastSpotWeight": self.spots.least_weight[:, None]}
+        assert self.segments is not None
+        return variables | {
+            "segmentBeam": self.segments.beam + 1.0,
+            "segmentWeight": self.segments.weight,
+            "segmentMU": self.segments.monitor_units,
+            "muPerWeight": self.segments.mu_per_weight,
+            "leafPairZ": self.segments.pair_z[:, None],
+            "leftLeaf": self.segments.left,
+            "rightLeaf": self.segments.right,
+        }
+
+
+def fluence_name(name: str) -> str:
+    """What a deliverable plan's file calls a variable of the fluence plan."""
+    return f"fluence{name[0].upper()}{name[1:]}"
+
+
+def checked_deliverable(
+    source: Plan, w: Vector, least: float, form: Segments | Spots
+) -> Deliverable:
+    """The plan for weights that should hold at level ``least``, with its true r."""
+    problem, preference, products = source._problem, source._preference, Products(w)
+    level, values = stated_level(
+        problem, preference, products, least, problem.program.values(products, least)
+    )
+    forms = (form, None) if isinstance(form, Segments) else (None, form)
+    return Deliverable(w, level, values, None, problem, preference, source, *forms)
 
 
 _Plan = TypeVar("_Plan", bound=Plan)
@@ -173,41 +260,53 @@ def handed_out(plan: _Plan) -> _Plan:
     return plan
 
 
+def verdict_of(
+    convex: ConvexProblem, w: Vector, level: float, solver: Solver, r_relaxed: float | None
+) -> Verdict:
+    """How far from optimal a plan is, with the scope of that proof."""
+    with stage("proving how far from optimal the plan is"):
+        verdict = check_optimality(convex.program, w, level, solver, r_relaxed)
+    scope = convex.scope and f" That is proved at r = {level:g}, {convex.scope}."
+    return replace(verdict, reason=verdict.reason + scope)
+
+
 def checked_plan(
     problem: Problem,
+    preference: Preference,
     w: Vector,
     least: float,
-    scales: Vector,
     limits: Vector | None = None,
     r_relaxed: float | None = None,
 ) -> Plan:
     """The plan for weights that should hold at level ``least``, with its true r."""
-    problem = problem.as_written
     products = Products(np.clip(w, problem.program.lower, problem.program.upper))
-    level, values = stated_level(problem, products, least, limits)
-    return Plan(products.x, level, values, r_relaxed, problem, scales)
+    level, values = stated_level(problem, preference, products, least, limits)
+    return Plan(products.x, level, values, r_relaxed, problem, preference)
 
 
 def stated_level(
-    problem: Problem, products: Products, least: float, limits: Vector | None
+    problem: Problem,
+    preference: Preference,
+    products: Products,
+    least: float,
+    limits: Vector | None,
+    pruned: Program | None = None,
 ) -> tuple[float, Vector]:
     """The r to state for a plan that should hold at ``least``, and its objectives there.
 
     Objectives that worsen with r let it rise only as far as they keep their (minimised) ``limits``.
-    A penalised sum is the user's measure of robustness, so under it r does not rise at all.
+    ``pruned`` is a cheaper program with the same figures for this plan.
     """
-    program = problem.as_written.program
-    stays = problem.choice is not None or (
-        problem.is_penalised and not program.has_certain_objectives
-    )
+    program = pruned or problem.program
+    stays = not preference.lets_r_rise(program)
     if limits is not None and not program.has_certain_objectives and not stays:
         program = program.bounded(np.maximum(limits, program.values(products, least)))
     level = program.project(products, least)
     if level is None or level < least - _LEVEL_ROUNDING:
-        miss = problem.as_written.program.violation(products, least)
+        miss = problem.program.violation(products, least)
         raise InputError(
             f"these weights miss a bound by {miss:.3g} Gy at r = {least:g}, where they were stored "
-            "as valid. The file was changed, or does not belong to this case."
+            "as valid. The file was changed, is outdated, or does not belong to this case."
         )
     level = min(level, least) if stays else level
     values = problem.signs * program.values(products, level)[: len(problem.axes)]

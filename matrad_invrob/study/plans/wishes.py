@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,8 +15,8 @@ from matrad_invrob.names import matching
 from matrad_invrob.pareto.navigation.local_mixes import meeting_as_written
 from matrad_invrob.pareto.navigation.mixing import Mixer
 from matrad_invrob.pareto.navigation.true_mixes import TrueMixes
-from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.voxel_selection import CHOSEN
+from matrad_invrob.planning.convex import ConvexProblem
+from matrad_invrob.planning.resolved import ResolvedGoals
 from matrad_invrob.protocol.goals import Constraint
 from matrad_invrob.study.plans.figure_bounds import constraint_of
 from matrad_invrob.values import short
@@ -32,7 +33,7 @@ class Wishes(NamedTuple):
     constraints: list[Constraint]
 
 
-def wishes_of(problem: Problem, bounds: Bounds | None) -> Wishes:
+def wishes_of(problem: ResolvedGoals, bounds: Bounds | None) -> Wishes:
     """The wishes in {"Skin": 2.6} or in ["Skin<=2.6", "Cord max<=20"]."""
     axes, constraints = problem.axes, []
     limits = np.full(max(1, len(axes)), np.inf)
@@ -93,14 +94,15 @@ def _objective_named(axes: tuple[Axis, ...], name: str) -> int | None:
     return found[0] if found else None
 
 
-def true_mix(problem: Problem, mixer: Mixer, level: float, limits: Vector) -> Vector:
+def true_mix(convex: ConvexProblem, mixer: Mixer, level: float, limits: Vector) -> Vector:
     """The shares of a mix whose own figures meet a wish, or else an error that says what can be."""
-    mixes = TrueMixes(problem.program, mixer)
+    mixes, problem = TrueMixes(convex.program, mixer), convex.problem
     shares = mixes.meeting(level, limits)
-    if shares is None and problem.kept:
-        shares = meeting_as_written(problem.as_written.program, mixer, level, limits)
+    if shares is None and not problem.has_convex_bounds:
+        program = replace(convex.program, constraints=problem.program.constraints)
+        shares = meeting_as_written(program, mixer, level, limits)
     if shares is None:
-        scope = f"\nThat is proved {CHOSEN}." if problem.kept else ""
+        scope = convex.scope and f"\nThat is proved {convex.scope}."
         raise InfeasibleError(what_can_be(mixes, problem.axes, level, limits) + scope)
     return shares
 

@@ -180,13 +180,7 @@ def price_figure(front: Front, plan: Plan | None = None) -> Figure:
 
 def _add_error_axis(axes: Axes, front: Front) -> None:
     """A second scale for r, in the first physical unit that the uncertainty has."""
-    uncertainty, sizes = front.protocol.uncertainty, front.case.error_sizes
-    scales = {}
-    if uncertainty.scenarios and sizes:
-        scales = {"Setup error (mm)": sizes.shift_mm, "Range error (%)": sizes.range_percent}
-        scales["Range error (mm)"] = sizes.range_mm
-    elif not (uncertainty.scenarios or uncertainty.upper or uncertainty.relative_by_structure):
-        scales = {"Dose error (%)": 100 * (uncertainty.relative or 0.0)}
+    scales = front._problem.model.axis()
     if label := next(filter(scales.get, scales), None):
         size = scales[label]
         conversions: Any = (lambda r: r * size, lambda error: error / size)

@@ -8,7 +8,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from matrad_invrob.arrays import Matrix
-from matrad_invrob.study.plans.deliverable import Deliverable
+from matrad_invrob.study.plans.plan import Deliverable
 from matrad_invrob.views.beam_maps import field_of
 from matrad_invrob.views.delivery import squares, tiles
 from matrad_invrob.views.figures.drawing import WIDTH, style

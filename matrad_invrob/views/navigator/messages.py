@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.goals.dvh import indicators
 from matrad_invrob.planning.statuses import limiting
-from matrad_invrob.study.plans.deliverable import Deliverable
+from matrad_invrob.study.plans.plan import Deliverable
 from matrad_invrob.views import delivery
 from matrad_invrob.views.beam_maps import beam_maps, field_of
 from matrad_invrob.views.landmarks import isodoses, landmarks

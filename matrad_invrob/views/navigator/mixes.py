@@ -11,13 +11,13 @@ from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.goals.dvh import cumulative_dvh
 from matrad_invrob.pareto.navigation.sliders import Setting
 from matrad_invrob.planning.clustering import Clusters
-from matrad_invrob.planning.dose_model import Contour
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
-from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import GoalStatus, goal_statuses
 from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.products import Products
+from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.plans.plan import Plan, checked_plan, stated_level
+from matrad_invrob.uncertainty.base import Contour
 from matrad_invrob.views.navigator.row_pruning import RowPruning
 
 _CACHE_BYTES = 400e6
@@ -27,22 +27,23 @@ _FEW_ROWS = 0.2  # of a cube: beyond this, gathering from each plan costs more t
 class Library:
     """The weights that mixes are made of, and the doses of those that were used last."""
 
-    def __init__(self, problem: Problem, weights: Matrix) -> None:
-        self.problem, self.weights = problem, list(weights.T)
+    def __init__(self, front: Front) -> None:
+        problem, self.weights = front._problem, list(front.w.T)
+        self.problem, self.preference = problem, front._preference
         self.dose = lru_cache(int(_CACHE_BYTES / 8 / problem.model.grid.size))(self._dose)
-        self._pruning, self._known = RowPruning(problem.as_written), set[int]()
+        self._pruning, self._known = RowPruning(problem), set[int]()
 
     def _dose(self, plan: int, operator: Operator) -> Vector:
         if operator.core is operator:
             return operator.apply(self.weights[plan])
         return operator.lifted(self.dose(plan, operator.core))
 
-    def narrowed(self, shares: Vector) -> Problem:
-        """The problem, less rows that cannot matter in this mix."""
+    def narrowed(self, shares: Vector) -> RowPruning:
+        """The problem's functions, less rows that cannot matter in this mix."""
         for plan in set(np.flatnonzero(shares).tolist()) - self._known:
             self._pruning.add(_MixedProducts(self, 1.0 * (np.arange(plan + 1) == plan)))
             self._known.add(plan)
-        return self._pruning.problem
+        return self._pruning
 
 
 class _MixedProducts(Products):
@@ -80,28 +81,35 @@ class Mix:
     """A setting's plan, with the r at which it holds on every voxel and its objectives there."""
 
     def __init__(self, library: Library, setting: Setting, r_relaxed: float | None) -> None:
-        self.problem, self.r_relaxed = library.problem, r_relaxed
+        self.problem, self._preference, self.r_relaxed = (
+            library.problem,
+            library.preference,
+            r_relaxed,
+        )
         self.products: Products = _MixedProducts(library, setting.shares)
         self._least = setting.level if r_relaxed is None else 0.0
         self._limits = setting.values[:-1]
-        self._narrowed = library.narrowed(setting.shares)
+        pruned = library.narrowed(setting.shares)
+        self._program, self._bounds = pruned.program, pruned.bounds
         self.dose()  # every frame needs it whole, and rows are then taken from it
         self.r, self.objectives = stated_level(
-            self._narrowed, self.products, self._least, self._limits
+            self.problem, self._preference, self.products, self._least, self._limits, self._program
         )
 
     def goals(self) -> list[GoalStatus]:
         """As ``Plan.goals``."""
-        return goal_statuses(self._narrowed, self.products, self.r)
+        return goal_statuses(self.problem, self.products, self.r, self._bounds)
 
     def minimised(self) -> Vector:
         """Where the plan's own figures would put the sliders."""
-        return np.append(self._narrowed.program.values(self.products, self.r), -self.r)
+        return np.append(self._program.values(self.products, self.r), -self.r)
 
-    def checked(self, scales: Vector) -> Plan:
+    def checked(self) -> Plan:
         """The plan, checked afresh from its weights and the dose matrices."""
         w = self.products.x
-        return checked_plan(self.problem, w, self._least, scales, self._limits, self.r_relaxed)
+        return checked_plan(
+            self.problem, self._preference, w, self._least, self._limits, self.r_relaxed
+        )
 
     @cached_property
     def hot_spot(self) -> HotSpot:
@@ -148,10 +156,10 @@ class CheckedMix(Mix):
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self.products = plan, Products(plan.w)
-        self.problem = self._narrowed = plan._problem
+        self.problem, self._program, self._bounds = plan._problem, plan._problem.program, ()
         self.r, self.objectives, self.r_relaxed = plan.r, plan.objectives, None
 
-    def checked(self, scales: Vector) -> Plan:
+    def checked(self) -> Plan:
         return self._plan
 
 

@@ -5,7 +5,6 @@ below another's least is never the largest, and one that never exceeds a thresho
 an overdose. Leaving such rows out changes no figure.
 """
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -49,10 +48,10 @@ class _Span:
 
 
 class RowPruning:
-    """``problem`` has the figures of the whole one for every mix of the plans that were added."""
+    """A program and bounds with the problem's own figures for every mix of the added plans."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = self._whole = problem
+        self._whole, self.program, self.bounds = problem, problem.program, problem.bound_functions
         self._spans: dict[Term, _Span] = {}
 
     def add(self, products: Products) -> None:
@@ -69,20 +68,19 @@ class RowPruning:
                 narrowed[term] = self._spans[term].narrowed()
             return narrowed[term]
 
-        self.problem = copy.copy(whole)
-        self.problem.program = replace(
+        self.program = replace(
             program,
             objectives=tuple(tuple(mapped(f, narrow) for f in own) for own in program.objectives),
             constraints=tuple(mapped(function, narrow) for function in program.constraints),
         )
         # The true figure of a dose-volume goal is read from all its rows.
-        self.problem.bound_functions = tuple(
+        self.bounds = tuple(
             function if bound.dose_volume else mapped(function, narrow)
             for bound, function in zip(whole.bounds, whole.bound_functions, strict=True)
         )
 
 
 def _is_decided_by_few(term: Term) -> bool:
-    if term.is_rowwise:
-        return not term.rivals
+    if term.is_rowwise or not term.is_convex:
+        return term.is_convex and not term.rivals
     return isinstance(term.reduction, RootMeanSquare) and not term.reduction.signed

@@ -22,8 +22,7 @@ class Scene:
         self.colours = dict(shown_structures(problem))
         self.voxels = {name: shown_voxels(problem, name) for name in self.colours}
         self.contours = [
-            problem.regions.contours(problem.model, name, is_shown_whole(problem, name))
-            for name in self.colours
+            problem.contours(name, is_shown_whole(problem, name)) for name in self.colours
         ]
         self.samples = [
             [replace(c, voxels=_sample(c.voxels)) for c in own] for own in self.contours

@@ -12,16 +12,14 @@ from matrad_invrob.errors import InfeasibleError, InputError
 from matrad_invrob.monitor import Monitor
 from matrad_invrob.pareto.archive import Point
 from matrad_invrob.pareto.navigation.sliders import Setting, Sliders
-from matrad_invrob.pareto.optimality import Verdict, check_optimality, reoptimize
+from matrad_invrob.pareto.optimality import Verdict, reoptimize
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.voxel_selection import CHOSEN
 from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.goals import Constraint
 from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.bounded_front import bounded_front
 from matrad_invrob.study.fronts.front import Front
-from matrad_invrob.study.plans.deliverable import Deliverable
-from matrad_invrob.study.plans.plan import Plan
+from matrad_invrob.study.plans.plan import Deliverable, Plan, verdict_of
 from matrad_invrob.study.plans.wishes import wishes_of
 from matrad_invrob.views.navigator.jobs import Job
 from matrad_invrob.views.navigator.mixes import CheckedMix, Mix
@@ -161,7 +159,7 @@ class Session:
 
     def _enter(self, stage: Stage) -> None:
         """Stay at the current plan if bounds were added that it keeps, or else go near it."""
-        state, mix, program = self.state, self.mix, stage.problem.program
+        state, mix, program = self.state, self.mix, stage.front._convex.program
         if stage is state.stage:
             return
         home, setting = self.sliders.mixer.default(), replace(state.setting, values=mix.minimised())
@@ -222,17 +220,14 @@ class Session:
 
     def plan(self) -> Plan:
         """The current plan, checked on every voxel."""
-        return self.mix.checked(self.stage.front._mixer.scales)
+        return self.mix.checked()
 
     def check(self) -> None:
         """Start to prove how far from optimal the current plan is."""
-        mix, program, level = self.mix, self.problem.program, self._level_to_solve_at()
+        mix, convex, level = self.mix, self.stage.front._convex, self._level_to_solve_at()
 
         def work() -> str:
-            verdict = check_optimality(program, mix.products.x, level, Solver(), mix.r_relaxed)
-            if mix.problem.kept:
-                scope = f"That is proved at r = {level:g}, {CHOSEN}."
-                verdict = replace(verdict, reason=f"{verdict.reason} {scope}")
+            verdict = verdict_of(convex, mix.products.x, level, Solver(), mix.r_relaxed)
             with self.guard:
                 self._verdict = mix, verdict
                 whose = "this plan" if mix is self.mix else f"the earlier plan at r = {mix.r:.3f}"
@@ -242,7 +237,7 @@ class Session:
 
     def reoptimize(self) -> None:
         """Start to improve the current plan at its r. The result joins the stored plans."""
-        state, mix, program = self.state, self.mix, self.problem.program
+        state, mix, program = self.state, self.mix, self.stage.front._convex.program
         scales, level = state.stage.front._mixer.scales, self._level_to_solve_at()
 
         def work() -> str:
@@ -268,7 +263,7 @@ class Session:
         def work() -> str:
             notes: list[str] = []
             with Monitor(on_note=notes.append):
-                plan = mix.checked(state.stage.front._mixer.scales).deliver(**settings)
+                plan = mix.checked().deliver(**settings)
             with self.guard:
                 own = self.state if mix is self.mix else state
                 where = self._go_or_pin(
@@ -279,9 +274,9 @@ class Session:
         self._start("Making it deliverable", work)
 
     def _level_to_solve_at(self) -> float:
-        """The plan's r on the voxels that the front chose, since only plans that share them mix."""
-        mix = self.mix
-        level = self.problem.level_of(mix.products, mix.r) if self.problem.kept else mix.r
+        """The plan's r in the front's convex problem, since only plans that share it mix."""
+        mix, convex = self.mix, self.stage.front._convex
+        level = mix.r if self.problem.has_convex_bounds else convex.level_of(mix.products, mix.r)
         if level is None:
             raise InputError("This plan lets other voxels go than the front. Move a slider first.")
         return level

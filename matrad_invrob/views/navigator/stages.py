@@ -23,7 +23,7 @@ class Stage:
         self.sliders = {False: Sliders(archive)}  # by whether they are on the relaxed front
         if archive.relaxed is not None:
             self.sliders[True] = Sliders.relaxed(archive, archive.relaxed)
-        self.library = Library(self.problem, front.w)
+        self.library = Library(front)
         self.price = front._price
 
     def store(self, point: Point) -> Vector:

@@ -6,9 +6,8 @@ from typing import Any
 from matrad_invrob.errors import InputError
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
 from matrad_invrob.study.fronts.front import Front
-from matrad_invrob.study.plans.deliverable import Deliverable
 from matrad_invrob.study.plans.optimum import Optimum
-from matrad_invrob.study.plans.plan import Plan
+from matrad_invrob.study.plans.plan import Deliverable, Plan
 from matrad_invrob.views import delivery, tables
 from matrad_invrob.views.figures.beams import beams_figure
 from matrad_invrob.views.figures.dose import dose_figure, isodose_figure, landmarks_figure
@@ -38,7 +37,7 @@ def plan_page(plan: Plan) -> Page:
         "is_optimum": isinstance(plan, Optimum),
         "uncovered": _uncovered(plan),
         "summed_goals": tables.summed_goals,
-        "is_cut": problem.is_penalised and problem.protocol.overlap == "priority",
+        "is_cut": problem.has_penalties and problem.protocol.overlap == "priority",
         "aims": problem.axes,
         "protocol": problem.protocol,
         "case": problem.case,

@@ -65,7 +65,7 @@ def case(tmp_path_factory):
 
 def meaning(case, protocol):
     with warnings.catch_warnings(action="ignore", category=InvRobWarning):
-        problem = Problem(case, protocol)
+        problem = Problem.of(case, protocol)
     goals = [
         (
             g.measure,
@@ -73,7 +73,7 @@ def meaning(case, protocol):
             g.penalty,
             g.mode,
             vars(g).get("dose"),
-            problem.goal_voxels(g).tolist(),
+            problem.regions.of(g).tolist(),
         )
         for g in problem.goals
     ]
@@ -89,7 +89,7 @@ def test_it_reads_the_same(case, tmp_path, change, encoding):
 
 @pytest.mark.filterwarnings("error", "ignore::matrad_invrob.errors.InvRobWarning")
 def test_a_goal_with_extreme_numbers_is_read_or_refused(case):
-    rng, base = random.Random(0), Problem(case, parse_protocol(protocol_text()))
+    rng, base = random.Random(0), Problem.of(case, parse_protocol(protocol_text()))
     numbers = ["0", "1", "100", "1e-300", "1e308", "1e999", "99.9999999999", "0,5", "-1", "50"]
 
     def amount():
@@ -103,7 +103,7 @@ def test_a_goal_with_extreme_numbers_is_read_or_refused(case):
     for goal in ["hottest 50%<=1e308cGy", *goals]:
         with contextlib.suppress(InvRobError):
             protocol = Protocol(constraints=wishes_of(base, f"Back {goal}").constraints)
-            values.append(Problem(case, protocol).program.violation(Products(np.ones(25)), 0.5))
+            values.append(Problem.of(case, protocol).program.violation(Products(np.ones(25)), 0.5))
     assert len(values) > 10 and not np.isnan(values).any()
 
 
@@ -114,4 +114,4 @@ def test_an_endless_goal_is_refused_at_once(case):
     with pytest.raises(InputError, match="too long"):
         Protocol(objectives=[{"structure": "PTV", "minimize": endless}])
     with pytest.raises(InputError, match="too long"):
-        wishes_of(Problem(case, parse_protocol(protocol_text())), endless)
+        wishes_of(Problem.of(case, parse_protocol(protocol_text())), endless)

@@ -16,13 +16,13 @@ from tests.support.navigator import front_of
 def test_leaving_rows_out_changes_no_figure(kind, monkeypatch):
     monkeypatch.setattr(row_pruning, "_FEW", 1)
     front, rng = front_of(kind), np.random.default_rng(0)
-    library, mixer = Library(front._problem, front.w), front._mixer
+    library, mixer = Library(front), front._mixer
     for _ in range(12):
         shares = np.bincount(rng.choice(len(front), 3), rng.dirichlet(np.ones(3)), len(front))
         level = rng.random() * mixer.level_of(shares)
         values = np.append(mixer.table(level) @ shares, -level)
         mix = Mix(library, Setting(shares, values, values, values > 0), None)
-        plan = mix.checked(mixer.scales)
+        plan = mix.checked()
         assert [mix.r, *mix.objectives] == pytest.approx([plan.r, *plan.objectives], abs=1e-9)
         for quick, whole in zip(mix.goals(), plan.goals(), strict=True):
             assert astuple(quick)[:5] == pytest.approx(astuple(whole)[:5], abs=1e-6)

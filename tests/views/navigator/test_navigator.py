@@ -387,7 +387,7 @@ def test_a_front_of_sums_opens_at_the_optimum_and_shows_whole_structures():
 def test_a_single_plan_with_no_proved_gap():
     whole = front_of("plain")
     archive = Archive(whole._archive.ratio, whole._archive.points[:1])
-    page = Page(Front(whole._problem, archive, whole._options))
+    page = Page(Front(whole._convex, archive, whole._options))
     assert page.get("front")["summary"] == "1 plan · exact · no gap proved"
     assert page.act("move", slider=0, value=0)["values"][0] == pytest.approx(whole.objectives[0, 0])
 

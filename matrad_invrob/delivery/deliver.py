@@ -1,43 +1,41 @@
 """Making a plan deliverable: which search fits its modality, and what to say of the result."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from matrad_invrob.arrays import Vector
 from matrad_invrob.delivery.apertures import ApertureSearch
-from matrad_invrob.delivery.rounds import Found, Rounds
-from matrad_invrob.delivery.segments import fluence
-from matrad_invrob.delivery.spots import search_spots
-from matrad_invrob.errors import InfeasibleError, InputError, SolverError, warn
-from matrad_invrob.planning.penalty import Penalty
-from matrad_invrob.planning.statuses import goal_statuses, warn_of_ct_grid
-from matrad_invrob.program.function import Function
-from matrad_invrob.program.products import LinearisationPoint, Products
-from matrad_invrob.solvers.working_set.solver import Solver
-from matrad_invrob.study.plans.deliverable import Deliverable, checked_deliverable
-from matrad_invrob.study.plans.optimum import Optimum
-from matrad_invrob.study.plans.plan import Plan, handed_out
+from matrad_invrob.delivery.leaves import Shapes
+from matrad_invrob.delivery.rounds import Rounds
+from matrad_invrob.delivery.segments import Segments, fluence
+from matrad_invrob.delivery.spots import Spots, search_spots
+from matrad_invrob.errors import InfeasibleError, InputError, warn
+from matrad_invrob.planning.statuses import goal_statuses
+from matrad_invrob.program.products import Products
+from matrad_invrob.solvers.sequential import Found
+from matrad_invrob.solvers.working_set.solver import cause_of
 
 MIN_SEGMENT_WEIGHT = 0.02  # about 2 MU, below which a linac's output is not steady
 MU_PER_WEIGHT = 100.0  # in matRad's generic machine, a weight of 1 gives about 1 Gy at 5 cm
 _MOST_SEGMENTS = 1000
-_LEAST_SIZE = 1e-6  # of its magnitude, for a sum that is 0
+
+Delivery: TypeAlias = tuple[Vector, float, Segments | Spots]  # the weights, their r, and their form
 
 
 def deliver(
-    plan: Plan,
+    rounds: Rounds[Any],
     segments: int | None,
     min_weight: float | None,
     min_segment_weight: float | None,
     max_total_weight: float | None,
     mu_per_weight: float | None,
-) -> Deliverable:
+) -> Delivery:
     """See ``Plan.deliver``."""
-    plan = plan.fluence if isinstance(plan, Deliverable) else plan
-    case = plan._problem.case
+    case = rounds.problem.case
     modalities = {beam.modality.lower() for beam in case.beams} or {case.modality.lower()}
     for_leaves = segments, min_segment_weight, max_total_weight, mu_per_weight
     wants_leaves = any(option is not None for option in for_leaves)
@@ -52,13 +50,13 @@ def deliver(
                 "a least spot weight is for particles, and the plan is of photons. Give the number "
                 "of segments, and their least weight as min_segment_weight (--min-segment-weight)."
             )
-        return _with_leaves(plan, *for_leaves)
+        return _with_leaves(rounds, *for_leaves)
     if wants_leaves:
         raise InputError(
             f"segments are for photons, and the plan is of {case.modality}. Give the least weight "
             "of a spot instead, as min_weight (--min-weight)."
         )
-    return _with_spots(plan, min_weight)
+    return _with_spots(rounds, min_weight)
 
 
 def _amount(value: object, default: float, what: str, may_be_zero: bool = False) -> float:
@@ -71,9 +69,13 @@ def _amount(value: object, default: float, what: str, may_be_zero: bool = False)
 
 
 def _with_leaves(
-    plan: Plan, count: int | None, least: float | None, total: float | None, mu: float | None
-) -> Deliverable:
-    case = plan._problem.case
+    rounds: Rounds[Shapes],
+    count: int | None,
+    least: float | None,
+    total: float | None,
+    mu: float | None,
+) -> Delivery:
+    case = rounds.problem.case
     if not case.beams:
         raise InputError(f"leaves need the beams' geometry, but {case.why_no_beams}.")
     if (
@@ -101,72 +103,44 @@ def _with_leaves(
         )
     helps = ["more segments", *["a higher total weight"] * bool(total)]
     helps += ["a lower least weight"] * (least > MIN_SEGMENT_WEIGHT)
-    rounds = _rounds(plan)
-    best = _best(
-        plan, rounds, helps, ApertureSearch(rounds, Solver(), count, least, total or None).run
-    )
+    best = _best(rounds, helps, ApertureSearch(rounds, count, least, total or None).run)
     segments = best.form.merged().segments(mu)
-    return _told(
-        checked_deliverable(plan, fluence(segments, case.beams), best.level or 0.0, segments, None)
-    )
+    return fluence(segments, case.beams), best.level or 0.0, segments
 
 
-def _with_spots(plan: Plan, weight: float | None) -> Deliverable:
-    case = plan._problem.case
+def _with_spots(rounds: Rounds[None], weight: float | None) -> Delivery:
+    case = rounds.problem.case
     least = case.least_spot_weight
     if weight is not None:
-        least = np.full(len(plan.w), _amount(weight, 0.0, "the least weight of a spot", True))
+        least = np.full(len(rounds.w), _amount(weight, 0.0, "the least weight of a spot", True))
     if least is None:
         raise InputError(
             "dij.minMU gives no least weight for a spot. Give it as min_weight (--min-weight), in "
             "the units of w."
         )
-    if np.all(least > plan._problem.largest_weights):
+    if np.all(least > rounds.problem.largest_weights):
         raise InputError("the least weight of a spot lies above the largest that is allowed.")
     if not case.beams:
         warn(f"The energy layers cannot be counted, since {case.why_no_beams}.")
-    rounds = _rounds(plan)
     helps = ["a lower least weight", "spots that lie further apart"]
-    best = _best(plan, rounds, helps, lambda: search_spots(rounds, Solver(), least))
-    return _told(checked_deliverable(plan, best.w, best.level or 0.0, None, least))
+    best = _best(rounds, helps, lambda: search_spots(rounds, least))
+    return best.x, best.level or 0.0, Spots.of(best.x, case.beams, least)
 
 
-def _rounds(plan: Plan) -> Rounds[Any]:
-    """The losses are shares of the ranges or, for a plan of ``optimize``, of its sum."""
-    problem, program, free = plan._problem, plan._problem.program, Products(plan.w)
-    shares = program.towards(program.values(free, plan.r), plan._scales).objectives[0]
-
-    def losses(products: Products) -> Iterable[Function]:
-        if not (isinstance(plan, Optimum) and problem.axes):
-            return shares
-        total = Penalty(problem, LinearisationPoint(products, plan.r), plan._all_count).function
-        size = abs(plan.value) + _LEAST_SIZE * total.magnitude(free)
-        return [total.moved(plan.value, 1 / size)]
-
-    return Rounds(problem, plan.w, plan.r, losses)
-
-
-def _best(
-    plan: Plan, rounds: Rounds[Any], helps: list[str], search: Callable[[], None]
-) -> Found[Any]:
+def _best(rounds: Rounds[Any], helps: list[str], search: Callable[[], None]) -> Found[Any]:
     """Run a search, and say what it fell short of."""
-    try:
-        search()
-    except (KeyboardInterrupt, SolverError) as stop:
-        if rounds.best is None or rounds.best.level is None:
-            raise
-        reason = f"Stopped early: {stop}" if isinstance(stop, SolverError) else "Interrupted."
-        warn(f"{reason} This plan is valid, but a better one may exist.")
-    best = rounds.best
+    best, wanted = rounds.run(search), rounds.wanted
     assert best is not None
-    if best.level != plan.r:
+    if rounds.stop:
+        warn(f"{cause_of(rounds.stop)[1]} This plan is valid, but a better one may exist.")
+    if best.level != wanted:
         statuses = goal_statuses(
-            plan._problem, Products(best.w), 0.0 if best.level is None else plan.r
+            rounds.problem, Products(best.x), 0.0 if best.level is None else wanted
         )
         missed = "; ".join(
             f"{s.label} by {-s.margin:.2g} Gy"
             for s in statuses
-            if s.holds_up_to is None or s.holds_up_to < plan.r * (best.level is not None)
+            if s.holds_up_to is None or s.holds_up_to < wanted * (best.level is not None)
         )
         advice = f"It would help to have {', or '.join([*helps, 'looser bounds'])}."
         if best.level is None:
@@ -175,13 +149,7 @@ def _best(
                 f"nearest misses {missed}. {advice}"
             )
         warn(
-            f"The plan's r = {plan.r:.3f} could not be kept: there the deliverable plan misses "
+            f"The plan's r = {wanted:.3f} could not be kept: there the deliverable plan misses "
             f"{missed}. It holds up to r = {best.level:.3f}. {advice}"
         )
     return best
-
-
-def _told(plan: Deliverable) -> Deliverable:
-    if plan._problem.protocol.grid == "dose":
-        warn_of_ct_grid(plan._problem, plan.w[:, None])
-    return handed_out(plan)

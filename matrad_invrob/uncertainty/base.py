@@ -1,0 +1,218 @@
+"""The dose that a plan may give at a robustness level, as matrices."""
+
+import typing
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
+
+from matrad_invrob.arrays import Indices, Sparse, Vector
+from matrad_invrob.errors import warn
+from matrad_invrob.goals.goal import Goal
+from matrad_invrob.patient.case import Case
+from matrad_invrob.patient.grids import Resampler
+from matrad_invrob.patient.resampled import Resampled
+from matrad_invrob.program.operators import Operator, Stored
+from matrad_invrob.program.terms import Combination, Term
+
+# The matrices that upper bounds (+1) and lower bounds (-1) must hold for.
+Extremes: TypeAlias = Mapping[int, Sequence[Operator]]
+Settings: TypeAlias = Mapping[str, Any]  # the keys of [uncertainty]
+ByPhase: TypeAlias = Mapping[int | None, Indices]  # voxels; None is the nominal CT phase
+
+
+class Structures(typing.Protocol):
+    """What the notes of an error model ask of the goals' structures."""
+
+    def own(self, goal: Goal, grid: str | None = None) -> Indices: ...
+
+    def is_ptv(self, name: str) -> bool: ...
+
+
+class Reach(NamedTuple):
+    """Where the beamlets give dose under one error."""
+
+    words: str  # such as " in scenario 3"
+    phase: int | None
+    doses: Vector  # positive in the voxels of the grid that get any
+
+
+@dataclass(frozen=True, eq=False)
+class Contour:
+    """A structure's voxels under some of the errors. Only one that moves has several contours."""
+
+    voxels: Indices
+    nominal: Operator  # for a moved contour, the dose of the nominal one at like places
+    extremes: Extremes
+    relative: float
+    scenarios: tuple[int | None, ...]  # for each extreme, which of the model's own it stands for
+    phase: int | None = None  # the CT phase that it belongs to, unless it is the nominal one
+
+    def rows(self, sign: int) -> Term:
+        """The largest of ``sign * dose``, with a perturbation for each extreme."""
+        perturbations = _perturbations(self.nominal, self.extremes[sign], sign, self.relative)
+        return Term(((self.nominal, sign),), self.voxels, perturbations)
+
+
+class ErrorModel:
+    """Gy for the whole course on the protocol's grid, nominal and at the extremes of r = 1.
+
+    The base class has the relative error alone, which every other model combines with.
+    """
+
+    keys: ClassVar[Settings] = {}  # its own in [uncertainty], with their types
+    reads_scenarios: ClassVar[bool] = False  # those in dij, and with them its CT phases
+    is_geometric: ClassVar[bool] = False  # its errors move the dose
+
+    def __init__(
+        self, case: Case, settings: Settings, on_ct: bool, rbe: float, source: str
+    ) -> None:
+        self.case, self.settings, self.on_ct, self.source = case, settings, on_ct, source
+        self.scale, self.grid = case.fractions * rbe, case.ct_grid if on_ct else case.dose_grid
+        self._means: dict[tuple[Operator, int], tuple[Indices, Operator]] = {}
+        self._contours: dict[int, tuple[ByPhase, list[Contour]]] = {}
+        self.dose = Stored(case.dose, self.scale)
+        self.nominal = self.operator(case.dose)
+        self.extremes = self.find_extremes()
+
+    @classmethod
+    def is_asked(cls, settings: Settings) -> bool:
+        """Whether a protocol asks for it."""
+        return any(settings.get(key) is not None for key in cls.keys)
+
+    @classmethod
+    def matrices(cls, case: Case, settings: Settings) -> list[Sparse]:
+        """Those that it reads beside the nominal dose and the scenarios."""
+        return []
+
+    @classmethod
+    def shift_sizes(cls, settings: Settings) -> Sequence[float] | None:
+        """The shifts along x, y and z that recompute its errors, if there are such."""
+        return None
+
+    def errors(self) -> list[Operator]:
+        """The dose under each error at r = 1."""
+        return []
+
+    def find_extremes(self) -> Extremes:
+        """By default each error counts on both sides, beside the nominal dose."""
+        return dict.fromkeys((1, -1), (self.nominal, *self.errors()))
+
+    def words(self, level: float) -> list[str]:
+        """What a level covers beside the relative error, such as "a 3 mm setup error"."""
+        return []
+
+    def axis(self) -> dict[str, float]:
+        """What r = 1 is in physical units, by the label of an axis. The first above 0 is shown."""
+        is_one_share = not (self.keys or self.settings["relative_by_structure"])
+        return {"Dose error (%)": 100 * self.settings["relative"]} if is_one_share else {}
+
+    def note(self, goals: Sequence[Goal], structures: Structures) -> None:
+        """Warn where it may not cover these goals."""
+
+    def reaches(self, with_shifts: bool) -> Iterator[Reach]:
+        """Where the beamlets give dose, under each error that may change that."""
+        yield Reach("", None, self.reached(self.case.dose))
+
+    @cached_property
+    def probabilities(self) -> Vector:
+        """One for each perturbation."""
+        if (count := len(self.extremes[1])) > 1:
+            source = "pln.multScen" if self.reads_scenarios else next(iter(self.keys))
+            warn(f"{source} gives no probabilities, so all scenarios count alike.")
+        return np.full(count, 1 / count)
+
+    def moved_contours(self, relative: float, voxels: ByPhase) -> list[Contour]:
+        """The contours of a structure with these voxels in each CT phase, the nominal one first."""
+        every = tuple(range(len(self.extremes[1])))
+        return [Contour(voxels[None], self.nominal, self.extremes, relative, every)]
+
+    def contours(self, structure: str, voxels: ByPhase) -> list[Contour]:
+        """``moved_contours``, built once for each table of voxels."""
+        if id(voxels) not in self._contours:  # holding them keeps their id apart
+            self._contours[id(voxels)] = (
+                voxels,
+                self.moved_contours(self.relative(structure), voxels),
+            )
+        return self._contours[id(voxels)][1]
+
+    def relative(self, structure: str) -> float:
+        """The relative error on the voxels of a structure or region."""
+        return self.settings["relative_by_structure"].get(structure, self.settings["relative"])
+
+    def describe(self, level: float) -> str:
+        """What a level covers, in words and, where they are known, in physical units."""
+        parts = self.words(level)
+        if shares := {
+            self.settings["relative"],
+            *self.settings["relative_by_structure"].values(),
+        } - {0}:
+            ends = sorted({min(shares), max(shares)})
+            parts.append(f"a {' to '.join(f'{100 * level * s:.3g}' for s in ends)} % dose error")
+        if not parts:
+            return "the doses are taken as certain"
+        return "covers " + " and ".join(parts) if level > 0 else "covers no error"
+
+    @cached_property
+    def resampler(self) -> Resampler:
+        """From the dose grid to the CT grid."""
+        return Resampler(self.case.dose_grid, self.case.ct_grid)
+
+    def operator(self, matrix: Sparse) -> Operator:
+        """A matrix like ``case.dose``, on the grid and for the whole course."""
+        stored = self.dose if matrix is self.case.dose else Stored(matrix, self.scale)
+        return Resampled(stored, self.resampler, self.grid.size) if self.on_ct else stored
+
+    def reached(self, matrix: Sparse) -> Vector:
+        """For each voxel of the grid, a number that is positive if a dose matrix reaches it."""
+        rows = np.diff(matrix.indptr).astype(float)
+        return self.resampler.apply(rows) if self.on_ct else rows
+
+    @cached_property
+    def lit(self) -> Vector:
+        """Positive for the voxels that get dose in any of the matrices."""
+        if [*(extremes := self.extremes[1])] == [self.nominal]:
+            return self.reached(self.case.dose)
+        ones = np.ones(self.case.dose.shape[1])
+        products = {operator.core: operator.core.apply(ones) for operator in extremes}
+        return sum((operator.lifted(products[operator.core]) for operator in extremes), np.zeros(1))
+
+    def mean(self, operator: Operator, voxels: Indices) -> Operator:
+        """The mean of an operator's rows, as one row."""
+        key = operator, id(voxels)
+        if key not in self._means:
+            row = operator.transpose(voxels, np.full(len(voxels), 1 / len(voxels)))
+            self._means[key] = voxels, Stored(row[None, :])  # holding them keeps their id apart
+        return self._means[key][1]
+
+    def perturbations(self, structure: str, sign: int) -> tuple[Combination, ...]:
+        """Each A1 for the rows ``sign * dose``, on voxels that stay where they are."""
+        return _perturbations(self.nominal, self.extremes[sign], sign, self.relative(structure))
+
+
+def _perturbations(
+    nominal: Operator, extremes: Sequence[Operator], sign: int, relative: float
+) -> tuple[Combination, ...]:
+    """Each A1 for the rows ``sign * dose``, so that r = 1 reaches that extreme."""
+    perturbations: list[Combination] = []
+    for extreme in extremes:
+        if extreme is nominal:
+            perturbations.append(((extreme, relative),) if relative else ())
+        else:
+            perturbations.append(((extreme, sign + relative), (nominal, -sign)))
+    return tuple(perturbations)
+
+
+def setup_error(level: float, longest: float, along_axes: Sequence[float]) -> str:
+    """In words."""
+    if np.allclose(along_axes, longest):
+        return f"a {level * longest:.3g} mm setup error"
+    x, y, z = (f"{level * size:.3g}" for size in along_axes)
+    return f"setup errors of up to {x}, {y} and {z} mm along x, y and z"
+
+
+def voxel_counts(counts: Mapping[str, tuple[int, int]]) -> str:
+    """So many of each structure's voxels, in words."""
+    return ", ".join(f"{name} ({n:,} of {total:,} voxels)" for name, (n, total) in counts.items())
