@@ -22,8 +22,10 @@ from matrad_invrob import InvRobError, load_case, load_front, load_protocol
 from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.pareto.search.methods import Options, trace_front
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.solvers.backend import Answer, Backend, LinearProgram, Status, Task
-from matrad_invrob.solvers.backends import BACKENDS, Highs, Scaled, highs_answer, highs_model
+from matrad_invrob.solvers.backend import Answer, Backend, SmallProgram, Status, Task
+from matrad_invrob.solvers.backends import BACKENDS
+from matrad_invrob.solvers.external.highs import Highs, highs_answer, highs_model
+from matrad_invrob.solvers.external.scaling import Scaled
 from matrad_invrob.solvers.linalg.normal import ByRows, NormalEquations
 
 # A solver of ``min cost @ x`` with ``rows @ x <= bounds`` in a box, from a point to start at.
@@ -110,13 +112,18 @@ ON_ALL_ROWS: dict[str, Solve] = {
 }
 
 
-class OnWorkingSet:
+class OnWorkingSet(Backend):
     """A solver as our back end."""
 
-    def __init__(self, solve: Solve) -> None:
-        self._solve = solve
+    name = "peer"
+    _solve: Solve
 
-    def solve(self, lp: LinearProgram, task: Task) -> Answer:
+    @classmethod
+    def of(cls, solve: Solve) -> type[Backend]:
+        """The back end for one solver."""
+        return type(cls.__name__, (cls,), {"_solve": staticmethod(solve)})
+
+    def solve(self, lp: SmallProgram, task: Task) -> Answer:
         scaled = Scaled(lp)
         start = np.r_[lp.guess, np.zeros(len(lp.hinges))] / scaled.columns
         parts = scaled.cost, scaled.rows, scaled.bounds, scaled.lower, scaled.upper
@@ -126,13 +133,13 @@ class OnWorkingSet:
 def whole_front(problem: Problem, tolerance: float, name: str) -> dict[str, Any]:
     """Our search and our working set, with another solver."""
     kept, others = Highs(), []  # one instance for all plans, so that its basis carries over
-    backends: dict[str, Callable[[], Backend]] = {
-        "highs": lambda: kept,
+    backends: dict[str, type[Backend]] = {
+        "highs": type("Warm", (Backend,), {"name": "warm", "solve": staticmethod(kept.solve)}),
         "clarabel": BACKENDS["clarabel"],
-        "piqp": partial(OnWorkingSet, by_piqp),
-        "ipax": partial(OnWorkingSet, by_ipax),
-        "hipo": partial(OnWorkingSet, partial(by_highs, "hipo")),
-        "pdlp": partial(OnWorkingSet, partial(by_highs, "pdlp")),
+        "piqp": OnWorkingSet.of(by_piqp),
+        "ipax": OnWorkingSet.of(by_ipax),
+        "hipo": OnWorkingSet.of(partial(by_highs, "hipo")),
+        "pdlp": OnWorkingSet.of(partial(by_highs, "pdlp")),
     }
     make = Highs.__init__
     Highs.__init__ = lambda self: others.append(make(self))  # each one from here on is a fallback

@@ -20,7 +20,7 @@ from measuring import print_row
 from scipy import sparse
 
 from matrad_invrob import Case, Grid, InfeasibleError, Protocol, Scenario, Structure, compute_front
-from matrad_invrob.solvers.backends import Highs
+from matrad_invrob.solvers.external.highs import Highs
 from matrad_invrob.solvers.working_set.solver import _Rounds
 
 

@@ -39,9 +39,9 @@ from .study.evaluation.result import load_evaluation as load_evaluation
 from .study.fronts.front import Front as Front
 from .study.loading import load_front as load_front
 from .study.loading import load_plan as load_plan
-from .study.plans.deliverable import Deliverable as Deliverable
 from .study.plans.optimum import Optimum as Optimum
 from .study.plans.optimum import optimize as optimize
+from .study.plans.plan import Deliverable as Deliverable
 from .study.plans.plan import Plan as Plan
 from .study.unrefined import UnrefinedFront as UnrefinedFront
 from .study.unrefined import compute_unrefined_front as compute_unrefined_front

@@ -16,7 +16,7 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.geometry import distances
 from matrad_invrob.solvers.backend import Status
-from matrad_invrob.solvers.backends import highs_answer, highs_model
+from matrad_invrob.solvers.external.highs import highs_answer, highs_model
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,8 @@ from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.products import Products
-from matrad_invrob.program.terms import Term
+from matrad_invrob.program.terms import Term, leaves
+from matrad_invrob.uncertainty.aggregation import Nominal
 
 
 @dataclass(frozen=True)
@@ -58,26 +59,27 @@ def goal_statuses(
     problem: Problem, products: Products, level: float, pruned: Sequence[Function] = ()
 ) -> list[GoalStatus]:
     """How a plan stands against each bound at a level. ``pruned`` has cheaper equal functions."""
-    statuses = []
-    for bound, function in zip(problem.bounds, pruned or problem.bound_functions, strict=True):
-        status, own = _status(bound, function, products, level), problem.own_level(bound)
-        if own is not None and status.holds_up_to is not None:
-            status = replace(status, holds_up_to=min(status.holds_up_to, own))
-        statuses.append(status)
-    return statuses
+    pairs = zip(problem.bounds, pruned or problem.bound_functions, strict=True)
+    return [_status(problem, bound, function, products, level) for bound, function in pairs]
 
 
-def _status(bound: Bound, term: Function, products: Products, level: float) -> GoalStatus:
-    sign = 1.0 if bound.upper else -1.0
-    misses = term.value(products, 0.0), term.value(products, level)
-    holds = term.holds_up_to(products, 2 * TOLERANCE_GY) if is_met(misses[0]) else None
+def _status(
+    problem: Problem, bound: Bound, term: Function, products: Products, level: float
+) -> GoalStatus:
+    sign, only = 1.0 if bound.upper else -1.0, problem.own_level(bound)
+    plain = term if only is None else problem.doses(bound, Nominal).function().moved(bound.limit)
+    misses = plain.value(products, 0.0), term.value(products, level)
+    if only is None:
+        holds = term.holds_up_to(products, 2 * TOLERANCE_GY) if is_met(misses[0]) else None
+    else:  # nothing is known of other levels
+        holds = only if is_met(term.value(products, only)) else None
     doses = sign * (bound.limit + misses[0]), sign * (bound.limit + misses[1] - level * bound.delta)
     status = GoalStatus(bound.label, *doses, -misses[1], holds, None, doses, "Gy")
     if (figure := bound.dose_volume) is None or not isinstance(term, Term):
         return replace(status, met=(is_met(misses[0]), is_met(misses[1])))
     ends = []
-    for at in (0.0, level):
-        cases = sign * term.rows(products, at)[: len(term.scenarios(at))]
+    for own, at in ((next(leaves(plain)), 0.0), (term, level)):
+        cases = sign * own.rows(products, at)[: len(own.scenarios(at))]
         worst = max if bound.upper != (figure.letter == "CV") else min
         miss = max(missed_by(bound, case) for case in cases) + at * bound.delta
         ends.append((worst(true_figure(bound, case) for case in cases), is_met(miss)))

@@ -71,7 +71,9 @@ class VoxelSearch(SequentialSearch[ConvexProblem]):
         return best
 
     def _words(self, step: str) -> str:
-        words = f"searching for a plan under goals that are not convex, {step}"
+        words = f"approximating the bounds that are not convex, {step}"
+        if ConvexProblem(self.problem).ranked:
+            words = f"choosing voxels for the dose-volume goals, {step}"
         if self.best is None:
             return words
         if self.best.level is None:
@@ -143,7 +145,7 @@ class VoxelSearch(SequentialSearch[ConvexProblem]):
             before: Found[Any] = self.best or Found(
                 ConvexProblem(self.problem), products.x, None, math.inf
             )
-            with stage(self._words(f"round {number}")):
+            with stage(self._words(f"choice {number}")):
                 products, gain = self._hard(products, level)
             if (found := self._judge(products, level)).level == self.wanted:
                 if was_met and gain < _WORTH_A_ROUND:

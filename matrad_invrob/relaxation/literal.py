@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from matrad_invrob.arrays import Matrix, Sparse, Vector
 from matrad_invrob.errors import InfeasibleError, InputError, SolverError
 from matrad_invrob.program.checks import array_of, choice_of, vector_of
-from matrad_invrob.solvers.backends import mosek_obstacle, own_errors, require_mosek
+from matrad_invrob.solvers.external.conic import mosek_obstacle, own_errors, require_mosek
 
 # For each solver, the largest order of Z and the most entries in all M_i together.
 _LIMITS = {"mosek": (1000, 20_000_000), "clarabel": (100, 2_000_000), "scs": (200, 2_000_000)}

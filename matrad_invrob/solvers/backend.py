@@ -1,21 +1,75 @@
-"""The small linear program that a working set hands to a back end, and what comes back."""
+"""The seam between the working set and a back end: a small program in, an answer with duals out."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import TYPE_CHECKING, Protocol
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Matrix, Sparse, Vector
+from matrad_invrob.program.model import Program
+from matrad_invrob.program.products import Products
+from matrad_invrob.program.proofs.minorants import Multipliers
+from matrad_invrob.program.reductions import Smooth
+from matrad_invrob.program.terms import Term
 
-if TYPE_CHECKING:
-    from matrad_invrob.solvers.interior.linearisation import Curves
+
+class SmoothTerm(NamedTuple):
+    """``weight`` times a term in one scenario, or times its square if it is a root."""
+
+    term: Term
+    scenario: int
+    row: int  # of the curved rows
+    weight: float = 1.0
+
+    def multipliers(self, positions: Indices, duals: Matrix, total: float) -> Multipliers:
+        """Those of the term, from the duals of some rows on each side, and its own."""
+        term, shares = self.term, None
+        if term.rivals:
+            signs = [sum(factor for _, factor in side.nominal) for side in term.sides]
+            if len(signs) == 2 and signs[0] * signs[1] < 0:
+                duals = duals + np.maximum(
+                    -duals[::-1], 0.0
+                )  # mirrored sides stand in for each other
+            shares = (duals := np.maximum(duals, 0.0)) + 1e-300
+        # A root counts as often as its rows need it to.
+        total = 0.0 if isinstance(term.reduction, Smooth) and term.reduction.is_root else total
+        return Multipliers(term, None, self.scenario, positions, duals.sum(axis=0), total, shares)
 
 
 @dataclass(frozen=True, eq=False)
-class LinearProgram:
-    """Minimise ``cost @ x`` with ``[dense; sparse] @ x <= bounds`` and x in a finite box.
+class CurvedRows:
+    """Rows ``(smooth terms + squares @ z ** 2) / divisor + linear @ z <= limits``.
+
+    The variables of the program are the ``columns`` of x, and then z.
+    """
+
+    terms: Sequence[SmoothTerm]
+    squares: Matrix
+    linear: Matrix
+    limits: Vector
+    divisors: Indices  # each row's, in z; -1 for none
+    ceilings: Indices  # the z that it lies below; -1 for a constraint
+    sizes: Vector  # the order of magnitude of its value
+    worths: Vector  # about what a unit of its ceiling costs; 0 within a constraint
+    level: float
+    columns: Indices
+    size: int  # of x
+    is_hinted: bool  # the guess is near the solution
+
+    def whole(self, v: Vector) -> Vector:
+        """The x in a vector of the program's variables."""
+        x = np.zeros(self.size)
+        x[self.columns] = v[: len(self.columns)]
+        return x
+
+
+@dataclass(frozen=True, eq=False)
+class SmallProgram:
+    """Minimise ``cost @ x`` with ``[dense; sparse] @ x <= bounds`` and ``curved``, in a finite box.
 
     A dense row listed in ``hinges`` is no constraint of its own. What it exceeds its bound by,
     times its entry of ``hinge_weights``, is added to the left side of the row in ``parents``.
@@ -37,9 +91,7 @@ class LinearProgram:
     row_ids: Indices
     column_ids: Indices
     origins: Indices  # for each hinge, the row that it was split from
-    curves: "Curves | None" = (
-        None  # dense rows that are not linear: the tuned back end fills them in
-    )
+    curved: CurvedRows | None = None
 
     def flat(self) -> tuple[Vector, Sparse, Vector, Vector]:
         """Cost, rows and box of the same program with one more variable for each hinge."""
@@ -70,6 +122,15 @@ class Status(Enum):
     STALLED = auto()
 
 
+class CurvedAnswer(NamedTuple):
+    """What an answer says of curved rows."""
+
+    duals: Vector
+    multipliers: list[Multipliers]  # of each smooth term
+    costs: Vector  # their part of the reduced costs, for all columns of x
+    products: Products  # of the answer's x
+
+
 @dataclass(frozen=True, eq=False)
 class Answer:
     """A point and a non-negative multiplier for each row. Nothing in it is trusted unchecked."""
@@ -82,11 +143,15 @@ class Answer:
     feasible: bool = True  # whether it went on until the rows held
     strain: float = 0.0  # what it would pay to mend the rows that it misses, of the cost's range
     work: float = 0.0  # what it took, in flops or their like; the same on every run
+    curved: CurvedAnswer | None = None
 
     @classmethod
     def failed(cls, status: Status) -> "Answer":
         """An answer with no point."""
         return cls(status, np.zeros(0), np.zeros(0))
+
+
+STALLED = Answer.failed(Status.STALLED)
 
 
 @dataclass(frozen=True)
@@ -99,10 +164,19 @@ class Task:
     seconds: float  # a back end that cannot pause stalls after this long
 
 
-class Backend(Protocol):
-    """A solver of small linear programs. It may keep what it needs for a warm start."""
+class Backend(ABC):
+    """A solver of small programs, which it leaves as they are. It may keep a warm start."""
 
-    def solve(self, lp: LinearProgram, task: Task) -> Answer:
+    name: ClassVar[str]
+    is_own: ClassVar[bool] = False  # it gains from a fresh start, and lets other threads run
+
+    @classmethod
+    def takes(cls, program: Program) -> bool:
+        """Whether it solves the working sets of a program: by default, of a linear one."""
+        return not program.is_curved
+
+    @abstractmethod
+    def solve(self, lp: SmallProgram, task: Task) -> Answer:
         """Solve the program, or get on with it."""
 
 

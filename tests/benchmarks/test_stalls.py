@@ -8,7 +8,7 @@ import pytest
 
 from matrad_invrob import compute_front
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.solvers.backends import Highs
+from matrad_invrob.solvers.external.highs import Highs
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.InvRobWarning")

@@ -9,7 +9,7 @@ from matrad_invrob.pareto.search.rescaled_plans import add_rescaled
 from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import find_top
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.solvers.backends import Highs
+from matrad_invrob.solvers.external.highs import Highs
 from matrad_invrob.solvers.working_set.solver import Accuracy, EnoughError, Solver
 from tests.solvers.test_solver import highs, program_of, random_lp
 from tests.support.oracle import protocol, random_case

@@ -63,7 +63,7 @@ def test_what_no_objective_can_use_goes_to_r():
 def test_an_objective_is_not_given_up_for_nothing():
     sliders = Sliders(archive_of([[0, 1], [1, 0], [2, 0]], [1, 1, 1]))
     assert sliders.move(sliders.start(), 0, 1.7).values == pytest.approx([1, 0, -1], abs=1e-6)
-    assert sliders.highest_level(sliders.start(), 0) == pytest.approx((0, 1), abs=1e-6)
+    assert sliders.extent(sliders.start(), 0) == pytest.approx((0, 1), abs=1e-6)
 
 
 @pytest.mark.parametrize(("seed", "ratio"), KINDS)
@@ -71,7 +71,7 @@ def test_a_move_arrives_and_no_mix_beats_it(seed, ratio):
     sliders, rng = random_front(seed, ratio)
     setting, count = sliders.start(), sliders.count - 1
     for slider in rng.integers(sliders.count, size=6):
-        low, high = sliders.highest_level(setting, slider)
+        low, high = sliders.extent(setting, slider)
         if slider < count:
             best = least(sliders, np.eye(count)[slider], 0.0, np.full(count, np.inf))
             assert low == pytest.approx(best, abs=1e-6)
@@ -88,7 +88,7 @@ def test_a_move_arrives_and_no_mix_beats_it(seed, ratio):
 def test_no_mix_reaches_the_wish_with_a_smaller_largest_loss(seed, ratio):
     sliders, _ = random_front(seed, ratio)
     start, scales = sliders.start(), np.append(sliders.mixer.scales, 0.8)
-    wish = (start.values[0] + sliders.highest_level(start, 0)[0]) / 2
+    wish = (start.values[0] + sliders.extent(start, 0)[0]) / 2
     loss = np.max(((sliders.move(start, 0, wish).values - start.values) / scales)[1:])
     stricter = start.values + (loss - 2e-3) * scales
     limits = np.append(np.inf, stricter[1:-1])
@@ -104,7 +104,7 @@ def test_locks_bounds_and_levels_hold_through_random_use(seed, ratio, uncertain)
     for _ in range(40):
         slider, before = rng.integers(sliders.count), setting
         wish = rng.uniform(stored[slider].min() - 0.1, stored[slider].max() + 0.1)
-        low, high = sliders.highest_level(setting, slider)
+        low, high = sliders.extent(setting, slider)
         match rng.integers(5):
             case 0:
                 setting = sliders.lock(setting, slider, rng.random() < 0.5)
@@ -136,7 +136,7 @@ def test_a_single_plan_does_not_move():
     sliders = Sliders(archive_of([[3.0]], [0.0]))
     for slider, wish in [(0, -5), (0, 9), (1, -1)]:
         assert list(sliders.move(sliders.start(), slider, wish).values) == [3, 0]
-    assert sliders.highest_level(sliders.start(), 1) == (0, 0)
+    assert sliders.extent(sliders.start(), 1) == (0, 0)
 
 
 @pytest.mark.parametrize("ratio", [0.03, None])

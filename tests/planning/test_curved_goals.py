@@ -34,7 +34,7 @@ GOALS = [
     {"structure": "Right", "minimize": "eud", "exponent": 1.5},
     {"structure": "Target", "maximize": "eud", "exponent": -8},
     {"structure": "Target", "maximize": "eud", "exponent": 0.5},
-    {"structure": "Left", "minimize": "eud_distance", "threshold": 5, "exponent": 4},
+    {"structure": "Left", "minimize": "eud_distance", "threshold": 0, "exponent": 4},
     {"sum": [DEVIATION | {"penalty": 30}, LEFT | {"penalty": 3}, BACK]},
     {"sum": [LEFT | {"penalty": 4}, {"structure": "Back", "minimize": "hottest", "volume": 20}]},
 ]
@@ -148,12 +148,10 @@ def test_every_cut_holds_at_every_level(seed):
         assert best - 0.5 <= bound <= best + 1e-5
 
 
-@pytest.mark.parametrize(
-    "settings_", [{"method": "sdp"}, {"solver": "highs"}, {"solver": "clarabel"}]
-)
+@pytest.mark.parametrize("settings_", [{"method": "sdp"}, {"solver": "highs"}])
 def test_what_cannot_take_them_says_so(settings_):
     protocol = Protocol(**settings([DEVIATION, LEFT], WIDE, beamlets={"max_weight": 30}))
-    with pytest.raises(InputError, match="takes linear goals only"):
+    with pytest.raises(InputError, match=r"linear goals only|not all linear"):
         compute_front(case_for(0), protocol, **settings_)
 
 

@@ -20,6 +20,7 @@ from matrad_invrob import (
 )
 from matrad_invrob.cli import main
 from matrad_invrob.planning.clustering import Clusters, k_means, row_moments
+from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.problem import Problem
 from tests.support import small_case
 
@@ -90,7 +91,7 @@ def test_a_super_voxel_is_the_mean_of_rows_with_like_moments(demo, tmp_path):
     assert np.mean(nearest == labels) > 0.95
 
     means = np.array([rows[labels == k].mean(axis=0) for k in range(12)])
-    term = clusters.unrefined_program().constraints[0]
+    term = clusters.unrefined_program(ConvexProblem(problem)).constraints[0]
     ((operator, _),) = term.nominal
     np.testing.assert_allclose(operator.rows(term.index).toarray(), means)
     np.testing.assert_allclose(clusters.doses("PTV", rows.sum(axis=1)), means.sum(axis=1)[labels])

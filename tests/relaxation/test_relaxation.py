@@ -13,7 +13,8 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.intervals import QCQP, Interval, IntervalProblem
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.relaxation.decomposed import Relaxation
-from matrad_invrob.solvers.backends import backend_named, mosek_obstacle
+from matrad_invrob.solvers.backends import backend_named
+from matrad_invrob.solvers.external.conic import mosek_obstacle
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 from tests.support.intervals import random_data
 

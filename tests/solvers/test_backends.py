@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from matrad_invrob import InvRobWarning, SolverError
 from matrad_invrob.solvers import backends
 from matrad_invrob.solvers.backend import Status
-from matrad_invrob.solvers.external import worker
+from matrad_invrob.solvers.external import conic, highs, scaling, worker
 from matrad_invrob.solvers.working_set.solver import OutOfTimeError, Solver
 from tests.solvers.test_solver import TIGHT, assert_agrees, program_of, random_lp
 
@@ -32,7 +32,7 @@ def deaf(*_):
 @pytest.fixture
 def apart(monkeypatch):
     """Every program counts as large. Gives the process that the next one goes to."""
-    monkeypatch.setattr(backends, "_SMALL", 0)
+    monkeypatch.setattr(scaling, "_SMALL", 0)
     yield psutil.Process(worker.call_apart(FOR_EVER, os.getpid))
     worker._end_idle()
 
@@ -50,7 +50,7 @@ def test_large_programs_give_the_same_in_a_process_that_is_kept(apart):
 @pytest.mark.parametrize(("name", "function"), [("highs", "_by_highs"), ("mosek", "_by_cvxpy")])
 @pytest.mark.parametrize("stop", [OutOfTimeError, KeyboardInterrupt])
 def test_a_solver_that_heeds_nothing_is_stopped(apart, monkeypatch, name, function, stop):
-    monkeypatch.setattr(backends, function, deaf)
+    monkeypatch.setattr(highs if name == "highs" else conic, function, deaf)
     if stop is KeyboardInterrupt:
         call = worker._Worker.call
 
@@ -100,5 +100,5 @@ def test_highs_takes_over_when_mosek_fails_in_mid_run(monkeypatch):
 @pytest.mark.parametrize(("entry", "bound"), [(1.0, np.nan), (1e20, 1.0)])
 def test_rows_that_highs_refuses_are_not_left_out(entry, bound):
     one = np.ones(1)
-    model = backends.highs_model(-one, sp.csr_array([[entry]]), bound * one, 0 * one, 5 * one)
-    assert backends.highs_answer(model).status is Status.STALLED
+    model = highs.highs_model(-one, sp.csr_array([[entry]]), bound * one, 0 * one, 5 * one)
+    assert highs.highs_answer(model).status is Status.STALLED

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from matrad_invrob.solvers.backend import LinearProgram
+from matrad_invrob.solvers.backend import SmallProgram
 from matrad_invrob.solvers.linalg.normal import ByColumns, ByRows
 from matrad_invrob.solvers.linalg.rows import Rows
 
@@ -13,7 +13,7 @@ def random_program(rng, hinged):
     count, width = 20, 30
     hinges = np.r_[0:6, 8:12] if hinged else np.zeros(0, int)
     zeros = np.zeros(width)
-    return LinearProgram(
+    return SmallProgram(
         cost=zeros,
         lower=zeros,
         upper=zeros + 1,

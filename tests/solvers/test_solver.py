@@ -16,9 +16,11 @@ from matrad_invrob.program.proofs.cuts import prove
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.reductions import Excess, Largest, Tail
 from matrad_invrob.program.terms import Term
-from matrad_invrob.solvers import backends
-from matrad_invrob.solvers.backend import Answer, Status, Task
-from matrad_invrob.solvers.backends import backend_named, mosek_obstacle
+from matrad_invrob.solvers.backend import Answer, Backend, Status, Task
+from matrad_invrob.solvers.backends import backend_named
+from matrad_invrob.solvers.external import highs as highs_backend
+from matrad_invrob.solvers.external.conic import mosek_obstacle
+from matrad_invrob.solvers.external.highs import Highs
 from matrad_invrob.solvers.working_set import solver as working_set
 from matrad_invrob.solvers.working_set.solver import Accuracy, OutOfTimeError, Solver
 
@@ -112,7 +114,7 @@ def test_far_more_columns_than_rows_need_no_fall_back(reduction, monkeypatch):
 def test_the_deadline_ends_a_round_of_another_solver(name):
     statuses = []
 
-    class Late:
+    class Late(Backend):
         def solve(self, lp, task):
             time.sleep(task.seconds)
             answer = backend_named(name)().solve(lp, Task(task.accuracy, 0, False, 1e-9))
@@ -125,7 +127,7 @@ def test_the_deadline_ends_a_round_of_another_solver(name):
 
 
 def test_ctrl_c_ends_a_round_of_highs(monkeypatch):
-    models, make = [], backends.highs_model
+    models, make = [], highs_backend.highs_model
 
     def interrupting(*arguments):
         def once(_):
@@ -138,11 +140,11 @@ def test_ctrl_c_ends_a_round_of_highs(monkeypatch):
         model.cbSimplexInterrupt.subscribe(once)
         return model
 
-    monkeypatch.setattr(backends, "highs_model", interrupting)
+    monkeypatch.setattr(highs_backend, "highs_model", interrupting)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            Solver(backends.Highs).solve(program_of(*random_lp(1)), np.ones(2), 0.5, TIGHT)
+            Solver(Highs).solve(program_of(*random_lp(1)), np.ones(2), 0.5, TIGHT)
     finally:
         signal.signal(signal.SIGINT, before)
     assert models[0].getModelStatus().name == "kInterrupt"
@@ -212,7 +214,7 @@ def test_a_stall_falls_back_to_highs(monkeypatch):
 
 
 def test_the_interior_point_method_needs_no_fall_back_on_ordinary_programs(monkeypatch):
-    monkeypatch.delattr(working_set.Highs, "solve")
+    monkeypatch.delattr(Highs, "solve")
     for seed in range(6):
         assert_agrees(random_lp(seed), np.ones(2), 0.5)
 

@@ -14,7 +14,8 @@ from scipy import sparse
 
 from matrad_invrob import Protocol, Scenario, SolverError, compute_front, load_case
 from matrad_invrob.patient.beams import Beam
-from matrad_invrob.solvers.backends import BACKENDS, mosek_obstacle
+from matrad_invrob.solvers.backends import BACKENDS
+from matrad_invrob.solvers.external.conic import mosek_obstacle
 from matrad_invrob.solvers.working_set.restriction import Restriction
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 from tests.support.oracle import BOUNDS, OBJECTIVES, Oracle, random_case, settings

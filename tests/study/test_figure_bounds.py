@@ -90,7 +90,7 @@ def test_a_new_kind_is_read_as_it_prints_itself(monkeypatch):
             return f"spill of {self.volume:g}% over {self.threshold:g} Gy"
 
     monkeypatch.setitem(MEASURES, "spill", Spill)
-    known = figure_bounds._spellings.__wrapped__()
+    known = figure_bounds._spellings()
     assert known[figure_bounds._words("Spill of 3 % over 7")] == (Spill, ["volume", "threshold"])
 
 

@@ -252,7 +252,7 @@ def test_the_front_groups_the_goals_and_holds_the_marked_plan():
         Right=[stored("SquaredOverdosing", 10.0, penalty=10)],
         Body=[stored("SquaredOverdosing", 20.0, penalty=5)],
     )
-    with pytest.warns(InvRobWarning, match=r"convex side: Target EUD\(-5\) below 50 Gy"):
+    with pytest.warns(InvRobWarning, match=r"not convex: Target EUD\(-5\) distance from 50 Gy"):
         front = compute_front(case, Protocol(goals="matrad"), tolerance=0.2)
     assert (
         front.objective_names == ("Target", "Organs", "Body") and "factor of 5" in front.gap_scope

@@ -28,7 +28,7 @@ def figure(kind, keys, high, low, upper=True):
 
     if kind == "eud":
         return eud(high, exponent) if upper else -eud(low, exponent)
-    if kind == "eud_distance":  # its convex side
+    if kind == "eud_distance":  # convex for a reference of 0
         over = eud(high, exponent) - reference if exponent > 1 else reference - eud(low, exponent)
         return cp.pos(over)
     if kind.endswith("mean_distance"):

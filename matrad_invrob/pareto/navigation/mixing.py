@@ -14,7 +14,7 @@ from matrad_invrob.arrays import Mask, Matrix, Vector
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.program.levels import last_true
 from matrad_invrob.solvers.backend import Status
-from matrad_invrob.solvers.backends import highs_answer, highs_model
+from matrad_invrob.solvers.external.highs import highs_answer, highs_model
 
 SLACK = 1e-8  # of an objective's range: room that keeps a value once reached within reach
 _TIE_BREAK = 1e-3

@@ -22,7 +22,7 @@ from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.cuts import Cut
 from matrad_invrob.relaxation.decomposed import Relaxation
-from matrad_invrob.solvers.backends import BackendFactory
+from matrad_invrob.solvers.backend import Backend
 from matrad_invrob.solvers.interior.backend import InteriorPoint
 from matrad_invrob.solvers.working_set.solver import (
     STOPS,
@@ -42,7 +42,7 @@ class Options:
 
     method: str = "exact"
     tolerance: float = 0.04
-    backend: BackendFactory = InteriorPoint
+    backend: type[Backend] = InteriorPoint
     time_limit: float | None = None  # seconds; the first point is always waited for
     executor: Executor | None = None
     linear_cut: bool = False

@@ -16,7 +16,6 @@ from matrad_invrob.pareto.search.solve_pool import Job, SolvePool
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.cuts import Cut
-from matrad_invrob.solvers.interior.backend import InteriorPoint
 from matrad_invrob.solvers.working_set.near_active import NearActiveRows
 from matrad_invrob.solvers.working_set.selection import Hint
 from matrad_invrob.solvers.working_set.solver import Accuracy, EnoughError, Solution, Solver
@@ -56,7 +55,7 @@ class Search:
     def __post_init__(self) -> None:
         self.certificate = Certificate(self.archive)
         self._near_active = None if self.executor else NearActiveRows(self.program)
-        is_large = self.solver.backend is InteriorPoint and self.program.size >= _THREADS_FROM
+        is_large = self.solver.backend.is_own and self.program.size >= _THREADS_FROM
         self.pool: SolvePool[tuple[Request, NearActiveRows | None]] = SolvePool(
             self.executor, is_large
         )

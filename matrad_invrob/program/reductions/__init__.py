@@ -4,6 +4,7 @@ A new one is a class in this folder. The contract test finds every subclass.
 """
 
 from matrad_invrob.program.reductions.average import Average as Average
+from matrad_invrob.program.reductions.base import Conic as Conic
 from matrad_invrob.program.reductions.base import Expansion as Expansion
 from matrad_invrob.program.reductions.base import Hinged as Hinged
 from matrad_invrob.program.reductions.base import Reduction as Reduction

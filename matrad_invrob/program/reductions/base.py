@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -136,6 +136,21 @@ class Smooth(Reduction):
         own = self.expansion(rows, _SOFTNESS)
         unit = (2 * math.sqrt(own.value) or 1.0) if self.is_root else 1.0
         yield self.over(rows, limit), own.positions, own.slope / unit
+
+
+class Conic(Smooth):
+    """A smooth, convex reduction that a cone program can state."""
+
+    is_convex = True
+
+    @property
+    def is_monotone(self) -> bool:
+        """Whether it is the least of ``conic`` over all rows that are no lower than its own."""
+        return True
+
+    @abstractmethod
+    def conic(self, rows: Any) -> Any:
+        """Its value, as an expression of CVXPY."""
 
 
 def lowest(rows: Vector, count: int) -> Indices:

@@ -1,15 +1,16 @@
 """The root mean square."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from matrad_invrob.arrays import Vector, dot
-from matrad_invrob.program.reductions.base import Expansion, Smooth
+from matrad_invrob.program.reductions.base import Conic, Expansion
 
 
 @dataclass(frozen=True, eq=False)
-class RootMeanSquare(Smooth):
+class RootMeanSquare(Conic):
     """The root mean square of what exceeds ``threshold`` or, if ``signed``, differs from it.
 
     The mean is over ``count`` rows, so those that can never miss may be left out of the term.
@@ -17,7 +18,7 @@ class RootMeanSquare(Smooth):
 
     count: int
     signed: bool = False
-    is_convex = is_root = True
+    is_root = True
 
     def value(self, rows: Vector) -> float:
         misses = (rows if self.signed else rows[rows > self.threshold]) - self.threshold
@@ -31,3 +32,12 @@ class RootMeanSquare(Smooth):
         positions = np.arange(len(rows)) if self.signed else np.flatnonzero(rows > self.threshold)
         misses, diagonal = rows[positions] - self.threshold, 2 / self.count
         return Expansion(dot(misses, misses) / self.count, positions, diagonal * misses, diagonal)
+
+    @property
+    def is_monotone(self) -> bool:
+        return not self.signed
+
+    def conic(self, rows: Any) -> Any:
+        from cvxpy import norm2
+
+        return norm2(rows - self.threshold) / np.sqrt(self.count)

@@ -1,19 +1,20 @@
 """The power mean."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.program.reductions.average import Average
-from matrad_invrob.program.reductions.base import Expansion, Reduction, Share, Smooth
+from matrad_invrob.program.reductions.base import Conic, Expansion, Reduction, Share
 
 _POLE = 0.01  # of the softness: the shift costs the same in every row, and not only near a kink
 _LEAST_SIZE = 1e-6  # a tangent is taken this far from the pole at 0
 
 
 @dataclass(frozen=True, eq=False)
-class PowerMean(Smooth):
+class PowerMean(Conic):
     """``mean(rows ** k) ** (1 / k)`` of ``count`` rows that are not negative, for k > 1.
 
     For k < 1 that is concave, so the rows are negated and so is the value. k is neither 0 nor 1.
@@ -21,7 +22,6 @@ class PowerMean(Smooth):
 
     exponent: float
     count: int
-    is_convex = True
 
     @property
     def _sign(self) -> int:
@@ -46,6 +46,14 @@ class PowerMean(Smooth):
         slope = (sizes / mean) ** (self.exponent - 1) / self.count
         rank_one = steepness / mean if mean else 0.0
         return Expansion(self._sign * mean, positions, slope, steepness * slope / sizes, rank_one)
+
+    def conic(self, rows: Any) -> Any:
+        import cvxpy as cp
+
+        pnorm: Any = cp.pnorm
+        return (
+            self._sign * pnorm(self._sign * rows, self.exponent) / self.count ** (1 / self.exponent)
+        )
 
 
 @dataclass(frozen=True, eq=False)

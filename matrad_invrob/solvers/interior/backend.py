@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from matrad_invrob.solvers.backend import Answer, LinearProgram, Status, Task
+from matrad_invrob.program.model import Program
+from matrad_invrob.solvers.backend import Answer, Backend, SmallProgram, Status, Task
 from matrad_invrob.solvers.interior.curved_run import CurvedRun
 from matrad_invrob.solvers.interior.run import Run
 
@@ -12,21 +13,27 @@ _DIVERGED = 1e40  # a gap far beyond that of any start, and far below overflow
 _STEP_WORK, _ENTRY_WORK = 2e8, 500  # flops that take as long as a step's other work, and per entry
 
 
-class InteriorPoint:
-    """The only back end that takes curved rows."""
+class InteriorPoint(Backend):
+    """Our own back end, which takes every smooth term."""
+
+    name, is_own = "interior", True
 
     def __init__(self) -> None:
         self._run: Run | None = None
 
-    def solve(self, lp: LinearProgram, task: Task) -> Answer:
+    @classmethod
+    def takes(cls, program: Program) -> bool:
+        return True
+
+    def solve(self, lp: SmallProgram, task: Task) -> Answer:
         with np.errstate(all="ignore"):
-            if not task.resume or self._run is None or self._run.lp is not lp:
-                kind = CurvedRun if lp.curves else Run
+            if not task.resume or self._run is None or self._run.given is not lp:
+                kind = CurvedRun if lp.curved else Run
                 self._run = kind(lp, self._run if task.resume else None)
             run = self._run
             steps, flops = run.age, run.system.flops
             answer = run.iterate(task.accuracy, task.steps)
-        step = _STEP_WORK + _ENTRY_WORK * lp.dense.size
+        step = _STEP_WORK + _ENTRY_WORK * run.lp.dense.size
         answer = replace(answer, work=run.system.flops - flops + (1 + run.age - steps) * step)
         # An iterate that runs off would overflow, and spoil the working set for every back end.
         is_sound = answer.gap < _DIVERGED and np.isfinite(answer.x).all()

@@ -1,4 +1,4 @@
-"""Gradients and Hessians of pieces, through the few rows of the matrices that they touch.
+"""Gradients and Hessians of smooth terms, through the few rows of the matrices that they touch.
 
 An operator is a lift times a stored core; on the CT grid the lift is the interpolation, and each
 shift is another lift before the same core. The exact Hessian is only multiplied by. The one that is
@@ -24,7 +24,7 @@ _JITTER = 1e-10  # of a trace, to factorise matrices that are only semidefinite
 
 
 class Placed(NamedTuple):
-    """A piece's expansion, the number of its curved row, and how many times it counts there."""
+    """A term's expansion, the number of its curved row, and how many times it counts there."""
 
     local: Local
     row: int
@@ -32,12 +32,12 @@ class Placed(NamedTuple):
 
 
 class HessianBlock:
-    """The pieces whose operators share a lift or a core. Each is fetched and multiplied by once."""
+    """The smooth terms whose operators share a lift or a core, which is then fetched once."""
 
     def __init__(self, placed: Sequence[Placed]) -> None:
         self.placed = placed
-        self.operators = list({op: None for p in placed for op in p.local.smooth.operators})
-        indices = [p.local.smooth.term.index[p.local.positions] for p in placed]
+        self.operators = list({op: None for p in placed for op in p.local.tracked.operators})
+        indices = [p.local.tracked.term.index[p.local.positions] for p in placed]
         active, rank = _ranked(indices, self.operators[0].shape[0])
         self.places, self.count = [rank[index] for index in indices], len(active)
         lifts = {own: self._lift(own, active) for own in {op.lift for op in self.operators}}
@@ -54,18 +54,18 @@ class HessianBlock:
         self.lifts = [None if list(lifts) == [None] else lifts[op.lift] for op in self.operators]
 
     def _lift(self, rows_of: Callable[[Indices], Sparse] | None, active: Indices) -> Sparse:
-        """A lift's rows for the active voxels, empty where no piece reads them through it."""
+        """A lift's rows for the active voxels, empty where no term reads them through it."""
         if rows_of is None:
             return selection(active, self.operators[0].shape[0])
         is_read = np.zeros(self.count, bool)
         for entry, places in zip(self.placed, self.places, strict=True):
-            is_read[places] |= any(op.lift == rows_of for op in entry.local.smooth.operators)
+            is_read[places] |= any(op.lift == rows_of for op in entry.local.tracked.operators)
         rows = rows_of(active[is_read])
         starts = rows.indptr[np.r_[0, np.cumsum(is_read)]]
         return sp.csr_array((rows.data, rows.indices, starts), (self.count, rows.shape[1]))
 
     def _numbers(self, local: Local) -> list[int]:
-        return [self.operators.index(operator) for operator in local.smooth.operators]
+        return [self.operators.index(operator) for operator in local.tracked.operators]
 
     def _products(self, x: Matrix) -> list[Matrix]:
         """The product of each operator's rows with a vector, or with a few."""
@@ -83,7 +83,7 @@ class HessianBlock:
         return sum(parts, np.zeros(self.cores[0].shape[1]))
 
     def add_gradients(self, gradients: Matrix) -> None:
-        """Add each piece's gradient to its row."""
+        """Add each term's gradient to its row."""
         slopes: dict[int, dict[int, Vector]] = defaultdict(
             lambda: defaultdict(lambda: np.zeros(self.count))
         )
@@ -106,7 +106,7 @@ class HessianBlock:
         self.pairs = dict(pairs)
 
     def changes(self, x: Vector) -> Iterator[tuple[Placed, Matrix]]:
-        """For each piece, the products of its operators' rows with a vector."""
+        """For each term, the products of its operators' rows with a vector."""
         products = self._products(x)
         for placed, places in zip(self.placed, self.places, strict=True):
             yield placed, np.array([products[k][places] for k in self._numbers(placed.local)])
@@ -178,10 +178,10 @@ def _factorised(pairs: dict[tuple[int, int], Vector], count: int) -> dict[tuple[
 
 
 def blocks_of(placed: Sequence[Placed]) -> list[HessianBlock]:
-    """The pieces that touch any row, sorted onto sheets."""
+    """The smooth terms that touch any row, sorted into blocks."""
     groups: list[tuple[set[object], list[Placed]]] = []
     for entry in placed:
-        operators = entry.local.smooth.operators
+        operators = entry.local.tracked.operators
         if len(entry.local.positions) and operators:
             shared: set[object] = {(op.lift, op.shape[0]) for op in operators}
             shared |= {(op.core, op.shape[0]) for op in operators}

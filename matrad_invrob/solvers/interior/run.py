@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from matrad_invrob.arrays import Vector, dot
-from matrad_invrob.solvers.backend import Answer, LinearProgram, Status, matching
+from matrad_invrob.solvers.backend import Answer, SmallProgram, Status, matching
 from matrad_invrob.solvers.linalg.normal import normal_equations
 from matrad_invrob.solvers.linalg.rows import Rows
 
@@ -78,12 +78,16 @@ class Effort:
 
 
 class Run:
-    """The iterations on one linear program."""
+    """The iterations on one linear program.
+
+    A subclass for other rows replaces ``size_up``, ``start``, ``over``, ``inside``, ``gap``,
+    ``advance`` and ``move``.
+    """
 
     effort = Effort()
 
-    def __init__(self, lp: LinearProgram, last: "Run | None") -> None:
-        self.lp = lp
+    def __init__(self, lp: SmallProgram, last: "Run | None") -> None:
+        self.given = self.lp = lp
         self.rows, self.width = len(lp.bounds), len(lp.cost)
         self.floors = slice(self.rows, self.rows + self.width + len(lp.hinges))
         self.ceilings = slice(self.floors.stop, self.floors.stop + self.width)
@@ -93,11 +97,12 @@ class Run:
         padding = np.zeros(len(lp.hinges))
         self.cost = np.concatenate([lp.cost, padding])
         self.lower = np.concatenate([lp.lower, padding])
-        self._size_up()
+        self.size_up()
         self.homes = np.maximum(np.abs(lp.guess) * (last is None), _LEAST_HOME * self.room)
-        self.point = self._cold() if last is None else self._warm(last)
+        self.point = self.start() if last is None else self._warm(last)
 
-    def _size_up(self) -> None:
+    def size_up(self) -> None:
+        """Find the sizes of rows and variables, and their shares of the barrier."""
         lp = self.lp
         self.room = np.minimum(lp.scale, lp.upper - lp.lower)
         self.span = dot(np.abs(lp.cost), self.room) or 1.0
@@ -107,26 +112,28 @@ class Run:
         # A sum of hinges needs room in proportion to their number, or it blocks every step.
         self.share = 1 + _HINGE_SHARE * np.bincount(lp.parents, minlength=self.ceilings.stop)
 
-    def _inside(self, x: Vector, share: float) -> Vector:
+    def inside(self, x: Vector, share: float) -> Vector:
+        """The point, with that share of their room between its variables and the box."""
         return np.clip(x, self.lp.lower + share * self.room, self.lp.upper - share * self.room)
 
-    def _over(self, x: Vector) -> Vector:
+    def over(self, x: Vector) -> Vector:
         """By how much each row exceeds its bound, with all hinges at zero."""
         return self.matrix.forward(np.r_[x, np.zeros(len(self.lp.hinges))]) - self.lp.bounds
 
     def _slacks(self, v: Vector, rows: Vector) -> Vector:
         return np.concatenate([rows, v - self.lower, self.lp.upper - v[: self.width]])
 
-    def _cold(self) -> Point:
+    def start(self) -> Point:
         """A perfectly centred point near the guess."""
         lp = self.lp
         gap = _COLD_GAP_HINGED if len(lp.hinges) else _COLD_GAP
-        return self._centred_at(self._inside(lp.guess, COLD_INSIDE), gap * self.span)
+        return self.centred_at(self.inside(lp.guess, COLD_INSIDE), gap * self.span)
 
-    def _centred_at(self, x: Vector, gap: float) -> Point:
+    def centred_at(self, x: Vector, gap: float) -> Point:
+        """The point at x whose products are all their share of a gap."""
         lp, floor = self.lp, _COLD_SLACK * self.sizes
         # Each hinge is centred for the multiplier that its sum will get.
-        over, least = self._over(x)[lp.hinges] / 2, (floor / self.share[: self.rows])[lp.parents]
+        over, least = self.over(x)[lp.hinges] / 2, (floor / self.share[: self.rows])[lp.parents]
         hinges = least / lp.hinge_weights + np.hypot(least / lp.hinge_weights, over)
         v = np.r_[x, hinges + over]
         rows = np.maximum(np.abs(lp.bounds - self.matrix.forward(v)), floor)
@@ -150,11 +157,11 @@ class Run:
         # How fast the mean product grows as the slacks are lifted.
         lifts = np.r_[self.sizes, _ROOM_PER_LIFT * self.room]
         stiffness = dot(dual[: len(lifts)], lifts) / self.share.sum() or mu
-        x = self._inside(lp.guess, min(_NEW_INSIDE, _NEW_PRODUCT * mu / stiffness))
+        x = self.inside(lp.guess, min(_NEW_INSIDE, _NEW_PRODUCT * mu / stiffness))
         x[columns[1]] = old.v[columns[0]]
 
         # What the changes will cost, if new rows are as dear as those that are there.
-        over, y = self._over(x), dual[: self.rows]
+        over, y = self.over(x), dual[: self.rows]
         worths = np.sort((y * self.sizes)[y > 0])
         price = float(worths[-max(1, self.width // _DEAREST) :][0]) if len(worths) else 0.0
         y[lp.hinges] = 0.0
@@ -173,10 +180,10 @@ class Run:
         lift = 0.0
         if need > mu:
             mu, lift = need, min(_COLD_SLACK, need / (price or need), _MOST_LIFT * need / stiffness)
-            x = self._inside(x, min(_ROOM_PER_LIFT * lift, COLD_INSIDE))
+            x = self.inside(x, min(_ROOM_PER_LIFT * lift, COLD_INSIDE))
 
         # A hinge's two multipliers add up to its worth, and its two slacks differ by its excess.
-        over = self._over(x)[lp.hinges]
+        over = self.over(x)[lp.hinges]
         least = 0.5 * np.minimum(mu / worth, _COLD_SLACK * self.sizes[lp.hinges])
         margin = least / (np.abs(over) + 2 * least)
         counted = np.clip(counted, margin, 1 - margin)
@@ -220,7 +227,7 @@ class Run:
             excess = matrix.forward(point.v) - lp.bounds
             pressure = matrix.backward(y)
             reduced = self.cost + pressure
-            gap = self._gap(y, excess, reduced)
+            gap = self.gap(y, excess, reduced)
             feasible = bool(excess.max(initial=0.0) <= lp.tolerance / 4)
             if not feasible and self._proves_infeasible(y, pressure):
                 return Answer.failed(Status.INFEASIBLE)
@@ -231,8 +238,8 @@ class Run:
             self.primal_residual = excess + point.slack[: self.rows]
             self.dual_residual = reduced - point.dual[self.floors]
             self.dual_residual[: self.width] += point.dual[self.ceilings]
-            lag = _HINGED_LAG * gap if len(lp.hinges) and not lp.curves else 0.0
-            length = self._advance(max(_LEAST_GAP * accuracy, lag))
+            lag = _HINGED_LAG * gap if len(lp.hinges) and not lp.curved else 0.0
+            length = self.advance(max(_LEAST_GAP * accuracy, lag))
             self.idle, self.age = (self.idle + 1) * (length < _TINY_STEP), self.age + 1
             if (
                 max(self.idle, self.inexact) > _MAX_IDLE
@@ -242,7 +249,7 @@ class Run:
                 break
         return Answer.failed(Status.STALLED)
 
-    def _gap(self, y: Vector, excess: Vector, reduced: Vector) -> float:
+    def gap(self, y: Vector, excess: Vector, reduced: Vector) -> float:
         """The distance to the dual bound, with loose sides of the box drawn in."""
         v = self.point.v
         reach = _LOOSE_SIDE * self.scale + np.abs(v)
@@ -257,7 +264,7 @@ class Run:
         least = dot(pressure, np.where(pressure > 0, self.lower, upper))
         return bool(least - dot(y, lp.bounds) > lp.tolerance * y.sum())
 
-    def _advance(self, least_gap: float) -> float:
+    def advance(self, least_gap: float) -> float:
         """Take one step, and return its length.
 
         It never aims below ``least_gap``: that would only spoil the conditioning, and the chance
@@ -277,7 +284,7 @@ class Run:
         np.minimum(
             self.leverage[: self.width], point.slack[self.ceilings], out=self.leverage[: self.width]
         )
-        if products.sum() > _HELD_UNTIL * least_gap and not self.lp.curves:
+        if products.sum() > _HELD_UNTIL * least_gap and not self.lp.curved:
             self.dual_residual[: self.width] += _HOLD * mu / self.homes
         while True:
             if not system.factorise(weights[: self.rows], box):
@@ -299,9 +306,10 @@ class Run:
         self.inexact = 0 if converged else self.inexact + 1
         step = self._centred(step, target * self.share, error)
         primal, dual = (size if size == 1 else _TO_BOUNDARY * size for size in self._lengths(step))
-        return self._move(step, primal, dual)
+        return self.move(step, primal, dual)
 
-    def _move(self, step: Point, primal: float, dual: float) -> float:
+    def move(self, step: Point, primal: float, dual: float) -> float:
+        """Go so far along a step, and return how far that was."""
         point = self.point
         point.v += primal * step.v
         point.slack += primal * step.slack

@@ -1,7 +1,6 @@
-"""Curved rows, and the smooth terms that they are made of."""
+"""Smooth terms in the interior-point method: what it keeps of each, and its expansion."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,26 +8,25 @@ from matrad_invrob.arrays import Indices, Matrix, Vector, dot
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.reductions import Smooth
-from matrad_invrob.program.terms import Term
-from matrad_invrob.solvers.variables import Variable
+from matrad_invrob.solvers.backend import SmoothTerm
 
 _FIRST_SOFTNESS = 0.005  # of the largest row: about the noise of a good plan's target dose
 _LEAST_SOFTNESS = 1e-12
 _MOST_SHARPENING = 0.3  # in one step; Newton's method cannot follow a faster one
 
 
-class SmoothTerm:
-    """``weight`` times one perturbation of a smooth term at a level, or times its square if a root.
+class Tracked:
+    """A smooth term from step to step.
 
     Where rows have rivals, ``max(a, b)`` is rounded to ``(a + b) / 2 + hypot((a - b) / 2, s)``
     with a softness s that falls with the gap. The Hessian of that uses a dual estimate of each
     kink's slope, as Chan, Golub and Mulet (1999) do, since the plain one misleads for a small s.
     """
 
-    def __init__(self, term: Term, scenario: int, level: float, weight: float = 1.0) -> None:
+    def __init__(self, smooth: SmoothTerm, level: float) -> None:
+        self.smooth, self.level, (term, scenario, self.row, self.weight) = smooth, level, smooth
         assert isinstance(term.reduction, Smooth)
-        self.term, self.scenario, self.level, self.weight = term, scenario, level, weight
-        self.reduction: Smooth = term.reduction
+        self.term, self.scenario, self.reduction = term, scenario, term.reduction
         sides = [dict(side.at(level, scenario)) for side in term.sides]
         self.operators = list({operator: None for side in sides for operator in side})
         self.factors = np.array([[side.get(op, 0.0) for op in self.operators] for side in sides])
@@ -66,37 +64,24 @@ class SmoothTerm:
 
     def multipliers(self) -> Multipliers:
         """Those of the last answer."""
-        is_root = self.reduction.is_root  # a root counts as often as its rows need it to
-        used = self._duals.any(axis=0) if is_root else np.ones(len(self.term), bool)
-        duals, shares = self._duals[:, used], None
-        if self.term.rivals:
-            if len(duals) == 2 and self.factors.sum(axis=1).prod() < 0:
-                duals = duals + np.maximum(
-                    -duals[::-1], 0.0
-                )  # mirrored sides stand in for each other
-            duals = np.maximum(duals, 0.0)
-            shares = duals + 1e-300
-        total = 0.0 if is_root else self._total
-        positions = np.flatnonzero(used)
-        return Multipliers(
-            self.term, None, self.scenario, positions, duals.sum(axis=0), total, shares
-        )
+        used = self._duals.any(axis=0) | (not self.reduction.is_root)
+        return self.smooth.multipliers(np.flatnonzero(used), self._duals[:, used], self._total)
 
 
 class Local:
-    """A piece to second order at a point, without its weight."""
+    """A smooth term to second order at a point, without its weight."""
 
-    def __init__(self, smooth: SmoothTerm, products: Products) -> None:
-        self.smooth = smooth
-        rows, *rivals = sides = smooth.term.side_rows(products, smooth.level, smooth.scenario)
-        if smooth.softness is None:
-            smooth.softness = _FIRST_SOFTNESS * (float(np.abs(rows).max(initial=0.0)) or 1.0)
+    def __init__(self, tracked: Tracked, products: Products) -> None:
+        self.tracked = tracked
+        rows, *rivals = sides = tracked.term.side_rows(products, tracked.level, tracked.scenario)
+        if tracked.softness is None:
+            tracked.softness = _FIRST_SOFTNESS * (float(np.abs(rows).max(initial=0.0)) or 1.0)
         self.kinks: list[tuple[Vector, Vector]] = []
         for rival in rivals:
             half = (rows - rival) / 2
-            self.kinks.append((half, radius := np.hypot(half, smooth.softness)))
+            self.kinks.append((half, radius := np.hypot(half, tracked.softness)))
             rows = rival + half + radius
-        expansion = smooth.reduction.expansion(rows, smooth.softness)
+        expansion = tracked.reduction.expansion(rows, tracked.softness)
         self.value, self.positions, self.slope, self.diagonal, self.rank_one = expansion
         self.shares: Matrix = np.ones((1, 1))
         self.blur = 0.0  # by how much the softness loosens a proof
@@ -111,20 +96,20 @@ class Local:
             )
             self.blur = dot(self.slope, rows[self.positions] - mixed)
         if self.rank_one:
-            self.blur += abs(smooth.reduction.value(rows) - self.value)
+            self.blur += abs(tracked.reduction.value(rows) - self.value)
 
     @property
     def mix(self) -> Matrix:
         """With what factor each operator enters each row, operators x rows (or x 1)."""
-        return np.einsum("so,sv->ov", self.smooth.factors, self.shares)
+        return np.einsum("so,sv->ov", self.tracked.factors, self.shares)
 
     def layers(self) -> Iterator[tuple[Vector | float, Matrix]]:
-        """The Hessian, less its dent: weights of rows, and the operators' factors in those."""
+        """The Hessian but for its part of rank one: weights of rows, and the operators' factors."""
         yield self.diagonal, self.mix
-        factors, at = self.smooth.factors[:, :, None], self.positions
+        factors, at = self.tracked.factors[:, :, None], self.positions
         mix, reach = factors[0], np.cumsum(self.shares, axis=0)
         for k, ((half, radius), old) in enumerate(
-            zip(self.kinks, self.smooth.kink_duals, strict=True)
+            zip(self.kinks, self.tracked.kink_duals, strict=True)
         ):
             lean, across = half[at] / radius[at], (mix - factors[k + 1]) / 2
             yield self.slope * reach[k + 1] * (1 - old[at] * lean) / radius[at], across
@@ -133,13 +118,13 @@ class Local:
     def duals_after(self, changes: Matrix, force: float, gain: float) -> Matrix:
         """The multipliers of the rows, sides x rows, that a Newton step aims at.
 
-        The step changes the operators' rows by ``changes``, and the piece's count by ``gain``.
+        The step changes the operators' rows by ``changes``, and the term's count by ``gain``.
         """
-        sides, at = np.einsum("so,ov->sv", self.smooth.factors, changes), self.positions
+        sides, at = np.einsum("so,ov->sv", self.tracked.factors, changes), self.positions
         change, shifts = sides[0], np.zeros_like(sides)
         shares = np.ones_like(sides)
         for k, ((half, radius), old) in enumerate(
-            zip(self.kinks, self.smooth.kink_duals, strict=True), 1
+            zip(self.kinks, self.tracked.kink_duals, strict=True), 1
         ):
             lean, across = half[at] / radius[at], (change - sides[k]) / 2
             kept, shift = (1 + lean) / 2, (1 - old[at] * lean) / radius[at] * across / 2
@@ -150,18 +135,3 @@ class Local:
         return (
             count * self.slope + force * self.diagonal * change
         ) * shares + force * self.slope * shifts
-
-
-@dataclass(eq=False)
-class CurvedRow:
-    """``(smooth_terms + squares) / divisor + linear - ceiling <= limit``."""
-
-    ceiling: Variable | None
-    limit: float
-    size: float  # the order of magnitude of its value
-    divisor: Variable | None = None
-    smooth_terms: list[SmoothTerm] = field(default_factory=list)
-    squares: dict[Variable, float] = field(default_factory=dict)
-    linear: dict[Variable, float] = field(default_factory=dict)
-    margin: float = 0.0  # by how much the restricted program tightens the limit
-    dual: float = 0.0  # in the last answer

@@ -135,7 +135,7 @@ class ByColumns(NormalEquations):
     def solve(self, force: Vector, shift: Vector, steps: int, harm: tuple[Vector, Vector]) -> Step:
         rows, lp, width = self.rows, self.rows.lp, self.rows.width
         # The rounding of products grows only with the root of the matrix's condition number.
-        single = self.single and not lp.curves
+        single = self.single and not lp.curved
 
         def product(x: Vector) -> tuple[Vector, Vector]:
             image = rows.times(x, single)

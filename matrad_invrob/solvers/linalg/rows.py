@@ -3,7 +3,7 @@
 import numpy as np
 
 from matrad_invrob.arrays import Sparse, Vector
-from matrad_invrob.solvers.backend import LinearProgram
+from matrad_invrob.solvers.backend import SmallProgram
 from matrad_invrob.solvers.linalg.tiles import Tiles
 
 _WIDE_FROM = 1000  # variables
@@ -13,14 +13,14 @@ WIDE_RATIO = 1.3  # variables for each row, from which the matrix of the rows is
 class Rows:
     """G, whose variables are x followed by the excess of each hinge."""
 
-    def __init__(self, lp: LinearProgram) -> None:
+    def __init__(self, lp: SmallProgram) -> None:
         self.lp = lp
         self.count, self.width = lp.dense.shape
         self.groups, self.group_of = np.unique(lp.parents, return_inverse=True)
         self.sparse_t: Sparse | None = lp.sparse.T.tocsr() if lp.sparse.shape[0] else None
-        is_plain = self.sparse_t is None and self.count > 0 and not lp.curves
+        is_plain = self.sparse_t is None and self.count > 0 and not lp.curved
         self.is_wide = is_plain and self.width >= max(_WIDE_FROM, WIDE_RATIO * self.count)
-        self.dense = Tiles(lp.dense, may_cut=not self.is_wide and not lp.curves)
+        self.dense = Tiles(lp.dense, may_cut=not self.is_wide and not lp.curved)
 
     def magnitudes(self, scale: Vector) -> Vector:
         """``abs(G) @ scale`` over x."""

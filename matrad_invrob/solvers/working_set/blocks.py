@@ -12,7 +12,7 @@ from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.reductions import Hinged
 from matrad_invrob.program.reductions.largest import pick
 from matrad_invrob.program.terms import Term
-from matrad_invrob.solvers.variables import Variable
+from matrad_invrob.solvers.working_set.variables import Variable
 
 _FIRST_CELLS = 150
 _SPLITS_PER_ROUND = 120

@@ -26,11 +26,11 @@ def descend(
         wanted = accuracy.at(program.values(products, level))
         task = Task(wanted, _STEPS, resume, np.inf)
         with solving():
-            answer, resume = backend.solve(restriction.linear_program(FIRST_BOX), task), True
+            answer, resume = backend.solve(restriction.small_program(FIRST_BOX), task), True
         if answer.status is not Status.SOLVED:
             return
         restriction.take(answer)
-        known = restriction.products()
+        known = restriction.products
         yield (products := Products(restriction.x) if known is None else known)
         added = selection.price(restriction.reduced_costs()) if restriction.lacks_columns else 0
         added += selection.grow(products, wanted, answer.barrier)

@@ -1,4 +1,4 @@
-"""How functions enter the restricted program: as epigraphs on terms, curved rows and variables.
+"""How functions enter the restricted program: as epigraphs of terms, rows and variables.
 
 Each function is held below a ceiling: a further variable, or 0 for a constraint.
 """
@@ -9,16 +9,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from matrad_invrob.arrays import Vector
+from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.program.composites import Member, Sum, Worst
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.reductions import Smooth
 from matrad_invrob.program.terms import Term
-from matrad_invrob.solvers.interior.smooth_terms import CurvedRow, SmoothTerm
-from matrad_invrob.solvers.variables import Variable
+from matrad_invrob.solvers.backend import CurvedRows, SmoothTerm
 from matrad_invrob.solvers.working_set.blocks import Block
+from matrad_invrob.solvers.working_set.variables import Variable
 
 Reader: TypeAlias = Callable[[], list[Multipliers]]  # of one function, from the last answer
 
@@ -44,13 +44,29 @@ class Epigraph:
         return [block.multipliers() for block in self.blocks.values() if len(block.duals)]
 
 
+@dataclass(eq=False)
+class _Row:
+    """``(smooth terms + squares) / divisor + linear - ceiling <= limit``."""
+
+    number: int
+    ceiling: Variable | None
+    limit: float
+    size: float
+    divisor: Variable | None = None
+    squares: dict[Variable, float] = field(default_factory=dict)
+    linear: dict[Variable, float] = field(default_factory=dict)
+
+
 class Lowering:
     """Takes functions apart, and starts each new variable at its value for a point."""
 
     def __init__(self, products: Products, typical: Products, level: float) -> None:
         self.products, self.typical, self.level = products, typical, level
         self.epigraphs: list[Epigraph] = []
-        self.rows: list[CurvedRow] = []
+        self.rows: list[_Row] = []
+        self.terms: list[SmoothTerm] = []
+        self.duals: Vector = np.zeros(0)  # of the rows, in the last answer
+        self.multipliers: list[Multipliers] = []  # of the smooth terms, likewise
         self.variables: list[Variable] = []
 
     def ceiling(self, *functions: Function, worth: float | None) -> Variable:
@@ -70,7 +86,7 @@ class Lowering:
             return lambda: [_composite(function, readers)]
         if isinstance(function, Sum):
             row, readers = self._sum(function, ceiling)
-            return lambda: [_composite(function, readers, row.dual)]
+            return lambda: [_composite(function, readers, self.duals[row.number])]
         assert isinstance(function, Term)
         if not function.is_curved:
             self.epigraphs.append(epigraph := Epigraph(function, ceiling))
@@ -79,20 +95,37 @@ class Lowering:
         if _is_root(function):
             bare = function.moved(-float(function.bound), 1.0, -float(function.tightening))
             row, (read,) = self._sum(Sum((Member(bare, 1.0, True),), True, limit), ceiling)
-            return lambda: list(_shared_out(function, read(), row.dual))
-        smooth_terms = [
-            SmoothTerm(function, scenario, self.level)
-            for scenario in function.scenarios(self.level)
-        ]
-        for smooth in smooth_terms:
-            self._row(ceiling, limit, size).smooth_terms.append(smooth)
-        return _reader(smooth_terms)
+            return lambda: list(_shared_out(function, read(), self.duals[row.number]))
+        rows = [self._row(ceiling, limit, size) for _ in function.scenarios(self.level)]
+        return self._smooth(function, rows)
 
-    def _row(self, ceiling: Variable | None, limit: float, size: float) -> CurvedRow:
-        self.rows.append(row := CurvedRow(ceiling, limit, _TYPICAL_MISS * size))
+    def _row(self, ceiling: Variable | None, limit: float, size: float) -> _Row:
+        self.rows.append(row := _Row(len(self.rows), ceiling, limit, _TYPICAL_MISS * size))
         return row
 
-    def _sum(self, whole: Sum, ceiling: Variable | None) -> tuple[CurvedRow, list[Reader]]:
+    def _smooth(self, term: Term, rows: list[_Row], weight: float = 1.0) -> Reader:
+        """Put each scenario of a term into a row."""
+        own = slice(len(self.terms), len(self.terms) + len(rows))
+        self.terms += [SmoothTerm(term, k, row.number, weight) for k, row in enumerate(rows)]
+        return lambda: self.multipliers[own]
+
+    def curved(self, columns: Indices, size: int, margin: float, is_hinted: bool) -> CurvedRows:
+        """The rows as a back end takes them, with the constraints tightened by a margin."""
+        slots: dict[Variable | None, int] = {own: k for k, own in enumerate(self.variables)}
+        squares, linear = np.zeros((2, len(self.rows), len(slots)))
+        for row in self.rows:
+            for matrix, entries in ((squares, row.squares), (linear, row.linear)):
+                matrix[row.number, [slots[key] for key in entries]] = list(entries.values())
+            if row.ceiling:
+                linear[row.number, slots[row.ceiling]] -= 1.0
+        places = [(slots.get(row.divisor, -1), slots.get(row.ceiling, -1)) for row in self.rows]
+        divisors, ceilings = np.array(places, int).reshape(-1, 2).T
+        table = [(r.limit, r.size, (r.ceiling and r.ceiling.worth) or 0.0) for r in self.rows]
+        limits, sizes, worths = np.array(table).reshape(-1, 3).T
+        rows = squares, linear, limits - margin * (ceilings < 0), divisors, ceilings, sizes, worths
+        return CurvedRows(self.terms, *rows, self.level, columns, size, is_hinted)
+
+    def _sum(self, whole: Sum, ceiling: Variable | None) -> tuple[_Row, list[Reader]]:
         """The row whose multiplier is the sum's own, and a reader for each member.
 
         A root t is held by ``squares / t <= t``, which stays smooth where the squares reach 0.
@@ -108,7 +141,7 @@ class Lowering:
             row.divisor = root
         return top, [self._member(member, row, worth) for member in whole.members]
 
-    def _member(self, member: Member, row: CurvedRow, worth: float | None) -> Reader:
+    def _member(self, member: Member, row: _Row, worth: float | None) -> Reader:
         function, weight, squared = member
         divisor = row.divisor.value if row.divisor else 1.0
         if not (squared and isinstance(function, Term) and _is_root(function, bare=True)):
@@ -119,22 +152,15 @@ class Lowering:
             return self.hold(function, own)
         scenarios = function.scenarios(self.level)
         if len(scenarios) == 1:
-            row.smooth_terms.append(smooth := SmoothTerm(function, 0, self.level, weight))
-            return _reader([smooth])
+            return self._smooth(function, [row], weight)
         # The worst of several squares is a variable in the units of the row.
         value = weight * function.value(self.products, self.level) ** 2 / divisor
         own = self._added(Variable(value, max(value, row.size), worth))
         row.linear[own] = 1.0
-        smooth_terms = [
-            SmoothTerm(function, scenario, self.level, weight) for scenario in scenarios
-        ]
-        for smooth in smooth_terms:
-            self.rows.append(CurvedRow(own, 0.0, row.size, row.divisor, [smooth]))
-        return _reader(smooth_terms)
-
-
-def _reader(smooth_terms: list[SmoothTerm]) -> Reader:
-    return lambda: [smooth.multipliers() for smooth in smooth_terms]
+        rows = [self._row(own, 0.0, row.size / _TYPICAL_MISS) for _ in scenarios]
+        for each in rows:
+            each.divisor = row.divisor
+        return self._smooth(function, rows, weight)
 
 
 def _is_root(term: Term, bare: bool = False) -> bool:

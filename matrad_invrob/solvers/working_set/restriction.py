@@ -12,9 +12,7 @@ from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.cuts import Cut, prove
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.terms import Term
-from matrad_invrob.solvers.backend import Answer, LinearProgram
-from matrad_invrob.solvers.interior.linearisation import Curves
-from matrad_invrob.solvers.interior.smooth_terms import CurvedRow
+from matrad_invrob.solvers.backend import Answer, SmallProgram
 from matrad_invrob.solvers.working_set.blocks import Block, CellBlock, RowBlock
 from matrad_invrob.solvers.working_set.epigraph import Epigraph, Lowering, Reader
 
@@ -23,7 +21,7 @@ _FURTHER = 10  # times the reach of x, which the further variables must never be
 
 
 class Restriction:
-    """A working set, the linear program that it stands for, and the way back from its answer.
+    """A working set, the small program that it stands for, and the way back from its answer.
 
     Beside the chosen ``columns``, that program has a variable for each objective that is not
     linear, for the parts of composites, and for the threshold of each tail.
@@ -51,16 +49,19 @@ class Restriction:
             self.columns = np.unique(self._planes.indices).astype(np.int64)
         self._cost = np.zeros(program.size)
         self._linear: list[Multipliers] = []
-        self._lp: LinearProgram | None = None
+        self._lp: SmallProgram | None = None
 
-        lowering = Lowering(products, Products(program.typical), level)
+        self._margin, self._curved_costs = 0.0, np.zeros(program.size)  # of the lowering's rows
+        self.products: Products | None = None  # of the last answer, if the back end made them
+
+        self._lowering = lowering = Lowering(products, Products(program.typical), level)
         self._readers: list[tuple[Reader, int | None]] = [
             (lowering.hold(function, None), None) for function in program.constraints
         ]
         for number in map(int, np.flatnonzero(weights > 0)):
             self._add_objective(program.objectives[number], number, lowering)
-        self.epigraphs, self.curved_rows = lowering.epigraphs, lowering.rows
-        self.variables = lowering.variables
+        self.epigraphs, self.variables = lowering.epigraphs, lowering.variables
+        self.is_curved = bool(lowering.terms) or any(row.squares for row in lowering.rows)
 
     def _add_objective(
         self, options: tuple[Function, ...], number: int, lowering: Lowering
@@ -79,7 +80,7 @@ class Restriction:
     # Changes.
 
     def changed(self) -> None:
-        """Have the linear program built anew."""
+        """Have the small program built anew."""
         self._lp = None
 
     def restart(self) -> None:
@@ -136,48 +137,51 @@ class Restriction:
         """Whether some variables are held at zero."""
         return bool(len(self.columns) < np.sum(self.program.upper > 0))
 
-    def _constraints(self) -> list[Block | CurvedRow]:
-        everything: list[Block | CurvedRow] = [*self.blocks, *self.curved_rows]
-        return [rows for rows in everything if rows.ceiling is None]
+    def _constraints(self) -> list[Block]:
+        return [block for block in self.blocks if block.ceiling is None]
 
     @property
     def is_tightened(self) -> bool:
         """Whether some bound is tighter than in the program."""
-        return any(rows.margin > 0 for rows in self._constraints())
+        return self._margin > 0 or any(block.margin > 0 for block in self._constraints())
 
     def tighten(self, margin: float) -> None:
         """Tighten all constraints further, for a back end that misses its own rows."""
-        for rows in self._constraints():
-            rows.margin += margin
+        self._margin += margin
+        for block in self._constraints():
+            block.margin += margin
         self.changed()
 
     def relax(self) -> None:
         """Undo all tightening for good, and use a part of the tolerance."""
-        self.may_tighten = False
-        for rows in self._constraints():
-            rows.margin = -self.program.tolerance / 2
+        self.may_tighten, self._margin = False, -self.program.tolerance / 2
+        for block in self._constraints():
+            block.margin = self._margin
         self.changed()
 
-    # The linear program, there and back.
+    # The small program, there and back.
 
-    def linear_program(self, box: float) -> LinearProgram:
+    def small_program(self, box: float) -> SmallProgram:
         """The restricted program, in a box of at most ``box`` times the variables' scale."""
         if self._lp is None:
             self._lp = self._build(box)
         return self._lp
 
-    def _build(self, box: float) -> LinearProgram:
+    def _build(self, box: float) -> SmallProgram:
         program, columns, width = self.program, self.columns, len(self.columns)
         slot = {key: width + number for number, key in enumerate(self.variables)}
         counts = [len(block.ids) + isinstance(block, CellBlock) for block in self.blocks]
-        self._ends = np.cumsum([0, *counts, len(self.curved_rows)])
+        curved = self._lowering.curved(columns, program.size, self._margin, self._is_hinted)
+        self._ends = np.cumsum([0, *counts, 0 if self.is_curved else len(curved.limits)])
         dense = np.empty((self._ends[-1], width + len(slot)))
         dense[:, width:] = 0.0
         bounds, ids = np.empty(len(dense)), np.empty(len(dense), np.int64)
         parents, hinge_weights = np.full(len(dense), -1), np.zeros(len(dense))
         origins = np.zeros(len(dense), np.int64)
-        curved = slice(self._ends[-2], None)
-        dense[curved], bounds[curved], ids[curved] = 0.0, 0.0, -1 - np.arange(len(self.curved_rows))
+        if not self.is_curved:  # then the rows of sums are linear ones
+            sums = slice(self._ends[-2], None)
+            dense[sums, :width], dense[sums, width:] = 0.0, curved.linear
+            bounds[sums], ids[sums] = curved.limits, -1 - np.arange(len(curved.limits))
         for block, first in zip(self.blocks, self._ends, strict=False):
             row = first
             for part in block.matrix():
@@ -212,11 +216,7 @@ class Restriction:
         planes = self._planes[:, columns]
         planes.resize((planes.shape[0], dense.shape[1]))
         hinges = np.flatnonzero(parents >= 0)
-        curves = None
-        if self.curved_rows:
-            layout = curved.start, columns, program.size, self.variables
-            curves = Curves(self.curved_rows, *layout, self._is_hinted)
-        return LinearProgram(
+        return SmallProgram(
             cost=np.r_[self._cost[columns], costs],
             lower=np.r_[lower, -_FURTHER * box * sizes * (1 - positive)],
             upper=np.r_[upper, _FURTHER * box * sizes],
@@ -232,23 +232,23 @@ class Restriction:
             row_ids=np.r_[ids, np.arange(len(self._plane_bounds))],
             column_ids=np.r_[columns, program.size + np.arange(len(slot))],
             origins=origins[hinges],
-            curves=curves,
+            curved=curved if self.is_curved else None,
         )
 
     def take(self, answer: Answer) -> None:
-        """Read a back end's answer to the last linear program."""
+        """Read a back end's answer to the last small program."""
         x = np.zeros(self.program.size)
         x[self.columns] = answer.x[: len(self.columns)]
         self.x = np.clip(x, self.program.lower, self.program.upper)
         for variable, value in zip(self.variables, answer.x[len(self.columns) :], strict=True):
             variable.value = value
-        *duals, self._curved_duals, self._plane_duals = np.split(
-            np.maximum(answer.duals, 0.0), self._ends[1:]
-        )
+        lowering, rows = self._lowering, np.split(np.maximum(answer.duals, 0.0), self._ends[1:])
+        *duals, lowering.duals, self._plane_duals = rows
         for block, own in zip(self.blocks, duals, strict=True):
             block.duals = own
-        for row, dual in zip(self.curved_rows, self._curved_duals, strict=True):
-            row.dual = dual
+        if answer.curved:
+            lowering.duals, lowering.multipliers, self._curved_costs, products = answer.curved
+            self.products = products if np.array_equal(products.x, self.x) else None
 
     def multipliers(self) -> list[Multipliers]:
         """The last answer's duals, those of each objective scaled to sum to its weight.
@@ -259,14 +259,12 @@ class Restriction:
         scale: dict[int | None, float] = {None: 1.0}
         for number, weight in enumerate(self.weights):
             total = sum(part.total for part in parts if part.objective == number)
-            scale[number] = 1.0 if self.curved_rows else weight / total if total > 0 else 0.0
+            scale[number] = 1.0 if self.is_curved else weight / total if total > 0 else 0.0
         return self._linear + [part.scaled(scale[part.objective]) for part in parts]
 
     def reduced_costs(self) -> Vector:
         """Those of all columns, under the last answer's duals."""
-        costs = self._cost + self._plane_duals @ self._planes
-        if self._lp and self._lp.curves and self._lp.curves.here:
-            costs += self._curved_duals @ self._lp.curves.here.x_gradients
+        costs = self._cost + self._plane_duals @ self._planes + self._curved_costs
         for block in self.blocks:
             row = 0
             for part in block.matrix():
@@ -274,18 +272,13 @@ class Restriction:
                 row += len(part)
         return costs
 
-    def products(self) -> Products | None:
-        """Those of the last answer, if the back end has made them."""
-        here = self._lp and self._lp.curves and self._lp.curves.here
-        return here.products if here and np.array_equal(here.products.x, self.x) else None
-
     def certificate(self, values: Vector) -> tuple[Cut, float]:
         """The cut that the last answer proves, and how far these objective values lie above it."""
         duals = self._plane_duals
         planes = duals @ self._planes, float(np.sum(duals * self._plane_bounds))
         cut = prove(self.program, self.level, self.multipliers(), planes)
         sizes = np.abs(values) + 1e-300
-        if self.curved_rows and (proved := cut.own[0] @ sizes) > 0:
+        if self.is_curved and (proved := cut.own[0] @ sizes) > 0:
             cut = cut.scaled(float(self.weights @ sizes / proved))
         weights, bound = cut.own
         return cut, float(weights @ values - bound + np.abs(weights - self.weights) @ sizes)

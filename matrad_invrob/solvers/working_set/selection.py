@@ -15,10 +15,10 @@ from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.reductions import Tail
-from matrad_invrob.solvers.variables import Variable
 from matrad_invrob.solvers.working_set.blocks import Block, CellBlock, RowBlock
 from matrad_invrob.solvers.working_set.epigraph import Epigraph
 from matrad_invrob.solvers.working_set.restriction import Restriction
+from matrad_invrob.solvers.working_set.variables import Variable
 
 Hint: TypeAlias = tuple[Vector, float]  # a solution of a like program, and its level
 
@@ -212,7 +212,7 @@ class Selection:
     def _vertex_size(self) -> int:
         """About how many variables a solution uses: no more than it has rows, if all are linear."""
         restriction = self.restriction
-        return self._used(restriction.x) if restriction.curved_rows else restriction.row_count
+        return self._used(restriction.x) if restriction.is_curved else restriction.row_count
 
     def price(self, reduced: Vector) -> int:
         """Add the columns whose absence costs most. Returns how many came in."""

@@ -1,5 +1,6 @@
 """Solve a weighted sum on all rows, by solving on a few and checking the rest."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -16,15 +17,16 @@ from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.cuts import Cut
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.solvers.backend import Answer, Backend, Status, Task
-from matrad_invrob.solvers.backends import BackendFactory, Highs
+from matrad_invrob.solvers.backends import FALLBACKS
 from matrad_invrob.solvers.interior.backend import InteriorPoint
 from matrad_invrob.solvers.working_set.near_active import NearActiveProducts, NearActiveRows
 from matrad_invrob.solvers.working_set.selection import Hint, Selection
 
+_log = logging.getLogger("matrad_invrob.solvers")
+
 _MAX_ROUNDS = 600
 _ROUND_WORK = 1.5e9  # flops that take about as long as checking the rows and fetching new ones
 _CENTRINGS = 3  # tries at one gap for a finite proof; a smaller gap would only make that harder
-_CURVED_RESTARTS = 4
 # All rows are checked after this many steps, before the iterate can run far past the missing ones.
 _STEPS = 2
 _FEW = 0.03  # of the rows: after a round that adds no more, one more step is taken
@@ -108,15 +110,15 @@ class Solution:
 
 @dataclass(frozen=True)
 class Solver:
-    """A back end behind the working set, with HiGHS to fall back on."""
+    """A back end behind the working set, with others to fall back on."""
 
-    backend: BackendFactory = InteriorPoint
+    backend: type[Backend] = InteriorPoint
     deadline: float = math.inf  # in seconds since the epoch, so that it holds on other machines
     overdue: Callable[[], None] | None = None  # if given, it is called and the work goes on
     worked: Callable[[float], None] | None = None  # called with the work of each round
 
     def no_longer_waiting(self) -> "Solver":
-        """The same, which stops at the deadline."""
+        """The solver that stops at the deadline, and waits for no first point."""
         return replace(self, overdue=None)
 
     def check_time(self) -> float:
@@ -137,6 +139,13 @@ class Solver:
         near_active: NearActiveRows | None = None,
     ) -> Solution | None:
         """Minimise ``weights @ f`` at a level. None if it is proved that no point is feasible."""
+        if not self.backend.takes(program):
+            able = " or ".join(f'"{own.name}"' for own in FALLBACKS[::-1] if own.takes(program))
+            raise InputError(
+                f'the solver "{self.backend.name}" cannot take these goals, which are not all '
+                f"linear. Choose {able}."
+            )
+        _log.debug("solve at r = %g", level)
         with solving():
             selection = Selection(
                 program, weights, level, hints, near_active.look if near_active else Products
@@ -176,16 +185,13 @@ class _Rounds:
         self.solver, self.selection, self.accuracy = solver, selection, accuracy
         self.restriction = restriction = selection.restriction
         self.program, self.level = restriction.program, restriction.level
-        self.backend: Backend = solver.backend()
-        if restriction.curved_rows and not isinstance(self.backend, InteriorPoint):
-            raise InputError(
-                "this solver takes linear goals only, and not root mean squares, EUDs or sums of "
-                'goals. Leave out the choice of solver: the default, "interior", takes them.'
-            )
+        self.backend = solver.backend()
+        self.spares = [solver.backend] * solver.backend.is_own
+        self.spares += [b for b in FALLBACKS if b is not solver.backend and b.takes(self.program)]
         self.box, self.resume, self.steps = FIRST_BOX, False, _STEPS
         self.wanted = accuracy.at(self.program.values(Products(restriction.x), self.level))
         self.effort = _EFFORT
-        self.stalls = self.refusals = self.near_active_looks = self.insisted = 0
+        self.refusals = self.near_active_looks = self.insisted = 0
         self.near_active, self.hints = near_active, hints
         self.is_feasible = not self.program.constraints  # whether that is known
         self.best: tuple[Vector, Vector] | None = None  # a valid point, and its objectives
@@ -207,7 +213,7 @@ class _Rounds:
     def run(self) -> Solution | None:
         restriction = self.restriction
         for number in range(1, _MAX_ROUNDS + 1):
-            lp = restriction.linear_program(self.box)
+            lp = restriction.small_program(self.box)
             task = Task(
                 self.effort * self.wanted, self.steps, self.resume, self.solver.check_time()
             )
@@ -283,7 +289,7 @@ class _Rounds:
             if near_active and self.near_active_looks < near_active.patience
             else Products
         )
-        known = self.restriction.products()
+        known = self.restriction.products
         products, repaired = both(look) if known is None else (known, known)
         if isinstance(products, NearActiveProducts):
             self.near_active_looks += 1
@@ -301,7 +307,7 @@ class _Rounds:
         restriction = self.restriction
         held_back = restriction.x > self.program.lower + 0.5 * self.box * restriction.scale
         self.insisted += 1
-        if restriction.curved_rows and self.best and math.isinf(gap) and self.insisted % _CENTRINGS:
+        if restriction.is_curved and self.best and math.isinf(gap) and self.insisted % _CENTRINGS:
             return
         self.effort *= _MORE_EFFORT
         if violation > self.program.tolerance and restriction.may_tighten:
@@ -313,7 +319,6 @@ class _Rounds:
             restriction.relax()
             self.resume, self.effort = False, _EFFORT  # so near the old bounds, no step would move
         elif self.effort < _GIVE_UP_AT:
-            self.stalls += 1
             self._fall_back()
 
     def _widen(self) -> None:
@@ -325,23 +330,13 @@ class _Rounds:
             )
 
     def _fall_back(self) -> None:
-        """Start the back end afresh once, and then turn to HiGHS."""
-        if isinstance(self.backend, Highs):
-            raise SolverError(
-                "HiGHS could not solve a linear program to the accuracy needed. Check the scale "
-                "of the bounds, or try a larger tolerance."
-            )
-        self.stalls += 1
-        self.resume, self.effort = False, _EFFORT
-        if self.restriction.curved_rows:
-            self.restriction.restart()
-            if self.stalls > _CURVED_RESTARTS:
-                raise SolverError(
-                    "the interior-point method stalled, and no other solver takes these goals. "
-                    "Check the scale of the penalties and bounds, or try a larger tolerance."
-                )
-        elif self.stalls > 1 or not isinstance(self.backend, InteriorPoint):
-            self.backend = Highs()
+        """Start our own back end afresh once, and then turn to each other that takes it."""
+        if not self.spares:
+            raise SolverError("no solver reached the accuracy that the proof needs.")
+        spare, self.resume, self.effort = self.spares.pop(0), False, _EFFORT
+        _log.debug("%s %s", "restart" if type(self.backend) is spare else "fallback", spare.name)
+        self.backend = spare()
+        self.restriction.restart()
 
     def _is_suspect(self, answer: Answer) -> bool:
         """Whether the back end strains as it does where no point is feasible."""
