@@ -1,109 +1,77 @@
-"""How often the interior-point method must start afresh or hand over to HiGHS, on hard cases.
+"""Seeded small cases through optimize, front, pick, check and deliver, judged by another model.
 
-python benchmarks/stalls.py [--cases N] [--tolerance T]
+python benchmarks/stalls.py [--cases N] [--first SEED] [--seeds 3,17] [--jobs N] [--steps a,b]
 
-Each seeded case has spots around a spherical target, six shifts as scenarios, and tail goals on a
-CT grid that is finer than the dose grid. The shifts are so large that r = 1 is mostly infeasible,
-so that the anchors are solved at a level that is barely feasible.
+It prints a line for each fault and then the totals, and exits with 1 if there was a fault.
+``draw(seed)`` gives a seed's ``case`` and ``protocol``, and ``run(seed)`` its faults.
 """
 
 import argparse
+import multiprocessing
+import sys
 import time
-import warnings
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
-from unittest import mock
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
 
-import numpy as np
-from measuring import print_row
-from scipy import sparse
+from seeded.drawing import draw
+from seeded.steps import STEPS, Outcome, run
 
-from matrad_invrob import Case, Grid, InfeasibleError, Protocol, Scenario, Structure, compute_front
-from matrad_invrob.solvers.external.highs import Highs
-from matrad_invrob.solvers.working_set.solver import _Rounds
+__all__ = ["draw", "main", "run"]
+
+_LINE = 240  # characters of a fault that are printed
 
 
-def _cube(side: int) -> tuple[Grid, np.ndarray]:
-    """A grid from -1 to 1, and its voxels' places in matRad's order."""
-    axis = np.linspace(-1, 1, side)
-    y, x, z = (a.ravel("F") for a in np.meshgrid(axis, axis, axis, indexing="ij"))
-    return Grid(axis, axis, axis), np.c_[x, y, z]
+def _outcomes(seeds: Sequence[int], steps: Sequence[str], jobs: int) -> Iterator[Outcome]:
+    if jobs == 1:
+        yield from (run(seed, steps) for seed in seeds)
+        return
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
+    try:
+        for done in as_completed([pool.submit(run, seed, steps) for seed in seeds]):
+            yield done.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
-def hard_case(seed: int, side: int = 10, spots: int = 160) -> tuple[Case, Protocol]:
-    """The dose grid has that many voxels along a side, and the CT grid 1.6 times as many."""
-    rng = np.random.default_rng(seed)
-    (grid, places), (ct, voxels) = _cube(side), _cube(round(1.6 * side))
-    centres = rng.normal(size=(spots, 3))
-    centres *= 0.65 * rng.random((spots, 1)) ** (1 / 3) / np.linalg.norm(centres, axis=1)[:, None]
-    widths = rng.uniform(0.04, 0.08, spots) * (160 / spots) ** (2 / 3)
-
-    def dose(shift: np.ndarray) -> sparse.csr_array:
-        full = np.exp(-np.sum((places[:, None] - centres - shift) ** 2, axis=2) / widths)
-        return sparse.csr_array(np.where(full > 1e-3, full, 0.0))
-
-    shifts = np.r_[np.eye(3), -np.eye(3)] * rng.uniform(0.15, 0.5)
-    masks = {
-        "Target": np.linalg.norm(voxels, axis=1) < 0.5,
-        "Organ": np.linalg.norm(voxels - [0.6, 0.4, 0], axis=1) < 0.3,
-        "Body": np.linalg.norm(voxels, axis=1) >= 0.5,
-    }
-    structures = tuple(Structure(name, np.flatnonzero(mask)) for name, mask in masks.items())
-    scenarios = tuple(Scenario(f"shift {k + 1}", dose(shift)) for k, shift in enumerate(shifts))
-    tails = {
-        "min_coldest": {"volume": rng.uniform(3, 15), "dose": rng.uniform(50, 55)},
-        "max_hottest": {"volume": rng.uniform(1, 5), "dose": rng.uniform(64, 68)},
-    }
-    protocol = Protocol(
-        objectives=[
-            {"structure": "Organ", "minimize": "overdose", "threshold": 30},
-            {"structure": "Body", "minimize": "overdose", "threshold": 20},
-        ],
-        constraints=[{"structure": "Target", **tails}],
-        uncertainty={"scenarios": "each"},
-    )
-    return Case(dose(np.zeros(3)), grid, ct, structures, 20.0, scenarios=scenarios), protocol
+def _print_totals(total: Outcome, seconds: float) -> None:
+    counts, kinds = total.counts, Counter(fault.cause.partition(":")[0] for fault in total.faults)
+    names = ["cases", *(f"runs of {step}" for step in STEPS), "plans checked"]
+    last = ["solves", "restarts", "fallbacks", *sorted(n for n in counts if "fallbacks to" in n)]
+    for name in [*names, *sorted(counts.keys() - {*names, *last}), *last]:
+        print(f"{counts[name]:7} {name}")
+    print(f"{seconds:7.0f} seconds, and {total.seconds / counts['cases']:.1f} of CPU for each case")
+    print(f"{len(total.faults):7} faults, in {len({fault.seed for fault in total.faults})} cases")
+    for kind, count in kinds.most_common():
+        print(f"{count:11} {kind}")
 
 
-@contextmanager
-def counting() -> Iterator[Counter[str]]:
-    """The solves that end meanwhile, and those among them that needed help."""
-    counts: Counter[str] = Counter()
-    run = _Rounds.run
+def main(arguments: Sequence[str] | None = None) -> int:
+    def integers(text: str) -> list[int]:
+        return [int(word) for word in text.split(",")]
 
-    def counted(self: _Rounds) -> object:
-        try:
-            return run(self)
-        finally:
-            is_handed = isinstance(self.backend, Highs)
-            counts.update(solves=1, restarted=int(self.stalls > 0), highs=int(is_handed))
-
-    with mock.patch.object(_Rounds, "run", counted):
-        yield counts
-
-
-def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", type=int, default=10)
-    parser.add_argument("--tolerance", type=float, default=0.2)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    heads = "Seed", "Largest r", "Gap", "Seconds", "Solves", "Restarted", "Handed to HiGHS"
-    print_row(*heads, head=True)
-    total: Counter[str] = Counter()
-    for seed in range(args.cases):
-        start = time.perf_counter()
-        with counting() as counts:
-            try:
-                front = compute_front(*hard_case(seed), tolerance=args.tolerance)
-                found = f"{front.r.max():.3f}", f"{front.gap:.3f}"
-            except InfeasibleError:
-                found = "none", ""
-        print_row(seed, *found, f"{time.perf_counter() - start:.0f}", *counts.values())
-        total.update(counts)
-    print_row("All", "", "", "", *total.values())
+    parser.add_argument("--cases", type=int, default=500)
+    parser.add_argument("--first", type=int, default=0, metavar="SEED")
+    parser.add_argument("--seeds", type=integers, help="in place of --cases and --first")
+    parser.add_argument("--jobs", type=int, default=1, help="processes")
+    parser.add_argument("--steps", default=",".join(STEPS), help="default: %(default)s")
+    args = parser.parse_args(arguments)
+    seeds, steps = args.seeds or range(args.first, args.first + args.cases), args.steps.split(",")
+    if not set(steps) <= set(STEPS) or set(steps) <= {"check", "deliver"}:
+        parser.error(f"--steps takes some of {','.join(STEPS)}, with one of the first three")
+    if not seeds or min(seeds) < 0 or args.jobs < 1:
+        parser.error("--cases and --jobs start at 1, and seeds at 0")
+    start, total = time.perf_counter(), Outcome()
+    for outcome in _outcomes(seeds, steps, args.jobs):
+        for fault in outcome.faults:
+            print(str(fault)[:_LINE], flush=True)
+        total.faults += outcome.faults
+        total.counts.update(outcome.counts)
+        total.seconds += outcome.seconds
+    _print_totals(total, time.perf_counter() - start)
+    return int(bool(total.faults))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
