@@ -131,8 +131,7 @@ def _cone_constraints(curved: CurvedRows, cones: list[_Cone], v: Any) -> list[li
             else:
                 plain[cone.row] += cone.weight * cone.reduction.conic(rows)
     for k, (own, divisor) in enumerate(zip(roots, curved.divisors, strict=True)):
-        if own:
-            plain[k] += cp.quad_over_lin(cp.hstack(own), z[divisor] if divisor >= 0 else 1.0)
+        plain[k] += sum(cp.quad_over_lin(root, z[divisor] if divisor >= 0 else 1.0) for root in own)
     return [[row <= limit for row, limit in zip(plain, curved.limits, strict=True)], *each]
 
 
