@@ -67,6 +67,11 @@ class Side:
                 return perturbation / factor
         return None
 
+    @property
+    def sign(self) -> float:
+        """Below 0 if its rows are negated ones."""
+        return sum(factor for _, factor in self.nominal)
+
     def at(self, level: float, scenario: int) -> Combination:
         """A0 + r A1 for one of the perturbations."""
         factors = dict(self.nominal)

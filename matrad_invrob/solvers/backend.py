@@ -29,8 +29,7 @@ class SmoothTerm(NamedTuple):
         """Those of the term, from the duals of some rows on each side, and its own."""
         term, shares = self.term, None
         if term.rivals:
-            signs = [sum(factor for _, factor in side.nominal) for side in term.sides]
-            if len(signs) == 2 and signs[0] * signs[1] < 0:
+            if len(term.sides) == 2 and term.sides[0].sign * term.sides[1].sign < 0:
                 duals = duals + np.maximum(
                     -duals[::-1], 0.0
                 )  # mirrored sides stand in for each other

@@ -4,7 +4,7 @@ For y >= 0 and any feasible x, ``weights @ f(x, r) >= y' ((A0 + r A1) x - b0 + r
 least of the right side over the box of x is known in closed form.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from matrad_invrob.program.proofs.minorants import Multipliers, minorant
 # An unbounded variable's reduced cost counts as zero below this share of what it is summed from.
 ROUNDING = 1e-8
 _LEAST_MAGNITUDE = 1e-3  # of the largest: a variable in few rows shares the others' rounding
+_MORE = 1.01  # than is needed, since multipliers that are taken off may be clipped less
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +73,34 @@ class Cut:
 def prove(
     program: Program,
     level: float,
-    multipliers: Iterable[Multipliers],
+    multipliers: Sequence[Multipliers],
     planes: tuple[Vector, float] | None = None,
 ) -> Cut:
     """The cut that the multipliers prove, from the program's own rows.
 
     ``planes`` is a further valid inequality ``a @ x <= b``.
+
+    A variable with no upper bound must not have a negative reduced cost, however slight. Where one
+    has, just enough is taken off the multipliers that reward it.
     """
+
+    def with_less(share: float) -> tuple[Cut, Vector]:
+        return _proved(program, level, [own.pulling_less(share) for own in multipliers], planes)
+
+    cut, costs = _proved(program, level, multipliers, planes)
+    short = program.unbounded & (costs < 0)
+    if short.any() and (free := with_less(1.0)[1])[short].min() >= 0:
+        cut = with_less(min(1.0, _MORE * np.max(costs[short] / (costs - free)[short])))[0]
+    return cut
+
+
+def _proved(
+    program: Program,
+    level: float,
+    multipliers: Sequence[Multipliers],
+    planes: tuple[Vector, float] | None,
+) -> tuple[Cut, Vector]:
+    """The cut, and the reduced costs with any that are negative only by rounding at 0."""
     costs, constant = np.zeros(program.size), 0.0
     if planes is not None:
         costs, constant = costs + planes[0], -planes[1]
@@ -97,4 +119,5 @@ def prove(
     constant += float(np.sum(costs * np.where(falling, program.upper, program.lower)))
     portable = program.steepest_ratio is not None
     ratios, bounds, tightenings, squares = table[:, :4].T
-    return Cut(level, constant, ratios, bounds, tightenings, table[:, 4:], portable, squares > 0)
+    cut = Cut(level, constant, ratios, bounds, tightenings, table[:, 4:], portable, squares > 0)
+    return cut, np.where(falling, costs, np.maximum(costs, 0.0))

@@ -34,6 +34,22 @@ class Multipliers:
         parts = tuple(tuple(own.scaled(scale) for own in part) for part in self.parts)
         return replace(self, values=scale * self.values, total=scale * self.total, parts=parts)
 
+    def pulling_less(self, share: float) -> "Multipliers":
+        """They, with that share taken off those that reward a higher x."""
+        if not isinstance(self.term, Term):
+            parts = [
+                [replace(own, objective=self.objective) for own in part] for part in self.parts
+            ]
+            less = tuple(tuple(own.pulling_less(share) for own in part) for part in parts)
+            return replace(self, parts=less)
+        signs = np.array([[side.sign] for side in self.term.sides])
+        each = self.values * (1.0 if self.shares is None else self.shares / self.shares.sum(axis=0))
+        each = np.where(signs * each < 0, (1 - share) * each, each)
+        is_pulling_bound = self.objective is None and signs.max() < 0
+        shares = None if self.shares is None else each + 1e-300
+        total = self.total * (1 - share * is_pulling_bound)
+        return replace(self, values=each.sum(axis=0), total=total, shares=shares)
+
 
 class Entry(NamedTuple):
     """The part of a minorant that belongs to rows of one ratio; see ``Cut``."""

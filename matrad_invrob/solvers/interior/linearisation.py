@@ -5,11 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.arrays import Matrix, Vector, dot
 from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.backend import CurvedRows
 from matrad_invrob.solvers.interior.hessian_blocks import HessianBlock, Placed, blocks_of
 from matrad_invrob.solvers.interior.smooth_terms import Local, Tracked
+
+USABLE = 0.9  # of a row's slack, that its bend may take before its ceiling is raised
 
 
 class Linearisation:
@@ -18,17 +20,48 @@ class Linearisation:
     def __init__(self, rows: CurvedRows, terms: Sequence[Tracked], v: Vector) -> None:
         self.rows, self.v, self.products = rows, v.copy(), Products(rows.whole(v))
         self.z = self.v[len(rows.columns) :]
-        expansions = [Local(tracked, self.products) for tracked in terms]
-        self.numerators = rows.squares @ self.z**2
-        for local in expansions:
-            self.numerators[local.tracked.row] += local.tracked.weight * local.value
-        self.divisors = np.append(self.z, 1.0)[rows.divisors]
-        self.quotients = self.numerators / self.divisors
-        self.values = self.quotients + rows.linear @ self.z - rows.limits
-        weights = (tracked.weight / self.divisors[tracked.row] for tracked in terms)
-        self.placed = [
-            Placed(own, own.tracked.row, w) for own, w in zip(expansions, weights, strict=True)
-        ]
+        self._locals = [Local(tracked, self.products) for tracked in terms]
+        values = [local.tracked.weight * local.value for local in self._locals]
+        self._sums = np.bincount(
+            np.array([own.row for own in terms], int), values, len(rows.limits)
+        )
+        self._evaluate()
+
+    def _evaluate(self) -> None:
+        self.divisors = np.append(self.z, 1.0)[self.rows.divisors]
+        self.quotients = (self._sums + self.rows.squares @ self.z**2) / self.divisors
+        self.values = self.quotients + self.rows.linear @ self.z - self.rows.limits
+
+    def lift(self, slack: Vector, shares: Vector) -> None:
+        """Raise the ceilings, from the innermost on, until their rows have about that slack.
+
+        ``shares`` are the rows' parts in their ceiling's multiplier. A tangent of a sum of squares
+        passes below 0, and takes its root t along. Left there, t would collapse while the squares
+        do not, and the curvature 1 / t would block every later step.
+        """
+        rows, count = self.rows, len(self.z)
+        divided, worst, roots = rows.divisors >= 0, np.zeros(count), np.zeros(count, int)
+        np.maximum.at(worst, rows.ceilings[divided], (self.quotients * self.divisors)[divided])
+        roots[rows.ceilings[divided]] = rows.divisors[divided]
+        own = divided & (rows.divisors == rows.ceilings)
+        slots, half = rows.divisors[own], slack[own] / 2
+        least = half + np.sqrt(half**2 + np.bincount(roots, worst, count)[slots])
+        self.z[slots] = np.maximum(self.z[slots], least)
+        for slot in np.unique(rows.ceilings[rows.ceilings >= 0])[::-1]:
+            self._evaluate()
+            over = (self.values + slack)[own := rows.ceilings == slot]
+            self.z[slot] += max(0.0, dot(shares[own], over), np.max(over - USABLE * slack[own]))
+        self._evaluate()
+
+    @cached_property
+    def placed(self) -> list[Placed]:
+        """Each smooth term, with how many times it counts in its row."""
+        each = ((local, local.tracked.row) for local in self._locals)
+        return [Placed(own, row, own.tracked.weight / self.divisors[row]) for own, row in each]
+
+    def mismatch(self, duals: Vector) -> float:
+        """What a proof loses, since the terms' multipliers are not their gradients here."""
+        return sum(local.mismatch(weight * duals[row]) for local, row, weight in self.placed)
 
     @cached_property
     def blocks(self) -> list[HessianBlock]:

@@ -16,7 +16,7 @@ from matrad_invrob.solvers.linalg.rows import Rows
 
 _MAX_ITERATIONS = 100  # on one program
 _MAX_IDLE = 5  # tiny or inexact steps in a row
-_STIFFEST = 1e14  # of a row, relative to its size and the barrier parameter
+_STIFFEST = 1e17  # of a row, relative to its size and the barrier parameter
 _CORRECTORS = 3
 _TO_BOUNDARY = 0.97
 _TINY_STEP = 0.02
@@ -297,6 +297,8 @@ class Run:
             target = mu * float(np.clip(ahead / products.sum(), _LEAST_SHRINK, 1.0)) ** 2
             target = max(target, min(mu, least_gap / self.share.sum()))
             second_order = min(1.0, 2 * min(primal, dual)) * step.slack * step.dual
+            if self.lp.curved:  # a step that mainly centres has no use for it
+                second_order *= max(0.0, 1 - target / mu)
             error = self.effort.error * np.sqrt(target * mu)
             change = target * self.share - products - second_order
             step, converged = self._direction(change, 1.0, error, self.effort.steps)

@@ -73,7 +73,9 @@ class Local:
 
     def __init__(self, tracked: Tracked, products: Products) -> None:
         self.tracked = tracked
-        rows, *rivals = sides = tracked.term.side_rows(products, tracked.level, tracked.scenario)
+        rows, *rivals = sides = self.sides = tracked.term.side_rows(
+            products, tracked.level, tracked.scenario
+        )
         if tracked.softness is None:
             tracked.softness = _FIRST_SOFTNESS * (float(np.abs(rows).max(initial=0.0)) or 1.0)
         self.kinks: list[tuple[Vector, Vector]] = []
@@ -97,6 +99,20 @@ class Local:
             self.blur = dot(self.slope, rows[self.positions] - mixed)
         if self.rank_one:
             self.blur += abs(tracked.reduction.value(rows) - self.value)
+
+    def mismatch(self, force: float) -> float:
+        """The gap between the term, counted ``force`` times, and its minorant; and what is clipped."""
+        reduction, given = self.tracked.reduction, self.tracked.multipliers()
+        values, total = reduction.admissible(given.values, given.total)
+        shares = [1.0] if given.shares is None else given.shares / given.shares.sum(axis=0)
+        rows = sum(
+            own * side[given.positions] for own, side in zip(shares, self.sides, strict=True)
+        )
+        clipped = dot(np.abs(values - given.values), np.abs(rows))
+        below = dot(values, rows - reduction.threshold)
+        if reduction.is_root:
+            return force * self.value + total**2 / (4 * force) - below + clipped
+        return abs(total * self.value - below) + abs((total - force) * self.value) + clipped
 
     @property
     def mix(self) -> Matrix:

@@ -39,6 +39,7 @@ class Restriction:
     ) -> None:
         self.program, self.weights, self.level = program, weights, level
         self.x, self.scale, self._is_hinted = products.x, scale, is_hinted
+        self._first = self.x
         self.columns: Indices = np.zeros(0, np.int64)
         self.blocks: list[Block] = []
         self._names: dict[Block, int] = {}
@@ -84,8 +85,10 @@ class Restriction:
         self._lp = None
 
     def restart(self) -> None:
-        """Have curved rows start further inside, after a stall."""
-        self._is_hinted = False
+        """After a stall, go back to the first guess, and have curved rows start further inside."""
+        self.x, self._is_hinted = self._first, False
+        for variable in self.variables:
+            variable.value = variable.first
         self.changed()
 
     def add_block(self, epigraph: Epigraph, block: Block) -> None:

@@ -200,9 +200,8 @@ class Selection:
             restriction.add_block(epigraph, block := CellBlock(term, ceiling, worst, self.level))
             block.start(rows[worst])
             if isinstance(term.reduction, Tail):
-                block.cvar_threshold = Variable(
-                    block.reduction.cvar_threshold(rows[worst]), term.magnitude(products)
-                )
+                size = max(map(term.magnitude, (products, Products(self.program.typical))))
+                block.cvar_threshold = Variable(block.reduction.cvar_threshold(rows[worst]), size)
                 restriction.variables.append(block.cvar_threshold)
             added += len(block.ids)
         if added:

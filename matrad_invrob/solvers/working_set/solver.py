@@ -223,6 +223,8 @@ class _Rounds:
             self.resume = answer.status is Status.SOLVED
             if answer.status is Status.STALLED:
                 self.solver.check_time()
+                if not (self.is_feasible or self.best) and self._is_infeasible():
+                    return None
                 self._fall_back()
             elif answer.status is Status.INFEASIBLE or self._is_suspect(answer):
                 self.resume = False

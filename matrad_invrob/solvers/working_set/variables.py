@@ -15,3 +15,6 @@ class Variable:
     cost: float = 0.0
     is_positive: bool = False
     above: tuple[Function, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.first = self.value
