@@ -15,7 +15,7 @@ import scipy.io
 from measuring import measure, median_run, print_row
 
 from matrad_invrob import Protocol, load_case
-from matrad_invrob.matrad.exact_goals import exact_protocol
+from matrad_invrob.matrad.goals.exact import exact_protocol
 from matrad_invrob.planning import OPTIMUM_TOLERANCE
 
 PEERS = {

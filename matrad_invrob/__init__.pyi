@@ -8,7 +8,7 @@ from .errors import InvRobWarning as InvRobWarning
 from .errors import SolverError as SolverError
 from .goals.dvh import cumulative_dvh as cumulative_dvh
 from .goals.dvh import indicators as indicators
-from .matrad.goals import protocol_from_cst as protocol_from_cst
+from .matrad.goals.stand_ins import protocol_from_cst as protocol_from_cst
 from .matrad.session.client import MatRadDose as MatRadDose
 from .matrad.session.client import MatRadSession as MatRadSession
 from .matrad.workspace import load_case as load_case

@@ -59,7 +59,7 @@ def command(workspace: str, also: tuple[str, ...], draft: str | None) -> None:
 def _write_draft(
     structures: Sequence[Structure], case: Case | None, workspace: str, draft: str
 ) -> None:
-    from matrad_invrob.matrad.draft import draft_protocol
+    from matrad_invrob.matrad.goals.draft import draft_protocol
 
     if not structures:
         raise InputError(f"{workspace}: a draft needs the structures in cst.")

@@ -10,8 +10,8 @@ from typing import Any
 
 from matrad_invrob.errors import InfeasibleError, InputError, SolverError, warn
 from matrad_invrob.files import PathLike
-from matrad_invrob.matrad.exact_goals import exact_protocol
-from matrad_invrob.matrad.goals import protocol_from_cst
+from matrad_invrob.matrad.goals.exact import exact_protocol
+from matrad_invrob.matrad.goals.stand_ins import protocol_from_cst
 from matrad_invrob.monitor import Monitor, quietly
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.search.methods import Options, trace_front

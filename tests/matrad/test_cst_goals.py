@@ -15,8 +15,8 @@ from matrad_invrob.goals.measures import (
     Overdose,
     Underdose,
 )
-from matrad_invrob.matrad.draft import draft_protocol
-from matrad_invrob.matrad.goals import protocol_from_cst
+from matrad_invrob.matrad.goals.draft import draft_protocol
+from matrad_invrob.matrad.goals.stand_ins import protocol_from_cst
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.patient.case import StoredGoal, Structure
 from matrad_invrob.protocol.file import parse_protocol

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from matrad_invrob.errors import InvRobWarning
 from matrad_invrob.matrad.cst import read_structures
-from matrad_invrob.matrad.exact_goals import exact_protocol
+from matrad_invrob.matrad.goals.exact import exact_protocol
 from matrad_invrob.matrad.plugin import plugin_folder
 from matrad_invrob.matrad.scenario_model import read_probabilities
 from matrad_invrob.matrad.variables import read_variables

@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse
 
 from matrad_invrob import Protocol, compute_front, load_case, optimize
-from matrad_invrob.matrad.draft import draft_protocol
+from matrad_invrob.matrad.goals.draft import draft_protocol
 from matrad_invrob.protocol.file import parse_protocol
 from matrad_invrob.study.compute import problem_for
 from tests.support.small_case import FRACTIONS, SHAPE, VOXELS, dose_matrix

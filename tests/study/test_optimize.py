@@ -19,7 +19,7 @@ from matrad_invrob import (
     optimize,
 )
 from matrad_invrob.cli import main
-from matrad_invrob.matrad.draft import draft_protocol
+from matrad_invrob.matrad.goals.draft import draft_protocol
 from matrad_invrob.patient.case import StoredGoal
 from matrad_invrob.protocol.file import parse_protocol
 from tests.support import small_case

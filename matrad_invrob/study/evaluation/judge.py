@@ -7,7 +7,7 @@ import numpy as np
 from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.goals.goal import Bound, Goal
-from matrad_invrob.matrad.exact_goals import exact_protocol
+from matrad_invrob.matrad.goals.exact import exact_protocol
 from matrad_invrob.matrad.session.patient import Patient
 from matrad_invrob.monitor import quietly
 from matrad_invrob.planning.resolved import ResolvedGoals

@@ -8,8 +8,8 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InfeasibleError, InputError, warn
-from matrad_invrob.matrad.exact_goals import exact_protocol
-from matrad_invrob.matrad.goals import DEFAULT_RELATIVE
+from matrad_invrob.matrad.goals.exact import exact_protocol
+from matrad_invrob.matrad.goals.stand_ins import DEFAULT_RELATIVE
 from matrad_invrob.monitor import Monitor, stage
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning import OPTIMUM_TOLERANCE

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from matrad_invrob.errors import InputError, warn
+from matrad_invrob.matrad.goals.classes import Goal, Notes, checked, claims, lapses
 from matrad_invrob.matrad.session.patient import Patient
-from matrad_invrob.matrad.stored_goals import Goal, Notes, checked, claims, lapses
 from matrad_invrob.names import folded
 from matrad_invrob.patient.case import Case, StoredGoal, Structure
 from matrad_invrob.patient.grids import structure_voxels

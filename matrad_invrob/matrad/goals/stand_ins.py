@@ -9,14 +9,14 @@ import numpy as np
 from matrad_invrob.arrays import Indices
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.goals.goal import Bound
-from matrad_invrob.matrad.stand_ins import (
+from matrad_invrob.matrad.goals.classes import Goal, Notes, claims, lapses
+from matrad_invrob.matrad.goals.linear_forms import (
     Wish,
     bounds_for,
     linear_goal,
     prescription,
     wish_for,
 )
-from matrad_invrob.matrad.stored_goals import Goal, Notes, claims, lapses
 from matrad_invrob.patient.case import Case, Structure
 from matrad_invrob.patient.grids import structure_voxels
 from matrad_invrob.protocol.goals import bounds_of

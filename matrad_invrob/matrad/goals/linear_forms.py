@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from matrad_invrob.errors import InputError
-from matrad_invrob.matrad.stored_goals import Goal, Notes, checked
+from matrad_invrob.matrad.goals.classes import Goal, Notes, checked
 from matrad_invrob.patient.case import StoredGoal, Structure
 
 

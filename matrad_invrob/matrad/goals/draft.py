@@ -4,9 +4,9 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from matrad_invrob.goals.goal import prescribed_dose
-from matrad_invrob.matrad.exact_goals import TRADEOFF_LIMIT, exact_goals, is_body, plans_physical
-from matrad_invrob.matrad.goals import DEFAULT_RELATIVE, is_covered
-from matrad_invrob.matrad.stored_goals import Notes
+from matrad_invrob.matrad.goals.classes import Notes
+from matrad_invrob.matrad.goals.exact import TRADEOFF_LIMIT, exact_goals, is_body, plans_physical
+from matrad_invrob.matrad.goals.stand_ins import DEFAULT_RELATIVE, is_covered
 from matrad_invrob.patient.case import Case, Structure
 from matrad_invrob.protocol.model import (
     VERSION,
