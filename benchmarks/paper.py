@@ -42,7 +42,7 @@ from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
-from matrad_invrob.study.compute import problem_for
+from matrad_invrob.study.meaning import problem_for
 from matrad_invrob.views.figures.front import save_figure
 
 # Shares of the largest level. The inner ones avoid the steps of "levels", which would flatter it.

@@ -6,15 +6,13 @@ import click
 
 from matrad_invrob.cli import options
 from matrad_invrob.cli.allocator import keep_freed_memory
-from matrad_invrob.cli.output import front_progress, show_front, show_table
+from matrad_invrob.cli.output import EXIT_STATUS, front_progress, show_front, show_table
 from matrad_invrob.cli.reading import reading
 from matrad_invrob.cli.shift import shift_option, with_shift
 from matrad_invrob.errors import InputError
 
 if TYPE_CHECKING:
     from matrad_invrob.study.unrefined import UnrefinedFront
-
-_EXIT_STATUS = {"interrupt": 130, "solver": 1}
 
 
 @click.command("front")
@@ -73,7 +71,7 @@ def command(
     click.echo(f"Wrote {out}.")
     if front.stopped_by:
         click.echo("To go on from it, give the same command with --refine and that file.")
-        click.get_current_context().exit(_EXIT_STATUS.get(front.stopped_by, 0))
+        click.get_current_context().exit(EXIT_STATUS.get(front.stopped_by, 0))
 
 
 def _finish_unrefined(front: "UnrefinedFront", out: str) -> None:

@@ -6,7 +6,7 @@ import click
 
 from matrad_invrob.cli import options
 from matrad_invrob.cli.allocator import keep_freed_memory
-from matrad_invrob.cli.output import show_optimum, words_of_progress
+from matrad_invrob.cli.output import EXIT_STATUS, show_optimum, words_of_progress
 from matrad_invrob.cli.reading import reading
 from matrad_invrob.cli.shift import shift_option, with_shift
 from matrad_invrob.planning import OPTIMUM_TOLERANCE
@@ -53,10 +53,11 @@ def command(
     options.check_output(out, [workspace, protocol, *also], "plan")
     keep_freed_memory()
     with reading(workspace, *also) as read:
+        from matrad_invrob.study.meaning import has_own_goals
         from matrad_invrob.study.plans.optimum import optimize
 
         wanted = with_shift(options.protocol_of(protocol, goals), shift)
-    if only_cst and wanted and not wanted.goals and (wanted.objectives or wanted.constraints):
+    if only_cst and has_own_goals(wanted):
         return
     if shift is not None and settings["robustness"] is None:
         settings["robustness"] = 1.0
@@ -65,4 +66,4 @@ def command(
     show_optimum(plan)
     click.echo(f"Wrote {out}.")
     if plan.stopped_by:
-        click.get_current_context().exit(130)
+        click.get_current_context().exit(EXIT_STATUS[plan.stopped_by])

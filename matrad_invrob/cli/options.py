@@ -58,7 +58,7 @@ solver = click.option(
     type=click.Choice(["interior", "highs", "clarabel", "mosek"], case_sensitive=False),
     default="interior",
     show_default=True,
-    help="What solves the working set. Only interior takes squared goals and EUD.",
+    help="What solves the working set. highs takes linear goals only.",
 )
 memory_limit = click.option(
     "--memory-limit", type=float, metavar="GB", help="[default: what is free]"

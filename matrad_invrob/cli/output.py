@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 Row = Sequence[str]
 _PLANS_LISTED = 40
+EXIT_STATUS = {"interrupt": 130, "solver": 1}  # by what stopped a run, whose result is written
 
 
 def show_table(rows: Sequence[Row], heads: Row = (), right: Sequence[int] = ()) -> None:

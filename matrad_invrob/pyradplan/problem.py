@@ -15,6 +15,7 @@ from matrad_invrob.pyradplan.case import case_from
 from matrad_invrob.solvers.backends import BACKENDS
 from matrad_invrob.study.compute import compute_front
 from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.meaning import has_own_goals
 from matrad_invrob.study.plans.optimum import optimize
 from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.study.plans.wishes import level_of
@@ -75,9 +76,8 @@ class InvRobProblem(PlanningProblem):
 
     def _planned(self) -> tuple[Front | None, Plan]:
         protocol = self._protocol or Protocol()
-        has_goals = not protocol.goals and (protocol.objectives or protocol.constraints)
-        if has_goals or "bounds" in self._settings:
-            protocol = protocol if has_goals else protocol._changed(goals="matrad")
+        if has_own_goals(protocol) or "bounds" in self._settings:
+            protocol = protocol if has_own_goals(protocol) else protocol._changed(goals="matrad")
             settings = self._given(*_FOR_BOTH, *_FOR_FRONTS)
             front = compute_front(self._case, protocol, **settings)
             return front, front.pick(**self._given("robustness", "bounds", "solver"))

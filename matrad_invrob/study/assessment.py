@@ -12,8 +12,9 @@ from matrad_invrob.planning.problem import Problem, checksum
 from matrad_invrob.planning.statuses import GoalStatus, goal_statuses, limiting
 from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.model import Protocol
-from matrad_invrob.study.compute import problem_for, read_as
+from matrad_invrob.study.compute import read_as
 from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.meaning import problem_for
 from matrad_invrob.study.plans.plan import Plan, checked_plan
 
 

@@ -10,8 +10,6 @@ from typing import Any
 
 from matrad_invrob.errors import InfeasibleError, InputError, SolverError, warn
 from matrad_invrob.files import PathLike
-from matrad_invrob.matrad.goals.exact import exact_protocol
-from matrad_invrob.matrad.goals.stand_ins import protocol_from_cst
 from matrad_invrob.monitor import Monitor, quietly
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.search.methods import Options, trace_front
@@ -41,7 +39,7 @@ from matrad_invrob.study.fronts.checkpoint import Checkpoint
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.fronts.penalty_optima import seed
 from matrad_invrob.study.loading import front_from
-from matrad_invrob.study.plans.optimum import with_errors
+from matrad_invrob.study.meaning import problem_for
 
 
 def compute_front(
@@ -170,15 +168,6 @@ def _check_relaxable(problem: Problem) -> None:
             'method "sdp" takes dose-volume goals under scenarios only with tail_means = true. '
             'Put that in the protocol, or use "exact".'
         )
-
-
-def problem_for(case: Case, protocol: Protocol | None) -> Problem:
-    """The problem of a protocol, with the goals in ``cst`` if it has none."""
-    if not isinstance(case, Case) or not isinstance(protocol, Protocol | None):
-        raise InputError("expected a Case and a Protocol, as load_case and load_protocol return.")
-    if protocol is not None and protocol.goals:
-        return Problem.of(case, with_errors(case, exact_protocol(case, protocol)))
-    return Problem.of(case, protocol_from_cst(case.structures, protocol, case))
 
 
 def resumed_front(

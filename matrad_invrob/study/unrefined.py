@@ -14,8 +14,9 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.solvers.backends import backend_named
-from matrad_invrob.study.compute import problem_for, traced_front
+from matrad_invrob.study.compute import traced_front
 from matrad_invrob.study.files import storage
+from matrad_invrob.study.meaning import problem_for
 
 _WARNING = "UNREFINED: these plans keep the bounds on super-voxels only, not on the true voxels."
 

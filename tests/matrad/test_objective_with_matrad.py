@@ -24,7 +24,8 @@ from matrad_invrob.planning.preferences.penalised_sum import penalised_sum
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.model import Protocol
-from matrad_invrob.study.plans.optimum import as_marked, optimize
+from matrad_invrob.study.meaning import as_marked
+from matrad_invrob.study.plans.optimum import optimize
 from tests.support.octave import run_octave
 
 pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.errors.InvRobWarning")

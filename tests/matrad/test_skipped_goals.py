@@ -10,7 +10,7 @@ import scipy.sparse
 from matrad_invrob import Protocol, compute_front, load_case, optimize
 from matrad_invrob.matrad.goals.draft import draft_protocol
 from matrad_invrob.protocol.file import parse_protocol
-from matrad_invrob.study.compute import problem_for
+from matrad_invrob.study.meaning import problem_for
 from tests.support.small_case import FRACTIONS, SHAPE, VOXELS, dose_matrix
 from tests.support.workspaces import cell, cst, goal, grid, save
 

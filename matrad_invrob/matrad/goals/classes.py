@@ -1,52 +1,64 @@
-"""matRad's objective and constraint classes: their parameters, checked."""
+"""matRad's objective and constraint classes, and the words of a protocol for each."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.patient.case import StoredGoal, Structure
 
-# The parameters that matter here, in matRad's order.
-_OBJECTIVES = {
-    "SquaredDeviation": ("dose",),
-    "SquaredOverdosing": ("dose",),
-    "SquaredUnderdosing": ("dose",),
-    "MeanDose": ("dose",),
-    "EUD": ("dose", "exponent"),
-    "MinDVH": ("dose", "volume"),
-    "MaxDVH": ("dose", "volume"),
+Keys: TypeAlias = dict[str, Any]  # of a goal in a protocol
+
+
+class GoalClass(NamedTuple):
+    """One of matRad's classes. ``keys`` takes the parameters that matter here, in its order."""
+
+    parameters: tuple[str, ...]
+    keys: Callable[..., Keys]
+    is_constraint: bool = False
+
+
+def _objective(word: str, *more: str) -> GoalClass:
+    def keys(dose: float, *values: float) -> Keys:
+        rest = {k: f"{v!r}%" if k == "volume" else v for k, v in zip(more, values, strict=True)}
+        return {"minimize": word, "threshold": dose, **rest}
+
+    return GoalClass(("dose", *more), keys)
+
+
+def _window(word: str, *more: str) -> GoalClass:
+    def keys(*values: float) -> Keys:
+        *first, low, high = values
+        sides = [("min", low)] * (low > 0) + [("max", high)] * (high < math.inf)
+        return {s + word: {more[0]: first[0], "dose": dose} if more else dose for s, dose in sides}
+
+    return GoalClass((*more, "minimum", "maximum"), keys, True)
+
+
+def _volume_limits(*values: float) -> Keys:
+    dose, low, high = (repr(value).removesuffix(".0") for value in values)
+    sides = [f"V{dose} >= {low}%"] * (values[1] > 0) + [f"V{dose} <= {high}%"] * (values[2] < 100)
+    return {"dose_volume": sides} if sides else {}
+
+
+FROM_OBJECTIVE = "DoseConstraintFromObjective"
+CLASSES = {
+    "SquaredDeviation": _objective("rms_deviation"),
+    "SquaredOverdosing": _objective("rms_overdose"),
+    "SquaredUnderdosing": _objective("rms_underdose"),
+    "MeanDose": _objective("mean_distance"),
+    "EUD": _objective("eud_distance", "exponent"),
+    "MinDVH": _objective("dvh_underdose", "volume"),
+    "MaxDVH": _objective("dvh_overdose", "volume"),
+    "MinMaxDose": _window(""),
+    "MinMaxMeanDose": _window("_mean"),
+    "MinMaxEUD": _window("_eud", "exponent"),
+    "MinMaxDVH": GoalClass(("dose", "least volume", "greatest volume"), _volume_limits, True),
+    FROM_OBJECTIVE: GoalClass(("limit", "slack"), lambda *values: {"dose": sum(values)}, True),
 }
-_CONSTRAINTS = {
-    "MinMaxDose": ("minimum", "maximum"),
-    "MinMaxMeanDose": ("minimum", "maximum"),
-    "MinMaxDVH": ("dose", "least volume", "greatest volume"),
-    "MinMaxEUD": ("exponent", "minimum", "maximum"),
-    "DoseConstraintFromObjective": ("limit", "slack"),
-}
-
-
-@dataclass
-class Notes:
-    """What the user must be told. Structures that get the same note share a line."""
-
-    refusals: list[str] = field(default_factory=list)  # goals that must not be left out
-    _names: dict[str, list[str]] = field(default_factory=dict)
-
-    def add(self, structure: Structure | None, note: str) -> None:
-        """Keep a note on a structure, or on cst as a whole."""
-        names = self._names.setdefault(note, [])
-        if structure is not None and structure.name not in names:
-            names.append(structure.name)
-
-    def lines(self) -> list[str]:
-        """The notes, in the order in which they first came."""
-        return [
-            f"{', '.join(names)}: {note}" if names else note for note, names in self._names.items()
-        ]
 
 
 @dataclass(frozen=True)
@@ -56,7 +68,7 @@ class Goal:
     structure: Structure
     kind: str
     values: tuple[float, ...]
-    penalty: float
+    stored: StoredGoal
 
     def __str__(self) -> str:
         return f"{self.kind}({', '.join(f'{value:g}' for value in self.values)})"
@@ -64,18 +76,24 @@ class Goal:
     @property
     def is_constraint(self) -> bool:
         """Whether matRad treats it as a hard bound."""
-        return self.kind in _CONSTRAINTS
+        return CLASSES[self.kind].is_constraint
 
     @property
     def dose(self) -> float:
         """The reference dose of an objective, in Gy."""
         return self.values[0]
 
-    def volume_limits(self) -> list[str]:
-        """The sides of a MinMaxDVH that bind, as dose-volume goals."""
-        dose, low, high = (repr(value).removesuffix(".0") for value in self.values)
-        sides = [f"V{dose} >= {low}%"] * (self.values[1] > 0)
-        return sides + [f"V{dose} <= {high}%"] * (self.values[2] < 100)
+    @property
+    def penalty(self) -> float:
+        """Its weight in matRad's sum."""
+        return 1.0 if self.stored.penalty is None else self.stored.penalty
+
+    @property
+    def keys(self) -> Keys:
+        """What it asks for. Empty for a constraint that every dose keeps."""
+        is_quadratic = self.kind == "MeanDose" and self.stored.parameters[1:2] == (2.0,)
+        keys = CLASSES[self.kind].keys(*self.values)
+        return keys | ({"minimize": "squared_mean_distance"} if is_quadratic else {})
 
     @property
     def limits_overdose(self) -> bool:
@@ -88,58 +106,25 @@ class Goal:
         return self.structure.kind == "TARGET" and not self.limits_overdose and self.dose > 0
 
 
-def lapses(structure: Structure, is_lost: Callable[[Structure], bool], notes: Notes) -> bool:
-    """Whether matRad passes over the goals of a structure; if so, with a note."""
-    if structure.is_misspelt:
-        why = "its type is not OAR, TARGET or EXTERNAL, in capitals"
-    elif not structure.is_planned:
-        why = f"its type is {structure.kind}"
-    elif not len(structure.voxels):
-        why = "it is empty"
-    elif is_lost(structure):
-        why = "no voxel of its own is left, after those of higher priority and on this grid"
-    else:
-        return False
-    notes.add(structure, f"{why}, so as in matRad the goals lapse.")
-    return True
+def kind_of(stored: StoredGoal) -> str:
+    """The name of its class, without matRad's prefixes."""
+    return stored.class_name.rpartition(".")[2].removeprefix("matRad_")
 
 
-def claims(
-    structures: Sequence[Structure], counted: Collection[str], is_lost: Callable[[Structure], bool]
-) -> list[dict[str, Any]]:
-    """Bounds that ask for nothing, for the structures whose goals do not count but take voxels.
-
-    In matRad any goal makes a structure take voxels from those of lower priority.
-    """
-    found = []
-    for taker in (s for s in structures if s.goals and s.name not in counted):
-        below = (s for s in structures if s.name in counted and s.priority > taker.priority)
-        if any(np.isin(taker.voxels, s.voxels).any() for s in below) and not is_lost(taker):
-            found.append({"structure": taker.name, "min": 0.0})
-    return found
-
-
-def checked(
-    structure: Structure, stored: StoredGoal, notes: Notes, weighed: bool = True
-) -> Goal | None:
-    """The stored goal, or None for an objective that is left out with a note."""
+def checked(structure: Structure, stored: StoredGoal) -> Goal | None:
+    """The stored goal; None for an objective of a class that is not matRad's own."""
     if stored.undecoded:
         raise InputError(f"a goal cannot be read. {stored.undecoded}")
     if not structure.name.strip():
         raise InputError("a structure with goals has no name. Give it one.")
-    kind = stored.class_name.rpartition(".")[2].removeprefix("matRad_")
-    names = (_OBJECTIVES | _CONSTRAINTS).get(kind)
-    if names is None:
+    if (kind := kind_of(stored)) not in CLASSES:
         # Without a hard bound, a plan could break what the user relies on.
-        if (
-            "constraint" in stored.class_name.lower()
-            or "objective" not in stored.class_name.lower()
-        ):
+        if "constraint" in (name := stored.class_name.lower()) or "objective" not in name:
             raise InputError(
                 f"{kind} is not one of matRad's own constraints. Remove it, or give a protocol."
             )
-        notes.add(structure, f"the objective {kind} is not one of matRad's own, and is left out.")
         return None
+    names = CLASSES[kind].parameters
     values = [_scalar(value) for value in stored.parameters[: len(names)]]
     values += [math.nan] * (len(names) - len(values))
     if kind == "MeanDose" and math.isnan(values[0]):
@@ -149,11 +134,7 @@ def checked(
             raise InputError(f"the {name} of {kind} is missing or not a number. Correct it.")
         if name == "dose" and value < 0:
             raise InputError(f"the dose of {kind} is negative. Correct it.")
-    goal = Goal(structure, kind, tuple(values), 1.0 if stored.penalty is None else stored.penalty)
-    if weighed and goal.penalty == 0 and not goal.is_constraint:
-        notes.add(structure, f"{goal} has the penalty 0 and is left out.")
-        return None
-    return goal
+    return Goal(structure, kind, tuple(values), stored)
 
 
 def _scalar(value: object) -> float:

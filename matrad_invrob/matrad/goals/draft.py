@@ -4,9 +4,9 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from matrad_invrob.goals.goal import prescribed_dose
-from matrad_invrob.matrad.goals.classes import Notes
 from matrad_invrob.matrad.goals.exact import TRADEOFF_LIMIT, exact_goals, is_body, plans_physical
-from matrad_invrob.matrad.goals.stand_ins import DEFAULT_RELATIVE, is_covered
+from matrad_invrob.matrad.goals.reader import Reader
+from matrad_invrob.matrad.goals.stand_ins import DEFAULT_RELATIVE
 from matrad_invrob.patient.case import Case, Structure
 from matrad_invrob.protocol.model import (
     VERSION,
@@ -57,12 +57,8 @@ def draft_protocol(
 
     The goals of ``cst`` are filled in as they are; without any, there are examples to uncomment.
     """
-    notes, has_scenarios = Notes(), bool(case and case.scenarios)
-
-    def is_lost(structure: Structure) -> bool:
-        return is_covered(structure, structures)
-
-    tables = exact_goals(structures, case.fractions if case else None, is_lost, notes)
+    reader, has_scenarios = Reader(structures, Protocol()), bool(case and case.scenarios)
+    tables = exact_goals(reader, case.fractions if case else None)
     goals = protocol_from(tables, "goals from cst")
     target, organ = _examples(structures)
     dose = prescribed_dose([*goals.bounds(), *(g for aim in goals.aims() for g in aim.counted)])
@@ -81,8 +77,8 @@ def draft_protocol(
     blocks = [
         _prose([f"Protocol for {source_name}. Doses are in Gy, for the whole course."]),
         _commented(["Structures:", *map(_summary, structures)]),
-        _prose(f"Not carried over: {refusal}" for refusal in notes.refusals),
-        _prose(notes.lines()),
+        _prose(f"Not carried over: {refusal}" for refusal in reader.refusals),
+        _prose(reader.lines()),
         _SETTINGS.format(version=VERSION, limit=TRADEOFF_LIMIT, share=DEFAULT_RELATIVE, **settings),
         '# A region may also "grow" or "shrink" its structures. Distances are in mm.\n[regions]\n'
         + _example(toml_lines(regions)),

@@ -1,13 +1,13 @@
 """The linear stand-in for each of matRad's objective and constraint classes."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from matrad_invrob.errors import InputError
-from matrad_invrob.matrad.goals.classes import Goal, Notes, checked
-from matrad_invrob.patient.case import StoredGoal, Structure
+from matrad_invrob.matrad.goals.classes import FROM_OBJECTIVE, Goal, Keys
+from matrad_invrob.matrad.goals.reader import Reader
+from matrad_invrob.patient.case import Structure
 
 
 @dataclass(frozen=True)
@@ -24,41 +24,19 @@ class Wish:
         return self.structures[0].kind == "TARGET"
 
 
-def linear_goal(structure: Structure, stored: StoredGoal, notes: Notes) -> Goal | None:
-    """The stored goal, or None for an objective that is left out with a note."""
-    if stored.class_name.endswith("DoseConstraintFromObjective"):
+def bounds_for(goal: Goal, reader: Reader) -> Keys:
+    """The keys of a [[constraint]] table that ensure a constraint."""
+    if goal.kind == FROM_OBJECTIVE:
         raise InputError("a bound on an objective has no linear form. Use --goals matrad.")
-    goal = checked(structure, stored, notes)
-    if goal and stored.robustness.lower() not in ("none", ""):
-        notes.add(
-            structure,
-            f'matRad\'s robustness "{stored.robustness}" is replaced by the level r. To base r on '
-            'the error scenarios, set scenarios = "each" under [uncertainty].',
-        )
-    return goal
-
-
-def bounds_for(goal: Goal, notes: Notes) -> dict[str, Any]:
-    """The keys of a [[constraint]] table that ensure a constraint; none if it binds nothing."""
-    *_, low, high = goal.values
-    keys: dict[str, Any] = {}
-    if goal.kind == "MinMaxDVH":
-        if limits := goal.volume_limits():
-            keys["dose_volume"] = limits
-    else:
-        lower, upper = ("min", "max") if goal.kind == "MinMaxDose" else ("min_mean", "max_mean")
-        exponent = goal.values[0] if goal.kind == "MinMaxEUD" else 1
-        # The EUD lies between the mean and the maximum for k > 1, else the minimum and the mean.
-        lower, upper = "min" if exponent < 1 else lower, "max" if exponent > 1 else upper
-        if low > 0:
-            keys[lower] = low
-        if high < math.inf:
-            keys[upper] = high
-        if keys and exponent != 1:
-            listed = " and ".join(f"{key} = {dose:g} Gy" for key, dose in keys.items())
-            notes.add(goal.structure, f"{goal} is replaced by {listed}, which is stricter.")
-    if not keys:
-        notes.add(goal.structure, f"{goal} holds for every dose and is left out.")
+    if goal.kind != "MinMaxEUD":
+        return goal.keys
+    # The EUD lies between the mean and the maximum for k > 1, else the minimum and the mean.
+    k = goal.values[0]
+    words = {"min_eud": "min" if k < 1 else "min_mean", "max_eud": "max" if k > 1 else "max_mean"}
+    keys = {words[key]: own["dose"] for key, own in goal.keys.items()}
+    if k != 1:
+        listed = " and ".join(f"{key} = {dose:g} Gy" for key, dose in keys.items())
+        reader.note(goal.structure, f"{goal} is replaced by {listed}, which is stricter.")
     return keys
 
 
@@ -69,9 +47,9 @@ def prescription(structure: Structure, objectives: Sequence[Goal]) -> float | No
     return min((goal.dose for goal in goals), default=None)
 
 
-def wish_for(goal: Goal, may_rise: bool, notes: Notes) -> Wish:
+def wish_for(goal: Goal, may_rise: bool, reader: Reader) -> Wish:
     """The stand-in for an objective. ``may_rise``: bounds keep the mean near the prescription."""
-    keys: dict[str, Any]
+    keys: Keys
     if goal.limits_overdose and goal.dose > 0:
         keys = {"minimize": "overdose", "threshold": goal.dose}
         words = f"minimising the mean overdose above {goal.dose:g} Gy"
@@ -88,5 +66,5 @@ def wish_for(goal: Goal, may_rise: bool, notes: Notes) -> Wish:
     else:
         keys, words = {"minimize": "mean"}, "minimising the mean dose"
     if (goal.kind, goal.dose) != ("MeanDose", 0):
-        notes.add(goal.structure, f"{goal} is replaced by {words}.")
+        reader.note(goal.structure, f"{goal} is replaced by {words}.")
     return Wish((goal.structure,), tuple(keys.items()), goal.penalty)

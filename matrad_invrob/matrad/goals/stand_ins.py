@@ -1,24 +1,21 @@
 """A protocol of linear stand-ins for the objectives and constraints in ``cst``."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from matrad_invrob.arrays import Indices
-from matrad_invrob.errors import InputError, warn
+from matrad_invrob.errors import warn
 from matrad_invrob.goals.goal import Bound
-from matrad_invrob.matrad.goals.classes import Goal, Notes, claims, lapses
+from matrad_invrob.matrad.goals.classes import Goal, Keys
 from matrad_invrob.matrad.goals.linear_forms import (
     Wish,
     bounds_for,
-    linear_goal,
     prescription,
     wish_for,
 )
+from matrad_invrob.matrad.goals.reader import Reader
 from matrad_invrob.patient.case import Case, Structure
-from matrad_invrob.patient.grids import structure_voxels
 from matrad_invrob.protocol.goals import bounds_of
 from matrad_invrob.protocol.model import (
     MAX_OBJECTIVES,
@@ -37,27 +34,6 @@ _FEW = 4  # objectives; a front of more takes many minutes on a clinical case
 _NEAR = 1.25  # under a looser upper bound, a maximised mean would stray far from the prescription
 
 
-@dataclass
-class Translation:
-    """The goals of ``cst`` as parts of a protocol, with all that the user must be told."""
-
-    objectives: list[Objective] = field(default_factory=list)
-    constraints: list[Constraint] = field(default_factory=list)  # as cst has them
-    proposed: list[Constraint] = field(default_factory=list)  # from the prescriptions
-    regions: dict[str, Region] = field(default_factory=dict)
-    notes: Notes = field(default_factory=Notes)
-
-    def defaults(self) -> dict[str, Any]:
-        """The settings that go with these goals."""
-        # A bound of our own making must not fail on voxels that no plan can reach.
-        lenient = self.proposed and all(bound.upper for bound in _bounds(self.constraints))
-        return {
-            "overlap": "priority",
-            "unreachable": "ignore" if lenient else "error",
-            "uncertainty": {"relative": DEFAULT_RELATIVE},
-        }
-
-
 def protocol_from_cst(
     structures: Sequence[Structure], settings: Protocol | None = None, case: Case | None = None
 ) -> Protocol:
@@ -71,101 +47,88 @@ def protocol_from_cst(
         settings = Protocol()
     if settings.objectives or settings.constraints:
         return settings
-    given = {key: getattr(settings, key) for key in settings.model_fields_set}
-    by_priority = given.get("overlap", "priority") == "priority"
-
-    def is_lost(structure: Structure) -> bool:
-        if case is None:
-            return by_priority and is_covered(structure, structures)
-        return not len(structure_voxels(case, structure.name, settings.grid, by_priority))
-
-    goals = _translate(structures, is_lost, by_priority, list(settings.regions))
-    if goals.notes.refusals:
-        raise InputError("\n".join(goals.notes.refusals))
-    if not (goals.objectives or goals.constraints):
-        raise InputError(
-            " ".join(["cst has no objectives or constraints to use.", *goals.notes.lines()])
-            + ' Give a protocol; "matrad-invrob inspect WORKSPACE --draft FILE" writes a start.'
-        )
-    for line in goals.notes.lines():
-        warn(line)
+    reader = Reader(structures, settings, case._anatomy if case else None)
+    goals = _StandIns(reader, dict(settings.regions))
+    reader.finish(bool(goals.objectives or goals.constraints))
     warn(
         "These are linear stand-ins for the goals in cst. For the goals as they are, and the plan "
         'that matRad would give, use --goals matrad (in a protocol, goals = "matrad").'
     )
-    if "uncertainty" not in given:
+    if "uncertainty" not in reader.given:
         warn(f"r = 1 stands for an error of {100 * DEFAULT_RELATIVE:g} % in each entry of dij.")
-    constraints = goals.constraints + goals.proposed
-    counted = {own.structure or "" for own in goals.objectives} | {c.structure for c in constraints}
-    counted = counted.union(*(region.of for region in goals.regions.values()))
-    idle = claims(structures, counted, is_lost) if by_priority else []
-    parts = {
-        "regions": {**settings.regions, **goals.regions},
-        "objectives": goals.objectives,
-        "constraints": [*constraints, *idle],
-    }
-    return protocol_from(goals.defaults() | given | parts, "goals from cst")
+    return goals.protocol()
 
 
-def _translate(
-    structures: Sequence[Structure],
-    is_lost: Callable[[Structure], bool],
-    by_priority: bool,
-    region_names: Sequence[str],
-) -> Translation:
-    """Linear goals for those in ``cst``. New regions keep clear of ``region_names``."""
-    result = Translation()
-    objectives: list[Goal] = []
-    for structure in structures:
-        if not structure.goals or lapses(structure, is_lost, result.notes):
-            continue
-        for stored in structure.goals:
-            try:
-                goal = linear_goal(structure, stored, result.notes)
-                if goal and not goal.is_constraint:
-                    objectives.append(goal)
-                elif goal and (keys := bounds_for(goal, result.notes)):
-                    result.constraints.append(Constraint(structure=structure.name, **keys))
-            except InputError as error:
-                result.notes.refusals.append(f'cst, "{structure.name}": {error}')
+class _StandIns:
+    """The transformation of cst's goals into linear ones. It adds to the regions that it gets."""
 
-    doses = {s: dose for s in structures if (dose := prescription(s, objectives))}
-    top = max(doses.values(), default=0.0)
-    result.proposed = _proposals(doses, objectives, result, by_priority)
-    bounds = _bounds(result.constraints + result.proposed)
-    capped = {bound.structure for bound in bounds if bound.upper and bound.dose <= _NEAR * top}
-    wishes = []
-    for goal in objectives:
-        may_rise = goal.structure.name in capped and doses.get(goal.structure) == top
-        wishes.append(wish_for(goal, may_rise, result.notes))
-    if len({goal.penalty for goal in objectives}) > 1:
-        result.notes.add(None, "The penalties in cst weigh nothing here: you pick from the front.")
-    taken = {structure.name for structure in structures} | set(region_names)
-    for wish in _at_most_eight(wishes, result.notes):
-        result.objectives.append(_objective(wish, taken, result))
-    if wishes and not bounds:
-        result.notes.add(None, "cst has neither a prescription nor a bound, so r means little.")
-    return result
+    def __init__(self, reader: Reader, regions: dict[str, Region]) -> None:
+        self.reader, self.regions, self._counted = reader, regions, set[str]()
+        self.constraints: list[Constraint] = []  # as cst has them
+        self._goals: list[Goal] = []
+        reader.read(self._take)
+        doses = {s: dose for s in reader.structures if (dose := prescription(s, self._goals))}
+        top = max(doses.values(), default=0.0)
+        self.proposed = _proposals(doses, self._goals, _bounds(self.constraints), reader)
+        bounds = _bounds(self.constraints + self.proposed)
+        capped = {bound.structure for bound in bounds if bound.upper and bound.dose <= _NEAR * top}
+        rising = [s for s in doses if s.name in capped and doses[s] == top]
+        wishes = [wish_for(goal, goal.structure in rising, reader) for goal in self._goals]
+        if len({goal.penalty for goal in self._goals}) > 1:
+            reader.note(None, "The penalties in cst weigh nothing here: you pick from the front.")
+        self.objectives = [self._objective(wish) for wish in _at_most_eight(wishes, reader)]
+        if wishes and not bounds:
+            reader.note(None, "cst has neither a prescription nor a bound, so r means little.")
+
+    def _take(self, goal: Goal) -> None:
+        if goal.is_constraint:
+            keys = bounds_for(goal, self.reader)
+            self.constraints.append(Constraint(structure=goal.structure.name, **keys))
+        else:
+            self._goals.append(goal)
+        if (mode := goal.stored.robustness).lower() not in ("none", ""):
+            self.reader.note(
+                goal.structure,
+                f'matRad\'s robustness "{mode}" is replaced by the level r. To base r on the error '
+                'scenarios, set scenarios = "each" under [uncertainty].',
+            )
+
+    def _objective(self, wish: Wish) -> Objective:
+        names = [structure.name for structure in wish.structures]
+        name, stem = names[0], "Targets" if wish.on_target else "Organs"
+        if len(names) > 1:
+            taken = {*self.regions, *(structure.name for structure in self.reader.structures)}
+            options = (stem, *(f"{stem} {n}" for n in range(2, len(taken) + 3)))
+            name = next(option for option in options if option not in taken)
+            self.regions[name] = Region(of=tuple(names))
+            note = "a front of many objectives takes long, so these share one, as the region"
+            for structure in wish.structures:
+                self.reader.note(structure, f'{note} "{name}".')
+        self._counted.update(names)
+        return Objective(structure=name, **dict(wish.keys))
+
+    def protocol(self) -> Protocol:
+        """The goals, with the settings that go with them unless others were given."""
+        reader, constraints = self.reader, self.constraints + self.proposed
+        counted = self._counted | {own.structure for own in constraints}
+        # A bound of our own making must not fail on voxels that no plan can reach.
+        is_lenient = self.proposed and all(bound.upper for bound in _bounds(self.constraints))
+        defaults: Keys = {"unreachable": "ignore" if is_lenient else "error"}
+        defaults["uncertainty"] = {"relative": DEFAULT_RELATIVE}
+        idle = reader.claims(counted) if reader.by_priority else []
+        parts: Keys = {"objectives": self.objectives, "constraints": [*constraints, *idle]}
+        parts |= {"regions": self.regions}
+        return protocol_from(defaults | reader.given | parts, "goals from cst")
 
 
 def _bounds(constraints: Sequence[Constraint]) -> list[Bound]:
     return [bound for constraint in constraints for bound in bounds_of(constraint, "cst")]
 
 
-def is_covered(structure: Structure, structures: Sequence[Structure]) -> bool:
-    """Whether structures with goals and a higher priority take all its voxels."""
-    winners = [s.voxels for s in structures if s.goals and s.priority < structure.priority]
-    voxels: Indices = structure.voxels
-    if not 0 < voxels.size <= sum(winner.size for winner in winners):
-        return False
-    return bool(np.isin(voxels, np.concatenate(winners)).all())
-
-
 def _proposals(
-    doses: dict[Structure, float], objectives: list[Goal], result: Translation, by_priority: bool
+    doses: dict[Structure, float], objectives: list[Goal], own: list[Bound], reader: Reader
 ) -> list[Constraint]:
     """Bounds from the prescription, on each side on which cst leaves a target free."""
-    own = _bounds(result.constraints)
     top = max(doses.values(), default=0.0)
     # A target next to a boost shares its hot spots, so one ceiling serves all targets.
     tolerated = [g.dose for g in objectives if g.structure in doses and g.limits_overdose]
@@ -182,13 +145,13 @@ def _proposals(
         mean = None
         if not uppers:
             goals.append(f"D2 <= {ceiling:g} Gy")
-            if dose < top and not has_lower and not _holds_boost(target, doses, by_priority):
+            if dose < top and not has_lower and not _holds_boost(target, doses, reader.by_priority):
                 mean = round(max(_CEILING * dose, _COVERAGE * top), 4)
         if goals:
-            bounds: dict[str, Any] = {"dose_volume": goals, "max_mean": mean, "tail_means": True}
+            bounds: Keys = {"dose_volume": goals, "max_mean": mean, "tail_means": True}
             proposals.append(Constraint(structure=target.name, **bounds))
             listed = " and ".join(goals + ([f"mean <= {mean:g} Gy"] if mean else []))
-            result.notes.add(
+            reader.note(
                 target,
                 f"r needs hard bounds, so the prescription of {dose:g} Gy was turned into "
                 f"{listed}. Give a protocol to choose your own.",
@@ -206,7 +169,7 @@ def _holds_boost(target: Structure, doses: dict[Structure, float], by_priority: 
     )
 
 
-def _at_most_eight(wishes: list[Wish], notes: Notes) -> list[Wish]:
+def _at_most_eight(wishes: list[Wish], reader: Reader) -> list[Wish]:
     """Joins structures, the most alike first, while there are many objectives."""
     wishes = _joined(wishes, [(wish.structures, wish.keys) for wish in wishes])
     if len(wishes) > _FEW:
@@ -220,7 +183,7 @@ def _at_most_eight(wishes: list[Wish], notes: Notes) -> list[Wish]:
     for wish in ranked[room:]:
         fate = "left out" if wish.on_target else "replaced by minimising the mean"
         for structure in wish.structures:
-            notes.add(structure, f"beyond eight objectives, one of low penalty is {fate}.")
+            reader.note(structure, f"beyond eight objectives, one of low penalty is {fate}.")
     spare = [
         replace(wish, keys=(("minimize", "mean"),)) for wish in ranked[room:] if not wish.on_target
     ]
@@ -234,17 +197,3 @@ def _joined(wishes: list[Wish], labels: Sequence[object]) -> list[Wish]:
         members = tuple(dict.fromkeys(first.structures + wish.structures))
         groups[label] = Wish(members, first.keys, max(first.penalty, wish.penalty))
     return list(groups.values())
-
-
-def _objective(wish: Wish, taken: set[str], result: Translation) -> Objective:
-    name = wish.structures[0].name
-    if len(wish.structures) > 1:
-        stem = "Targets" if wish.on_target else "Organs"
-        options = (stem, *(f"{stem} {n}" for n in range(2, len(taken) + 3)))
-        name = next(option for option in options if option not in taken)
-        taken.add(name)
-        result.regions[name] = Region(of=tuple(structure.name for structure in wish.structures))
-        note = f'a front of many objectives takes long, so these share one, as the region "{name}".'
-        for structure in wish.structures:
-            result.notes.add(structure, note)
-    return Objective(structure=name, **dict(wish.keys))

@@ -101,13 +101,11 @@ class Local:
             self.blur += abs(tracked.reduction.value(rows) - self.value)
 
     def mismatch(self, force: float) -> float:
-        """The gap between the term, counted ``force`` times, and its minorant; and what is clipped."""
+        """The gap between the term, counted ``force`` times, and its minorant, with clipping."""
         reduction, given = self.tracked.reduction, self.tracked.multipliers()
         values, total = reduction.admissible(given.values, given.total)
-        shares = [1.0] if given.shares is None else given.shares / given.shares.sum(axis=0)
-        rows = sum(
-            own * side[given.positions] for own, side in zip(shares, self.sides, strict=True)
-        )
+        rows = np.array([side[given.positions] for side in self.sides])
+        rows = rows[0] if given.shares is None else np.average(rows, 0, given.shares)
         clipped = dot(np.abs(values - given.values), np.abs(rows))
         below = dot(values, rows - reduction.threshold)
         if reduction.is_root:

@@ -17,10 +17,11 @@ from matrad_invrob.pareto.search.methods import Options
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.protocol.model import Protocol
-from matrad_invrob.study.compute import compute_front, problem_for, resumed_front
+from matrad_invrob.study.compute import compute_front, resumed_front
 from matrad_invrob.study.files.replacing import DAMAGED, check_replaceable
 from matrad_invrob.study.fronts.checkpoint import checkpoint_of, save_in_place_of_checkpoint
 from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.meaning import problem_for
 
 Status: TypeAlias = Literal["computed", "refined", "skipped", "unfinished", "interrupted", "failed"]
 

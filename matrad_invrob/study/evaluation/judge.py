@@ -14,6 +14,7 @@ from matrad_invrob.planning.resolved import ResolvedGoals
 from matrad_invrob.planning.statuses import missed_by, true_figure
 from matrad_invrob.protocol.model import Protocol, Uncertainty
 from matrad_invrob.study.evaluation.errors import Error
+from matrad_invrob.study.meaning import has_own_goals
 from matrad_invrob.study.plans.wishes import wishes_of
 from matrad_invrob.uncertainty.base import Reach
 
@@ -31,8 +32,8 @@ class Judge:
             )
         anatomy, given = patient.anatomy(), protocol.uncertainty
         protocol = protocol._changed(grid="ct")
-        has_own = protocol.objectives or protocol.constraints
-        if protocol.goals or (not has_own and any(own.goals for own in anatomy.structures)):
+        in_cst = protocol.goals or any(own.goals for own in anatomy.structures)
+        if in_cst and not has_own_goals(protocol):
             protocol = exact_protocol(patient, protocol)
         names = (structure.name for structure in anatomy.structures)
         protocol = protocol._changed(uncertainty=given).resolved(names)

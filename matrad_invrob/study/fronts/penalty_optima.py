@@ -22,7 +22,7 @@ from matrad_invrob.program.function import Function
 from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.sequential import Found
 from matrad_invrob.solvers.working_set.selection import Hint
-from matrad_invrob.study.plans.optimum import as_marked
+from matrad_invrob.study.meaning import as_marked
 from matrad_invrob.uncertainty.aggregation import MODES
 
 LEVELS = (0.0, 0.25, 0.5, 1.0)

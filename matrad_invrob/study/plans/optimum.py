@@ -8,8 +8,6 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InfeasibleError, InputError, warn
-from matrad_invrob.matrad.goals.exact import exact_protocol
-from matrad_invrob.matrad.goals.stand_ins import DEFAULT_RELATIVE
 from matrad_invrob.monitor import Monitor, stage
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning import OPTIMUM_TOLERANCE
@@ -21,15 +19,13 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import warn_of_ct_grid
 from matrad_invrob.planning.sum_search import SumSearch
 from matrad_invrob.planning.voxel_selection import CHOSEN
-from matrad_invrob.protocol.model import Protocol, Uncertainty
+from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set.solver import Solver, cause_of
+from matrad_invrob.study.meaning import marked_problem
 from matrad_invrob.study.plans.plan import Plan, checked_plan, handed_out
-from matrad_invrob.study.plans.wishes import level_of
-from matrad_invrob.uncertainty.aggregation import MODES
 
 _SMALLEST_TOLERANCE = 1e-6
-_CERTAIN = {"nominal": True, "delta": 0.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,20 +82,12 @@ def optimize(
     tolerance: how near the optimum the value is proved to be, as a share of it.
     progress: called with a few words on how far the work is.
     """
-    if not isinstance(case, Case) or not isinstance(protocol, Protocol | None):
-        raise InputError("expected a Case and a Protocol, as load_case and load_protocol return.")
     if not _SMALLEST_TOLERANCE <= tolerance <= 1:
         raise InputError(
             f"the tolerance must be from {_SMALLEST_TOLERANCE:g} to 1, got {tolerance}."
         )
-    protocol = protocol or Protocol()
-    if not protocol.objectives:
-        protocol = exact_protocol(case, protocol)
-    if robustness is None:
-        protocol, level = as_marked(case, protocol)
-    else:
-        protocol, level = with_errors(case, protocol), level_of(robustness)
-    problem = replace(Problem.of(case, protocol), marked_at=level)
+    problem = marked_problem(case, protocol, robustness)
+    level = problem.marked_at or 0.0
     check_memory(problem, "exact", memory_limit)
     preference = MarkedSum(np.ones(len(problem.program.objectives)), robustness is not None)
     search = SumSearch(
@@ -117,7 +105,7 @@ def optimize(
             "Not all goals are convex as they are marked. They follow matRad's formula, so this "
             "optimum is a local one, with no proof of its distance from the best."
         )
-    if protocol.grid == "dose":
+    if problem.protocol.grid == "dose":
         warn_of_ct_grid(problem, best.x[:, None])
     plan = checked_optimum(problem, preference, best.x, level, best.form)
     return handed_out(replace(plan, stopped_by=stopped_by))
@@ -130,31 +118,3 @@ def checked_optimum(
     plan = checked_plan(problem, preference, w, level)
     value = preference.stated_value(problem, plan.w, level)
     return Optimum(**vars(plan), value=value, lower_bound=lower_bound)
-
-
-def with_errors(case: Case, protocol: Protocol) -> Protocol:
-    """The protocol with its own errors, or else dij's scenarios, or else a relative one."""
-    if "uncertainty" in protocol.model_fields_set:
-        return protocol
-    if case.scenarios:
-        return protocol._changed(uncertainty=Uncertainty(scenarios="each"))
-    warn(f"r = 1 stands for an error of {100 * DEFAULT_RELATIVE:g} % in each entry of dij.")
-    return protocol._changed(uncertainty=Uncertainty(relative=DEFAULT_RELATIVE))
-
-
-def as_marked(case: Case, protocol: Protocol) -> tuple[Protocol, float]:
-    """The protocol and the level under which each goal counts as matRad would count it."""
-    goals = [*protocol.bounds(), *(goal for axis in protocol.aims() for goal in axis.counted)]
-    is_marked = any(MODES[goal.mode].is_marked for goal in goals)
-    scenarios = Uncertainty(scenarios="each")
-    if is_marked and not case.scenarios:
-        warn("Some goals are marked robust, but dij has one scenario. The plan is nominal.")
-    if protocol.uncertainty not in (Uncertainty(), scenarios if is_marked else None):
-        warn("The protocol's [uncertainty] counts only if a robustness level is asked for.")
-    if not (is_marked and case.scenarios):
-        return protocol, 0.0
-    constraints = [
-        own if MODES[own.robustness].is_marked else own.model_copy(update=_CERTAIN)
-        for own in protocol.constraints
-    ]
-    return protocol._changed(uncertainty=scenarios, constraints=constraints), 1.0

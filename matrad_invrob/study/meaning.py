@@ -1,0 +1,74 @@
+"""What a call means: whose goals count, under which errors, and whether it takes a front.
+
+The command, the matRad plugin and the pyRadPlan problem all ask here.
+"""
+
+from dataclasses import replace
+
+from matrad_invrob.errors import InputError, warn
+from matrad_invrob.matrad.goals.exact import exact_protocol
+from matrad_invrob.matrad.goals.stand_ins import DEFAULT_RELATIVE, protocol_from_cst
+from matrad_invrob.patient.case import Case
+from matrad_invrob.planning.problem import Problem
+from matrad_invrob.protocol.model import Protocol, Uncertainty
+from matrad_invrob.study.plans.wishes import level_of
+from matrad_invrob.uncertainty.aggregation import MODES
+
+_CERTAIN = {"nominal": True, "delta": 0.0}
+
+
+def has_own_goals(protocol: Protocol | None) -> bool:
+    """Whether the goals are the protocol's, and not cst's. A host then picks from their front."""
+    return bool(protocol and not protocol.goals and (protocol.objectives or protocol.constraints))
+
+
+def problem_for(case: Case, protocol: Protocol | None) -> Problem:
+    """The problem of a front. Without goals, it has those of ``cst``, or their stand-ins."""
+    if (protocol := _checked(case, protocol)).goals:
+        return Problem.of(case, _with_errors(case, exact_protocol(case, protocol)))
+    return Problem.of(case, protocol_from_cst(case.structures, protocol, case))
+
+
+def marked_problem(case: Case, protocol: Protocol | None, robustness: float | None) -> Problem:
+    """The problem of one optimum: with goals as they are marked, or all at a level."""
+    if not (protocol := _checked(case, protocol)).objectives:
+        protocol = exact_protocol(case, protocol)
+    if robustness is None:
+        protocol, level = as_marked(case, protocol)
+    else:
+        protocol, level = _with_errors(case, protocol), level_of(robustness)
+    return replace(Problem.of(case, protocol), marked_at=level)
+
+
+def _checked(case: Case, protocol: Protocol | None) -> Protocol:
+    if not isinstance(case, Case) or not isinstance(protocol, Protocol | None):
+        raise InputError("expected a Case and a Protocol, as load_case and load_protocol return.")
+    return protocol or Protocol()
+
+
+def _with_errors(case: Case, protocol: Protocol) -> Protocol:
+    """The protocol with its own errors, or else dij's scenarios, or else a relative one."""
+    if "uncertainty" in protocol.model_fields_set:
+        return protocol
+    if case.scenarios:
+        return protocol._changed(uncertainty=Uncertainty(scenarios="each"))
+    warn(f"r = 1 stands for an error of {100 * DEFAULT_RELATIVE:g} % in each entry of dij.")
+    return protocol._changed(uncertainty=Uncertainty(relative=DEFAULT_RELATIVE))
+
+
+def as_marked(case: Case, protocol: Protocol) -> tuple[Protocol, float]:
+    """The protocol and the level under which each goal counts as matRad would count it."""
+    goals = [*protocol.bounds(), *(goal for axis in protocol.aims() for goal in axis.counted)]
+    is_marked = any(MODES[goal.mode].is_marked for goal in goals)
+    scenarios = Uncertainty(scenarios="each")
+    if is_marked and not case.scenarios:
+        warn("Some goals are marked robust, but dij has one scenario. The plan is nominal.")
+    if protocol.uncertainty not in (Uncertainty(), scenarios if is_marked else None):
+        warn("The protocol's [uncertainty] counts only if a robustness level is asked for.")
+    if not (is_marked and case.scenarios):
+        return protocol, 0.0
+    constraints = [
+        own if MODES[own.robustness].is_marked else own.model_copy(update=_CERTAIN)
+        for own in protocol.constraints
+    ]
+    return protocol._changed(uncertainty=scenarios, constraints=constraints), 1.0
