@@ -19,6 +19,7 @@ _WORTH_A_ROUND, _WORTH_OF_COST = 0.001, 0.04  # of a loss; and as a share of wha
 _FIRST_CHOICE = 3  # rounds that keep the fluence plan's voxels, which the rough shapes would spoil
 _GROWTH = 3.0  # a segment's weight may grow so much in a round, which keeps the proof tight
 _MORE_TIME = 1.5  # times the sweep's total weight, where no plan was found within that
+_PILED = 1.001  # room above the least weights, without which the program has no interior
 _INSIDE = 1 - 1e-7  # of a limit on weights, which the solver may miss by rounding
 
 
@@ -103,8 +104,12 @@ class ApertureSearch:
         total = sp.csr_array(np.r_[np.ones(count), 0 * owners][None, :].astype(float))
         limited = np.flatnonzero(np.isfinite(most))
         rows: Sparse = sp.vstack([leaves, total, shapes.matrix[limited]], format="csr")
-        bounds = np.r_[0.0 * owners, self.total, most[limited]]
         spare = np.r_[np.full(count, self.least), 0.0 * owners]
+        # Where the least weights alone pile up beyond a limit, the plan is judged as not valid.
+        piled = _PILED * (shapes.matrix[limited] @ spare)
+        bounds = np.r_[
+            0.0 * owners, self.total, np.where(piled > most[limited], _PILED * piled, most[limited])
+        ]
 
         def repair(z: Vector) -> Vector:
             z = np.r_[z[:count], np.minimum(z[count:], z[owners])]

@@ -137,11 +137,14 @@ def _best(rounds: Rounds[Any], helps: list[str], search: Callable[[], None]) -> 
         statuses = goal_statuses(
             rounds.problem, Products(best.x), 0.0 if best.level is None else wanted
         )
-        missed = "; ".join(
+        misses = [
             f"{s.label} by {-s.margin:.2g} Gy"
             for s in statuses
             if s.holds_up_to is None or s.holds_up_to < wanted * (best.level is not None)
-        )
+        ]
+        if (over := np.max(best.x - rounds.problem.largest_weights)) > 0:
+            misses.append(f"max_weight by {over:.2g}, where segments overlap")
+        missed = "; ".join(misses)
         advice = f"It would help to have {', or '.join([*helps, 'looser bounds'])}."
         if best.level is None:
             raise InfeasibleError(

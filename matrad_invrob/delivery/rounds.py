@@ -67,7 +67,8 @@ class Rounds(SequentialSearch[Form]):
         """Check a plan on all voxels. It becomes the best one unless it loses ``slack`` more."""
         program, self._products = self.problem.program, Products(w)
         level = program.project(self._products, self.wanted)
-        level = None if level is None else min(level, self.wanted)
+        is_too_heavy = np.any(w > self.problem.largest_weights)
+        level = None if level is None or is_too_heavy else min(level, self.wanted)
         miss = program.violation(self._products, self.wanted)
         self.keep(
             found := Found(form, w, level, miss, self._loss(self._products, self.wanted)), slack

@@ -23,6 +23,7 @@ from matrad_invrob.program.model import Envelope, Program
 from matrad_invrob.program.operators import Operator, Stored, Widened
 from matrad_invrob.program.reductions import Excess
 from matrad_invrob.program.terms import Term
+from matrad_invrob.relaxation import SEVERAL_ERRORS
 
 _WORTH_A_PLANE = 0.03  # of the largest loss in r that any block causes
 
@@ -43,11 +44,7 @@ class Relaxation:
                 'of a mean or sums of goals. Use method "exact".'
             )
         if any(len(term.perturbations) > 1 for term in original.terms()):
-            raise InputError(
-                'method "sdp" cannot take scenarios = "each": the relaxation and its projection '
-                "need A1 >= 0, and the difference between a scenario and the nominal dose has both "
-                'signs. Use scenarios = "hull", or method "exact".'
-            )
+            raise InputError(SEVERAL_ERRORS)
         diagonal = original.upper if diagonal is None else diagonal
         if np.isinf(diagonal).any():
             raise InputError('method "sdp" needs a finite bound on every weight (max_weight).')

@@ -29,6 +29,7 @@ from matrad_invrob.planning.voxel_search import VoxelSearch
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.model import Protocol
+from matrad_invrob.relaxation import SEVERAL_ERRORS
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.sequential import SequentialSearch
 from matrad_invrob.solvers.working_set.selection import Hint
@@ -163,11 +164,8 @@ def _check_relaxable(problem: Problem) -> None:
         raise InputError('method "sdp" takes no tradeoff_limit. Leave it out, or use "exact".')
     if problem.moves:
         raise InputError('method "sdp" cannot take contours that move. Use method "exact".')
-    if any(len(term.perturbations) > 1 for term in ConvexProblem(problem).ranked.values()):
-        raise InputError(
-            'method "sdp" takes dose-volume goals under scenarios only with tail_means = true. '
-            'Put that in the protocol, or use "exact".'
-        )
+    if any(len(term.perturbations) > 1 for term in problem.program.terms()):
+        raise InputError(SEVERAL_ERRORS)
 
 
 def resumed_front(

@@ -155,7 +155,10 @@ def test_nothing_is_dropped_silently():
     ("stored", "message"),
     [
         (StoredGoal("", (), undecoded="Save it with struct()."), r'"A".*Save it with struct'),
-        (StoredGoal("DoseConstraints.matRad_DoseConstraintFromObjective", (1,)), "no linear form"),
+        (
+            StoredGoal("DoseConstraints.matRad_DoseConstraintFromObjective", (1, 0)),
+            "no linear form",
+        ),
         (goal("MinMaxDose", math.nan, 50), "minimum of MinMaxDose"),
         (goal("SquaredDeviation"), "dose of SquaredDeviation"),
         (goal("SquaredDeviation", "high"), "not a number"),

@@ -84,9 +84,9 @@ class Restriction:
         """Have the small program built anew."""
         self._lp = None
 
-    def restart(self) -> None:
+    def restart(self, may_tighten: bool) -> None:
         """After a stall, go back to the first guess, and have curved rows start further inside."""
-        self.x, self._is_hinted = self._first, False
+        self.x, self._is_hinted, self.may_tighten = self._first, False, may_tighten
         for variable in self.variables:
             variable.value = variable.first
         self.changed()
@@ -142,11 +142,6 @@ class Restriction:
 
     def _constraints(self) -> list[Block]:
         return [block for block in self.blocks if block.ceiling is None]
-
-    @property
-    def is_tightened(self) -> bool:
-        """Whether some bound is tighter than in the program."""
-        return self._margin > 0 or any(block.margin > 0 for block in self._constraints())
 
     def tighten(self, margin: float) -> None:
         """Tighten all constraints further, for a back end that misses its own rows."""

@@ -1,5 +1,6 @@
 """Solve a weighted sum on all rows, by solving on a few and checking the rest."""
 
+import contextlib
 import logging
 import math
 import time
@@ -26,6 +27,7 @@ _log = logging.getLogger("matrad_invrob.solvers")
 
 _MAX_ROUNDS = 600
 _ROUND_WORK = 1.5e9  # flops that take about as long as checking the rows and fetching new ones
+_LAST_RESORT = 10  # times the accuracy: a proof that is taken if no back end finds a better one
 _CENTRINGS = 3  # tries at one gap for a finite proof; a smaller gap would only make that harder
 # All rows are checked after this many steps, before the iterate can run far past the missing ones.
 _STEPS = 2
@@ -154,6 +156,8 @@ class Solver:
             try:
                 return rounds.run()
             except STOPS as stop:
+                if isinstance(stop, SolverError) and rounds.next_best:
+                    return rounds.next_best
                 vars(stop)["left"] = rounds.best and rounds.best[0], rounds.bound
                 raise
 
@@ -196,6 +200,7 @@ class _Rounds:
         self.is_feasible = not self.program.constraints  # whether that is known
         self.best: tuple[Vector, Vector] | None = None  # a valid point, and its objectives
         self.bound = -math.inf  # the best that was proved of the weighted sum
+        self.next_best: Solution | None = None  # with a weaker proof than was asked for
         for x, _ in hints if accuracy.hint_will_do else ():
             self._consider(Products(x))
 
@@ -223,8 +228,9 @@ class _Rounds:
             self.resume = answer.status is Status.SOLVED
             if answer.status is Status.STALLED:
                 self.solver.check_time()
-                if not (self.is_feasible or self.best) and self._is_infeasible():
-                    return None
+                with contextlib.suppress(SolverError):  # the next back end may tell
+                    if self._is_in_doubt() and self._is_infeasible():
+                        return None
                 self._fall_back()
             elif answer.status is Status.INFEASIBLE or self._is_suspect(answer):
                 self.resume = False
@@ -251,6 +257,8 @@ class _Rounds:
             self.bound = max(self.bound, float(restriction.weights @ self.best[1]) - gap)
             if gap <= self.wanted:
                 return Solution(*self.best, cut, restriction.multipliers())
+            if gap <= _LAST_RESORT * self.wanted and not isinstance(self.accuracy, _SignAccuracy):
+                self.next_best = Solution(*self.best, cut, restriction.multipliers())
         is_promising = self._is_promising(answer, values)
         if restriction.lacks_columns:
             added = self.selection.price(reduced := restriction.reduced_costs())
@@ -317,7 +325,7 @@ class _Rounds:
         elif np.any(held_back & (restriction.x < self.program.upper)) and gap > self.wanted:
             self._widen()
             self.effort = _EFFORT
-        elif self.effort < _RELAX_AT and restriction.may_tighten and restriction.is_tightened:
+        elif self.effort < _RELAX_AT and restriction.may_tighten:
             restriction.relax()
             self.resume, self.effort = False, _EFFORT  # so near the old bounds, no step would move
         elif self.effort < _GIVE_UP_AT:
@@ -338,15 +346,20 @@ class _Rounds:
         spare, self.resume, self.effort = self.spares.pop(0), False, _EFFORT
         _log.debug("%s %s", "restart" if type(self.backend) is spare else "fallback", spare.name)
         self.backend = spare()
-        self.restriction.restart()
+        self.restriction.relax()  # bounds that meet leave no interior
+        self.restriction.restart(may_tighten=not spare.is_own)
+
+    def _is_in_doubt(self) -> bool:
+        """Whether no feasible point is known."""
+        hinted = (self.program.admits(x, self.level) for x, _ in self.hints)
+        self.is_feasible = self.is_feasible or self.best is not None or any(hinted)
+        return not self.is_feasible
 
     def _is_suspect(self, answer: Answer) -> bool:
         """Whether the back end strains as it does where no point is feasible."""
-        if self.is_feasible or self.best or answer.strain < _SUSPECT:
-            return False
-        self.is_feasible = any(self.program.admits(x, self.level) for x, _ in self.hints)
-        self.restriction.take(answer)
-        return not self.is_feasible
+        if is_suspect := answer.strain >= _SUSPECT and self._is_in_doubt():
+            self.restriction.take(answer)
+        return is_suspect
 
     def _is_infeasible(self) -> bool:
         """Decide on all rows and columns. If there is a feasible point, make room for it."""
@@ -366,6 +379,6 @@ class _Rounds:
         if self.refusals > 1:
             restriction.relax()
         if self.refusals > 2:
-            self._widen()
+            self.box = min(_WIDENING * self.box, _LAST_BOX)
             self._fall_back()
         return False
