@@ -17,6 +17,7 @@ from matrad_invrob.solvers.linalg.rows import Rows
 _MAX_ITERATIONS = 100  # on one program
 _MAX_IDLE = 5  # tiny or inexact steps in a row
 _STIFFEST = 1e17  # of a row, relative to its size and the barrier parameter
+_STIFFER = 10
 _CORRECTORS = 3
 _TO_BOUNDARY = 0.97
 _TINY_STEP = 0.02
@@ -97,6 +98,7 @@ class Run:
         padding = np.zeros(len(lp.hinges))
         self.cost = np.concatenate([lp.cost, padding])
         self.lower = np.concatenate([lp.lower, padding])
+        self.stiffness = _STIFFEST
         self.size_up()
         self.homes = np.maximum(np.abs(lp.guess) * (last is None), _LEAST_HOME * self.room)
         self.point = self.start() if last is None else self._warm(last)
@@ -277,7 +279,7 @@ class Run:
         products = point.slack * point.dual
         mu = float(products.sum() / self.share.sum())
         # Rows that leave no interior, such as equal bounds, would get weights without end.
-        self.softness = self.sizes**2 / (_STIFFEST * mu)
+        self.softness = self.sizes**2 / (self.stiffness * mu)
         weights[: self.rows] = 1 / (1 / weights[: self.rows] + self.softness)
         # An error in the Newton system disturbs each bound's product by this much of itself.
         self.leverage = np.minimum(point.slack[self.floors], self.scale + np.abs(point.v))
@@ -307,6 +309,9 @@ class Run:
             system.single = False
         self.inexact = 0 if converged else self.inexact + 1
         step = self._centred(step, target * self.share, error)
+        yielded = self.softness * step.dual[: self.rows]
+        if np.any(yielded > np.maximum(self.primal_residual / 2, self.lp.tolerance / 8)):
+            self.stiffness *= _STIFFER  # or the softness alone would keep that row missed
         primal, dual = (size if size == 1 else _TO_BOUNDARY * size for size in self._lengths(step))
         return self.move(step, primal, dual)
 
