@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from matrad_invrob.arrays import Sparse, Vector
-from matrad_invrob.errors import SolverError
+from matrad_invrob.errors import SolverError, warn
 from matrad_invrob.program.checks import number_of, vector_of
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
@@ -150,28 +150,34 @@ def check_optimality(
     steps = np.ones(len(candidate.values)) if steps is None else steps
     epsilon = candidate.epsilon(steps)
     reason = f"It is weakly {epsilon:.2g}-efficient at its level, and so with r as well."
-    if epsilon * steps.min() <= candidate.negligible and candidate.is_efficient():
-        highest = program.project(Products(x), level) or 0.0
-        if level >= 1:
-            reason = "It is efficient at r = 1, where no point can be more robust."
-            return Verdict(True, epsilon, reason)
-        if highest > level + _SAME_LEVEL:
-            reason += f" It is efficient at its level, but holds up to r = {highest:g}."
-        elif candidate.is_alone(coordinates):
-            reason = "It is strictly efficient at its level, and so efficient with r as well."
-            return Verdict(True, epsilon, reason)
-        elif candidate.is_most_robust():
-            reason = (
-                f"It is efficient at its level, and none that is as good gains {_NEXT_LEVEL} in r."
-            )
-            return Verdict(True, epsilon, reason)
-        else:
-            reason += " It is efficient at its level, but one that is as good may be more robust."
+    try:
+        if epsilon * steps.min() <= candidate.negligible and candidate.is_efficient():
+            is_efficient, words = _with_level(candidate, coordinates)
+            if is_efficient:
+                return Verdict(True, epsilon, words)
+            reason += f" {words}"
+    except SolverError:  # the points that are as good as an efficient one have no interior
+        reason += " The solvers could not decide whether it is efficient."
     if level >= 1:
         reason += " At r = 1 it is also weakly efficient outright, as r cannot grow."
     elif relaxed_level is not None and relaxed_level <= 1e-9:
         reason += " At r = 0 the relaxation is exact, so the relaxed front's gap holds for it too."
     return Verdict(False, epsilon, reason)
+
+
+def _with_level(candidate: Candidate, coordinates: Sparse | None) -> tuple[bool, str]:
+    """Whether a point that is efficient at its level is so with r as well, and why."""
+    level, start = candidate.level, "It is efficient at its level"
+    highest = candidate.program.project(Products(candidate.x), level) or 0.0
+    if level >= 1:
+        return True, "It is efficient at r = 1, where no point can be more robust."
+    if highest > level + _SAME_LEVEL:
+        return False, f"{start}, but holds up to r = {highest:g}."
+    if candidate.is_alone(coordinates):
+        return True, "It is strictly efficient at its level, and so efficient with r as well."
+    if candidate.is_most_robust():
+        return True, f"{start}, and none that is as good gains {_NEXT_LEVEL} in r."
+    return False, f"{start}, but one that is as good may be more robust."
 
 
 def reoptimize(program: Program, x: Vector, level: float, scales: Vector, solver: Solver) -> Vector:
@@ -186,7 +192,10 @@ def reoptimize(program: Program, x: Vector, level: float, scales: Vector, solver
     with contextlib.suppress(SolverError):
         best = start.solve(program.bounded(start.values - hair), weights, accuracy)
     # There is no such hair where x is weakly efficient, and yet some objectives may gain.
-    best = best or start.solve(program.bounded(start.values), weights, accuracy)
+    try:
+        best = best or start.solve(program.bounded(start.values), weights, accuracy)
+    except SolverError as error:
+        warn(f"The plan stays as it is, since {error}")
     if best is None or weights @ (start.values - best.values) <= accuracy.absolute:
         return x
     return best.x

@@ -4,12 +4,16 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from matrad_invrob.arrays import Vector
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.solvers.working_set.solver import Accuracy
+
+_LEAST_SCALE = 1e-3  # of an axis's doses: where a front is flat, no plan is bent for less
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +49,9 @@ class Preference(ABC):
 
     def losses(self, problem: Problem, point: LinearisationPoint) -> tuple[Function, ...]:
         """The shares that a plan gives up against a point."""
-        return problem.program.towards(problem.program.values(*point), self.scales).objectives[0]
+        program = problem.program
+        least = [_LEAST_SCALE * own[0].magnitude(point.products) for own in program.objectives]
+        return program.towards(program.values(*point), np.maximum(self.scales, least)).objectives[0]
 
     def shares(self, cost: Vector, objectives: Vector) -> Vector:
         """What each axis gives up, in Gy, as a share of the ``whole``."""

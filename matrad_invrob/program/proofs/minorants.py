@@ -45,9 +45,11 @@ class Multipliers:
         signs = np.array([[side.sign] for side in self.term.sides])
         each = self.values * (1.0 if self.shares is None else self.shares / self.shares.sum(axis=0))
         each = np.where(signs * each < 0, (1 - share) * each, each)
-        is_pulling_bound = self.objective is None and signs.max() < 0
+        # An objective keeps its weight, unless that would bring the multipliers back.
+        is_tied = self.term.reduction.admissible(0 * self.values, self.total)[0].any()
+        is_pulling = signs.max() < 0 and (self.objective is None or is_tied)
         shares = None if self.shares is None else each + 1e-300
-        total = self.total * (1 - share * is_pulling_bound)
+        total = self.total * (1 - share * is_pulling)
         return replace(self, values=each.sum(axis=0), total=total, shares=shares)
 
 

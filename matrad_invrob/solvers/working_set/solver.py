@@ -200,6 +200,7 @@ class _Rounds:
         self.is_feasible = not self.program.constraints  # whether that is known
         self.best: tuple[Vector, Vector] | None = None  # a valid point, and its objectives
         self.bound = -math.inf  # the best that was proved of the weighted sum
+        self.boxed = math.inf  # the sum below which the last, wider box has paid
         self.next_best: Solution | None = None  # with a weaker proof than was asked for
         for x, _ in hints if accuracy.hint_will_do else ():
             self._consider(Products(x))
@@ -268,7 +269,7 @@ class _Rounds:
             self.selection.shed(products, reduced)
         self.steps = _STEPS if added > _FEW * restriction.row_count else _STEPS + 1
         if finished and not added:
-            self._insist(violation, gap)
+            self._insist(violation, gap, float(restriction.weights @ values))
         return None
 
     def _is_promising(self, answer: Answer, values: Vector) -> bool:
@@ -312,7 +313,7 @@ class _Rounds:
             near_active.learn(products, self.level)
         return products, repaired
 
-    def _insist(self, violation: float, gap: float) -> None:
+    def _insist(self, violation: float, gap: float, reached: float) -> None:
         """The back end is done with a complete working set, and yet the check fails."""
         restriction = self.restriction
         held_back = restriction.x > self.program.lower + 0.5 * self.box * restriction.scale
@@ -322,9 +323,9 @@ class _Rounds:
         self.effort *= _MORE_EFFORT
         if violation > self.program.tolerance and restriction.may_tighten:
             restriction.tighten(2 * violation)
-        elif np.any(held_back & (restriction.x < self.program.upper)) and gap > self.wanted:
+        elif np.any(held_back & (restriction.x < self.program.upper)) and reached < self.boxed:
             self._widen()
-            self.effort = _EFFORT
+            self.effort, self.boxed = _EFFORT, reached - self.wanted
         elif self.effort < _RELAX_AT and restriction.may_tighten:
             restriction.relax()
             self.resume, self.effort = False, _EFFORT  # so near the old bounds, no step would move
@@ -334,6 +335,8 @@ class _Rounds:
     def _widen(self) -> None:
         self.box, self.resume = _WIDENING * self.box, False
         self.restriction.changed()
+        if self.box > _LAST_BOX and isinstance(self.accuracy, _SignAccuracy):
+            raise SolverError("the bounds could be kept only with weights that grow without end.")
         if self.box > _LAST_BOX:
             raise InputError(
                 "an objective can improve without end. Bound it, or bound the variables."
