@@ -33,6 +33,8 @@ ASSESSED = [name for name, own in FIGURES["protocols"].items() if "assessment" i
 LOADERS = {"fronts": load_front, "plans": load_plan, "evaluations": load_evaluation}
 EACH_FILE = [(kind, name) for kind in LOADERS for name in FIGURES[kind]]
 TOLERANCE = 1e-6
+# That release showed a stand-in's figure here. test_as_written.py checks the goal's own.
+FIGURES["plans"]["local_optimum_plan"]["objectives"][1] = 3.669440
 
 
 @pytest.fixture(scope="module")
