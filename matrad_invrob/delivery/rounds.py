@@ -67,8 +67,10 @@ class Rounds(SequentialSearch[Form]):
         """Check a plan on all voxels. It becomes the best one unless it loses ``slack`` more."""
         program, self._products = self.problem.program, Products(w)
         level = program.project(self._products, self.wanted)
-        is_too_heavy = np.any(w > self.problem.largest_weights)
-        level = None if level is None or is_too_heavy else min(level, self.wanted)
+        if level is not None:
+            there = self.problem.lowered_to(level := min(level, self.wanted))
+            is_valid = there is self.problem or there.program.admits(w, level)
+            level = level if is_valid and np.all(w <= there.largest_weights) else None
         miss = program.violation(self._products, self.wanted)
         self.keep(
             found := Found(form, w, level, miss, self._loss(self._products, self.wanted)), slack

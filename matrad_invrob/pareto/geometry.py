@@ -9,7 +9,7 @@ wherever the inner one is linear, so it peaks at the normal of an inner facet.
 import numpy as np
 from scipy.linalg import blas
 
-from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.arrays import Mask, Matrix, Vector
 
 _JOGGLE_MARGIN = 1e-7  # Qhull perturbs its input, by far less than this, to escape degeneracy
 SMALLEST_WEIGHT = 1e-4
@@ -69,11 +69,9 @@ def enclosing_vertices(weights: Matrix, bounds: Vector) -> Matrix | None:
 
     The weights sum to 1 and may be negative. The bounds' concave envelope has a facet for each.
     """
-    from scipy.optimize import nnls
     from scipy.spatial import ConvexHull
 
-    count = weights.shape[1]
-    if len(weights) < count or any(nnls(weights.T, e)[1] > _ENCLOSED for e in np.eye(count)):
+    if _open_sides(weights).any():
         return None
     shift = np.linalg.lstsq(weights, bounds)[0]
     heights = bounds - weights @ shift
@@ -82,6 +80,14 @@ def enclosing_vertices(weights: Matrix, bounds: Vector) -> Matrix | None:
     planes = planes[planes[:, -2] > _UPRIGHT]
     last = -planes[:, -1:] / planes[:, -2:-1]
     return shift + np.c_[last - planes[:, :-2] / planes[:, -2:-1], last]
+
+
+def _open_sides(weights: Matrix) -> Mask:
+    """For each objective, whether no mix of the half-spaces bounds it alone."""
+    from scipy.optimize import nnls
+
+    units = np.eye(weights.shape[1])
+    return np.array([not len(weights) or nnls(weights.T, e)[1] > _ENCLOSED for e in units])
 
 
 def support(points: Matrix, weights: Matrix) -> Vector:
@@ -97,8 +103,8 @@ def distances(points: Matrix, weights: Matrix, bounds: Vector) -> tuple[Matrix, 
     """The inner facets' normals, and how far the outer approximation lies beyond each facet."""
     normals = facet_normals(points)
     vertices = (enclosing_vertices if np.any(weights < 0) else outer_vertices)(weights, bounds)
-    if vertices is None:
-        return normals, np.full(len(normals), np.inf)
+    if vertices is None:  # first comes the normal that is nearest to the open sides
+        return normals[np.argsort(-normals @ _open_sides(weights))], np.full(len(normals), np.inf)
     return normals, support(points, normals) - support(vertices, normals) + _JOGGLE_MARGIN
 
 

@@ -101,6 +101,11 @@ class Problem(ResolvedGoals):
         """The only level that a bound is read at, if its robustness mode ties it to one."""
         return None if bound.nominal or MODES[bound.mode].is_worst_case else self.marked_at
 
+    def lowered_to(self, level: float) -> "Problem":
+        """The problem for a plan that falls short of the level that some bounds are tied to."""
+        is_tied = any((self.own_level(bound) or 0.0) > level for bound in self.bounds)
+        return replace(self, marked_at=level) if is_tied else self
+
     @cached_property
     def bound_functions(self) -> tuple[Function, ...]:
         """One for each bound. Its value is by how many Gy the bound is missed."""

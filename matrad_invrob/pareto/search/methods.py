@@ -24,16 +24,13 @@ from matrad_invrob.program.proofs.cuts import Cut
 from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.solvers.backend import Backend
 from matrad_invrob.solvers.interior.backend import InteriorPoint
-from matrad_invrob.solvers.working_set.solver import (
-    STOPS,
-    Solver,
-    cause_of,
-    left_by,
-)
+from matrad_invrob.solvers.working_set.solver import STOPS, Solver, cause_of, left_by
 
 METHODS = ("exact", "levels", "sdp")
 LEVEL_STEP = 0.04
 SMALLEST_TOLERANCE = 1e-4
+_FAR = 1000  # times an objective's range: no gap can be proved against a plan so far out
+_STEEPEST = 100  # the limit on trade-offs, in shares of the ranges, for a front that has one
 
 
 @dataclass(frozen=True)
@@ -106,8 +103,7 @@ def trace_front(
         elif options.method == "levels":
             _levels(search)
         else:
-            anchor_both_ends(search)
-            Sandwich(search).close_gap()
+            _exact(search)
     except STOPS as stop:
         if not state.points and not _kept_spare(search, stop):
             raise
@@ -154,6 +150,29 @@ def _at_true_level(search: Search, point: Point) -> Point:
         return point
     level = program.project(Products(point.x), point.level)
     return replace(point, level=level) if level and level > worth else point
+
+
+def _exact(search: Search) -> None:
+    """One sandwich over all levels. A front whose ends run off without bound is cut short."""
+    anchor_both_ends(search)
+    archive = search.archive
+    least = np.min([point.values for point in archive.points], axis=0)
+
+    def far() -> list[Point]:
+        beyond = (p for p in archive.points if np.any(p.values > least + _FAR * archive.scales))
+        return [point for point in beyond if archive.edges is None and point.weights.min() == 0]
+
+    Sandwich(search).close_gap(until=far)
+    if far():
+        search.run([])
+        archive.points = [point for point in archive.points if point not in far()]
+        archive.limit(1 / archive.scales, _STEEPEST)
+        search.certificate, archive.gap = Certificate(archive), math.inf
+        warn(
+            "No bound limits the dose, so one end of the front leads to doses without measure. It "
+            "is left out. To close it, add an upper bound, such as a maximum for the body."
+        )
+        Sandwich(search).close_gap()
 
 
 def _levels(search: Search) -> None:

@@ -1,5 +1,7 @@
 """Between the anchors: solving where the proved gap is widest, until it is within the tolerance."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from matrad_invrob.arrays import Vector
@@ -9,12 +11,14 @@ from matrad_invrob.pareto.geometry import SMALLEST_WEIGHT, distances
 from matrad_invrob.pareto.search.level_schedule import LevelSchedule
 from matrad_invrob.pareto.search.rescaled_plans import add_rescaled_towards
 from matrad_invrob.pareto.search.solves import Request, Search
+from matrad_invrob.solvers.working_set.solver import Accuracy
 
 _LEAST_WEIGHT = 0.6  # of the tolerance: a scaled objective's, where a point is wanted
 _NORMALS_PER_SOLVE, _MOST_SOLVES = 300, 16  # so many facets cost about as much as a solve
 _SAME_LEVEL = 0.3  # of their range: a solve this near may make another needless
 _OWN_SHARE = 0.7  # of a cell's gap: a level that has less is not where the gap comes from
 _NEARLY = 0.8  # of the tolerance: below this, finer cells are tried before a solve
+_FINER, _OUTWARD = 0.1, 0.5  # a repeated solve's accuracy, and its weights beyond an edge
 _AT_THE_EDGE = 0.6  # of the distance: if less is left just inside, only zero weights will help
 
 
@@ -28,11 +32,11 @@ class Sandwich:
         is_staircase = self.archive.ratio is None and not search.program.is_curved
         self._schedule = LevelSchedule(search) if is_staircase and self.archive.top else None
 
-    def close_gap(self) -> None:
-        """Over all levels."""
+    def close_gap(self, until: Callable[[], object] = lambda: False) -> None:
+        """Close the gap over all levels, unless there is a reason to stop first."""
         if self.archive.gap <= self.tolerance:  # a front that is resumed may be good enough
             return
-        while True:
+        while not until():
             cell = self.certificate.widest(self.tolerance)
             self.archive.gap = self.certificate.gap_with(self.tolerance)
             if cell.gap <= self.tolerance:
@@ -41,7 +45,7 @@ class Sandwich:
                 self.search.collect()
 
     def close_level(self, level: float) -> None:
-        """At one level, with its own points alone."""
+        """Close the gap at one level, with its own points alone."""
         archive = self.archive
         while True:
             inner = np.array([p.values for p in archive.points if p.level == level])
@@ -66,7 +70,7 @@ class Sandwich:
         return False
 
     def _climb(self, cell: Cell, normal: Vector) -> int | None:
-        """Start what the ladders wish for, and say how much; None if they are of no help."""
+        """Start what the schedule wishes for, and say how much; None if they are of no help."""
         if self._schedule is None:
             return None
         is_slight = (normal < _LEAST_WEIGHT * self.tolerance) & (self.archive.edges is None)
@@ -122,7 +126,12 @@ class Sandwich:
             raise SolverError(f"the gap does not close at r = {level:.4g}. Try a larger tolerance.")
         self._asked.append((normal, level))
         if self.archive.edges is not None:
-            return self.search.request(normal, level)
+            # A cut may weigh a slight objective more than was asked, and then encloses no edge.
+            request, shrunk = self.search.request(normal, level), _FINER**repeats
+            outward = np.where(normal < SMALLEST_WEIGHT, _OUTWARD**repeats, 1.0)
+            return Request(
+                outward * request.weights, level, Accuracy(shrunk * request.accuracy.absolute)
+            )
         inside = np.maximum(normal, least := _LEAST_WEIGHT * self.tolerance)
         if normal.min() < least:
             along = self.certificate.along

@@ -323,7 +323,7 @@ class _Rounds:
         self.effort *= _MORE_EFFORT
         if violation > self.program.tolerance and restriction.may_tighten:
             restriction.tighten(2 * violation)
-        elif np.any(held_back & (restriction.x < self.program.upper)) and reached < self.boxed:
+        elif np.any(held_back & (restriction.x < self.program.upper)) and self._may_widen(reached):
             self._widen()
             self.effort, self.boxed = _EFFORT, reached - self.wanted
         elif self.effort < _RELAX_AT and restriction.may_tighten:
@@ -332,11 +332,14 @@ class _Rounds:
         elif self.effort < _GIVE_UP_AT:
             self._fall_back()
 
+    def _may_widen(self, reached: float) -> bool:
+        """Past the last box a sum counts as unbounded, so that takes one that is still falling."""
+        is_falling = reached < self.boxed and not isinstance(self.accuracy, _SignAccuracy)
+        return is_falling or _WIDENING * self.box <= _LAST_BOX
+
     def _widen(self) -> None:
         self.box, self.resume = _WIDENING * self.box, False
         self.restriction.changed()
-        if self.box > _LAST_BOX and isinstance(self.accuracy, _SignAccuracy):
-            raise SolverError("the bounds could be kept only with weights that grow without end.")
         if self.box > _LAST_BOX:
             raise InputError(
                 "an objective can improve without end. Bound it, or bound the variables."

@@ -81,8 +81,8 @@ class Front:
     def gap_scope(self) -> str:
         """What the gap is proved for, where that is less than all plans; otherwise empty."""
         scopes = [self._convex.scope] if self._convex.scope else []
-        if self._archive.edges is not None:
-            scopes.append(f"for trade-offs within a factor of {self.protocol.tradeoff_limit:g}")
+        if (edges := self._archive.edges) is not None:
+            scopes.append(f"for trade-offs within a factor of {edges[0, 0] / edges[1, 0]:g}")
         return " and ".join(scopes)
 
     @property

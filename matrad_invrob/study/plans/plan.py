@@ -108,13 +108,13 @@ class Plan:
 
     def _convex(self) -> tuple[ConvexProblem, float]:
         """The convex problem at the plan, and the level that the plan holds at there."""
-        convex = ConvexProblem.at(self._problem, products := Products(self.w), self.r)
-        level = self.r if self._problem.has_convex_bounds else convex.level_of(products, self.r)
-        if level is None:
-            raise SolverError(
-                "the plan keeps a non-convex goal with no room, so it cannot be solved from."
-            )
-        return convex, level
+        problem, products = self._problem, Products(self.w)
+        for fitted in (self.r, 0.0):  # stand-ins that serve a range of levels may touch at none
+            convex = ConvexProblem.at(problem, products, fitted)
+            level = self.r if problem.has_convex_bounds else convex.level_of(products, self.r)
+            if level is not None:
+                return convex, level
+        raise SolverError("the plan keeps a non-convex goal with no room to solve from.")
 
     def reoptimize(self, solver: str = "interior") -> "Plan":
         """An efficient plan of the same level that is no worse in any objective."""
@@ -243,6 +243,8 @@ def checked_deliverable(
 ) -> Deliverable:
     """The plan for weights that should hold at level ``least``, with its true r."""
     problem, preference, products = source._problem, source._preference, Products(w)
+    if (lowered := problem.lowered_to(least)) is not problem and lowered.program.admits(w, least):
+        problem = lowered  # files of format 2 may hold only at the fluence plan's level
     level, values = stated_level(
         problem, preference, products, least, problem.program.values(products, least)
     )
