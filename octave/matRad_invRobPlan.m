@@ -11,7 +11,7 @@ function resultGUI = matRad_invRobPlan(front,dij,varargin)
 %   dij:        the matRad dij struct that the front was computed for
 %   name / value pairs, all optional; what they leave open is balanced:
 %   robustness: the least robustness level, from 0 to 1
-%   bounds:     limits on objectives in Gy for the whole course, as text
+%   bounds:     limits on objectives or figures, in Gy for the whole course, as text
 %   reoptimize: true to improve on the mix of stored plans by one more solve
 %   workspace:  for a front file whose workspace has moved, where it is now
 %   and, to make the plan deliverable at its own r:

@@ -78,20 +78,14 @@ def _with_leaves(
     case = rounds.problem.case
     if not case.beams:
         raise InputError(f"leaves need the beams' geometry, but {case.why_no_beams}.")
-    if (
-        not isinstance(count, Integral)
-        or isinstance(count, bool)
-        or not 1 <= count <= _MOST_SEGMENTS
-    ):
+    if not isinstance(count, Integral) or count is True or not 1 <= count <= _MOST_SEGMENTS:
         raise InputError(
             f"a photon plan needs the number of segments (--segments), a whole number from 1 to "
             f"{_MOST_SEGMENTS}; got {count}."
         )
     least = _amount(least, MIN_SEGMENT_WEIGHT, "the least weight of a segment", may_be_zero=True)
-    mu, total = (
-        _amount(mu, MU_PER_WEIGHT, "the monitor units of a weight of 1"),
-        _amount(total, 0.0, "the limit on the total weight"),
-    )
+    mu = _amount(mu, MU_PER_WEIGHT, "the monitor units of a weight of 1")
+    total = _amount(total, 0.0, "the limit on the total weight")
     if total and total <= count * least:
         raise InputError(
             f"{count} segments of at least {least:g} leave nothing of a total weight of {total:g}. "

@@ -16,9 +16,7 @@ from matrad_invrob.delivery.segments import Segments
 from matrad_invrob.errors import InputError
 from matrad_invrob.patient.beams import Beam
 
-_AT_AN_END = (
-    0.1  # of a bixel: a barrier keeps a leaf about that far from the edge that it presses on
-)
+_AT_AN_END = 0.1  # of a bixel: a barrier keeps a leaf about so far from the edge it presses on
 _OFF_THE_LATTICE = 1e-6  # of a bixel
 _NEED = 0.7  # the power of a beam's time that its segments follow; short beams need shapes too
 
@@ -185,10 +183,8 @@ class Shapes:
             if own.first == own.last:
                 left[at], right[at] = first - own.left * width / 2, first + own.left * width / 2
             else:
-                left[at], right[at] = (
-                    first + (0.5 - own.left) * width,
-                    last + (own.right - 0.5) * width,
-                )
+                left[at] = first + (0.5 - own.left) * width
+                right[at] = last + (own.right - 0.5) * width
         right = np.maximum(left, right)
         used = (right > left).any(axis=0) & (self.weight > 0)
         tips = left[:, used], right[:, used]

@@ -72,9 +72,8 @@ class Rounds(SequentialSearch[Form]):
             is_valid = there is self.problem or there.program.admits(w, level)
             level = level if is_valid and np.all(w <= there.largest_weights) else None
         miss = program.violation(self._products, self.wanted)
-        self.keep(
-            found := Found(form, w, level, miss, self._loss(self._products, self.wanted)), slack
-        )
+        found = Found(form, w, level, miss, self._loss(self._products, self.wanted))
+        self.keep(found, slack)
         return found
 
     def rank(self, found: Found[Form]) -> tuple[float, float]:

@@ -48,9 +48,8 @@ def search_spots(rounds: Rounds[None], least: Vector) -> None:
         for step, clear in enumerate(_CLEAR, 1):
             is_last = clear == _CLEAR[-1]
             program, weights, accuracy = rounds.task(_FINE if is_last else _ROUGH)
-            on = (on | (~off & (w > (1 - clear) * least)) | (program.lower > 0)) & (
-                program.upper >= least
-            )
+            on = on | (~off & (w > (1 - clear) * least)) | (program.lower > 0)
+            on &= program.upper >= least
             off = ~on & (off | (w <= clear * least) | (program.upper < least))
             lower = np.where(on, np.maximum(least, program.lower), 0.0)
             program = replace(program, lower=lower, upper=np.where(off, 0.0, program.upper))

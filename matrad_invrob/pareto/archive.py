@@ -67,9 +67,7 @@ class Archive:
     relaxed: "Archive | None" = None
     # With a limit on trade-offs, the gap is proved for the weighted sums that mix these rows.
     edges: Matrix | None = None
-    optima: list[int] = field(
-        default_factory=list
-    )  # the points that the user would ask for, by level
+    optima: list[int] = field(default_factory=list)  # the penalty optima's points, by level
     default: int | None = None  # the point to open at
 
     def limit(self, centre: Vector, factor: float) -> None:

@@ -142,9 +142,7 @@ class VoxelSearch(SequentialSearch[ConvexProblem]):
         """Approximate again at the last plan, for as long as that gains."""
         level, raises, idle, was_met = self.wanted, 0, 0, False
         for number in range(1, _HARD_ROUNDS + 1):
-            before: Found[Any] = self.best or Found(
-                ConvexProblem(self.problem), products.x, None, math.inf
-            )
+            before: Found[Any] = self.best or Found(None, products.x, None, math.inf)
             with stage(self._words(f"choice {number}")):
                 products, gain = self._hard(products, level)
             if (found := self._judge(products, level)).level == self.wanted:

@@ -21,12 +21,12 @@ _INSIDE_GY = 1e-6  # so that the figure keeps its limit although a row may miss 
 
 
 def is_ranked(function: Function) -> TypeGuard[Term]:
-    """Whether it needs such a choice."""
+    """Whether a function needs a selection of voxels."""
     return isinstance(function, Term) and isinstance(function.reduction, Ranked)
 
 
 def kept_count(term: Term) -> int:
-    """How many voxels a choice needs."""
+    """How many voxels a selection needs."""
     assert isinstance(term.reduction, Ranked)
     return term.reduction.kept
 

@@ -30,9 +30,7 @@ class SmoothTerm(NamedTuple):
         term, shares = self.term, None
         if term.rivals:
             if len(term.sides) == 2 and term.sides[0].sign * term.sides[1].sign < 0:
-                duals = duals + np.maximum(
-                    -duals[::-1], 0.0
-                )  # mirrored sides stand in for each other
+                duals = duals + np.maximum(-duals[::-1], 0.0)  # each stands in for its mirror
             shares = (duals := np.maximum(duals, 0.0)) + 1e-300
         # A root counts as often as its rows need it to.
         total = 0.0 if isinstance(term.reduction, Smooth) and term.reduction.is_root else total
@@ -96,21 +94,13 @@ class SmallProgram:
         """Cost, rows and box of the same program with one more variable for each hinge."""
         count = len(self.hinges)
         own = np.arange(count)
-        excess = sp.csr_array(
-            (
-                np.r_[-np.ones(count), self.hinge_weights],
-                (np.r_[self.hinges, self.parents], np.r_[own, own]),
-            ),
-            shape=(len(self.bounds), count),
-        )
+        places = np.r_[self.hinges, self.parents], np.r_[own, own]
+        entries = np.r_[-np.ones(count), self.hinge_weights]
+        excess = sp.csr_array((entries, places), shape=(len(self.bounds), count))
         rows = sp.hstack([sp.vstack([sp.csr_array(self.dense), self.sparse]), excess], format="csr")
         zeros = np.zeros(count)
-        return (
-            np.r_[self.cost, zeros],
-            rows,
-            np.r_[self.lower, zeros],
-            np.r_[self.upper, zeros + np.inf],
-        )
+        box = np.r_[self.lower, zeros], np.r_[self.upper, zeros + np.inf]
+        return np.r_[self.cost, zeros], rows, *box
 
 
 class Status(Enum):

@@ -139,9 +139,8 @@ def _approximated(
     convex = ConvexProblem(problem)
     if problem.program.is_convex:
         return convex, None
-    objectives = preference_of(problem).objectives(
-        problem, 0.0 if problem.has_convex_bounds else 1.0
-    )
+    level = 0.0 if problem.has_convex_bounds else 1.0
+    objectives = preference_of(problem).objectives(problem, level)
     if problem.has_convex_bounds:
         search: SequentialSearch[Any] = (descent := SumSearch(problem, objectives[0], solver, 0.0))
         if (best := descent.find(OPTIMUM_TOLERANCE, hints)) is None:
@@ -191,11 +190,8 @@ def resumed_front(
     if theirs.to_toml() != problem.protocol.to_toml():
         raise InputError(f"{name}: is of another protocol, so it cannot be continued.")
     if isinstance(source, Front):
-        front = Front(
-            replace(source._convex, problem=problem),
-            copy.deepcopy(source._archive),
-            source._options,
-        )
+        convex = replace(source._convex, problem=problem)
+        front = Front(convex, copy.deepcopy(source._archive), source._options)
     else:
         front = front_from(stored, problem)
     if (front.method, front._options.linear_cut) != (options.method, options.linear_cut):

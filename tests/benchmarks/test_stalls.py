@@ -14,6 +14,7 @@ from matrad_invrob import InfeasibleError, InputError, InvRobWarning, SolverErro
 
 pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.InvRobWarning")
 
+ONCE_FAULTY = [35, 40, 75, 119, 187, 244, 262, 408]  # each showed another kind of fault
 MINIMISED = {
     *("max", "mean", "overdose", "underdose", "hottest", "eud", "D", "V"),
     *("rms_deviation", "rms_overdose", "rms_underdose", "dvh_overdose", "dvh_underdose"),
@@ -57,7 +58,7 @@ def kinds(outcome):
     return {fault.cause.partition(":")[0] for fault in outcome.faults}
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), *ONCE_FAULTY])
 def test_a_seeded_case_has_no_fault(bench, seed):
     assert not "\n".join(map(str, bench.stalls.run(seed).faults))
 

@@ -147,18 +147,18 @@ class Mixer:
 
     def default(self) -> Vector | None:
         """The shares of the plan that the front opens at, if it has one."""
-        home = self.archive.default
-        return None if home is None else 1.0 * (np.arange(len(self.levels)) == home)
+        number = self.archive.default
+        return None if number is None else 1.0 * (np.arange(len(self.levels)) == number)
 
     def optimum_values(self, level: float) -> Vector:
-        """The objectives of the user's own plan for a level, between those that are stored."""
+        """The objectives of the penalty optimum of a level, between those that are stored."""
         own = self.archive.optima
         return np.array([np.interp(level, self.levels[own], v) for v in self.table(level)[:, own]])
 
     def balanced(self, level: float, limits: Vector) -> Vector | None:
         """The mix that gives up equal shares of their ranges, from the best that each can reach.
 
-        Where the front has the user's own plans, it gives up equal shares from those instead.
+        Where the front has penalty optima, it gives up equal shares from those instead.
         """
         if self.archive.optima:
             return self.nearest(level, limits, self.optimum_values(level))

@@ -61,7 +61,7 @@ class Sliders:
         return np.array([[*point.values, -point.level] for point in self.mixer.archive.points]).T
 
     def start(self) -> Setting:
-        """The front's own start or else the balanced mix, with nothing locked or bounded."""
+        """The default plan or else the balanced mix, with nothing locked or bounded."""
         free = np.full(self.count, np.inf)
         level = self.mixer.balanced_level(free[:-1]) or 0.0
         if (shares := self.mixer.default()) is None:
@@ -186,7 +186,7 @@ class Sliders:
 
     def _following(self, setting: Setting, level: float) -> Vector | None:
         mixer, reference = self.mixer, self._free_values(setting)
-        if mixer.archive.optima:  # the user's own sum says what is to pay for r
+        if mixer.archive.optima:  # the penalised sum says what is to pay for r
             reference = (
                 reference + mixer.optimum_values(level) - mixer.optimum_values(setting.level)
             )

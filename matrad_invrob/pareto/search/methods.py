@@ -90,11 +90,8 @@ def trace_front(
     search = Search(program, state, options.tolerance, solver, options.executor, grown)
     reason, state.stopped_by = "", None
     try:
-        relaxation = (
-            Relaxation(program, diagonal, options.linear_cut)
-            if options.method == "sdp" and not options.top_only
-            else None
-        )
+        is_relaxed = options.method == "sdp" and not options.top_only
+        relaxation = Relaxation(program, diagonal, options.linear_cut) if is_relaxed else None
         prepare(search)
         if options.top_only:
             find_top(search)
@@ -131,13 +128,10 @@ def _kept_spare(search: Search, stop: BaseException) -> bool:
     archive, program = search.archive, search.program
     spare = [search.spare[0]] if search.spare else []
     spare += [x for x in left_by(stop)[:1] if x is not None and len(x) == program.size]
-    found = [(program.project(products), products) for products in map(Products, spare)]
-    level, products = max(
-        found, key=lambda own: -1 if own[0] is None else own[0], default=(None, 0)
-    )
-    if level is None or not isinstance(products, Products):
+    levels = {program.project(products): products for products in map(Products, spare)}
+    if (level := max((own for own in levels if own is not None), default=None)) is None:
         return False
-    archive.points.append(Point.of(program, products, level, np.ones(len(program.objectives))))
+    archive.points.append(Point.of(program, levels[level], level, np.ones(len(program.objectives))))
     archive.ceiling = max(archive.ceiling, level)
     archive.top = max(archive.top or 0.0, level)
     return True

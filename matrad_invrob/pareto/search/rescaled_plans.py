@@ -11,7 +11,7 @@ from matrad_invrob.pareto.archive import Point
 from matrad_invrob.pareto.search.solves import WORTH_KEEPING, Search
 from matrad_invrob.program.products import Products
 
-_AS_GOOD = 0.4  # of the tolerance: how near to the best for its weights a twin must be
+_AS_GOOD = 0.4  # of the tolerance: how near to the best for its weights a rescaled plan must be
 
 
 def add_rescaled(search: Search, point: Point) -> bool:
@@ -47,7 +47,7 @@ def add_rescaled(search: Search, point: Point) -> bool:
 
 
 def add_rescaled_towards(search: Search, normal: Vector) -> bool:
-    """Store the twin that promises most in a direction, if it is worth its place."""
+    """Store the rescaled plan that promises most in a direction, if it is worth its place."""
     archive, weights = search.archive, normal @ search.archive.frame
     values = np.array([point.profile[0] for point in archive.points]) @ weights
     values -= np.abs(values) * (archive.ratio or 0.0) * [point.level for point in archive.points]

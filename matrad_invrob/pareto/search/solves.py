@@ -99,14 +99,12 @@ class Search:
         return [request for request, _ in self.pool.running]
 
     def _job(self, request: Request) -> tuple[NearActiveRows | None, Job]:
-        near_active, hints = (
-            self._near_active and self._near_active.fork(),
-            self._neighbours(request),
-        )
+        near_active = self._near_active and self._near_active.fork()
+        hints = self._neighbours(request)
         return near_active, partial(_solve, self.program, request, hints, near_active)
 
     def start(self, request: Request) -> None:
-        """Have a request at a feasible level solved, as soon as a lane is free."""
+        """Have a request at a feasible level solved, as soon as the pool has room."""
         while self.pool.is_full:
             self.collect()
         near_active, job = self._job(request)

@@ -23,10 +23,8 @@ class Tail(Hinged):
 
     def support(self, rows: Vector) -> Vector:
         cvar_threshold = self.cvar_threshold(rows)
-        weights, tied = (
-            np.where(rows > cvar_threshold, self.cap(len(rows)), 0.0),
-            rows == cvar_threshold,
-        )
+        weights = np.where(rows > cvar_threshold, self.cap(len(rows)), 0.0)
+        tied = rows == cvar_threshold
         weights[tied] = (1 - weights.sum()) / tied.sum()
         return weights
 

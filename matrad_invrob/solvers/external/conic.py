@@ -108,9 +108,9 @@ def _curved_answer(
     costs, multipliers = np.zeros(curved.size), []
     for smooth, cone, own in zip(curved.terms, cones, duals[1:], strict=True):
         costs += sum(y @ rows for y, (rows, _) in zip(own, cone.sides, strict=True))
-        total = cone.weight * duals[0][cone.row]
+        total = cone.weight * duals[0][cone.row, 0]
         multipliers.append(smooth.multipliers(cone.positions, own, total))
-    return CurvedAnswer(duals[0], multipliers, costs, products)
+    return CurvedAnswer(duals[0][:, 0], multipliers, costs, products)
 
 
 def _cone_constraints(curved: CurvedRows, cones: list[_Cone], v: Any) -> list[list[Any]]:
@@ -143,9 +143,8 @@ def _by_cvxpy(
 
     x = cp.Variable(len(lp.cost), bounds=[lp.lower, lp.upper])
     rows = [lp.rows @ x <= lp.bounds] if len(lp.bounds) else []
-    held = (
-        _cone_constraints(curved, cones, cp.multiply(lp.columns, x)[: lp.width]) if curved else []
-    )
+    unscaled = cp.multiply(lp.columns, x)[: lp.width]
+    held = _cone_constraints(curved, cones, unscaled) if curved else []
     problem = cp.Problem(cp.Minimize(lp.cost @ x), [*rows, *itertools.chain(*held)])
     limit: dict[str, Any] = {"time_limit": seconds} if seconds < np.inf else {}
     if limit and name == "mosek":
@@ -162,17 +161,8 @@ def _by_cvxpy(
         return STALLED, [], ""
     duals = np.asarray(rows[0].dual_value) if rows else np.zeros(0)
     each = [np.array([np.ravel(own.dual_value) for own in part]) for part in held]
-    each = (
-        [
-            np.ravel(each[0]),
-            *(
-                y if y.size else np.zeros((len(c.sides), 0))
-                for y, c in zip(each[1:], cones, strict=True)
-            ),
-        ]
-        if curved
-        else []
-    )
+    for k, cone in enumerate(cones, 1):
+        each[k] = each[k].reshape(len(cone.sides), len(cone.positions))
     return Answer(Status.SOLVED, x.value, duals), each, ""
 
 

@@ -73,9 +73,8 @@ class Local:
 
     def __init__(self, tracked: Tracked, products: Products) -> None:
         self.tracked = tracked
-        rows, *rivals = sides = self.sides = tracked.term.side_rows(
-            products, tracked.level, tracked.scenario
-        )
+        self.sides = tracked.term.side_rows(products, tracked.level, tracked.scenario)
+        rows, *rivals = self.sides
         if tracked.softness is None:
             tracked.softness = _FIRST_SOFTNESS * (float(np.abs(rows).max(initial=0.0)) or 1.0)
         self.kinks: list[tuple[Vector, Vector]] = []
@@ -88,14 +87,12 @@ class Local:
         self.shares: Matrix = np.ones((1, 1))
         self.blur = 0.0  # by how much the softness loosens a proof
         if rivals:
-            self.shares = np.ones((len(sides), len(self.positions)))
+            self.shares = np.ones((len(self.sides), len(self.positions)))
             for number, (half, radius) in enumerate(self.kinks, 1):
                 kept = (1 + half[self.positions] / radius[self.positions]) / 2
                 self.shares[:number] *= kept
                 self.shares[number] = 1 - kept
-            mixed = sum(
-                s * side[self.positions] for s, side in zip(self.shares, sides, strict=True)
-            )
+            mixed = np.sum(self.shares * [side[self.positions] for side in self.sides], axis=0)
             self.blur = dot(self.slope, rows[self.positions] - mixed)
         if self.rank_one:
             self.blur += abs(tracked.reduction.value(rows) - self.value)
@@ -120,32 +117,33 @@ class Local:
     def layers(self) -> Iterator[tuple[Vector | float, Matrix]]:
         """The Hessian but for its part of rank one: weights of rows, and the operators' factors."""
         yield self.diagonal, self.mix
-        factors, at = self.tracked.factors[:, :, None], self.positions
+        factors = self.tracked.factors[:, :, None]
         mix, reach = factors[0], np.cumsum(self.shares, axis=0)
-        for k, ((half, radius), old) in enumerate(
-            zip(self.kinks, self.tracked.kink_duals, strict=True)
-        ):
-            lean, across = half[at] / radius[at], (mix - factors[k + 1]) / 2
-            yield self.slope * reach[k + 1] * (1 - old[at] * lean) / radius[at], across
-            mix = factors[k + 1] + (1 + lean) * across
+        for k, (lean, curvature) in enumerate(self._at_kinks(), 1):
+            yield self.slope * reach[k] * curvature, (across := (mix - factors[k]) / 2)
+            mix = factors[k] + (1 + lean) * across
+
+    def _at_kinks(self) -> Iterator[tuple[Vector, Vector]]:
+        """For each rival, the slope of the rounded kink from -1 to 1, and its curvature."""
+        at = self.positions
+        for (half, radius), dual in zip(self.kinks, self.tracked.kink_duals, strict=True):
+            lean = half[at] / radius[at]
+            yield lean, (1 - dual[at] * lean) / radius[at]
 
     def duals_after(self, changes: Matrix, force: float, gain: float) -> Matrix:
         """The multipliers of the rows, sides x rows, that a Newton step aims at.
 
         The step changes the operators' rows by ``changes``, and the term's count by ``gain``.
         """
-        sides, at = np.einsum("so,ov->sv", self.tracked.factors, changes), self.positions
+        sides = np.einsum("so,ov->sv", self.tracked.factors, changes)
         change, shifts = sides[0], np.zeros_like(sides)
         shares = np.ones_like(sides)
-        for k, ((half, radius), old) in enumerate(
-            zip(self.kinks, self.tracked.kink_duals, strict=True), 1
-        ):
-            lean, across = half[at] / radius[at], (change - sides[k]) / 2
-            kept, shift = (1 + lean) / 2, (1 - old[at] * lean) / radius[at] * across / 2
+        for k, (lean, curvature) in enumerate(self._at_kinks(), 1):
+            across = (change - sides[k]) / 2
+            kept, shift = (1 + lean) / 2, curvature * across / 2
             shifts[:k], shifts[k] = kept * shifts[:k] + shift * shares[:k], -shift
             shares[:k], shares[k] = kept * shares[:k], 1 - kept
             change = sides[k] + 2 * kept * across
         count = force + gain - force * self.rank_one * dot(self.slope, change)
-        return (
-            count * self.slope + force * self.diagonal * change
-        ) * shares + force * self.slope * shifts
+        duals = count * self.slope + force * self.diagonal * change
+        return duals * shares + force * self.slope * shifts

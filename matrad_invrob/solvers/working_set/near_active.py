@@ -1,10 +1,11 @@
 """A cheap look at the rows that are near their bounds, between the checks of all rows.
 
-Most entries of a dose matrix lie in voxels that stay far below their bound in every plan. A screen
+Most entries of a dose matrix lie in voxels that stay far below their bound in every plan. This look
 only guides the working set: no point is accepted on its word.
 """
 
 import copy
+import itertools
 
 import numpy as np
 
@@ -21,7 +22,7 @@ _PARTED_FROM = 10**6  # rows in all scenarios of a term, for which a term of the
 
 
 class NearActiveProducts(Products):
-    """Images that are right in the watched rows, and lack some or all of the others."""
+    """Products that are right in the watched rows, and lack some or all of the others."""
 
     def __init__(
         self, x: Vector, narrowed: dict[Operator, Operator], parts: dict[Term, Part]
@@ -69,7 +70,7 @@ class NearActiveRows:
             self._renew()
 
     def look(self, x: Vector) -> Products:
-        """A glimpse, where that saves time, and otherwise the whole products."""
+        """The products of the watched rows where that saves time, and otherwise of all."""
         return NearActiveProducts(x, self._narrowed, self._parts) if self._saves else Products(x)
 
     @property
@@ -78,7 +79,7 @@ class NearActiveRows:
 
     @property
     def patience(self) -> int:
-        """How many glimpses in a row will do. While new hot spots turn up, none will."""
+        """How many such looks in a row will do. While new hot spots turn up, none will."""
         return min(self._calm // 2, _PATIENCE)
 
     def learn(self, products: Products, level: float) -> None:
@@ -105,10 +106,8 @@ class NearActiveRows:
         wanted: dict[Operator, Mask] = {}
         for term in self._program.terms():
             index = term.index[self._watched.get(term, slice(None))]
-            for combination in (
-                c for side in term.sides for c in (side.nominal, *side.perturbations)
-            ):
-                for operator, _ in combination:
+            for side in term.sides:
+                for operator, _ in itertools.chain(side.nominal, *side.perturbations):
                     wanted.setdefault(operator, np.zeros(operator.shape[0], bool))[index] = True
         needed: dict[Operator, Mask] = {}
         for operator, rows in wanted.items():

@@ -101,9 +101,8 @@ class Restriction:
         """Take in rows of a rowwise term, each for its perturbation, unless they are there."""
         for scenario in map(int, np.unique(scenarios)):
             if scenario not in epigraph.blocks:
-                self.add_block(
-                    epigraph, RowBlock(epigraph.term, epigraph.ceiling, scenario, self.level)
-                )
+                new = RowBlock(epigraph.term, epigraph.ceiling, scenario, self.level)
+                self.add_block(epigraph, new)
             block = epigraph.blocks[scenario]
             assert isinstance(block, RowBlock)
             block.add(rows[scenarios == scenario])
@@ -198,11 +197,8 @@ class Restriction:
                 bounds[first:row] = 0.0 if block.cvar_threshold else term.reduction.threshold
                 bounds[row] = term.limit(self.level) - block.margin
                 parents[first:row], hinge_weights[first:row] = row, block.cap * block.sizes()
-                if block.cvar_threshold:
-                    (
-                        dense[first:row, slot[block.cvar_threshold]],
-                        dense[row, slot[block.cvar_threshold]],
-                    ) = -1.0, 1.0
+                if free := block.cvar_threshold:
+                    dense[first:row, slot[free]], dense[row, slot[free]] = -1.0, 1.0
             if block.ceiling:
                 dense[summing, slot[block.ceiling]] = -1.0
 

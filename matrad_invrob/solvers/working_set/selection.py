@@ -85,9 +85,8 @@ class Selection:
         else:
             wanted = np.isin(np.arange(program.size), usable[::stride])
             known, products = [], Products(scale * wanted)
-        self.restriction = restriction = Restriction(
-            program, weights, level, products, scale, bool(hints)
-        )
+        restriction = Restriction(program, weights, level, products, scale, bool(hints))
+        self.restriction = restriction
         wanted |= (program.lower > 0) | (len(usable) <= everything)
         restriction.add_columns(np.flatnonzero(wanted))
         if not len(restriction.columns):
@@ -95,10 +94,8 @@ class Selection:
         self._gone_rows: dict[Block, Mask] = {}
         self._gone_columns = np.zeros(program.size, bool)
 
-        self._plain = [epigraph for epigraph in restriction.epigraphs if epigraph.term.is_rowwise]
-        self._hinged = [
-            epigraph for epigraph in restriction.epigraphs if not epigraph.term.is_rowwise
-        ]
+        self._plain = [own for own in restriction.epigraphs if own.term.is_rowwise]
+        self._hinged = [own for own in restriction.epigraphs if not own.term.is_rowwise]
         for epigraph in self._hinged:
             self._grow_cells(epigraph, products, 0.0, 0.0)
         for hint, (_, own_level) in zip(known, hints, strict=True):
@@ -114,10 +111,8 @@ class Selection:
         loosening = max(0.0, self.program.violation(products, level))
         count, found = int(_INHERITED * self._used(products.x)) + _SPARE_ROWS, []
         for epigraph in self._plain:
-            part, above = (
-                epigraph.term.part(products),
-                epigraph.ceiling.above if epigraph.ceiling else (),
-            )
+            part = epigraph.term.part(products)
+            above = epigraph.ceiling.above if epigraph.ceiling else ()
             allowed = max((other.value(products, level) for other in above), default=loosening)
             slack = allowed + part.term.limit(level) - part.term.rows(products, level)
             # At level 0 all perturbations give the same row.
@@ -156,10 +151,8 @@ class Selection:
         shares, added = np.sqrt([len(rows) for rows in wanted]), 0
         for (epigraph, slack, least), rows, share in zip(found, wanted, shares, strict=True):
             if len(rows):
-                count = min(
-                    int(np.ceil(budget * share / shares.sum())),
-                    _SPARE_ROWS + len(rows) // _CANDIDATES,
-                )
+                granted = math.ceil(budget * share / shares.sum())
+                count = min(granted, _SPARE_ROWS + len(rows) // _CANDIDATES)
                 chosen = spread_out(least, rows, count)
                 positions = epigraph.term.part(products).in_whole(chosen)
                 restriction.add_rows(epigraph, slack[:, chosen].argmin(axis=0), positions)
@@ -183,9 +176,8 @@ class Selection:
         for scenario, block in epigraph.blocks.items():
             assert isinstance(block, CellBlock)
             price = block.duals[-1] + 1e-300
-            threshold = (
-                block.cvar_threshold.value if block.cvar_threshold else term.reduction.threshold
-            )
+            free = block.cvar_threshold
+            threshold = free.value if free else term.reduction.threshold
             hidden = (each := block.hidden(rows[scenario], threshold)).sum()
             if ceiling is None and restriction.may_tighten:
                 is_small = missed[scenario] > 0 and block.margin < 0.5 * margin
@@ -233,9 +225,8 @@ class Selection:
                 is_seen, seen = (part := block.term.part(products)).find(block.ids)
                 rows = np.zeros(len(block.ids))
                 rows[is_seen] = part.term.rows(products, self.level)[block.scenario, seen]
-                room[block] = (
-                    (block.ceiling.value if block.ceiling else 0.0) + block.bounds() - rows
-                )
+                allowed = block.ceiling.value if block.ceiling else 0.0
+                room[block] = allowed + block.bounds() - rows
         ranked = np.sort(np.concatenate([np.zeros(0), *room.values()]))
         enough = int(_KEPT * self._used(products.x)) + _SPARE_KEPT
         if len(ranked) > _WORTH_SHEDDING * enough:
@@ -253,9 +244,8 @@ class Selection:
         columns = restriction.columns
         surplus = len(columns) - max(_SHED_FROM, 2 * self._vertex_size())
         if reduced is not None and surplus > 0 and self.program.envelope is None:
-            free = (
-                (self.program.lower == 0) & ~self._gone_columns & (products.x > 0) & (reduced > 0)
-            )
+            free = (self.program.lower == 0) & (products.x > 0) & (reduced > 0)
+            free &= ~self._gone_columns
             dearest = np.argsort(np.where(free, products.x / restriction.scale, np.inf))[:surplus]
             self._gone_columns[dearest[free[dearest]]] = True
             restriction.columns = np.setdiff1d(columns, dearest[free[dearest]])
@@ -264,7 +254,7 @@ class Selection:
 def spread_out(values: Vector, candidates: Indices, count: int) -> Indices:
     """The least of each of ``count`` runs of candidates.
 
-    Neighbouring rows are near twins, so the tightest rows overall would all mend one hot spot.
+    Neighbouring rows are nearly alike, so the tightest rows overall would all mend one hot spot.
     """
     if len(candidates) <= count:
         return candidates

@@ -39,7 +39,7 @@ _EFFORT = 0.8  # of the wanted accuracy, that the back end is asked for: its own
 _MORE_EFFORT = 0.3  # what that is multiplied by each time the proof falls short
 _RELAX_AT, _GIVE_UP_AT = 1e-3, 1e-6  # efforts at which tightening, then the back end, is blamed
 _WORTH_A_PROOF = 10  # times the wanted accuracy; a proof costs a product with all rows
-_WORTH_ALL_ROWS = 2  # likewise: nearer than this, a glimpse will not do
+_WORTH_ALL_ROWS = 2  # likewise: nearer than this, all rows are checked
 # With no feasible point the multipliers grow without end, but need never become a proof, since the
 # steps shrink as they do. Feasible programs stay below a tenth of this strain.
 _SUSPECT = 0.7
@@ -149,9 +149,8 @@ class Solver:
             )
         _log.debug("solve at r = %g", level)
         with solving():
-            selection = Selection(
-                program, weights, level, hints, near_active.look if near_active else Products
-            )
+            look = near_active.look if near_active else Products
+            selection = Selection(program, weights, level, hints, look)
             rounds = _Rounds(self, selection, accuracy, hints, near_active)
             try:
                 return rounds.run()
@@ -195,7 +194,7 @@ class _Rounds:
         self.box, self.resume, self.steps = FIRST_BOX, False, _STEPS
         self.wanted = accuracy.at(self.program.values(Products(restriction.x), self.level))
         self.effort = _EFFORT
-        self.refusals = self.near_active_looks = self.insisted = 0
+        self.refusals = self.looks = self.insisted = 0
         self.near_active, self.hints = near_active, hints
         self.is_feasible = not self.program.constraints  # whether that is known
         self.best: tuple[Vector, Vector] | None = None  # a valid point, and its objectives
@@ -209,9 +208,8 @@ class _Rounds:
         """Remember a point if it is the best valid one. Returns its objectives and violation."""
         values = self.program.values(products, self.level)
         violation, weights = self.program.violation(products, self.level), self.restriction.weights
-        is_valid = violation <= self.program.tolerance and not isinstance(
-            products, NearActiveProducts
-        )
+        is_whole = not isinstance(products, NearActiveProducts)
+        is_valid = is_whole and violation <= self.program.tolerance
         if is_valid and (self.best is None or weights @ values < weights @ self.best[1]):
             self.best = products.x, values
         return values, violation
@@ -220,10 +218,8 @@ class _Rounds:
         restriction = self.restriction
         for number in range(1, _MAX_ROUNDS + 1):
             lp = restriction.small_program(self.box)
-            task = Task(
-                self.effort * self.wanted, self.steps, self.resume, self.solver.check_time()
-            )
-            answer = self.backend.solve(lp, task)
+            accuracy, seconds = self.effort * self.wanted, self.solver.check_time()
+            answer = self.backend.solve(lp, Task(accuracy, self.steps, self.resume, seconds))
             if self.solver.worked:
                 self.solver.worked(answer.work + _ROUND_WORK)
             self.resume = answer.status is Status.SOLVED
@@ -287,7 +283,7 @@ class _Rounds:
     def _look(self, answer: Answer) -> tuple[Products, Products]:
         """The products of the answer, and of the nearest point within the envelope.
 
-        A glimpse will do for a few rounds, unless it shows a point that may be the solution.
+        The near-active rows will do for a few rounds, unless the point may be the solution.
         """
         x, program, near_active = self.restriction.x, self.program, self.near_active
 
@@ -295,20 +291,16 @@ class _Rounds:
             products = look(x)
             return products, look(program.envelope.repair(x)) if program.envelope else products
 
-        look = (
-            near_active.look
-            if near_active and self.near_active_looks < near_active.patience
-            else Products
-        )
+        look = near_active.look if near_active and self.looks < near_active.patience else Products
         known = self.restriction.products
         products, repaired = both(look) if known is None else (known, known)
         if isinstance(products, NearActiveProducts):
-            self.near_active_looks += 1
+            self.looks += 1
             is_far = answer.gap > _WORTH_ALL_ROWS * self.wanted
             if is_far or program.violation(repaired, self.level) > program.tolerance:
                 return products, repaired
             products, repaired = both(Products)
-        self.near_active_looks = 0
+        self.looks = 0
         if near_active:
             near_active.learn(products, self.level)
         return products, repaired

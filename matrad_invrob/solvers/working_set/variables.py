@@ -7,7 +7,7 @@ from matrad_invrob.program.function import Function
 
 @dataclass(eq=False)
 class Variable:
-    """The ceiling of some functions, a root, or the knee of a tail."""
+    """The ceiling of some functions, a root, or the CVaR threshold of a tail."""
 
     value: float  # in the last answer
     size: float  # its order of magnitude
