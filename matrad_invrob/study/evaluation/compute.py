@@ -100,6 +100,7 @@ def evaluate(
     is_biological = patient.rbe != 1 or patient.nonlinear_model
     quantity = "RBExDose" if is_biological and judge.protocol.quantity == "auto" else "physicalDose"
 
+    progress = progress or (lambda words: None)
     with contextlib.ExitStack() as stack:
         matrad = session or stack.enter_context(MatRadSession())
 
@@ -115,7 +116,7 @@ def evaluate(
             _check_measurable(found, judge)
         if r and kinds == ("planned",) and not found.is_planned_for:
             warn("The plan's r is no share of these scenarios, so it is not set beside them.")
-        run = Run(patient, w, judge, found, scale, dose_of, quantity, out, progress or _silent)
+        run = Run(patient, w, judge, found, scale, dose_of, quantity, out, progress)
         evaluation = run.scenarios(r if found.is_planned_for else None, tolerance)
         if measure_r:
             evaluation = run.measured(evaluation)
@@ -124,10 +125,6 @@ def evaluate(
     if out is not None:
         evaluation.save(out)
     return evaluation
-
-
-def _silent(_: str) -> None:
-    pass
 
 
 def _given_errors(

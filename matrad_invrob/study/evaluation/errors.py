@@ -30,7 +30,7 @@ class Error:
     level: float = 0.0
 
     def scaled(self, scale: float) -> "Error":
-        """The same error at another size. A CT phase has no size."""
+        """This error at another size. A CT phase has no size."""
         shift, percent, mm, phase = astuple(self.moved)
         moved = Displacement(tuple(scale * s + 0.0 for s in shift), scale * percent, scale * mm)
         return Error(replace(moved, phase=phase), scale * self.level)

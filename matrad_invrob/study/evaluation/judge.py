@@ -102,10 +102,3 @@ def is_upper(goal: Goal) -> bool:
     if figure is None or figure.letter == "D":
         return goal.upper
     return goal.guards(1) == (figure.letter == "V")
-
-
-def limit_of(goal: Goal) -> float | None:
-    """The limit in the figure's own unit; None for an objective."""
-    if not isinstance(goal, Bound):
-        return None
-    return goal.dose_volume.limit if goal.dose_volume else goal.dose

@@ -1,5 +1,6 @@
 """The result of an evaluation, and its file. docs/evaluation.md describes the variables."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import starmap
 from typing import Any
@@ -13,12 +14,12 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.patient.case import Grid, Structure
 from matrad_invrob.planning.statuses import is_met
-from matrad_invrob.study.evaluation import words
 from matrad_invrob.study.files import storage
 
 FORMAT_VERSION = 1
 CONFIDENCE = 0.95
 _MARKER = "matrad-invrob evaluation"
+_SHOWN_GY = 0.005  # a smaller miss prints as 0.00
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class GoalFigures:
 
     @property
     def pass_rate(self) -> PassRate | None:
-        """How many do."""
+        """How many scenarios keep the goal."""
         return None if (met := self.met) is None else PassRate.of(met, self._is_sample)
 
 
@@ -129,7 +130,7 @@ class Evaluation:
 
     @property
     def pass_rate_within_tolerance(self) -> PassRate | None:
-        """The same, where a bound may be missed by ``tolerance``."""
+        """How many scenarios miss no bound by more than ``tolerance``."""
         near = [goal.misses <= self.tolerance for goal in self.goals if goal.limit is not None]
         return PassRate.of(np.all(near, axis=0), self.is_sample) if near else None
 
@@ -141,18 +142,72 @@ class Evaluation:
         return self._worst_misses(self._trials[:, 1] == self.r)
 
     def _worst_misses(self, trials: Mask) -> Vector:
-        """Each goal's, in those trials and with no error."""
+        """Each goal's worst miss, in those trials and with no error."""
         nominal = np.array([goal.misses[0] for goal in self.goals])
         exempt = np.array([goal.is_exempt for goal in self.goals])
         return np.where(exempt, nominal, np.vstack([nominal, self._trials[trials, 2:]]).max(axis=0))
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """The heads and rows of a table of the goals."""
-        return words.table(self)
+        rows = []
+        for goal in self.goals:
+            under = self.scenarios[(goal.figures if goal.upper else -goal.figures).argmax()]
+            miss = "" if goal.met is None or goal.met.all() else _gy(goal.misses.max())
+            figures = [f"{value:.2f} {goal.unit}" for value in (goal.figures[0], goal.worst)]
+            rows.append([goal.label, *figures, miss, str(goal.pass_rate or ""), under])
+        return ["Goal", "No error", "Worst", "Missed by", "Met in", "Worst under"], rows
 
     def summary(self) -> list[str]:
         """Sentences on the pass rate and the measured r."""
-        return words.summary(self)
+        lines = []
+        if not self.is_complete:
+            lines.append(f"Only {len(self.scenarios)} of {self.wanted} scenarios are computed.")
+        if (strict := self.pass_rate) is None:
+            return [*lines, 'There is no bound to pass. Add goals such as "CTV D95>=45".']
+        line = f"Scenarios that keep every bound: {strict}"
+        if (near := self.pass_rate_within_tolerance) != strict:
+            line += f"; within {self.tolerance:g} Gy: {near}"
+        lines.append(f"{line}." + " Brackets hold 95 % confidence intervals." * self.is_sample)
+        return [*lines, *self._on_levels()]
+
+    def _on_levels(self) -> Iterator[str]:
+        own, measured, tolerance = self.r, self.measured_r, self.tolerance
+        beside = "" if own is None else f" The plan's own r is {own:.2f}."
+        if measured is None:
+            if own is not None:
+                yield beside.strip()
+            return
+        if measured < 0:
+            why = f"with no error, the recomputed dose misses a bound by more than {tolerance:g} Gy"
+            yield f"No measured r: {why}.{beside}"
+        else:
+            within = f"where no bound is missed by over {tolerance:g} Gy"
+            yield f"Measured r = {measured:.2f}, {within}.{beside}"
+        if (misses := self.misses_at_r) is None:
+            misses, where = np.array([goal.misses[0] for goal in self.goals]), "With no error"
+        else:
+            where = f"At r = {own:.2f}"
+        verdict = f"misses {listed}" if (listed := self._listed(misses)) else "keeps every bound"
+        yield f"{where}, the recomputed dose {verdict}."
+        if own is None or measured >= own:
+            return
+        worst = self._worst_misses(self._trials[:, 1] <= own)
+        is_worse_below = (worst > np.maximum(misses + _SHOWN_GY, tolerance)).any()
+        if is_worse_below:
+            listed = self._listed(worst)
+            yield f"Smaller errors do more harm: at the sizes tried, it misses {listed}."
+        advice = f"To have r = {own:.2f} in the recomputed dose, tighten those bounds by that much"
+        if is_worse_below:  # then a larger r mends nothing
+            advice += ", or compute dij on a finer grid if it is coarse, and plan again"
+        elif measured > 0 and (instead := own * own / measured) <= 1:
+            advice += f" and plan again, or pick r = {instead:.2f}, which is an estimate"
+        else:
+            advice += " and plan again"
+        yield f"{advice}. Evaluate the new plan too."
+
+    def _listed(self, misses: Vector) -> str:
+        pairs = zip(self.goals, misses, strict=True)
+        return "; ".join(f"{goal.label} by {_gy(gy)}" for goal, gy in pairs if gy >= _SHOWN_GY)
 
     def save(self, path: PathLike) -> None:
         """Write a MAT file that MATLAB, Octave and SciPy load."""
@@ -205,6 +260,10 @@ class Evaluation:
             "structureVoxels": voxels[:, None].astype(np.uint32) + 1,
         }
         storage.write(path, variables)
+
+
+def _gy(miss: float) -> str:
+    return f"{miss:.2f} Gy" if miss >= _SHOWN_GY else "under 0.01 Gy"
 
 
 def _texts(texts: Any) -> Any:
