@@ -9,28 +9,12 @@ from typing import Any
 import click
 
 from matrad_invrob.cli.heartbeat import heartbeat
-from matrad_invrob.cli.imports import importing
+from matrad_invrob.cli.process import importing
 from matrad_invrob.errors import InputError, InvRobError, InvRobWarning
 
-# Command name to module. A module is imported only when its command runs, to keep start-up short.
-_COMMANDS = {
-    "demo": "demo",
-    "inspect": "inspect",
-    "optimize": "optimize",
-    "front": "front",
-    "pick": "pick",
-    "deliver": "deliver",
-    "navigate": "navigate",
-    "report": "report",
-    "assess": "assess",
-    "evaluate": "evaluate",
-    "batch": "batch",
-    "dij": "dij",
-    "dose": "dose",
-    "octave-path": "octave_path",
-    "detach": "detach",
-    "beam-doses": "beam_doses",
-}
+# Each has a module of its name, which is imported only when it runs, to keep start-up short.
+_COMMANDS = """demo inspect optimize front pick deliver navigate report assess evaluate batch dij
+dose octave-path detach beam-doses""".split()  # noqa: SIM905
 
 
 class _Commands(click.Group):
@@ -41,7 +25,7 @@ class _Commands(click.Group):
         if cmd_name not in _COMMANDS:
             return None
         with importing():
-            return importlib.import_module(f"{__name__}.{_COMMANDS[cmd_name]}").command
+            return importlib.import_module(f"{__name__}.{cmd_name.replace('-', '_')}").command
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings(), heartbeat():

@@ -4,7 +4,6 @@ import click
 
 from matrad_invrob.cli import options
 from matrad_invrob.cli.output import show_goals, show_objectives, show_plan
-from matrad_invrob.cli.shift import shift_option, with_shift
 from matrad_invrob.errors import InputError
 from matrad_invrob.matrad.workspace import load_case, load_weights
 from matrad_invrob.study.assessment import assess
@@ -18,7 +17,7 @@ from matrad_invrob.study.loading import load_front
 @click.option("--front", "front_file", metavar="FILE", help="A front to look for a better plan in.")
 @click.option("--out", metavar="FILE", help="Write the better plan, if there is one.")
 @options.goals
-@shift_option
+@options.shift
 @options.also
 @options.force
 def command(
@@ -29,7 +28,7 @@ def command(
     out: str | None,
     goals: str | None,
     shift: str | None,
-    also: tuple[str, ...],
+    also: options.Files,
 ) -> None:
     """Say how robust a plan made elsewhere is. PROTOCOL defaults to the front's, or to cst."""
     if out and not front_file:
@@ -39,7 +38,7 @@ def command(
     wanted = options.protocol_of(protocol, goals)
     weights, case = load_weights(plan), load_case(workspace, *also)
     front = None if front_file is None else load_front(front_file, case)
-    wanted = with_shift(wanted or (front.protocol if front else None), shift)
+    wanted = options.with_shift(wanted or (front.protocol if front else None), shift)
     found = assess(case, wanted, weights, front)
 
     show_objectives(found.objective_names, list(found.objectives))

@@ -1,6 +1,5 @@
 """``matrad-invrob batch``."""
 
-import math
 import os
 import threading
 import time
@@ -14,7 +13,7 @@ import click
 
 from matrad_invrob.cli import options
 from matrad_invrob.cli.heartbeat import rest
-from matrad_invrob.cli.output import show_table
+from matrad_invrob.cli.output import front_so_far, show_table
 from matrad_invrob.errors import InputError
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.names import printable
@@ -122,9 +121,7 @@ class _Tally:
         for name in running[:_CASES_NAMED]:
             with suppress(InputError, KeyError):  # it may just have been removed
                 stored = read_variables(names[name], ["r", "gap"])
-                plans, gap = stored["r"].size, stored["gap"].item()
-                state = f"gap {gap:.3f}" if math.isfinite(gap) else "no gap yet"
-                yield f"{name} has {plans} plan{'s' * (plans != 1)}, {state}"
+                yield f"{name} has {front_so_far(stored['r'].size, stored['gap'].item())}"
         if running[_CASES_NAMED:]:
             yield f"{len(running) - _CASES_NAMED} more have plans"
 

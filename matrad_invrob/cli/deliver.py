@@ -6,8 +6,8 @@ import click
 import numpy as np
 
 from matrad_invrob.cli import options
-from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import show_plan, show_table
+from matrad_invrob.cli.process import keep_freed_memory
 from matrad_invrob.delivery.deliver import MIN_SEGMENT_WEIGHT, MU_PER_WEIGHT
 from matrad_invrob.delivery.segments import Segments
 from matrad_invrob.study.loading import load_plan
@@ -45,7 +45,7 @@ from matrad_invrob.study.plans.plan import Deliverable
 )
 @options.moved_workspace
 @options.force
-def command(plan_file: str, out: str, workspace: tuple[str, ...], **settings: Any) -> None:
+def command(plan_file: str, out: str, workspace: options.Files, **settings: Any) -> None:
     """Make PLAN deliverable, under its own goals and at its own r."""
     options.check_output(out, [plan_file], "plan")
     keep_freed_memory()
@@ -60,24 +60,17 @@ def command(plan_file: str, out: str, workspace: tuple[str, ...], **settings: An
         _show_segments(plan, plan.segments)
     elif spots := plan.spots:
         layers = f", in {spots.layers_used} of {spots.layers_planned} energy layers"
-        click.echo(
-            f"{spots.used} of {spots.planned} spots are left{layers * bool(spots.layers_planned)}."
-        )
+        layers *= bool(spots.layers_planned)
+        click.echo(f"{spots.used} of {spots.planned} spots are left{layers}.")
     click.echo(f"Wrote {out}.")
 
 
 def _show_cost(plan: Deliverable) -> None:
-    whole = plan._preference.whole
+    heads = ["Cost of delivery", "Fluence plan (Gy)", "Given up (Gy)"]
     figures = zip(plan.objective_names, plan.fluence.objectives, plan.cost, plan.loss, strict=True)
-    rows = [
-        (name, f"{free:.3f}", f"{cost:+.3f}", f"{loss:+.4f}") for name, free, cost, loss in figures
-    ]
+    rows = [(name, f"{gy:.3f}", f"{cost:+.3f}", f"{loss:+.4f}") for name, gy, cost, loss in figures]
     if rows:
-        show_table(
-            rows,
-            ["Cost of delivery", "Fluence plan (Gy)", "Given up (Gy)", f"Share of {whole}"],
-            [1, 2, 3],
-        )
+        show_table(rows, [*heads, f"Share of {plan._preference.whole}"], [1, 2, 3])
     if isinstance(plan.fluence, Optimum):
         click.echo(f"matRad's objective is {plan.value:.6g}, against {plan.fluence.value:.6g}.")
 

@@ -17,9 +17,7 @@ _SEGMENTS = 30  # six a beam, as is usual
 
 
 @click.command("demo")
-@click.option(
-    "--out", default="invrob-demo", show_default=True, metavar="DIR", help="Where the files go."
-)
+@options.with_default("--out", default="invrob-demo", metavar="DIR", help="Where the files go.")
 @options.force
 def command(out: str) -> None:
     """Compute the front of a built-in phantom, pick a plan and make it deliverable."""

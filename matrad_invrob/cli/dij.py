@@ -1,13 +1,12 @@
 """``matrad-invrob dij``."""
 
 import json
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 from matrad_invrob.cli import options
-from matrad_invrob.cli.session_options import Numbers, with_session
+from matrad_invrob.cli.session_options import Numbers, Start, with_session
 from matrad_invrob.study.files.replacing import check_same_patient
 
 
@@ -46,7 +45,7 @@ def _fields(_: click.Context, __: click.Parameter, settings: tuple[str, ...]) ->
 )
 @options.force
 @with_session
-def command(start: Callable[[], Any], patient: str, out: str, **setup: Any) -> None:
+def command(start: Start, patient: str, out: str, **setup: Any) -> None:
     """Let matRad compute stf and dij for the ct and cst in PATIENT.
 
     If PATIENT holds a pln, its settings come before the defaults. Needs Octave and matRad 3.

@@ -1,13 +1,12 @@
 """``matrad-invrob dose``."""
 
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 from matrad_invrob.cli import options
 from matrad_invrob.cli.output import show_table
-from matrad_invrob.cli.session_options import Numbers, with_session
+from matrad_invrob.cli.session_options import Numbers, Start, with_session
 
 _COLUMNS = ("mean", "min", "D_98", "D_95", "D_50", "D_2", "max")
 
@@ -23,12 +22,7 @@ _COLUMNS = ("mean", "min", "D_98", "D_95", "D_50", "D_2", "max")
 @options.force
 @with_session
 def command(
-    start: Callable[[], Any],
-    workspace: str,
-    plan: str,
-    out: str | None,
-    forward: bool,
-    **errors: Any,
+    start: Start, workspace: str, plan: str, out: str | None, forward: bool, **errors: Any
 ) -> None:
     """Let matRad compute the dose, DVH and quality indicators of PLAN.
 

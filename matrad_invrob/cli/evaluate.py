@@ -1,7 +1,6 @@
 """``matrad-invrob evaluate``."""
 
 import contextlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +8,8 @@ import click
 
 from matrad_invrob.cli import options
 from matrad_invrob.cli.heartbeat import rest, say
-from matrad_invrob.cli.output import show_table
-from matrad_invrob.cli.session_options import Numbers, with_session
-from matrad_invrob.cli.shift import with_shift
+from matrad_invrob.cli.output import EXIT_STATUS, show_table
+from matrad_invrob.cli.session_options import Numbers, Start, with_session
 from matrad_invrob.matrad.session.host import Host
 from matrad_invrob.matrad.workspace import load_weights
 from matrad_invrob.study.evaluation.compute import DOSE_TOLERANCE, evaluate
@@ -19,35 +17,28 @@ from matrad_invrob.study.evaluation.errors import SAMPLES
 from matrad_invrob.study.files.replacing import kind_of
 from matrad_invrob.study.loading import load_plan
 
-_INTERRUPTED = 130  # as a shell reports Ctrl-C
-
 
 @click.command("evaluate")
 @click.argument("plan")
 @click.option("--out", required=True, metavar="FILE", help="Written after each scenario.")
-@click.option(
+@options.with_default(
     "--errors",
     default="planned",
-    show_default=True,
     metavar="SET",
     help='Or, with sizes: "axes", "diagonals", "axes,diagonals" or "random".',
 )
-@click.option("--scale", default=1.0, show_default=True, help="A factor on all errors.")
+@options.with_default("--scale", default=1.0, help="A factor on all errors.")
 @click.option("--shift-mm", type=Numbers(), default="0", metavar="MM", help="One size, or X,Y,Z.")
 @click.option("--range-percent", default=0.0, help="The relative range error.")
 @click.option("--range-mm", default=0.0, help="The absolute range error.")
-@click.option(
-    "--samples",
-    default=SAMPLES,
-    show_default=True,
-    help='Of "random", whose sizes are standard deviations.',
+@options.with_default(
+    "--samples", default=SAMPLES, help='Of "random", whose sizes are standard deviations.'
 )
-@click.option("--seed", default=0, show_default=True, help='Of "random".')
+@options.with_default("--seed", default=0, help='Of "random".')
 @click.option("--measure-r", is_flag=True, help="Find the scale up to which the bounds hold.")
-@click.option(
+@options.with_default(
     "--dose-tolerance",
     default=DOSE_TOLERANCE,
-    show_default=True,
     metavar="GY",
     help="By how much a bound may be missed there.",
 )
@@ -55,10 +46,8 @@ _INTERRUPTED = 130  # as a shell reports Ctrl-C
 @click.option(
     "--goal", "goals", multiple=True, metavar="TEXT", help='A further bound: "CTV D95>=45".'
 )
-@click.option(
+@options.with_files(
     "--workspace",
-    multiple=True,
-    metavar="FILE",
     help="The workspace of weights made elsewhere, or one that has moved. Once for each file.",
 )
 # For the plugin, whose own matRad computes the dose, and whose plans are bare weights.
@@ -69,11 +58,11 @@ _INTERRUPTED = 130  # as a shell reports Ctrl-C
 @options.force
 @with_session
 def command(
-    start: Callable[..., Any],
+    start: Start,
     plan: str,
     out: str,
     protocol: str | None,
-    workspace: tuple[str, ...],
+    workspace: options.Files,
     host: Path | None,
     planned_shift: str | None,
     cst_goals: str | None,
@@ -85,7 +74,7 @@ def command(
     command goes on from a run that was stopped.
     """
     options.check_output(out, [plan, protocol, *workspace], "evaluation")
-    settings["protocol"] = with_shift(options.protocol_of(protocol, cst_goals), planned_shift)
+    settings["protocol"] = options.protocol_of(protocol, cst_goals, planned_shift)
     given: Any
     if kind_of(plan) == "plan":
         given = load_plan(plan, workspace)
@@ -99,7 +88,7 @@ def command(
     except KeyboardInterrupt:
         kept = f" {out} keeps what was finished, and the same command goes on from there."
         click.echo(f"Stopped.{kept * Path(out).is_file()}", err=True)
-        raise click.exceptions.Exit(_INTERRUPTED) from None
+        raise click.exceptions.Exit(EXIT_STATUS["interrupt"]) from None
 
     click.echo(f"matRad's {found.quantity}, recomputed under {found.description}:")
     heads, rows = found.table()

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from matrad_invrob.cli import options
-from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import EXIT_STATUS, front_progress, show_front, show_table
+from matrad_invrob.cli.process import keep_freed_memory
 from matrad_invrob.cli.reading import reading
-from matrad_invrob.cli.shift import shift_option, with_shift
 from matrad_invrob.errors import InputError
 
 if TYPE_CHECKING:
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
 @options.tolerance
 @options.solver
 @options.time_limit
-@shift_option
+@options.shift
 @options.also
 @click.option("--refine", metavar="FRONT", help="Go on from this front, keeping its plans.")
 @options.memory_limit
@@ -39,7 +38,7 @@ def command(
     out: str,
     goals: str | None,
     shift: str | None,
-    also: tuple[str, ...],
+    also: options.Files,
     refine: str | None,
     memory_limit: float | None,
     unrefined: bool,
@@ -55,7 +54,7 @@ def command(
         from matrad_invrob.study.compute import compute_front
         from matrad_invrob.study.fronts.checkpoint import checkpoint_of, save_in_place_of_checkpoint
 
-        wanted = with_shift(options.protocol_of(protocol, goals), shift)
+        wanted = options.protocol_of(protocol, goals, shift)
     case = read()
     if unrefined:
         from matrad_invrob.study.unrefined import compute_unrefined_front

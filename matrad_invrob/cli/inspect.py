@@ -20,7 +20,7 @@ from matrad_invrob.patient.grids import Resampler, structure_voxels
 @options.also
 @click.option("--draft", metavar="FILE", help="Write a protocol to edit, from the goals in cst.")
 @options.force
-def command(workspace: str, also: tuple[str, ...], draft: str | None) -> None:
+def command(workspace: str, also: options.Files, draft: str | None) -> None:
     """Show the grids, beamlets, scenarios, structures and goals of WORKSPACE."""
     if draft is not None:
         options.check_output(draft, [workspace, *also], None)
@@ -35,13 +35,9 @@ def command(workspace: str, also: tuple[str, ...], draft: str | None) -> None:
         facts.append(("CT grid", _grid(ct_grid)))
     show_table([*facts, *(_facts(case) if case else [])])
     if case and case.scenarios:
-        matrices = [
-            ("scenario 1 (nominal)", case.dose),
-            *((s.name, s.dose) for s in case.scenarios),
-        ]
-        show_table(
-            [(name, f"{m.nnz:,}") for name, m in matrices], ["Scenario", "Entries"], right=[1]
-        )
+        entries = [("scenario 1 (nominal)", f"{case.dose.nnz:,}")]
+        entries += [(own.name, f"{own.dose.nnz:,}") for own in case.scenarios]
+        show_table(entries, ["Scenario", "Entries"], right=[1])
     if structures:
         _show_structures(structures, case)
     if goals := [(s.name, *_goal(goal)) for s in structures for goal in s.goals]:

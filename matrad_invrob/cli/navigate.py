@@ -28,7 +28,7 @@ def command(
     no_browser: bool,
     out: str | None,
     once: bool,
-    workspace: tuple[str, ...],
+    workspace: options.Files,
 ) -> None:
     """Move on FRONT with sliders in a browser, and export a plan. Ctrl-C ends it."""
     from matrad_invrob.views.navigator.app import Navigator

@@ -5,10 +5,9 @@ from typing import Any
 import click
 
 from matrad_invrob.cli import options
-from matrad_invrob.cli.allocator import keep_freed_memory
 from matrad_invrob.cli.output import EXIT_STATUS, show_optimum, words_of_progress
+from matrad_invrob.cli.process import keep_freed_memory
 from matrad_invrob.cli.reading import reading
-from matrad_invrob.cli.shift import shift_option, with_shift
 from matrad_invrob.planning import OPTIMUM_TOLERANCE
 
 
@@ -23,15 +22,13 @@ from matrad_invrob.planning import OPTIMUM_TOLERANCE
     help="Count every goal at its worst at this level, from 0 to 1.  [default: as cst marks it"
     ", or 1 with --shift]",
 )
-@click.option(
+@options.with_default(
     "--tolerance",
-    type=float,
     default=OPTIMUM_TOLERANCE,
-    show_default=True,
     help="How near the optimum to prove the plan, as a share of the objective.",
 )
 @options.solver
-@shift_option
+@options.shift
 @options.also
 @options.memory_limit
 @options.force
@@ -44,7 +41,7 @@ def command(
     protocol: str | None,
     out: str,
     shift: str | None,
-    also: tuple[str, ...],
+    also: options.Files,
     only_cst: bool,
     goals: str | None,
     **settings: Any,
@@ -56,7 +53,7 @@ def command(
         from matrad_invrob.study.meaning import has_own_goals
         from matrad_invrob.study.plans.optimum import optimize
 
-        wanted = with_shift(options.protocol_of(protocol, goals), shift)
+        wanted = options.protocol_of(protocol, goals, shift)
     if only_cst and has_own_goals(wanted):
         return
     if shift is not None and settings["robustness"] is None:

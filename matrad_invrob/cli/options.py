@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import click
@@ -13,6 +14,7 @@ from matrad_invrob.study.files.replacing import check_replaceable, check_success
 if TYPE_CHECKING:
     from matrad_invrob.protocol.model import Protocol
 
+Files = tuple[str, ...]  # of an option that is given once for each
 _FORCED = "matrad_invrob.forced"
 
 
@@ -22,6 +24,9 @@ def _guard_outputs(context: click.Context, _: click.Parameter, is_given: bool) -
     context.find_root().with_resource(guarded_by(None if is_given else check_successor))
 
 
+with_default = partial(click.option, show_default=True)
+with_files = partial(click.option, multiple=True, metavar="FILE")
+
 # Every command that writes takes this. Unless it is given, no file is replaced by another kind.
 force = click.option(
     "--force",
@@ -30,34 +35,23 @@ force = click.option(
     callback=_guard_outputs,
     help="Replace a file of another kind, or a write-protected one.",
 )
-also = click.option(
-    "--also", multiple=True, metavar="FILE", help="Another file with variables of the workspace."
+also = with_files("--also", help="Another file with variables of the workspace.")
+moved_workspace = with_files(
+    "--workspace", help="Where the workspace is, if it has moved. Once for each of its files."
 )
-moved_workspace = click.option(
-    "--workspace",
-    multiple=True,
-    metavar="FILE",
-    help="Where the workspace is, if it has moved. Once for each of its files.",
-)
-method = click.option(
+method = with_default(
     "--method",
     type=click.Choice(["exact", "levels", "sdp"], case_sensitive=False),
     default="exact",
-    show_default=True,
     help="Adaptive in r; the paper's steps of 0.04; or the paper's relaxation.",
 )
-tolerance = click.option(
-    "--tolerance",
-    type=float,
-    default=0.04,
-    show_default=True,
-    help="The gap to prove, as a share of each objective's range.",
+tolerance = with_default(
+    "--tolerance", default=0.04, help="The gap to prove, as a share of each objective's range."
 )
-solver = click.option(
+solver = with_default(
     "--solver",
     type=click.Choice(["interior", "highs", "clarabel", "mosek"], case_sensitive=False),
     default="interior",
-    show_default=True,
     help="What solves the working set. highs takes linear goals only.",
 )
 memory_limit = click.option(
@@ -68,18 +62,40 @@ goals = click.option(
     type=click.Choice(["matrad"], case_sensitive=False),
     help="Take the goals in cst as they are, and not linear stand-ins for them.",
 )
+shift = click.option(
+    "--shift",
+    metavar="MM",
+    help="Let r = 1 be a setup error of this size, or of X,Y,Z along the axes. Photons only.",
+)
 time_limit = click.option(
     "--time-limit", type=float, metavar="SECONDS", help="Stop then, with the gap proved so far."
 )
 
 
-def protocol_of(path: str | None, goals: str | None) -> "Protocol | None":
-    """The protocol that a file and ``--goals`` ask for."""
+def protocol_of(path: str | None, goals: str | None, shift: str | None = None) -> "Protocol | None":
+    """The protocol that a file, ``--goals`` and ``--shift`` ask for."""
     from matrad_invrob.protocol.file import load_protocol
     from matrad_invrob.protocol.model import Protocol
 
     protocol = None if path is None else load_protocol(path)
-    return (protocol or Protocol())._changed(goals=goals) if goals else protocol
+    if goals:
+        protocol = (protocol or Protocol())._changed(goals=goals)
+    return with_shift(protocol, shift)
+
+
+def with_shift(protocol: "Protocol | None", shift: str | None) -> "Protocol | None":
+    """The protocol with that setup error beside its relative one, and in place of any other."""
+    from matrad_invrob.protocol.model import Protocol, Uncertainty
+
+    if shift is None:
+        return protocol
+    protocol = protocol or Protocol()
+    fields = protocol.uncertainty.model_dump(include={"relative", "relative_by_structure"})
+    fields["shift_mm"] = shift
+    try:
+        return protocol._changed(uncertainty=Uncertainty(**fields))
+    except InputError as error:
+        raise InputError(f"--shift: {error.args[0]}") from None
 
 
 def is_forced() -> bool:

@@ -60,12 +60,13 @@ def words_of_progress() -> Callable[[str], None]:
 def front_progress(tolerance: float) -> Callable[[int, float], None]:
     """What prints a line now and then on standard error, with the plans and the gap so far."""
     line = words_of_progress()
+    return lambda plans, gap: line(front_so_far(plans, gap, f", aiming at {tolerance:g}"))
 
-    def words(plans: int, gap: float) -> None:
-        state = f"gap {gap:.3f}, aiming at {tolerance:g}" if math.isfinite(gap) else "no gap yet"
-        line(f"{plans} plan{'s' * (plans != 1)}, {state}")
 
-    return words
+def front_so_far(plans: int, gap: float, after_gap: str = "") -> str:
+    """Such as "3 plans, gap 0.120"."""
+    state = f"gap {gap:.3f}{after_gap}" if math.isfinite(gap) else "no gap yet"
+    return f"{plans} plan{'s' * (plans != 1)}, {state}"
 
 
 def show_front(front: "Front") -> None:
@@ -74,13 +75,11 @@ def show_front(front: "Front") -> None:
     levels, values, relaxed = front.r, front.objectives, front.r_relaxed
     order = sorted(range(len(front)), key=lambda p: (levels[p], *values[:, p]))
     if len(front) <= _PLANS_LISTED:
-        rows = [
-            [str(p + 1), f"{levels[p]:.3f}"]
-            + ([] if relaxed is None else [f"{relaxed[p]:.3f}"])
-            + [f"{value:.2f}" for value in values[:, p]]
-            for p in order
-        ]
-        heads = ["Plan", "r", *([] if relaxed is None else ["r relaxed"]), *names]
+        shown = {"r": levels} if relaxed is None else {"r": levels, "r relaxed": relaxed}
+        columns = [[f"{level:.3f}" for level in own] for own in shown.values()]
+        columns += [[f"{value:.2f}" for value in own] for own in values]
+        rows = [[str(p + 1), *(column[p] for column in columns)] for p in order]
+        heads = ["Plan", *shown, *names]
         show_table(rows, heads, range(len(heads)))
     if front._price:
         _show_price(front._price, front.describe(1.0))
@@ -122,19 +121,15 @@ def show_objectives(names: Sequence[str], values: Sequence[float]) -> None:
 
 def show_goals(goals: Sequence["GoalStatus"]) -> None:
     """Each bound as it is written, met or missed, and its margin."""
-    rows = [
-        [
-            goal.label,
-            *(
-                f"{round(figure, 2) + 0:.2f} {goal.unit} {'met' if met else 'MISSED'}"
-                for figure, met in zip(goal.figures, goal.met, strict=True)
-            ),
-            f"{round(goal.margin, 2) + 0:.2f}",
-            "none" if goal.holds_up_to is None else f"{goal.holds_up_to:.3f}",
-            goal.stand_in or "",
+    rows = []
+    for goal in goals:
+        judged = [
+            f"{round(figure, 2) + 0:.2f} {goal.unit} {'met' if met else 'MISSED'}"
+            for figure, met in zip(goal.figures, goal.met, strict=True)
         ]
-        for goal in goals
-    ]
+        margin = f"{round(goal.margin, 2) + 0:.2f}"
+        level = "none" if goal.holds_up_to is None else f"{goal.holds_up_to:.3f}"
+        rows.append([goal.label, *judged, margin, level, goal.stand_in or ""])
     heads = ["Bound", "Nominal", "Worst at r", "Margin (Gy)", "Holds up to r", "Kept through"]
     width = len(heads) - (not any(goal.stand_in for goal in goals))
     if rows:
@@ -147,12 +142,9 @@ def show_plan(plan: "Plan") -> None:
     show_goals(plan.goals())
     if plan.r_relaxed is not None:
         click.echo(f"On the relaxed front r = {plan.r_relaxed:.3f}. After projection:")
-    limit = plan.limiting_bound()
+    limit = f" Limited by {bound}." if (bound := plan.limiting_bound()) else ""
     click.echo(printable(f"Highest dose: {plan.hot_spot}."))
-    click.echo(
-        f"r = {plan.r:.3f} ({plan.robustness}), checked on every voxel."
-        + (f" Limited by {limit}." if limit else "")
-    )
+    click.echo(f"r = {plan.r:.3f} ({plan.robustness}), checked on every voxel.{limit}")
 
 
 def show_optimum(plan: "Optimum") -> None:
@@ -166,7 +158,6 @@ def show_optimum(plan: "Optimum") -> None:
             click.echo(f"These count with no error: {'; '.join(others)}.")
     proof = "with no proof" if plan.stopped_by else "a local optimum, with no proof"
     if plan.lower_bound is not None:
-        proof = (
-            f"proved to be at most {max(plan.value - plan.lower_bound, 0):.2g} above the optimum"
-        )
+        excess = max(plan.value - plan.lower_bound, 0)
+        proof = f"proved to be at most {excess:.2g} above the optimum"
     click.echo(f"matRad's objective is {plan.value:.6g}, {f'{proof} {plan.gap_scope}'.strip()}.")

@@ -1,5 +1,7 @@
 """``matrad-invrob pick``."""
 
+from typing import Any
+
 import click
 
 from matrad_invrob.cli import options
@@ -13,6 +15,7 @@ from matrad_invrob.study.loading import load_front
 @click.option("--robustness", type=float, metavar="R", help="At least this level, from 0 to 1.")
 @click.option(
     "--bound",
+    "bounds",
     multiple=True,
     help='A bound on an objective, like "Skin<=2.6", or on a figure, like "Cord max<=20".',
 )
@@ -23,15 +26,7 @@ from matrad_invrob.study.loading import load_front
 @options.moved_workspace
 @options.force
 def command(
-    front_file: str,
-    out: str,
-    robustness: float | None,
-    bound: tuple[str, ...],
-    relaxed: bool,
-    check: bool,
-    reoptimize: bool,
-    solver: str,
-    workspace: tuple[str, ...],
+    front_file: str, out: str, check: bool, reoptimize: bool, workspace: options.Files, **how: Any
 ) -> None:
     """Pick a plan from FRONT.
 
@@ -41,17 +36,14 @@ def command(
     options.check_output(out, [front_file])
     front = load_front(front_file, workspace)
     options.check_output(out, front.case.paths)
-    plan = front.pick(
-        robustness, bound, relaxed=relaxed, solver=solver, progress=words_of_progress()
-    )
+    plan = front.pick(**how, progress=words_of_progress())
     options.check_output(out, [], "plan")
     if reoptimize:
-        picked, plan = plan, plan.reoptimize(solver)
-        for name, old, new in zip(
-            plan.objective_names, picked.objectives, plan.objectives, strict=True
-        ):
+        picked, plan = plan, plan.reoptimize(how["solver"])
+        changes = zip(plan.objective_names, picked.objectives, plan.objectives, strict=True)
+        for name, old, new in changes:
             click.echo(f"Re-optimised at r = {picked.r:.3f}: {name} {old:.3f} to {new:.3f} Gy.")
-    verdict = plan.check(solver) if check else None
+    verdict = plan.check(how["solver"]) if check else None
     plan.save(out)
     show_plan(plan)
     if verdict:

@@ -9,7 +9,7 @@ from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import copy_context
 
-from matrad_invrob.cli.imports import importing
+from matrad_invrob.cli.process import importing
 from matrad_invrob.errors import warn
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.monitor import Monitor

@@ -17,7 +17,7 @@ from matrad_invrob.study.loading import load_front, load_plan
 )
 @options.moved_workspace
 @options.force
-def command(file: str, out: str, figures: str | None, workspace: tuple[str, ...]) -> None:
+def command(file: str, out: str, figures: str | None, workspace: options.Files) -> None:
     """Write one self-contained page about FILE: a front, a plan or an evaluation."""
     from matrad_invrob.views.report import save_report
 
@@ -31,6 +31,5 @@ def command(file: str, out: str, figures: str | None, workspace: tuple[str, ...]
         subject = (load_plan if kind == "plan" else load_front)(file, workspace)
         options.check_output(out, subject._problem.case.paths, "report")
         save_report(subject, out, figures)
-    click.echo(
-        f"Wrote {out}" + (f", and the figures and CSV files to {figures}." if figures else ".")
-    )
+    rest = f", and the figures and CSV files to {figures}" if figures else ""
+    click.echo(f"Wrote {out}{rest}.")

@@ -7,6 +7,9 @@ from typing import Any
 import click
 
 from matrad_invrob.cli.heartbeat import say
+from matrad_invrob.cli.options import with_default
+
+Start = Callable[..., Any]  # opens a MatRadSession
 
 
 class Numbers(click.ParamType):
@@ -28,23 +31,15 @@ def with_session(command: Callable[..., None]) -> Callable[..., None]:
     @click.option(
         "--octave", metavar="PROGRAM", help="Default: OCTAVE_EXECUTABLE, else from the PATH."
     )
-    @click.option(
-        "--timeout",
-        default=3600.0,
-        show_default=True,
-        metavar="SECONDS",
-        help="Stop Octave after this long.",
+    @with_default(
+        "--timeout", default=3600.0, metavar="SECONDS", help="Stop Octave after this long."
     )
     @functools.wraps(command)
     def wrapped(matrad_root: str | None, octave: str | None, timeout: float, **rest: Any) -> None:
         from matrad_invrob.matrad.session.client import MatRadSession
 
         start = functools.partial(
-            MatRadSession,
-            matrad_root,
-            octave=octave,
-            timeout=timeout,
-            progress=say,
+            MatRadSession, matrad_root, octave=octave, timeout=timeout, progress=say
         )
         command(start, **rest)
 
