@@ -26,9 +26,8 @@ def shown_structures(problem: Problem) -> list[tuple[str, Colour]]:
     structures = problem.case.structures
     names = [goal.structure for axis in problem.axes for goal in axis.counted]
     names += [bound.structure for bound in problem.bounds]
-    names += [
-        s.name for s in structures if s.kind == "TARGET" and len(shown_voxels(problem, s.name))
-    ]
+    targets = [structure.name for structure in structures if structure.kind == "TARGET"]
+    names += [name for name in targets if len(shown_voxels(problem, name))]
     return distinct_colours(names, structures)
 
 

@@ -16,9 +16,8 @@ class BeamMap:
         self.beam, self.number = beam, number
         couch = f", couch {beam.couch:g}°" if beam.couch else ""
         self.title = f"{number + 1}: {beam.gantry:g}°{couch}"
-        rays, ray_of = np.unique(
-            np.c_[beam.x, beam.z].round(_DECIMALS), axis=0, return_inverse=True
-        )
+        places = np.c_[beam.x, beam.z].round(_DECIMALS)
+        rays, ray_of = np.unique(places, axis=0, return_inverse=True)
         self.x, self.z = rays.T
         self._ray_of = ray_of.ravel()
         self.has_spots = beam.energy is not None

@@ -22,13 +22,10 @@ class Tile(NamedTuple):
 
 def tiles(plan: Deliverable) -> list[tuple[BeamMap, list[Tile]]]:
     """For each beam, its segments or those of its layers that have a spot left."""
-    return [
-        (
-            own,
-            list(_layers(own, plan.w) if plan.segments is None else _openings(own, plan.segments)),
-        )
-        for own in beam_maps(plan._problem.case)
-    ]
+    maps = beam_maps(plan._problem.case)
+    if plan.segments is None:
+        return [(own, list(_layers(own, plan.w))) for own in maps]
+    return [(own, list(_openings(own, plan.segments))) for own in maps]
 
 
 def squares(x: Vector, z: Vector, side: float) -> Matrix:
@@ -47,9 +44,8 @@ def _layers(own: BeamMap, w: Vector) -> Iterator[Tile]:
     beam = own.beam
     for energy in own.energies[::-1]:
         if (used := (beam.energy == energy) & (w[beam.columns] > 0)).any():
-            yield Tile(
-                f"{energy:.1f} MeV/u", squares(beam.x[used], beam.z[used], _SPOT * beam.width)
-            )
+            spots = squares(beam.x[used], beam.z[used], _SPOT * beam.width)
+            yield Tile(f"{energy:.1f} MeV/u", spots)
 
 
 def in_words(plan: Deliverable) -> str:

@@ -26,20 +26,13 @@ class Isodose(NamedTuple):
     colour: str
 
 
-class Isodoses(NamedTuple):
-    """The lines, from the highest dose down, and in words what 100 % is."""
-
-    lines: list[Isodose]
-    meaning: str
-
-
-def isodoses(problem: Problem, dose: Vector) -> Isodoses:
-    """In per cent of the prescription or, where there is none, of this dose's maximum."""
+def isodoses(problem: Problem, dose: Vector) -> tuple[list[Isodose], str]:
+    """The lines from the top down, and in words what 100 % is: the prescription, or the maximum."""
     full, meaning = problem.prescription, "the prescription"
     if not full:
         full, meaning = float(dose.max()) or 1.0, "the highest dose"
     lines = [Isodose(share, share / 100 * full, colour) for share, colour in _ISODOSES.items()]
-    return Isodoses(lines, f"100 % is {meaning}, {full:.4g} Gy")
+    return lines, f"100 % is {meaning}, {full:.4g} Gy"
 
 
 class Landmark(NamedTuple):

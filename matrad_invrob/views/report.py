@@ -1,6 +1,13 @@
 """One self-contained page about a front, a plan or an evaluation."""
 
+import base64
+import datetime
+import platform
+from importlib import metadata
 from pathlib import Path
+
+import jinja2
+from matplotlib.figure import Figure
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, atomic_write, check_writable, make_folder
@@ -9,10 +16,12 @@ from matrad_invrob.spreadsheet import write_csv
 from matrad_invrob.study.evaluation.result import Evaluation
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.plans.plan import Plan
-from matrad_invrob.views.figures.drawing import FORMATS
+from matrad_invrob.views.figures.drawing import FORMATS, rendered
 from matrad_invrob.views.figures.front import save_figure
-from matrad_invrob.views.pages.evaluation import evaluation_page
-from matrad_invrob.views.pages.plans import front_page, plan_page
+from matrad_invrob.views.pages.contents import Page, evaluation_page, front_page, plan_page
+
+_PACKAGES = ("matrad-invrob", "numpy", "scipy", "highspy", "matplotlib")
+_PIXELS = ("dose", "isodoses", "extremes", "beams", "delivery", "voxelwise")  # smaller as PNG
 
 
 def save_report(
@@ -35,7 +44,7 @@ def save_report(
             page = evaluation_page(subject)
         else:
             page = front_page(subject) if isinstance(subject, Front) else plan_page(subject)
-        html = page.html()
+        html = html_of(page)
     with atomic_write(path) as stream:
         stream.write(html.encode(errors="replace"))
     if folder is None:
@@ -46,3 +55,26 @@ def save_report(
                 save_figure(figure, Path(folder) / f"{name}.{kind}")
     for name, rows in page.tables.items():
         write_csv(Path(folder) / f"{name}.csv", rows)
+
+
+def html_of(page: Page) -> str:
+    """The page, with its figures in it."""
+    loader = jinja2.PackageLoader("matrad_invrob.views", "pages")
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    # Adding 0 keeps a margin of -1e-9 Gy from being shown as -0.00.
+    environment.filters["fixed"] = lambda value, digits=2: f"{round(value, digits) + 0:.{digits}f}"
+    versions = {name: metadata.version(name) for name in _PACKAGES}
+    return environment.get_template(page.template).render(
+        **page.facts,
+        images={name: _image(figure, name) for name, figure in page.figures.items()},
+        versions={"Python": platform.python_version()} | versions,
+        today=datetime.date.today().isoformat(),
+    )
+
+
+def _image(figure: Figure, name: str) -> str:
+    """A data address."""
+    kind, media = ("png", "png") if name in _PIXELS else ("svg", "svg+xml")
+    return f"data:image/{media};base64,{base64.b64encode(rendered(figure, kind, 220)).decode()}"

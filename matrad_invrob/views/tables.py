@@ -57,13 +57,11 @@ def indicator_bands(
     plan: Plan, levels: Sequence[float] | None = None
 ) -> dict[str, dict[str, Vector]]:
     """By structure and indicator, the nominal, least and most value at the plan's level."""
-    goals = [goal.dose_volume for goal in plan._problem.goals]
-    volumes = sorted(
-        {2, 50, 95, 98, *(g.at for g in goals if g and g.letter == "D" and g.cc is None)}
-    )
+    goals = [goal.dose_volume for goal in plan._problem.goals if goal.dose_volume]
+    volumes = sorted({2, 50, 95, 98, *(g.at for g in goals if g.letter == "D" and g.cc is None)})
     if levels is None:
         round_levels = _round_levels(_highest_dose(plan))
-        levels = sorted({*round_levels, *(g.at for g in goals if g and g.letter == "V")})
+        levels = sorted({*round_levels, *(g.at for g in goals if g.letter == "V")})
     elif not all(0 <= level < math.inf for level in levels):
         raise InputError(f"the dose of a Vx must be finite and at least 0 Gy, got {list(levels)}.")
     bands = {}
@@ -118,17 +116,16 @@ def goal_rows(plan: Plan) -> Rows:
     rows: Rows = [[*heads, "holds up to r", "kept through", "r"]]
     for goal in plan.goals():
         (nominal, worst), (first, second) = goal.figures, map(verdict, goal.met)
-        reach: Cell = "" if goal.holds_up_to is None else goal.holds_up_to
+        level: Cell = "" if goal.holds_up_to is None else goal.holds_up_to
         figures: list[Cell] = [nominal, first, worst, second, goal.margin]
-        rows.append([goal.label, goal.unit, *figures, reach, goal.stand_in or "", plan.r])
+        rows.append([goal.label, goal.unit, *figures, level, goal.stand_in or "", plan.r])
     return rows
 
 
 def scenario_rows(found: Evaluation) -> Rows:
     """A row for each goal and scenario. An objective has no limit, verdict or margin."""
-    rows: Rows = [
-        ["goal", "scenario", "error", "figure", "unit", "limit", "verdict", "margin (Gy)"]
-    ]
+    heads = "goal", "scenario", "error", "figure", "unit", "limit", "verdict", "margin (Gy)"
+    rows: Rows = [[*heads]]
     for goal in found.goals:
         met = goal.met
         for number, scenario in enumerate(found.scenarios):

@@ -26,8 +26,8 @@ from matrad_invrob.views.anatomy import shown_structures
 from matrad_invrob.views.figures.beams import beams_figure
 from matrad_invrob.views.figures.dose import isodose_figure, landmarks_figure
 from matrad_invrob.views.landmarks import landmarks
-from matrad_invrob.views.pages.evaluation import evaluation_page
-from matrad_invrob.views.pages.plans import plan_page
+from matrad_invrob.views.pages.contents import evaluation_page, plan_page
+from matrad_invrob.views.report import html_of
 from tests.support import navigator, spots
 from tests.support.processes import read_csv
 from tests.support.small_case import (
@@ -377,7 +377,7 @@ def test_the_report_of_a_deliverable_plan_has_its_segments_and_its_cost(tmp_path
     levels, thin = page.figures["dvh"].axes[0].lines[-3].get_data()
     dose = (navigator.dose_matrix() @ plan.fluence.w)[navigator.TARGET]
     np.testing.assert_allclose(thin, 100 * (dose[:, None] >= levels).mean(axis=0))
-    assert f"{100 * segments.weight.sum():.0f} MU per fraction" in page.html()
+    assert f"{100 * segments.weight.sum():.0f} MU per fraction" in html_of(page)
 
 
 def evaluated(folder, **options):
@@ -419,7 +419,7 @@ def test_the_report_of_an_evaluation_needs_no_workspace_and_may_be_of_a_stopped_
     page = Page(tmp_path / "r.html")
     assert "Only 5 of 7" in page.text and "keep every bound: 0 of 5" in page.text
     assert ODD_NAMES["Near"] in page.text and "script" not in page.tags and len(page.addresses) == 3
-    assert "no bound to pass" in evaluation_page(replace(found, goals=(), dvh={})).html()
+    assert "no bound to pass" in html_of(evaluation_page(replace(found, goals=(), dvh={})))
 
 
 def test_a_changed_front_gets_no_certificate(front, tmp_path):

@@ -5,7 +5,6 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -13,8 +12,8 @@ from matrad_invrob.names import printable
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.views.anatomy import shown_structures, shown_voxels
-from matrad_invrob.views.figures.drawing import WIDTH, add_legend, style
-from matrad_invrob.views.figures.slices import HALO, LEGEND_COLUMNS, PLANES, Cube, Plane, Slices
+from matrad_invrob.views.figures.drawing import WIDTH, axes_at, style
+from matrad_invrob.views.figures.slices import HALO, PLANES, Cube, Plane, Slices
 from matrad_invrob.views.landmarks import Isodose, Landmark, isodoses
 
 _CLOSE_UP_MM = 70.0  # to each side of a voxel: a usual target with its fall-off
@@ -37,7 +36,7 @@ def dose_figure(plan: Plan, at: Sequence[float] | None = None) -> Figure:
 
 
 def isodose_figure(plan: Plan) -> Figure:
-    """The same slices with isodose lines, in per cent of the prescription."""
+    """The slices of ``dose_figure`` with isodose lines, in per cent of the prescription."""
     lines, meaning = isodoses(plan._problem, dose := _cube(plan))
     with style():
         figure, bar = _three_views(plan._problem, _slices(plan._problem, dose, lines), dose, None)
@@ -49,7 +48,7 @@ def isodose_figure(plan: Plan) -> Figure:
 def _three_views(
     problem: Problem, slices: Slices, dose: Cube, at: Sequence[float] | None
 ) -> tuple[Figure, Axes]:
-    """With the axes for a colour bar."""
+    """The three slices through a place, and the axes for a colour bar."""
     if at is None:
         names = [n for n, _ in shown_structures(problem) if len(shown_voxels(problem, n, "ct"))]
         voxel = slices.middle(max(names, key=problem.regions.is_target, default=""))
@@ -60,14 +59,14 @@ def _three_views(
     figure, panels, bar = _panels(lengths, slices.legend_inches())
     for plane, axes in panels.items():
         slices.draw(axes, plane, voxel, dose)
-    add_legend(figure, slices.legend(), loc="lower center", ncols=LEGEND_COLUMNS, handlelength=3.5)
+    slices.add_legend(figure)
     return figure, bar
 
 
 def landmarks_figure(plan: Plan, landmarks: Sequence[Landmark]) -> Figure:
     """Isodose lines on the axial slice through each voxel, which a ring marks."""
     dose, alike = _cube(plan), defaultdict(list)
-    slices = _slices(plan._problem, dose, isodoses(plan._problem, dose).lines)
+    slices = _slices(plan._problem, dose, isodoses(plan._problem, dose)[0])
     for landmark in landmarks:
         alike[landmark.at].append(landmark)
     places = list(alike.items())[:_CLOSE_UPS]
@@ -125,6 +124,5 @@ def _panels(lengths: list[float], legend: float) -> tuple[Figure, dict[Plane, Ax
         (left + x + room, middle - between / 2 - z, y, z),
         (left + x + room + max(x, y) + 0.2, bottom, 0.1, tall),
     ]
-    inches = np.tile(figure.get_size_inches(), 2)
-    *views, bar = (figure.add_axes(tuple(box / inches)) for box in boxes)
+    *views, bar = (axes_at(figure, *box) for box in boxes)
     return figure, dict(zip(PLANES, views, strict=True)), bar

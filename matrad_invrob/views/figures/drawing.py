@@ -2,16 +2,19 @@
 
 import io
 import warnings
-from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeAlias
 
 import matplotlib
+import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from matrad_invrob.errors import warn
 from matrad_invrob.names import printable
+
+Legend: TypeAlias = list[tuple[Artist, str]]  # handles, and their names
 
 WIDTH = 7.2  # inches: two columns of a journal
 DASHES: tuple[Any, ...] = (
@@ -53,7 +56,12 @@ def style() -> AbstractContextManager[None]:
     return matplotlib.rc_context(_STYLE)
 
 
-def add_legend(figure: Figure, entries: Sequence[tuple[Artist, str]], **options: Any) -> None:
+def axes_at(figure: Figure, *box: float) -> Axes:
+    """New axes, placed by their left, bottom, width and height in inches."""
+    return figure.add_axes(tuple(box / np.tile(figure.get_size_inches(), 2)))
+
+
+def add_legend(figure: Figure, entries: Legend, **options: Any) -> None:
     """A legend of these handles and names."""
     legend = figure.legend([handle for handle, _ in entries], ["?"] * len(entries), **options)
     # Set afterwards, since matplotlib leaves out a label that starts with an underscore.

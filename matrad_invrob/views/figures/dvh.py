@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -18,7 +17,7 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.goals.goal import Bound
 from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.views.anatomy import Colour, shown_structures
-from matrad_invrob.views.figures.drawing import DASHES, WIDTH, add_legend, style
+from matrad_invrob.views.figures.drawing import DASHES, WIDTH, Legend, add_legend, style
 from matrad_invrob.views.tables import dvh_bands
 
 _MARKS = {"<": "Upper bound", ">": "Lower bound", "D": "Bound on the mean"}
@@ -36,14 +35,14 @@ def dvh_figure(plan: Plan) -> Figure:
 
 
 def compared_figure(plan: Plan, fluence: Plan | None = None) -> Figure:
-    """The same, with thin lines for the fluence plan that a deliverable one was made from."""
+    """``dvh_figure``, with thin lines for the fluence plan that a deliverable was made from."""
     levels, bands = dvh_bands(plan)
     colours = dict(shown_structures(plan._problem))
 
-    def more(axes: Axes) -> list[tuple[Artist, str]]:
+    def more(axes: Axes) -> Legend:
         axes.set_title(textwrap.fill(f"r = {plan.r:.3g}: {plan.robustness}", 80), loc="left")
         marks = _mark_bounds(axes, plan, levels, {n: band[0] for n, band in bands.items()}, colours)
-        entries: list[tuple[Artist, str]] = [
+        entries: Legend = [
             (Line2D([], [], marker=mark, mfc="white", **_MARK), words)
             for mark, words in _MARKS.items()
             if mark in marks
@@ -63,13 +62,13 @@ def band_figure(
     bands: dict[str, Matrix],
     colours: dict[str, Colour],
     band_name: str,
-    more: Callable[[Axes], list[tuple[Artist, str]]] = lambda axes: [],
+    more: Callable[[Axes], Legend] = lambda axes: [],
 ) -> Figure:
     """Numbered DVHs in their bands. ``more`` draws over them, and gives its part of the legend."""
     with style():
         figure = Figure((WIDTH, 4.0), layout="constrained")
         axes = figure.add_subplot(xlabel="Dose (Gy)", ylabel="Volume (%)", ylim=(-3, 107))
-        entries: list[tuple[Artist, str]] = []
+        entries: Legend = []
         for number, (name, (nominal, least, most)) in enumerate(bands.items()):
             colour, dashes = _on_white(colours[name]), DASHES[number % len(DASHES)]
             axes.fill_between(levels, least, most, color=colour, alpha=0.25, linewidth=0)

@@ -13,9 +13,9 @@ from matplotlib.ticker import MaxNLocator
 from matrad_invrob.names import printable
 from matrad_invrob.study.evaluation.result import Evaluation, GoalFigures
 from matrad_invrob.views.anatomy import Colour, distinct_colours
-from matrad_invrob.views.figures.drawing import WIDTH, add_legend, style
+from matrad_invrob.views.figures.drawing import WIDTH, Legend, add_legend, axes_at, style
 from matrad_invrob.views.figures.dvh import band_figure
-from matrad_invrob.views.figures.slices import LEGEND_COLUMNS, PLANES, Slices
+from matrad_invrob.views.figures.slices import PLANES, Slices
 
 _LOOKS: dict[str, dict[str, Any]] = {
     "Met": {"marker": "o", "color": "#0072b2", "ls": "none", "ms": 3.5},
@@ -37,7 +37,7 @@ def scenarios_figure(found: Evaluation) -> Figure:
             _draw_goal(figure.add_subplot(rows, columns, number), goal)
         used = {line.get_label() for axes in figure.axes for line in axes.lines}
         looks = (_LOOKS | {"Limit": _LIMIT}).items()
-        entries = [(Line2D([], [], **look), name) for name, look in looks if name in used]
+        entries: Legend = [(Line2D([], [], **look), name) for name, look in looks if name in used]
         add_legend(figure, entries, loc="outside lower center", ncols=len(entries))
     return figure
 
@@ -82,8 +82,7 @@ def voxelwise_figure(found: Evaluation) -> Figure:
                 axes.set(ylabel="", yticklabels=[])
         figure.colorbar(slices.wash, bar, label="Dose (Gy)")
         if structures:
-            entries = slices.legend()
-            add_legend(figure, entries, loc="lower center", ncols=LEGEND_COLUMNS, handlelength=3.5)
+            slices.add_legend(figure)
     return figure
 
 
@@ -94,14 +93,10 @@ def _panels(slices: Slices) -> tuple[Figure, list[list[Axes]], Axes]:
     bottom, between = 0.55 + slices.legend_inches(), 0.85  # room for labels; and for titles too
     tall = scale * (y + z) + between
     figure = Figure((WIDTH, bottom + tall + 0.4))
-
-    def placed(*box: float) -> Axes:
-        return figure.add_axes(tuple(box / np.tile(figure.get_size_inches(), 2)))
-
     rows = [(bottom + scale * z + between, scale * y), (bottom, scale * z)]
     lefts = 0.65 + (_PANEL_INCHES + 0.15) * np.arange(4)
-    panels = [[placed(at, low, _PANEL_INCHES, high) for at in lefts[:3]] for low, high in rows]
-    return figure, panels, placed(lefts[3], bottom, 0.1, tall)
+    panels = [[axes_at(figure, at, low, _PANEL_INCHES, up) for at in lefts[:3]] for low, up in rows]
+    return figure, panels, axes_at(figure, lefts[3], bottom, 0.1, tall)
 
 
 def _colours(found: Evaluation) -> dict[str, Colour]:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -18,7 +17,7 @@ from matrad_invrob.files import PathLike, atomic_write
 from matrad_invrob.names import printable
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.plans.plan import Plan
-from matrad_invrob.views.figures.drawing import FORMATS, WIDTH, add_legend, rendered, style
+from matrad_invrob.views.figures.drawing import FORMATS, WIDTH, Legend, add_legend, rendered, style
 
 _BLUE, _RED = "#0b5fa5", "#c8281e"
 _PLAN: dict[str, Any] = {"marker": "*", "ms": 12, "mfc": "#ffb000", "mec": "k", "mew": 0.7}
@@ -41,9 +40,8 @@ def front_figure(front: Front, plan: Plan | None = None) -> Figure:
             _draw_pair(axes, front, points, across, up)
             if plan is not None:
                 own = np.r_[plan.objectives, plan.r]
-                axes.plot(
-                    own[across], 0 if up is None else own[up], zorder=5, clip_on=False, **_PLAN
-                )
+                height = 0 if up is None else own[up]
+                axes.plot(own[across], height, zorder=5, clip_on=False, **_PLAN)
             axes.set_xlabel(labels[across])
             axes.set_ylabel("" if up is None else labels[up])
             if count > 2:
@@ -99,10 +97,10 @@ def _draw_pair(axes: Axes, front: Front, points: Matrix, across: int, up: int | 
         axes.spines["left"].set_visible(False)
 
 
-def _draw_trade_offs(axes: Axes, front: Front) -> list[tuple[Artist, str]]:
+def _draw_trade_offs(axes: Axes, front: Front) -> Legend:
     """What mixes of the plans reach in two objectives, at both ends of r and half-way."""
     mixer, free, top = front._mixer, np.full(2, np.inf), front.r.max()
-    entries: list[tuple[Artist, str]] = []
+    entries: Legend = []
     for level, dashes in {0.0: "dotted", top / 2: "dashed", top: "solid"}.items():
         table = mixer.table(level)
         ends = [table @ s for k in (0, 1) if (s := mixer.best(k, level, free)) is not None]
@@ -129,9 +127,9 @@ def _level_limits(front: Front) -> tuple[float, float]:
     return -0.06 * top, 1.06 * top
 
 
-def _front_legend(front: Front) -> list[tuple[Artist, str]]:
+def _front_legend(front: Front) -> Legend:
     noun, top = "Projected" if front.method == "sdp" else "Stored", front.r.max()
-    entries: list[tuple[Artist, str]] = []
+    entries: Legend = []
     for level in sorted({front.r.min(), top}):
         share = level / (top or 1.0)
         size, colour = _dot_size(front, share), _dot_colour(share)
@@ -197,18 +195,16 @@ def save_figure(figure: Figure, path: PathLike) -> None:
 
 
 def _objective_labels(front: Front, width: int) -> list[str]:
-    return [
-        textwrap.fill(f"{printable(name)} (Gy)", width, max_lines=4)
-        for name in front.objective_names
-    ]
+    names = map(printable, front.objective_names)
+    return [textwrap.fill(f"{name} (Gy)", width, max_lines=4) for name in names]
 
 
-def _plan_legend(plan: Plan | None) -> list[tuple[Artist, str]]:
+def _plan_legend(plan: Plan | None) -> Legend:
     star = Line2D([], [], ls="none", **_PLAN)
     return [] if plan is None else [(star, f"This plan, r = {plan.r:.3g}")]
 
 
-def _legend_below(figure: Figure, front: Front, entries: list[tuple[Artist, str]]) -> None:
+def _legend_below(figure: Figure, front: Front, entries: Legend) -> None:
     wide = figure.get_figwidth() >= WIDTH
     columns = math.ceil(len(entries) / math.ceil(len(entries) / (4 if wide else 2)))
     title = textwrap.fill(_meaning(front), 110 if wide else 65)

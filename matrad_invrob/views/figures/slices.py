@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
@@ -19,7 +19,7 @@ from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.patient.case import Grid
 from matrad_invrob.views.anatomy import Colour
-from matrad_invrob.views.figures.drawing import DASHES
+from matrad_invrob.views.figures.drawing import DASHES, Legend, add_legend
 from matrad_invrob.views.landmarks import Isodose
 
 Cube: TypeAlias = NDArray[Any]  # indexed [y, x, z]
@@ -42,7 +42,7 @@ PLANES = (
     Plane("Coronal", 1, 2, 0, "RLSI"),
     Plane("Sagittal", 0, 2, 1, "APSI"),
 )
-LEGEND_COLUMNS = 4
+_LEGEND_COLUMNS = 4
 HALO: Any = [withStroke(linewidth=1.8, foreground="black")]
 _WINDOW_HU = (-400, 500)
 _DARK_WINDOW_HU = (-400, 1300)  # so that light lines show on bone too
@@ -69,7 +69,6 @@ class Slices:
         self._isodoses = isodoses
         self.centres = grid.y, grid.x, grid.z
         self._edges = [_edges(axis) for axis in self.centres]
-        self.extents: list[tuple[float, float]] = []  # along each axis, in mm
         if isodoses:
             self.close_in(dose >= isodoses[-1].dose)
         else:
@@ -112,9 +111,8 @@ class Slices:
         if not self._isodoses:
             shown = np.ma.masked_less(cut(dose), self._steps[0])
             alpha = 1.0 if self._ct is None else 0.65
-            axes.pcolormesh(
-                *mesh, shown, cmap=self.wash.cmap, norm=self.wash.norm, alpha=alpha, rasterized=True
-            )
+            colours = {"cmap": self.wash.cmap, "norm": self.wash.norm}
+            axes.pcolormesh(*mesh, shown, **colours, alpha=alpha, rasterized=True)
         for number, (colour, voxels) in enumerate(self._structures.values()):
             member = np.zeros(math.prod(self._shape), bool)
             member[voxels] = True
@@ -124,15 +122,16 @@ class Slices:
             _contour(axes, *mesh, cut(dose), line.dose, _isodose_look(line))
         self._frame(axes, plane, self.centres[plane.through][voxel[plane.through]])
 
-    def legend(self) -> list[tuple[Artist, str]]:
-        """The structures, and then the isodose lines."""
-        entries: list[tuple[Artist, str]] = [
-            (
-                Line2D([], [], **self._outline_look(number, colour)),
-                textwrap.fill(name, 22, max_lines=2),
-            )
-            for number, (name, (colour, _)) in enumerate(self._structures.items())
-        ]
+    def add_legend(self, figure: Figure) -> None:
+        """Name the structures, and then the isodose lines, at the foot of a figure."""
+        entries = self._legend()
+        add_legend(figure, entries, loc="lower center", ncols=_LEGEND_COLUMNS, handlelength=3.5)
+
+    def _legend(self) -> Legend:
+        entries: Legend = []
+        for number, (name, (colour, _)) in enumerate(self._structures.items()):
+            outline = Line2D([], [], **self._outline_look(number, colour))
+            entries.append((outline, textwrap.fill(name, 22, max_lines=2)))
         for line in self._isodoses:
             words = f"{line.percent} % ({line.dose:.3g} Gy)"
             look: dict[str, Any] = _isodose_look(line) | {"path_effects": HALO, "lw": 1.3}
@@ -141,27 +140,22 @@ class Slices:
 
     def legend_inches(self) -> float:
         """The height that the legend needs."""
-        names = [name for _, name in self.legend()]
-        rows = math.ceil(len(names) / LEGEND_COLUMNS) + min(2, "".join(names).count("\n"))
+        names = [name for _, name in self._legend()]
+        rows = math.ceil(len(names) / _LEGEND_COLUMNS) + min(2, "".join(names).count("\n"))
         return 0.18 * (rows + bool(self._isodoses))
 
     def _outline_look(self, number: int, colour: Colour) -> dict[str, Any]:
         dashes = DASHES[1:] if self._isodoses else DASHES  # solid lines then mean dose
-        return {
-            "color": colour,
-            "ls": dashes[number % len(dashes)],
-            "lw": 1.2,
-            "path_effects": HALO,
-        }
+        own = dashes[number % len(dashes)]
+        return {"color": colour, "ls": own, "lw": 1.2, "path_effects": HALO}
 
     def close_in(self, wanted: Cube) -> None:
         """Show only these voxels, and a margin around them."""
-        extents = []
+        self.extents: list[tuple[float, float]] = []  # along each axis, in mm
         for number, axis in enumerate(self._edges):
             used = np.flatnonzero(wanted.any(axis=tuple({0, 1, 2} - {number})))
             low, high = (axis[used[0]], axis[used[-1] + 1]) if len(used) else axis[[0, -1]]
-            extents.append((max(axis[0], low - _MARGIN_MM), min(axis[-1], high + _MARGIN_MM)))
-        self.extents = extents
+            self.extents.append((max(axis[0], low - _MARGIN_MM), min(axis[-1], high + _MARGIN_MM)))
 
     def _frame(self, axes: Axes, plane: Plane, depth: float) -> None:
         axes.set(aspect="equal", facecolor="black")
@@ -191,6 +185,5 @@ def _contour(
         # A rim of empty voxels closes a line that touches the edge.
         rimmed = (np.pad(edges, 1, "reflect", reflect_type="odd") for edges in (across, up))
         x, y = ((edges[1:] + edges[:-1]) / 2 for edges in rimmed)
-        axes.contour(x, y, np.pad(image, 1).astype(float), [level], linewidths=look["lw"]).set(
-            edgecolor=look["color"], linestyle=look["ls"], path_effects=look["path_effects"]
-        )
+        lines = axes.contour(x, y, np.pad(image, 1).astype(float), [level], linewidths=look["lw"])
+        lines.set(edgecolor=look["color"], linestyle=look["ls"], path_effects=look["path_effects"])

@@ -133,11 +133,11 @@ class Navigator:
         match asked.get("action"):
             case "move":
                 slider = _one_of(asked, "slider", sliders)
-                session.move(slider, _number(asked), asked.get("gesture"))
+                session.move(slider, _number(asked.get("value")), asked.get("gesture"))
             case "lock":
                 session.lock(_one_of(asked, "slider", sliders), _one_of(asked, "on", (True, False)))
             case "bound":
-                value = None if asked.get("value") is None else _number(asked)
+                value = None if asked.get("value") is None else _number(asked["value"])
                 session.bound(_one_of(asked, "slider", sliders), value)
             case "switch":
                 session.switch(_one_of(asked, "relaxed", list(session.stage.sliders)))
@@ -202,16 +202,13 @@ def _one_of(asked: Message, key: str, choices: Collection[Any]) -> Any:
 
 
 def _delivery(settings: object) -> Message:
-    """Their values are checked by ``Plan.deliver``."""
+    """The settings of a delivery, whose values ``Plan.deliver`` checks."""
     if not isinstance(settings, dict) or not settings.keys() <= _DELIVERY:
         raise InputError("There is no such setting. Load the page again.")
-    return {
-        name: own if type(own) is int else _number({"value": own}) for name, own in settings.items()
-    }
+    return {name: own if type(own) is int else _number(own) for name, own in settings.items()}
 
 
-def _number(asked: Message) -> float:
-    value = asked.get("value")
+def _number(value: object) -> float:
     if not isinstance(value, int | float) or not abs(value) < 1e30:
         raise InputError("The value must be a number such as 2.6.")
     return float(value)

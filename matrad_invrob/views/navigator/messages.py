@@ -40,11 +40,10 @@ class Messages:
         hottest = float(session.mix.dose().max())
         near = [mark["dose"] for mark in self._scene.marks if mark["dose"] < 1.5 * hottest]
         self._top = 1.06 * max([hottest, *near]) or 1.0
-        self._isodoses = isodoses(session.problem, session.mix.dose())
+        self._lines, self._meaning = isodoses(session.problem, session.mix.dose())
         self._beams = beam_maps(session.problem.case)
-        self._dvh(
-            session.mix, self._scene, True
-        )  # k-means is slow, and the first frame should not wait for it
+        # k-means is slow, and the first frame should not wait for it.
+        self._dvh(session.mix, self._scene, sampled=True)
 
     @property
     def _scene(self) -> Scene:
@@ -80,10 +79,7 @@ class Messages:
             ],
             "marks": scene.marks,
             "planes": self.planes,
-            "isodoses": {
-                "lines": [line._asdict() for line in self._isodoses.lines],
-                "meaning": self._isodoses.meaning,
-            },
+            "isodoses": {"lines": [own._asdict() for own in self._lines], "meaning": self._meaning},
             "beams": self._beam_places() if self._beams else None,
             "hasLeaves": front.case.modality.lower() in ("photons", "unknown"),
             "delivery": session.state.delivered and self._delivery(session.state.delivered),
@@ -113,7 +109,7 @@ class Messages:
             "goals": [asdict(goal) | {"limiting": goal is limit} for goal in goals],
             "dvh": dvh,
             "dose": _packed(dose / dvh["top"]),
-            "isodoses": _flat(level_lines(dose, [line.dose for line in self._isodoses.lines])),
+            "isodoses": _flat(level_lines(dose, [line.dose for line in self._lines])),
             "hotSpot": {
                 "words": spot.warning or f"The highest dose is {spot}.",
                 "isWarning": bool(spot.warning),
@@ -130,29 +126,23 @@ class Messages:
         with session.guard:
             state, sliders, mix = session.state, session.sliders, session.mix
             scene, revision = self._scene, session.revision
-        reach = [
-            sliders.extent(
-                state.origin if k == state.moved and state.origin else state.setting, own
-            )
-            for k, own in enumerate(session.shown)
-        ]
+        extents = [sliders.extent(state.start_of(k), own) for k, own in enumerate(session.shown)]
         levels, values = sliders.price(state.setting, _PRICE_STEPS)
+        nominal = mix.dose()
         losses = (values - state.setting.values[:-1, None])[: len(mix.problem.axes)]
         return {
             "revision": revision,
-            "reach": np.sort(session.signs[:, None] * reach + 0.0).tolist(),
+            "reach": np.sort(session.signs[:, None] * extents + 0.0).tolist(),
             "price": {
                 "levels": levels.tolist(),
                 "words": [mix.problem.model.describe(level) for level in levels],
                 "losses": losses.tolist(),
             },
             "dvh": self._dvh(mix, scene),
-            "indicators": [
-                indicators(mix.dose()[own], (98, 95, 2)) for own in scene.voxels.values()
-            ],
+            "indicators": [indicators(nominal[own], (98, 95, 2)) for own in scene.voxels.values()],
             "landmarks": [
                 {"name": name, "dose": dose, "places": scene.slices.places(at)}
-                for name, dose, at in landmarks(mix.problem, mix.dose(), mix.hot_spot)
+                for name, dose, at in landmarks(mix.problem, nominal, mix.hot_spot)
             ],
         }
 
@@ -170,9 +160,7 @@ class Messages:
             {
                 "title": own.title,
                 "rays": delivery.squares(own.x, own.z, own.beam.width).tolist(),
-                "tiles": [
-                    {"caption": t.caption, "boxes": t.boxes.round(3).tolist()} for t in tiles
-                ],
+                "tiles": [{"caption": words, "boxes": at.round(3).tolist()} for words, at in tiles],
             }
             for own, tiles in delivery.tiles(plan)
         ]

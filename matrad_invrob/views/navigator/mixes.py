@@ -81,11 +81,8 @@ class Mix:
     """A setting's plan, with the r at which it holds on every voxel and its objectives there."""
 
     def __init__(self, library: Library, setting: Setting, r_relaxed: float | None) -> None:
-        self.problem, self._preference, self.r_relaxed = (
-            library.problem,
-            library.preference,
-            r_relaxed,
-        )
+        self.problem, self._preference = library.problem, library.preference
+        self.r_relaxed = r_relaxed
         self.products: Products = _MixedProducts(library, setting.shares)
         self._least = setting.level if r_relaxed is None else 0.0
         self._limits = setting.values[:-1]
@@ -113,7 +110,7 @@ class Mix:
 
     @cached_property
     def hot_spot(self) -> HotSpot:
-        """Its highest dose."""
+        """The plan's highest dose."""
         return hot_spot(self.problem, self.products)
 
     def dose(self) -> Vector:

@@ -6,6 +6,7 @@ an overdose. Leaving such rows out changes no figure.
 """
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -56,17 +57,16 @@ class RowPruning:
 
     def add(self, products: Products) -> None:
         """Take in one more plan."""
-        whole, program, narrowed = self._whole, self._whole.program, dict[Term, Term]()
+        whole, program = self._whole, self._whole.program
 
+        @cache
         def narrow(term: Term) -> Term:
             if len(term) <= _FEW or not _is_decided_by_few(term):
                 return term
-            if term not in narrowed:
-                if term not in self._spans:
-                    self._spans[term] = _Span(term)
-                self._spans[term].add(products)
-                narrowed[term] = self._spans[term].narrowed()
-            return narrowed[term]
+            if term not in self._spans:
+                self._spans[term] = _Span(term)
+            self._spans[term].add(products)
+            return self._spans[term].narrowed()
 
         self.program = replace(
             program,

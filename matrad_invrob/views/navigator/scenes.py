@@ -21,9 +21,7 @@ class Scene:
     def __init__(self, problem: Problem) -> None:
         self.colours = dict(shown_structures(problem))
         self.voxels = {name: shown_voxels(problem, name) for name in self.colours}
-        self.contours = [
-            problem.contours(name, is_shown_whole(problem, name)) for name in self.colours
-        ]
+        self.contours = [problem.contours(n, is_shown_whole(problem, n)) for n in self.colours]
         self.samples = [
             [replace(c, voxels=_sample(c.voxels)) for c in own] for own in self.contours
         ]
@@ -37,7 +35,7 @@ class Scene:
 
 
 def _sample(voxels: Indices) -> Indices:
-    """Those that a DVH is drawn from while a slider moves."""
+    """The voxels that a DVH is drawn from while a slider moves."""
     if len(voxels) <= _SAMPLE:
         return voxels
     # One at random from each of equal stretches: a fixed stride could fall in step with the grid.

@@ -42,6 +42,10 @@ class State:
     origin: Setting | None = None
     delivered: Deliverable | None = None  # made from the setting's mix, and shown in its place
 
+    def start_of(self, slider: int) -> Setting:
+        """The setting that a move of this slider starts from."""
+        return self.origin if self.moved == slider and self.origin else self.setting
+
 
 class Session:
     """Sliders are numbered as the objectives, then r; values are in Gy and never negated.
@@ -73,7 +77,7 @@ class Session:
 
     @property
     def problem(self) -> Problem:
-        """Its problem."""
+        """The problem under the bounds that are added now."""
         return self.stage.problem
 
     @property
@@ -89,7 +93,7 @@ class Session:
     def move(self, slider: int, value: float, gesture: object = None) -> None:
         """Move a slider. Moves in a row that name the same gesture are undone as one."""
         state = self.state
-        origin = state.origin if state.moved == slider and state.origin else state.setting
+        origin = state.start_of(slider)
         setting = self.sliders.move(origin, self.shown[slider], self.signs[slider] * value)
         goes_on = gesture is not None and gesture == self._gesture and state.moved == slider
         self._go(State(state.stage, setting, state.relaxed, slider, origin), remember=not goes_on)
@@ -162,14 +166,14 @@ class Session:
         state, mix, program = self.state, self.mix, stage.front._convex.program
         if stage is state.stage:
             return
-        home, setting = self.sliders.mixer.default(), replace(state.setting, values=mix.minimised())
-        is_home = home is not None and np.array_equal(home, setting.shares)
+        setting = replace(state.setting, values=mix.minimised())
+        default = self.sliders.mixer.default()
+        is_default = default is not None and np.array_equal(default, setting.shares)
         if state.stage.added.keys() < stage.added.keys() and program.admits(mix.products.x, mix.r):
-            point = Point.of(
-                program, Products(mix.products.x), mix.r, 1 / stage.front._mixer.scales
-            )
+            weights = 1 / stage.front._mixer.scales
+            point = Point.of(program, Products(mix.products.x), mix.r, weights)
             setting = replace(setting, shares=stage.store(point))
-        elif is_home and not (setting.locked.any() or np.isfinite(setting.bounds).any()):
+        elif is_default and not (setting.locked.any() or np.isfinite(setting.bounds).any()):
             setting = stage.sliders[False].start()
         else:
             setting = stage.sliders[False].near(setting)
@@ -177,11 +181,10 @@ class Session:
 
     def _change_from(self, before: Mix) -> str:
         names, scales = self.stage.front.objective_names, self.sliders.mixer.scales
+        figures = zip(names, before.objectives, self.mix.objectives, scales, strict=False)
         changes = [
             f"{name} from {old:.2f} to {new:.2f} Gy"
-            for name, old, new, scale in zip(
-                names, before.objectives, self.mix.objectives, scales, strict=False
-            )
+            for name, old, new, scale in figures
             if abs(new - old) > _NO_GAIN * scale
         ]
         if abs(self.mix.r - before.r) > _NO_GAIN:
@@ -265,10 +268,8 @@ class Session:
             with Monitor(on_note=notes.append):
                 plan = mix.checked().deliver(**settings)
             with self.guard:
-                own = self.state if mix is self.mix else state
-                where = self._go_or_pin(
-                    replace(own, delivered=plan), mix, "dropped: no pin is free"
-                )
+                delivered = replace(self.state if mix is self.mix else state, delivered=plan)
+                where = self._go_or_pin(delivered, mix, "dropped: no pin is free")
             return " ".join([f"The plan is deliverable, at r = {plan.r:.3f}.{where}", *notes])
 
         self._start("Making it deliverable", work)

@@ -1,10 +1,13 @@
-"""The report of a plan, and that of a front."""
+"""What the report of a plan, of a front and of an evaluation holds."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
+from matrad_invrob.study.evaluation.result import Evaluation
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.plans.optimum import Optimum
 from matrad_invrob.study.plans.plan import Deliverable, Plan
@@ -12,14 +15,24 @@ from matrad_invrob.views import delivery, tables
 from matrad_invrob.views.figures.beams import beams_figure
 from matrad_invrob.views.figures.dose import dose_figure, isodose_figure, landmarks_figure
 from matrad_invrob.views.figures.dvh import compared_figure
+from matrad_invrob.views.figures.evaluation import bands_figure, scenarios_figure, voxelwise_figure
 from matrad_invrob.views.figures.front import front_figure, price_figure
 from matrad_invrob.views.figures.tiles import tiles_figure
 from matrad_invrob.views.landmarks import landmarks
-from matrad_invrob.views.pages.page import Page
+from matrad_invrob.views.tables import Rows
+
+
+class Page(NamedTuple):
+    """A template with what it reads. Figures and tables are by the stem of their files."""
+
+    template: str
+    facts: dict[str, Any]
+    figures: dict[str, Figure]
+    tables: dict[str, Rows]
 
 
 def plan_page(plan: Plan) -> Page:
-    """Its goals, its dose and its beams."""
+    """A plan's goals, its dose and its beams."""
     problem, indicators = plan._problem, tables.indicator_bands(plan)
     voxels = landmarks(problem, plan.dose().ravel(order="F"), plan.hot_spot)
     fluence = plan.fluence if isinstance(plan, Deliverable) else None
@@ -27,15 +40,15 @@ def plan_page(plan: Plan) -> Page:
         "dvh": compared_figure(plan, fluence),
         "dose": dose_figure(plan),
         "isodoses": isodose_figure(plan),
+        "extremes": landmarks_figure(plan, voxels),
     }
-    figures["extremes"] = landmarks_figure(plan, voxels)
     if problem.case.beams:
         figures["beams"] = beams_figure(plan)
     facts = {
         "plan": plan,
         "landmarks": voxels,
         "is_optimum": isinstance(plan, Optimum),
-        "uncovered": _uncovered(plan),
+        "uncovered": [],
         "summed_goals": tables.summed_goals,
         "is_cut": problem.has_penalties and problem.protocol.overlap == "priority",
         "aims": problem.axes,
@@ -50,6 +63,8 @@ def plan_page(plan: Plan) -> Page:
         "goals": tables.goal_rows(plan),
         "extremes": tables.landmark_rows(voxels, plan.hot_spot),
     }
+    if isinstance(plan, Optimum):  # its goals that count with no error
+        facts["uncovered"] = [own.label for own in problem.goals if own.label not in plan.covered]
     if isinstance(plan, Deliverable):
         facts |= {"made_of": delivery.in_words(plan), "costs": delivery.costs(plan)}
         if problem.case.beams:
@@ -60,7 +75,7 @@ def plan_page(plan: Plan) -> Page:
 
 
 def front_page(front: Front) -> Page:
-    """Its proof and its trade-offs, and then the plan that it opens at."""
+    """A front's proof and its trade-offs, and then the plan that it opens at."""
     facts = _front_facts(front, plan := front.pick())
     page = plan_page(plan)
     page.facts.update(facts)
@@ -70,6 +85,19 @@ def front_page(front: Front) -> Page:
     page.tables["front"] = tables.front_rows(front)
     page.facts["highest"] = [row[-1] for row in page.tables["front"][1:]]
     return page
+
+
+def evaluation_page(found: Evaluation) -> Page:
+    """An evaluation's pass rates, goals in each scenario, DVH bands and voxel-wise extremes."""
+    figures = {"scenarios": scenarios_figure(found)} if found.goals else {}
+    figures |= {"dvh": bands_figure(found), "voxelwise": voxelwise_figure(found)}
+    missed = [
+        [goal.label for goal in found.goals if goal.met is not None and not goal.met[number]]
+        for number in range(len(found.scenarios))
+    ]
+    rows = {"scenarios": tables.scenario_rows(found)}
+    rows["dvh"] = tables.band_rows(found.dvh_dose, found.dvh)
+    return Page("evaluation.html", {"found": found, "missed": missed}, figures, rows)
 
 
 def _front_facts(front: Front, plan: Plan) -> dict[str, Any]:
@@ -91,13 +119,6 @@ def _front_facts(front: Front, plan: Plan) -> dict[str, Any]:
         "own_prices": front._price,
         "is_home": front._archive.default is not None,
     }
-
-
-def _uncovered(plan: Plan) -> list[str]:
-    """The goals of an optimum that count with no error."""
-    if not isinstance(plan, Optimum):
-        return []
-    return [goal.label for goal in plan._problem.goals if goal.label not in plan.covered]
 
 
 def _case_facts(problem: Problem) -> dict[str, str]:
