@@ -73,9 +73,8 @@ def solution_of(
     x, program = split.outside(point), split.program
     products = Products(split.inside(x))
     missed = min(program.violation(products, least), LARGEST_MISS)
-    level = replace(program, tolerance=max(program.tolerance, 0.51 * missed)).project(
-        products, least
-    )
+    lenient = replace(program, tolerance=max(program.tolerance, 0.51 * missed))
+    level = lenient.project(products, least)
     if level is None or level < least - 1e-4:
         raise SolverError(f"the solver's point misses a row at r = {least:g}. Try another solver.")
     return Solution(x, level, split.units * program.values(products, level), r_relaxed)
@@ -101,9 +100,8 @@ class IntervalFront:
             self.r_relaxed = np.array([-point.values[-1] for point in self._relaxed.points]) + 0.0
             self.ranges = np.r_[split.units, 1.0] * self._relaxed.scales
         moved = zip(archive.points, points, levels, strict=True)
-        self._mixer = Mixer(
-            replace(archive, points=[replace(p, x=x, level=r) for p, x, r in moved])
-        )
+        stored = [replace(point, x=x, level=r) for point, x, r in moved]
+        self._mixer = Mixer(replace(archive, points=stored))
         self.x: Matrix = np.column_stack([split.outside(point) for point in points])
         self.r: Vector = np.array(levels)
         self.objectives: Matrix = (split.units * [point.values for point in archive.points]).T

@@ -56,10 +56,8 @@ class _InMemory(Workspace):
     def take_case(self) -> Case:
         dij = dict(self._variables["dij"], physicalDose=None)
         case = super().take_case()
-        return replace(
-            case,
-            beams=Beams(partial(read_beams, self._stf, dij, case.dose.shape[1], case.modality)),
-        )
+        beams = Beams(partial(read_beams, self._stf, dij, case.dose.shape[1], case.modality))
+        return replace(case, beams=beams)
 
 
 def _variables(ct: Any, cst: Any, stf: Any, dij: Any, pln: Any) -> dict[str, Any]:
@@ -69,7 +67,7 @@ def _variables(ct: Any, cst: Any, stf: Any, dij: Any, pln: Any) -> dict[str, Any
         if not _lies_on(image, dij.ct_grid):
             raise InputError(f"{name} is not on the CT grid of dij. Compute dij for this CT.")
     ct_grid, dose_grid, dose = grids_and_dose(dij)
-    numbers = [np.asarray(n, dtype=float) for n in (dij.beam_num, dij.ray_num, dij.bixel_num)]
+    numbers = [np.asarray(n, dtype=float) + 1 for n in (dij.beam_num, dij.ray_num, dij.bixel_num)]
     spots = [spot for beam in stf.beams for ray in beam.rays for spot in ray.beamlets]
     if len(spots) != dose.shape[1]:
         raise InputError(
@@ -89,10 +87,7 @@ def _variables(ct: Any, cst: Any, stf: Any, dij: Any, pln: Any) -> dict[str, Any
             "ctGrid": _axes(ct_grid),
             "doseGrid": _axes(dose_grid),
             "physicalDose": (dose,),
-            **{
-                name: n + 1
-                for name, n in zip(("beamNum", "rayNum", "bixelNum"), numbers, strict=True)
-            },
+            **dict(zip(("beamNum", "rayNum", "bixelNum"), numbers, strict=True)),
             "minMU": [spot.min_mu for spot in spots],
             "numParticlesPerMU": [spot.num_particles_per_mu for spot in spots],
         },

@@ -125,14 +125,13 @@ class Relaxation:
         xi, eta = (values[missed] for values in self._scaled(point))
         one, level = np.ones(len(missed)), np.full(len(missed), point[-1])
         if self.linear_cut:
-            on_xi, on_eta, on_level, bounds = one, -one, one, one
+            on_xi, on_eta, on_level = one, -one, one
         else:
             blocks = np.array([[one, level, xi], [level, one, eta], [xi, eta, one]])
             v = np.linalg.eigh(blocks.transpose(2, 0, 1))[1][:, :, 0].T
             on_level, on_xi, on_eta = -2 * v[0] * v[1], -2 * v[0] * v[2], -2 * v[1] * v[2]
-            bounds = one
         scale = self.diagonal[missed]
         entries = np.c_[on_xi / scale, on_eta / scale, on_level].ravel()
         columns = np.c_[missed, self.count + missed, np.full(len(missed), 2 * self.count)].ravel()
         rows = (entries, columns, 3 * np.arange(len(missed) + 1))
-        return sp.csr_array(rows, shape=(len(missed), len(point))), bounds
+        return sp.csr_array(rows, shape=(len(missed), len(point))), one

@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.planning.memory import available_bytes
@@ -68,7 +69,7 @@ def _local_cluster(stack: ExitStack, workers: int | None, workspaces: Sequence[s
     sizes = [Path(path).stat().st_size for path in filter(os.path.isfile, workspaces)]
     count, threads = share_machine(CPU_COUNT, available_bytes(), sizes, workers)
     # Workers inherit the environment, and BLAS reads it once, as it loads.
-    stack.enter_context(_environment(dict.fromkeys(_THREAD_COUNTS, str(threads))))
+    stack.enter_context(patch.dict(os.environ, dict.fromkeys(_THREAD_COUNTS, str(threads))))
     settings: dict[str, Any] = {
         "distributed.scheduler.allowed-failures": 1,
         "distributed.scheduler.worker-ttl": None,  # the nanny sees a death; silence is only work
@@ -79,6 +80,7 @@ def _local_cluster(stack: ExitStack, workers: int | None, workspaces: Sequence[s
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     }
     stack.enter_context(dask.config.set(settings))
+    scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
     cluster = LocalCluster(
         n_workers=count,
         threads_per_worker=1,
@@ -87,21 +89,7 @@ def _local_cluster(stack: ExitStack, workers: int | None, workspaces: Sequence[s
         # Even with no dashboard, the scheduler would take that one's usual port.
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         memory_limit=0,  # a large case may use what the small ones leave
-        local_directory=stack.enter_context(
-            tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-        ),
+        local_directory=scratch,
         silence_logs=logging.CRITICAL,
     )
     return stack.enter_context(cluster)
-
-
-@contextmanager
-def _environment(values: dict[str, str]) -> Iterator[None]:
-    before = dict(os.environ)
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name in values:
-            del os.environ[name]
-        os.environ.update(before)

@@ -30,9 +30,7 @@ def front_files(workspaces: Iterable[PathLike], folder: Path) -> dict[Path, Path
     for path, own in names.items():
         owners = {n: _owner(folder / n, given) for n in own if n.casefold() not in taken}
         kept = [name for name, owner in owners.items() if owner and _is_copy(path, owner, given)]
-        free = [
-            name for name, owner in owners.items() if not owner and wanted[name.casefold()] == 1
-        ]
+        free = [n for n, owner in owners.items() if not owner and wanted[n.casefold()] == 1]
         name = [*kept, *free, own[-1]][0]
         taken.add(name.casefold())
         files[path] = folder / name
