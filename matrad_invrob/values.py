@@ -2,25 +2,21 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
+from functools import partial
 from numbers import Real
 from typing import Annotated, Any, ClassVar, TypeAlias
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    PlainSerializer,
-    ValidationError,
-    create_model,
-)
+import pydantic
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
 
 from matrad_invrob.errors import InputError, suggestion
 from matrad_invrob.names import printable, printable_lines
 
 # Powers of ten that turn a unit, in lower case, into the one we keep.
 GRAY = {"": 0, "gy": 0, "gray": 0, "gy(rbe)": 0, "gyrbe": 0, "gye": 0, "cgy": -2}
+MILLIMETRES = {"": 0, "mm": 0, "cm": 1}
 _QUANTITY = re.compile(r"([+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d{1,3})?|infinity|inf))(.*)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _LONGEST_GOAL = 1000  # characters; the patterns that read goals take quadratic time
@@ -66,17 +62,17 @@ def number(value: object, units: Mapping[str, int], expected: str) -> float:
     raise InputError(f"expected {expected}, got {shown(value)}.")
 
 
-def dose(value: object) -> float:
-    """A dose in Gy."""
-    return number(value, GRAY, 'a dose such as 40 or "40 Gy"')
+def amount(value: object, units: Mapping[str, int], noun: str, example: str, zero: str) -> float:
+    """A ``number`` that is finite and not negative. The other arguments are words for errors."""
+    result = number(value, units, f"a {noun} such as {example}")
+    if not 0 <= result < math.inf:
+        raise InputError(f"expected a finite {noun} of {zero} or more, got {shown(value)}.")
+    return result
 
 
 def finite_dose(value: object) -> float:
     """A dose in Gy that is finite and not negative."""
-    result = dose(value)
-    if not 0 <= result < math.inf:
-        raise InputError(f"expected a finite dose of 0 Gy or more, got {shown(value)}.")
-    return result
+    return amount(value, GRAY, "dose", '40 or "40 Gy"', "0 Gy")
 
 
 def _prescription(value: object) -> float:
@@ -85,12 +81,8 @@ def _prescription(value: object) -> float:
     return result
 
 
-def length(value: object) -> float:
-    """A distance in mm that is finite and not negative."""
-    result = number(value, {"": 0, "mm": 0, "cm": 1}, 'a distance such as 5 or "5 mm"')
-    if not 0 <= result < math.inf:
-        raise InputError(f"expected a finite distance of 0 mm or more, got {shown(value)}.")
-    return result
+def _length(value: object) -> float:
+    return amount(value, MILLIMETRES, "distance", '5 or "5 mm"', "0 mm")
 
 
 def per_cent(value: object) -> float:
@@ -106,26 +98,20 @@ def per_cent(value: object) -> float:
     return result
 
 
-def _fraction(ends: str) -> Callable[[object], float]:
-    def read(value: object) -> float:
-        result = number(value, {"": 0, "%": -2}, 'a fraction such as 0.02 or "2 %"')
-        if 0 < result < 1 or (result, ends) in ((0, "[0, 1)"), (1, "(0, 1]")):
-            return result
-        hint = f' For per cent, write "{result:g} %".' if 1 <= result < 100 else ""
-        hint = "" if "%" in str(value) else hint
-        raise InputError(f"expected a fraction in {ends}, got {shown(value)}.{hint}")
-
-    return read
-
-
-def _limit(upper: bool) -> Callable[[object], float]:
-    def read(value: object) -> float:
-        result = dose(value)
-        if result == (-math.inf if upper else math.inf):
-            raise InputError(f"no dose can meet {result}. Give a finite one, or leave it out.")
+def _fraction(ends: str, value: object) -> float:
+    result = number(value, {"": 0, "%": -2}, 'a fraction such as 0.02 or "2 %"')
+    if 0 < result < 1 or (result, ends) in ((0, "[0, 1)"), (1, "(0, 1]")):
         return result
+    may_be_per_cent = 1 <= result < 100 and "%" not in str(value)
+    hint = f' For per cent, write "{result:g} %".' if may_be_per_cent else ""
+    raise InputError(f"expected a fraction in {ends}, got {shown(value)}.{hint}")
 
-    return read
+
+def _limit(value: object, *, upper: bool) -> float:
+    result = number(value, GRAY, 'a dose such as 40 or "40 Gy"')
+    if result == (-math.inf if upper else math.inf):
+        raise InputError(f"no dose can meet {result}. Give a finite one, or leave it out.")
+    return result
 
 
 def whole_number(lowest: int, highest: int) -> BeforeValidator:
@@ -149,10 +135,7 @@ def _exponent(value: object) -> float:
 
 
 def _penalty(value: object) -> float:
-    result = number(value, {"": 0}, "a penalty such as 100")
-    if not 0 <= result < math.inf:
-        raise InputError(f"expected a finite penalty of 0 or more, got {shown(value)}.")
-    return result
+    return amount(value, {"": 0}, "penalty", "100", "0")
 
 
 def _flag(value: object) -> bool:
@@ -214,13 +197,13 @@ Names: TypeAlias = Annotated[tuple[Name, ...], BeforeValidator(listed)]
 Flag: TypeAlias = Annotated[bool, BeforeValidator(_flag)]
 Dose: TypeAlias = Annotated[float, BeforeValidator(finite_dose)]
 Prescription: TypeAlias = Annotated[float, BeforeValidator(_prescription)]
-Length: TypeAlias = Annotated[float, BeforeValidator(length)]
+Length: TypeAlias = Annotated[float, BeforeValidator(_length)]
 Exponent: TypeAlias = Annotated[float, BeforeValidator(_exponent)]
 Penalty: TypeAlias = Annotated[float, BeforeValidator(_penalty)]
-UpperLimit: TypeAlias = Annotated[float, BeforeValidator(_limit(upper=True))]
-LowerLimit: TypeAlias = Annotated[float, BeforeValidator(_limit(upper=False))]
-Relative: TypeAlias = Annotated[float, BeforeValidator(_fraction("[0, 1)"))]
-Share: TypeAlias = Annotated[float, BeforeValidator(_fraction("(0, 1]"))]
+UpperLimit: TypeAlias = Annotated[float, BeforeValidator(partial(_limit, upper=True))]
+LowerLimit: TypeAlias = Annotated[float, BeforeValidator(partial(_limit, upper=False))]
+Relative: TypeAlias = Annotated[float, BeforeValidator(partial(_fraction, "[0, 1)"))]
+Share: TypeAlias = Annotated[float, BeforeValidator(partial(_fraction, "(0, 1]"))]
 Volume: TypeAlias = Annotated[
     float, BeforeValidator(per_cent), PlainSerializer(lambda v: f"{v} %" if 0 < v < 1 else v)
 ]
@@ -234,7 +217,7 @@ class PlacedError(InputError):
         return printable_lines(f"{', '.join(place)}: {reason}" if place else reason)
 
     def within(self, *place: str) -> "PlacedError":
-        """The same error, seen from further out."""
+        """This error, seen from further out."""
         return PlacedError(self.args[0], *place, *self.args[1:])
 
 
@@ -247,7 +230,7 @@ class Table(BaseModel):
     def __init__(self, /, **data: Any) -> None:
         try:
             super().__init__(**self._arranged(self._fields_of(data)))
-        except ValidationError as error:
+        except pydantic.ValidationError as error:
             raise _explained(error) from None
 
     @classmethod
@@ -269,7 +252,8 @@ class Table(BaseModel):
                 raise PlacedError(f"{shown(key)} repeats {shown(name)}. Keep one.")
             if name not in cls.model_fields:
                 own: dict[str, Any] = {name: (names[name], ...)}
-                value = getattr(create_model("Key", __base__=Table, **own)(**{name: value}), name)
+                table = pydantic.create_model("Key", __base__=Table, **own)
+                value = getattr(table(**{name: value}), name)
             fields[name] = value
         return fields
 
@@ -294,7 +278,7 @@ def _folded(key: object) -> str:
     return re.sub(r"[\s_-]", "", str(key)).casefold()
 
 
-def _explained(error: ValidationError) -> PlacedError:
+def _explained(error: pydantic.ValidationError) -> PlacedError:
     first = error.errors(include_url=False)[0]
     place: list[str] = []
     for step in first["loc"]:

@@ -9,7 +9,7 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.goals.goal import DoseVolume
 from matrad_invrob.goals.measures import Maximum, Mean, Measure, Minimum, Overdose, Underdose
 from matrad_invrob.goals.measures.tails import tail
-from matrad_invrob.values import finite_dose, number, per_cent, short, shown
+from matrad_invrob.values import amount, finite_dose, number, per_cent, short, shown
 
 # "Dmax(1 cc)" is how tables for stereotactic treatments write D1cc.
 _FIGURE = re.compile(r"(cv|dc|d|v)(?:max(?=\s*\())?[\s_]*\(?\s*([\d.,][^()]*?)\s*\)?", re.I)
@@ -108,9 +108,7 @@ def _volume(text: str, scale: Scale) -> tuple[float, float | None]:
     """The number and, if it is in cc, the structure's volume."""
     if not "".join(text.lower().split()).endswith(tuple(_CC)):
         return per_cent(text), None
-    result = number(text, _CC, 'a volume such as "0.03 cc"')
-    if not 0 <= result < math.inf:
-        raise InputError(f"expected a finite volume of 0 cc or more, got {shown(text)}.")
+    result = amount(text, _CC, "volume", '"0.03 cc"', "0 cc")
     if math.isnan(scale.cc):
         raise InputError("a volume in cc needs a grid with two or more voxels along each axis.")
     return result, scale.cc

@@ -8,45 +8,29 @@ from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
+from matrad_invrob import values
 from matrad_invrob.errors import InputError, suggestion
 from matrad_invrob.goals.goal import Axis, Bound, Goal
 from matrad_invrob.goals.measures import MEASURES, Measure
-from matrad_invrob.protocol.dose_volume import (
-    Limit,
-    Scale,
-    parse_figure,
-    parse_limit,
-    stand_in,
-)
+from matrad_invrob.protocol.dose_volume import Limit, Scale, parse_figure, parse_limit, stand_in
 from matrad_invrob.uncertainty.aggregation import MODES
 from matrad_invrob.values import (
     Dose,
-    Exponent,
     Flag,
     LowerLimit,
-    Name,
-    OpenTable,
-    Penalty,
     PlacedError,
-    Prescription,
     Table,
     UpperLimit,
-    Volume,
     listed,
-    one_of,
     shown,
 )
 
 # The Scale of a structure, or of a ``whole`` one.
 Scales: TypeAlias = Callable[[str, bool], Scale]
 
-_Mode = Annotated[str, one_of(*MODES)]
-# The keys that measures take: the type of each, and its unit for messages.
-_KEYS: dict[str, tuple[Any, str]] = {
-    "threshold": (Dose, ", in Gy"),
-    "volume": (Volume, ", in per cent"),
-    "exponent": (Exponent, ""),
-}
+_Mode = Annotated[str, values.one_of(*MODES)]
+# The keys that measures take, each with its unit for messages.
+_KEYS = {"threshold": ", in Gy", "volume": ", in per cent", "exponent": ""}
 _IN_PER_CENT = {"min": "Dmin >=", "max": "Dmax <=", "min_mean": "Dmean >=", "max_mean": "Dmean <="}
 
 
@@ -104,14 +88,14 @@ class Objective(Table):
         "reference": "threshold",
     }
 
-    structure: Name | None = None
-    name: Name | None = None
+    structure: values.Name | None = None
+    name: values.Name | None = None
     minimize: Annotated[str, _wish(minimize=True)] | None = None
     maximize: Annotated[str, _wish(minimize=False)] | None = None
     threshold: Dose | None = None
-    volume: Volume | None = None
-    exponent: Exponent | None = None
-    penalty: Penalty = 1.0
+    volume: values.Volume | None = None
+    exponent: values.Exponent | None = None
+    penalty: values.Penalty = 1.0
     robustness: _Mode = "none"
     sum: Annotated[tuple["Objective", ...], BeforeValidator(listed)] = ()
 
@@ -124,7 +108,7 @@ class Objective(Table):
         if (self.minimize is None) == (self.maximize is None):
             raise InputError('give one of "minimize" and "maximize", as in minimize = "mean".')
         wish = self.minimize or self.maximize or ""
-        for key, (_, unit) in _KEYS.items():
+        for key, unit in _KEYS.items():
             users = [word for word, kind in MEASURES.items() if key in _keys(kind)]
             if wish in users and getattr(self, key) is None:
                 raise InputError(f'"{wish}" needs the key "{key}"{unit}.')
@@ -187,8 +171,8 @@ class _Limit(Table):
     """A bound on a measure that has keys of its own."""
 
     threshold: Dose | None = None
-    volume: Volume | None = None
-    exponent: Exponent | None = None
+    volume: values.Volume | None = None
+    exponent: values.Exponent | None = None
 
 
 class _AtMost(_Limit):
@@ -204,7 +188,7 @@ def _readable(goal: str) -> str:
     return goal
 
 
-class Constraint(OpenTable):
+class Constraint(values.OpenTable):
     """Bounds on one structure, such as ``Constraint(structure="PTV", min=40, max=50)``.
 
     Doses are in Gy for the whole course. ``dose_volume`` holds goals such as "D95 >= 57", which
@@ -219,7 +203,7 @@ class Constraint(OpenTable):
         "maximum": "max",
     }
 
-    structure: Name
+    structure: values.Name
     min: LowerLimit | None = None
     max: UpperLimit | None = None
     min_mean: LowerLimit | None = None
@@ -244,7 +228,7 @@ class Constraint(OpenTable):
     nominal: Flag = False
     whole: Flag = False
     robustness: _Mode = "none"
-    prescription: Prescription | None = None
+    prescription: values.Prescription | None = None
     tail_means: Flag = False
 
     @classmethod

@@ -8,6 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from matrad_invrob import values
 from matrad_invrob.errors import InputError, suggestion
 from matrad_invrob.goals.goal import Axis, Bound
 from matrad_invrob.names import folded, matching
@@ -16,33 +17,14 @@ from matrad_invrob.protocol.goals import Constraint, Objective, Scales, axis_of,
 from matrad_invrob.protocol.text import toml_text
 from matrad_invrob.uncertainty import ERROR_MODELS, ErrorModel
 from matrad_invrob.uncertainty.shifts import ShiftSizes
-from matrad_invrob.values import (
-    Flag,
-    Length,
-    Name,
-    Names,
-    OpenTable,
-    PlacedError,
-    Prescription,
-    Relative,
-    Share,
-    Table,
-    by_name,
-    listed,
-    number,
-    one_of,
-    shown,
-    whole_number,
-)
-
-__all__ = ["Beamlets", "Clustering", "Constraint", "Objective", "Protocol", "Region", "Uncertainty"]
+from matrad_invrob.values import Name, PlacedError, Table, by_name, listed, number, one_of, shown
 
 VERSION = 1
 MAX_OBJECTIVES = 8
 MAX_REGIONS = 200
 
 
-class Uncertainty(OpenTable):
+class Uncertainty(values.OpenTable):
     """What may go wrong at r = 1; by default nothing.
 
     ``relative`` is the error of each dose-influence entry, a fraction in [0, 1), which
@@ -51,9 +33,9 @@ class Uncertainty(OpenTable):
     ``shift_mm`` (a setup error for photons: one size, or one for each of x, y and z).
     """
 
-    relative: Relative = 0.0
+    relative: values.Relative = 0.0
     relative_by_structure: Annotated[
-        Mapping[Name, Relative], BeforeValidator(partial(by_name, key="relative"))
+        Mapping[Name, values.Relative], BeforeValidator(partial(by_name, key="relative"))
     ] = {}
     scenarios: Annotated[Literal["each", "hull"], one_of("each", "hull")] | None = None
     lower: Name | None = None
@@ -122,12 +104,12 @@ class Region(Table):
         "ring_mm": "ring",
     }
 
-    of: Names
-    without: Names = ()
-    within: Names = ()
-    grow: Length | None = None
-    shrink: Length | None = None
-    ring: Annotated[tuple[Length, ...], BeforeValidator(listed)] = ()
+    of: values.Names
+    without: values.Names = ()
+    within: values.Names = ()
+    grow: values.Length | None = None
+    shrink: values.Length | None = None
+    ring: Annotated[tuple[values.Length, ...], BeforeValidator(listed)] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -141,8 +123,8 @@ class Region(Table):
 class ClusterSize(Table):
     """The number of super-voxels: a ``share`` of the voxels, in (0, 1], or a ``count``."""
 
-    share: Share | None = None
-    count: Annotated[int, whole_number(1, 2**31 - 1)] | None = None
+    share: values.Share | None = None
+    count: Annotated[int, values.whole_number(1, 2**31 - 1)] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -154,9 +136,9 @@ class ClusterSize(Table):
 class Clustering(ClusterSize):
     """Voxel clustering. ``structures`` overrides ``share`` or ``count`` by name."""
 
-    enabled: Flag = True
+    enabled: values.Flag = True
     structures: Annotated[Mapping[Name, ClusterSize], BeforeValidator(by_name)] = {}
-    seed: Annotated[int, whole_number(0, 2**32 - 1)] = 0
+    seed: Annotated[int, values.whole_number(0, 2**32 - 1)] = 0
 
     def count_for(self, structure: str, voxel_count: int) -> int:
         """Super-voxels for a structure: by default a tenth of its voxels, from 1 to 1000."""
@@ -189,15 +171,15 @@ class Protocol(Table):
         "uncertainties": "uncertainty",
     }
 
-    version: Annotated[int, whole_number(1, VERSION)] = VERSION
+    version: Annotated[int, values.whole_number(1, VERSION)] = VERSION
     grid: Annotated[Literal["ct", "dose"], one_of("ct", "dose")] = "ct"
     overlap: Annotated[Literal["shared", "priority"], one_of("shared", "priority")] = "shared"
     unreachable: Annotated[Literal["error", "ignore"], one_of("error", "ignore")] = "error"
     quantity: Annotated[Literal["auto", "physical"], one_of("auto", "physical")] = "auto"
     goals: Annotated[Literal["matrad"], one_of("matrad")] | None = None
     tradeoff_limit: Annotated[float, BeforeValidator(_tradeoff)] | None = None
-    prescription: Prescription | None = None
-    tail_means: Flag = False
+    prescription: values.Prescription | None = None
+    tail_means: values.Flag = False
     uncertainty: Uncertainty = Field(default_factory=Uncertainty)
     beamlets: Beamlets = Field(default_factory=Beamlets)
     regions: Annotated[Mapping[Name, Region], BeforeValidator(by_name)] = {}
@@ -255,25 +237,23 @@ class Protocol(Table):
 
     def bounds(self, cc: Callable[[str, bool], float] | None = None) -> tuple[Bound, ...]:
         """Every finite bound of every constraint. ``cc`` gives a structure's volume."""
-        return tuple(
-            bound
-            for k, constraint in enumerate(self.constraints, 1)
-            for bound in bounds_of(
-                constraint, f"{self.source}, constraint {k}", self._scales(cc), self.tail_means
-            )
-        )
+        bounds: list[Bound] = []
+        for position, constraint in enumerate(self.constraints, 1):
+            place = f"{self.source}, constraint {position}"
+            bounds += bounds_of(constraint, place, self._scales(cc), self.tail_means)
+        return tuple(bounds)
 
     def aims(self, cc: Callable[[str, bool], float] | None = None) -> tuple[Axis, ...]:
         """The objectives in order, with distinct names."""
         taken = {folded(objective.name) for objective in self.objectives if objective.name}
-        aims = []
+        axes = []
         for position, objective in enumerate(self.objectives, 1):
             axis = axis_of(objective, f"{self.source}, objective {position}", self._scales(cc))
             while objective.name is None and folded(axis.name) in taken:
                 axis = replace(axis, name=f"{axis.name} ({position})")
             taken.add(folded(axis.name))
-            aims.append(axis)
-        return tuple(aims)
+            axes.append(axis)
+        return tuple(axes)
 
     def resolved(self, structure_names: Iterable[str]) -> "Protocol":
         """This protocol with each name spelt as in the case or in its regions.
@@ -326,9 +306,7 @@ class Protocol(Table):
 
         def bare(protocol: Protocol) -> dict[str, Any]:
             if stored.tail_means and "tail_means" not in self.model_fields_set:
-                plain = [
-                    own.model_copy(update={"tail_means": False}) for own in protocol.constraints
-                ]
+                plain = [c.model_copy(update={"tail_means": False}) for c in protocol.constraints]
                 protocol = protocol._changed(tail_means=False, constraints=plain)
             return protocol.model_dump(exclude_defaults=True)
 

@@ -17,15 +17,9 @@ from matrad_invrob.patient.case import Case
 from matrad_invrob.patient.grids import Resampler, beyond, moved_grid
 from matrad_invrob.patient.resampled import Resampled
 from matrad_invrob.program.operators import Operator
-from matrad_invrob.uncertainty.base import (
-    ErrorModel,
-    Reach,
-    Settings,
-    Structures,
-    setup_error,
-    voxel_counts,
-)
-from matrad_invrob.values import number
+from matrad_invrob.uncertainty import base
+from matrad_invrob.uncertainty.base import ErrorModel, Reach, Settings, Structures, setup_error
+from matrad_invrob.values import MILLIMETRES, number
 
 _RESOLVED = 2 / 3  # of a beamlet's width: a step of the dose grid; matRad's default is 3 in 5 mm
 
@@ -44,9 +38,7 @@ def _sizes(value: object) -> tuple[float, ...] | None:
     given = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if len(given) not in (1, 3):
         raise InputError(f"expected one size, or three for x, y and z, but got {len(given)}.")
-    sizes = [
-        number(size, {"": 0, "mm": 0, "cm": 1}, 'a size such as 5 or "5 mm"') for size in given
-    ]
+    sizes = [number(size, MILLIMETRES, 'a size such as 5 or "5 mm"') for size in given]
     for size in sizes:
         if not 0 <= size < math.inf:
             raise InputError(f"expected a finite size of 0 mm or more, got {size:g}.")
@@ -100,7 +92,7 @@ class Shifts(ErrorModel):
         if counts := {name: (int(out.sum()), len(out)) for name, out in own.items() if out.any()}:
             warn(
                 f"The shift takes these beyond the dose grid, where the dose counts as 0: "
-                f"{voxel_counts(counts)}."
+                f"{base.voxel_counts(counts)}."
             )
         _note_coarse(self.case)
 
