@@ -15,24 +15,7 @@ from matrad_invrob.goals.measures.squares import RmsDeviation, RmsOverdose, RmsU
 from matrad_invrob.goals.measures.tails import Coldest, Hottest
 
 # A constraint's bounds are listed and stored in this order, so new kinds go at the end.
-MEASURES: dict[str, type[Measure]] = {
-    kind.word: kind
-    for kind in (
-        Minimum,
-        Maximum,
-        Mean,
-        Overdose,
-        Underdose,
-        Hottest,
-        Coldest,
-        RmsDeviation,
-        RmsOverdose,
-        RmsUnderdose,
-        MeanDistance,
-        SquaredMeanDistance,
-        Eud,
-        EudDistance,
-        DvhOverdose,
-        DvhUnderdose,
-    )
-}
+_KINDS: list[type[Measure]] = [Minimum, Maximum, Mean, Overdose, Underdose, Hottest, Coldest]
+_KINDS += [RmsDeviation, RmsOverdose, RmsUnderdose, MeanDistance, SquaredMeanDistance]
+_KINDS += [Eud, EudDistance, DvhOverdose, DvhUnderdose]
+MEASURES = {kind.word: kind for kind in _KINDS}

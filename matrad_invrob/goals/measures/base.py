@@ -23,7 +23,7 @@ class Doses(Protocol):
         """The largest of ``sign * dose``, under the errors that make it larger."""
 
     def mean(self, sign: int) -> Term:
-        """The mean of the same."""
+        """The mean of ``sign * dose``, under the errors that make it larger."""
 
     def lit(self, term: Term) -> Term:
         """The term without the voxels that get no dose under any error."""
@@ -53,7 +53,7 @@ class Measure(ABC):
         return f"{sense}_{cls.word}"
 
     def simplest(self) -> "Measure":
-        """The same measure, as one of a simpler kind if these fields make it one."""
+        """This measure, as one of a simpler kind if these fields make it one."""
         return self
 
     def of(self, doses: ArrayLike) -> float:
@@ -63,14 +63,14 @@ class Measure(ABC):
 
     @abstractmethod
     def value(self, doses: Vector) -> float:
-        """The definition."""
+        """The measure of one or more voxel doses, by its definition."""
 
     @abstractmethod
     def term(self, doses: Doses, upper: bool) -> Function:
         """The measure if it is to be low (``upper``), and its negative if it is to be high."""
 
     def is_convex(self, upper: bool) -> bool:
-        """Whether that is convex in the dose. If not, its reductions must have majorants."""
+        """Whether the term is convex in the dose. If not, its reductions must have majorants."""
         return False
 
     def guards(self, sign: int, upper: bool) -> bool:
@@ -91,7 +91,7 @@ class Measure(ABC):
         return self.guards(-1, upper)
 
     def hangs_on_each_voxel(self, upper: bool) -> bool:
-        """Whether one such voxel makes it 0, whatever the others get."""
+        """Whether one voxel with no dose makes it 0, whatever the others get."""
         return False
 
     @property
@@ -101,13 +101,24 @@ class Measure(ABC):
 
 
 class ConvexMeasure(Measure):
-    """One that is convex on the sides that it is bounded from, and limits the mean dose there."""
+    """A measure that is convex on each side it is bounded from, and limits the mean dose there."""
 
     def is_convex(self, upper: bool) -> bool:
         return True
 
     def limits_mean(self, upper: bool) -> bool:
         return True
+
+
+@dataclass(frozen=True)
+class FromThreshold(Measure):
+    """A measure that is counted from ``threshold``, in Gy."""
+
+    threshold: float
+
+    @property
+    def reference(self) -> float:
+        return self.threshold
 
 
 def finite_doses(doses: ArrayLike) -> Vector:

@@ -3,16 +3,13 @@
 from dataclasses import dataclass
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.goals.measures.base import Doses, Measure
+from matrad_invrob.goals.measures.base import Doses, FromThreshold
 from matrad_invrob.goals.measures.eud import Eud
 from matrad_invrob.program.composites import worst_of
 from matrad_invrob.program.function import Function
 
 
-@dataclass(frozen=True)
-class _Distance(Measure):
-    threshold: float
-
+class _Distance(FromThreshold):
     @property
     def _figure(self) -> Eud:
         return Eud(1.0)
@@ -47,10 +44,6 @@ class _Distance(Measure):
     def hangs_on_each_voxel(self, upper: bool) -> bool:
         return self._figure.hangs_on_each_voxel(False)
 
-    @property
-    def reference(self) -> float:
-        return self.threshold
-
 
 class MeanDistance(_Distance):
     """The distance of the mean dose from ``threshold``: matRad's linear MeanDose."""
@@ -62,7 +55,7 @@ class MeanDistance(_Distance):
 
 
 class SquaredMeanDistance(MeanDistance):
-    """The same, which counts squared in a sum: matRad's quadratic MeanDose."""
+    """The mean's distance, which counts squared in a sum: matRad's quadratic MeanDose."""
 
     word, senses, is_squared = "squared_mean_distance", ("objective",), True
 

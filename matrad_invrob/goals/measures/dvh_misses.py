@@ -19,7 +19,7 @@ class _DvhMiss(Beyond):
         return f"rms miss of V{self.threshold:g} {'<=' if self.sign > 0 else '>='} {self.volume:g}%"
 
     def _reduction(self, count: int) -> Trimmed:
-        """It counts the voxels from the one at that volume on, as matRad_calcInversDVH finds it."""
+        """The rms of the voxels from the one at that volume on, as in matRad_calcInversDVH."""
         rank = max(1, math.ceil(self.volume / 100 * count))
         kept = count - rank + 1 if self.sign > 0 else rank
         return Trimmed(count, kept, threshold=self.sign * self.threshold)

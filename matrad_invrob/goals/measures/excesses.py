@@ -1,21 +1,19 @@
 """The dose beyond a threshold, averaged over all voxels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.goals.measures.base import ConvexMeasure, Doses, Measure
+from matrad_invrob.goals.measures.base import ConvexMeasure, Doses, FromThreshold
 from matrad_invrob.program.reductions import Excess
 from matrad_invrob.program.terms import Term
 
 
-@dataclass(frozen=True)
-class Beyond(Measure):
+class Beyond(FromThreshold):
     """A measure of what the voxels get above (``sign`` +1) or below (-1) ``threshold``."""
 
-    threshold: float
     sign: ClassVar[int]
 
     def __str__(self) -> str:
@@ -28,10 +26,6 @@ class Beyond(Measure):
 
     def guards(self, sign: int, upper: bool) -> bool:
         return sign == self.sign
-
-    @property
-    def reference(self) -> float:
-        return self.threshold
 
 
 class _MeanBeyond(Beyond, ConvexMeasure):

@@ -20,26 +20,20 @@ class Maximum(_Extreme):
     """The highest voxel dose."""
 
     word, synonyms = "max", ("dmax", "maximum")
+    volumes = 0.0, 0.0
 
     def value(self, doses: Vector) -> float:
         return float(doses.max())
-
-    @property
-    def volumes(self) -> tuple[float, float]:
-        return 0.0, 0.0
 
 
 class Minimum(_Extreme):
     """The lowest voxel dose."""
 
     word, synonyms, senses = "min", ("dmin", "minimum"), ("min",)
+    volumes = 100.0, 100.0
 
     def value(self, doses: Vector) -> float:
         return float(doses.min())
 
     def hangs_on_each_voxel(self, upper: bool) -> bool:
         return True
-
-    @property
-    def volumes(self) -> tuple[float, float]:
-        return 100.0, 100.0

@@ -10,6 +10,7 @@ class Mean(ConvexMeasure):
 
     word, synonyms, senses = "mean", ("dmean", "average"), ("min", "max")
     is_mean = True
+    volumes = 0.0, 100.0
 
     def value(self, doses: Vector) -> float:
         return float(doses.mean())
@@ -19,7 +20,3 @@ class Mean(ConvexMeasure):
 
     def needs_each_voxel(self, upper: bool) -> bool:
         return False
-
-    @property
-    def volumes(self) -> tuple[float, float]:
-        return 0.0, 100.0

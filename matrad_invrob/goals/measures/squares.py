@@ -1,11 +1,11 @@
 """Root mean squares of the voxels' misses, whose squares are matRad's usual objectives."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.goals.measures.base import ConvexMeasure, Doses, Measure
+from matrad_invrob.goals.measures.base import ConvexMeasure, Doses, FromThreshold, Measure
 from matrad_invrob.goals.measures.excesses import Beyond
 from matrad_invrob.program.composites import Member, Sum
 from matrad_invrob.program.function import Function
@@ -39,11 +39,9 @@ class RmsUnderdose(RmsBeyond):
     word, sign = "rms_underdose", -1
 
 
-@dataclass(frozen=True)
-class RmsDeviation(ConvexMeasure):
+class RmsDeviation(FromThreshold, ConvexMeasure):
     """The root of matRad's SquaredDeviation. Under intervals, each voxel takes its worse side."""
 
-    threshold: float
     word, is_squared = "rms_deviation", True
 
     def __str__(self) -> str:
@@ -67,7 +65,3 @@ class RmsDeviation(ConvexMeasure):
 
     def guards(self, sign: int, upper: bool) -> bool:
         return True
-
-    @property
-    def reference(self) -> float:
-        return self.threshold
