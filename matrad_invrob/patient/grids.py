@@ -112,7 +112,7 @@ class Resampler:
 
 
 def moved_grid(grid: Grid, shift: Sequence[float]) -> Grid:
-    """The same voxels, that many mm further along x, y and z."""
+    """The grid with its voxels that many mm further along x, y and z."""
     return Grid(grid.x + shift[0], grid.y + shift[1], grid.z + shift[2])
 
 

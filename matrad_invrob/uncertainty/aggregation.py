@@ -42,7 +42,7 @@ class Aggregation:
         return worst_of(self.goal.measure.term(doses, self.goal.upper) for doses in each)
 
     def members(self, weight: float) -> Iterator[tuple[int | None, Member]]:
-        """Its parts of matRad's objective. Those with a scenario count only in the worst one."""
+        """The goal's parts of matRad's objective. One with a scenario counts only in the worst."""
         yield None, self._member(weight)
 
     def _member(self, weight: float) -> Member:
@@ -65,7 +65,6 @@ class Aggregation:
         term = self.rows(sign)
         if term.rivals:
             return replace(term, reduction=Average(np.full(len(term), 1 / len(term))))
-
         row = term.with_operators(lambda operator: self.model.mean(operator, term.index))
         return replace(row, index=np.zeros(1, int))
 
@@ -136,10 +135,8 @@ class Expected(Aggregation):
     is_worst_case = follows_motion = False
 
     def rows(self, sign: int) -> Term:
-        weights, each = (
-            self.model.probabilities,
-            self.model.perturbations(self.goal.structure, sign),
-        )
+        weights = self.model.probabilities
+        each = self.model.perturbations(self.goal.structure, sign)
         mean = tuple(
             (operator, factor * weight / weights.sum())
             for own, weight in zip(each, weights, strict=True)
@@ -149,7 +146,7 @@ class Expected(Aggregation):
 
 
 class Probabilistic(Expected):
-    """PROB: that, and the mean over the voxels of the dose's variance."""
+    """PROB: the goal on the expected dose, and the mean over the voxels of the dose's variance."""
 
     def members(self, weight: float) -> Iterator[tuple[int | None, Member]]:
         yield from super().members(weight)
@@ -171,9 +168,8 @@ class Voxelwise(Aggregation):
 
     def function(self) -> Function:
         function = super().function()
-        if any(
-            t.rivals and t.is_convex and isinstance(t.reduction, Hinged) for t in leaves(function)
-        ):
+        hinged = (term for term in leaves(function) if isinstance(term.reduction, Hinged))
+        if any(term.rivals and term.is_convex for term in hinged):
             raise InputError(
                 f'{self.goal.place}: {self.goal.label} cannot be "{self.goal.mode}". '
                 'Use "OWC", which holds in each scenario.'

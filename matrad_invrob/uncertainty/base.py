@@ -84,7 +84,7 @@ class ErrorModel:
 
     @classmethod
     def matrices(cls, case: Case, settings: Settings) -> list[Sparse]:
-        """Those that it reads beside the nominal dose and the scenarios."""
+        """The matrices that it reads beside the nominal dose and the scenarios."""
         return []
 
     @classmethod
@@ -118,7 +118,7 @@ class ErrorModel:
 
     @cached_property
     def probabilities(self) -> Vector:
-        """One for each perturbation."""
+        """The probability of each perturbation."""
         if (count := len(self.extremes[1])) > 1:
             source = "pln.multScen" if self.reads_scenarios else next(iter(self.keys))
             warn(f"{source} gives no probabilities, so all scenarios count alike.")
@@ -132,10 +132,8 @@ class ErrorModel:
     def contours(self, structure: str, voxels: ByPhase) -> list[Contour]:
         """``moved_contours``, built once for each table of voxels."""
         if id(voxels) not in self._contours:  # holding them keeps their id apart
-            self._contours[id(voxels)] = (
-                voxels,
-                self.moved_contours(self.relative(structure), voxels),
-            )
+            contours = self.moved_contours(self.relative(structure), voxels)
+            self._contours[id(voxels)] = voxels, contours
         return self._contours[id(voxels)][1]
 
     def relative(self, structure: str) -> float:
@@ -145,10 +143,8 @@ class ErrorModel:
     def describe(self, level: float) -> str:
         """What a level covers, in words and, where they are known, in physical units."""
         parts = self.words(level)
-        if shares := {
-            self.settings["relative"],
-            *self.settings["relative_by_structure"].values(),
-        } - {0}:
+        stated = {self.settings["relative"], *self.settings["relative_by_structure"].values()}
+        if shares := stated - {0}:
             ends = sorted({min(shares), max(shares)})
             parts.append(f"a {' to '.join(f'{100 * level * s:.3g}' for s in ends)} % dose error")
         if not parts:
@@ -157,7 +153,7 @@ class ErrorModel:
 
     @cached_property
     def resampler(self) -> Resampler:
-        """From the dose grid to the CT grid."""
+        """The resampler from the dose grid to the CT grid."""
         return Resampler(self.case.dose_grid, self.case.ct_grid)
 
     def operator(self, matrix: Sparse) -> Operator:
@@ -206,7 +202,7 @@ def _perturbations(
 
 
 def setup_error(level: float, longest: float, along_axes: Sequence[float]) -> str:
-    """In words."""
+    """The setup error that a level covers, in words."""
     if np.allclose(along_axes, longest):
         return f"a {level * longest:.3g} mm setup error"
     x, y, z = (f"{level * size:.3g}" for size in along_axes)

@@ -13,17 +13,8 @@ from matrad_invrob.patient.case import ErrorSizes
 from matrad_invrob.patient.pairing import Paired, pairing
 from matrad_invrob.patient.resampled import Resampled
 from matrad_invrob.program.operators import Operator
-from matrad_invrob.uncertainty.base import (
-    ByPhase,
-    Contour,
-    ErrorModel,
-    Extremes,
-    Reach,
-    Settings,
-    Structures,
-    setup_error,
-    voxel_counts,
-)
+from matrad_invrob.uncertainty import base
+from matrad_invrob.uncertainty.base import ByPhase, Contour, ErrorModel, Extremes, Reach, Settings
 
 _PRUNED = 0.05  # of a structure: at a field's edge, some voxels lose their dose in all scenarios
 
@@ -58,16 +49,13 @@ class EachScenario(ErrorModel):
         contours = []
         for phase, own in ((phase, own) for phase, own in voxels.items() if len(own)):
             nominal = self.nominal
-            extremes, stands_for = self._of_some(
-                tuple(k for k, p in enumerate(phases) if p == phase)
-            )
+            numbers = tuple(k for k, p in enumerate(phases) if p == phase)
+            extremes, stands_for = self._of_some(numbers)
             if phase is not None:  # with its nominal rows, a goal cannot get better as r grows
                 shares = pairing(own, voxels[None], self.grid)
                 paired = Paired(shares, self.resampler if self.on_ct else None)
-                nominal, stands_for = (
-                    Resampled(self.dose, paired, self.grid.size),
-                    (None, *stands_for),
-                )
+                nominal = Resampled(self.dose, paired, self.grid.size)
+                stands_for = (None, *stands_for)
                 extremes = {sign: [nominal, *extremes[sign]] for sign in (1, -1)}
             contours.append(Contour(own, nominal, extremes, relative, stands_for, phase))
         return contours
@@ -85,7 +73,7 @@ class EachScenario(ErrorModel):
     def words(self, level: float) -> list[str]:
         sizes, parts = self.case.error_sizes or ErrorSizes(), []
         if sizes.shift_mm:
-            parts.append(setup_error(level, sizes.shift_mm, sizes.shift_axes_mm))
+            parts.append(base.setup_error(level, sizes.shift_mm, sizes.shift_axes_mm))
         amounts = [(sizes.range_percent, "%"), (sizes.range_mm, "mm")]
         if sum_ := " + ".join(f"{level * size:.3g} {unit}" for size, unit in amounts if size):
             parts.append(f"a {sum_} range error")
@@ -98,22 +86,20 @@ class EachScenario(ErrorModel):
         ranges = {"Range error (%)": sizes.range_percent, "Range error (mm)": sizes.range_mm}
         return {"Setup error (mm)": sizes.shift_mm} | ranges
 
-    def note(self, goals: Sequence[Goal], structures: Structures) -> None:
+    def note(self, goals: Sequence[Goal], structures: base.Structures) -> None:
         """matRad can leave whole structures out of its error scenarios, to save memory."""
         nominal = np.diff(self.case.dose.indptr) > 0
         reached = [np.diff(s.dose.indptr) > 0 for s in self.case.scenarios if s.phase is None]
         lost, counts = nominal & ~np.any(reached, axis=0), {}
         for goal in goals if reached and lost.any() else ():
             voxels = structures.own(goal, "dose")
-            if (
-                goal.guards(1)
-                and (count := int(lost[voxels].sum())) > _PRUNED * nominal[voxels].sum()
-            ):
+            count = int(lost[voxels].sum())
+            if goal.guards(1) and count > _PRUNED * nominal[voxels].sum():
                 counts[goal.structure] = count, len(voxels)
-        if counts:
+        if listing := base.voxel_counts(counts):
             warn(
-                f"These have a nominal dose, but none in any error scenario: "
-                f"{voxel_counts(counts)}. If matRad pruned them, r does not cover their goals. "
+                "These have a nominal dose, but none in any error scenario: "
+                f"{listing}. If matRad pruned them, r does not cover their goals. "
                 "Compute dij with pln.propDoseCalc.selectVoxelsInScenarios = 'all'."
             )
 

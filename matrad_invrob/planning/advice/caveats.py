@@ -20,7 +20,7 @@ _RIM = 0.05
 
 
 def note_caveats(goals: ResolvedGoals, model: ErrorModel) -> None:
-    """Tell the user of each."""
+    """Warn of goals that lie beyond the dose grid, or that the error model may not cover."""
     counted = [goal for goal in goals.goals if not goal.is_void]
     _note_cropped(model.case, goals.regions, counted)
     uncertain = [
@@ -52,9 +52,8 @@ def _note_motion(regions: Regions, goals: Sequence[Goal]) -> None:
         if empty := {goal.structure: None for goal in goals if not len(moved.of(goal))}:
             warn(f"{', '.join(empty)}: no voxels in CT phase {phase + 1}, so no goal holds there.")
         for goal in goals:
-            if not MODES[goal.mode].follows_motion and not np.array_equal(
-                moved.own(goal), regions.own(goal)
-            ):
+            is_left_behind = not MODES[goal.mode].follows_motion
+            if is_left_behind and not np.array_equal(moved.own(goal), regions.own(goal)):
                 expected[goal.structure] = None
     if expected:
         warn(

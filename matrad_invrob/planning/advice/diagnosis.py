@@ -61,11 +61,8 @@ class _Conflict:
 
     def voxels(self) -> dict[int, Indices]:
         """For each bound on single voxels, those that carry the conflict."""
-        parts = [
-            p
-            for p in self._of_bounds(self.solution)
-            if isinstance(p.term, Term) and p.term.is_rowwise
-        ]
+        parts = self._of_bounds(self.solution)
+        parts = [part for part in parts if isinstance(part.term, Term) and part.term.is_rowwise]
         values = np.sort(np.concatenate([[0.0], *(part.values for part in parts)]))[::-1]
         least = values[np.searchsorted(np.cumsum(values), _MASS * values.sum())]
         found: dict[int, Indices] = {}
@@ -86,7 +83,7 @@ class _Conflict:
             total = len(problem.regions.of(bound))
             count = f"{len(voxels[number])} of its " if number in voxels else "over its "
             lines.append(f"  {bound.label}, {count}{_voxels(total)} ({bound.place})")
-        if self._weights_bind():
+        if -self.solution.cut.constant > 0.1 * abs(self.solution.values[0]):  # the weights bind
             lines.append("  the bound on the beamlet weights (max_weight, or dij.maxMU)")
         lows = [number for number in voxels if not problem.bounds[number].upper]
         for low, high in ((low, high) for low in lows for high in voxels if high not in lows):
@@ -98,9 +95,6 @@ class _Conflict:
                     "Gy. A region with 'without' can take such voxels out of one of them."
                 )
         return lines
-
-    def _weights_bind(self) -> bool:
-        return bool(-self.solution.cut.constant > 0.1 * abs(self.solution.values[0]))
 
     def loosening(self) -> Solution | None:
         """The least loosening of the members alone with which all bounds hold, if there is one."""
