@@ -64,7 +64,8 @@ def _structure(row: Any, number: int, size: int, phases: Sequence[int]) -> Struc
     name = fields.word(row[1]) or f"row {number}"
     settings = row[4] if len(row) > 4 else None
     priority = fields.scalar(fields.lookup(settings, "Priority"))
-    goals = fields.items(row[5]) if len(row) > 5 else []
+    entries = fields.items(row[5]) if len(row) > 5 else []
+    goals = [goal for entry in entries for goal in fields.items(entry)]
     place, kind = f'cst{{{number},4}} ("{name}")', fields.word(row[2]).upper() or "OAR"
     listed = [_voxels(fields.items(row[3]), phase, size, place) for phase in phases]
     voxels, *others = distinct = [v if np.all(v[1:] > v[:-1]) else np.unique(v) for v in listed]
@@ -83,14 +84,8 @@ def _structure(row: Any, number: int, size: int, phases: Sequence[int]) -> Struc
         priority=1.0 if priority is None else priority,
         colour=_colour(fields.lookup(settings, "visibleColor")),
         # pyRadPlan writes a struct without fields where there is no goal.
-        goals=tuple(
-            _goal(goal) for entry in goals for goal in fields.items(entry) if _is_set(goal)
-        ),
+        goals=tuple(_goal(goal) for goal in goals if type(goal) is not dict or goal),
     )
-
-
-def _is_set(goal: Any) -> bool:
-    return type(goal) is not dict or bool(goal)
 
 
 def _voxels(phases: list[Any], phase: int, size: int, name: str) -> Indices:
@@ -154,10 +149,8 @@ def _goal(stored: Any) -> StoredGoal:
 
 def _with_package(class_name: str) -> str:
     """Octave may save an object under its class name alone."""
-    names = [
-        *(full for full, _ in _OLD_TYPES.values()),
-        _CONSTRAINT + "DoseConstraintFromObjective",
-    ]
+    names = [full for full, _ in _OLD_TYPES.values()]
+    names.append(_CONSTRAINT + "DoseConstraintFromObjective")
     return next((full for full in names if full.partition(".")[2] == class_name), class_name)
 
 

@@ -137,7 +137,7 @@ def to_rows(matrix: Any) -> Sparse:
 
 
 def in_double(rows: Sparse) -> Sparse:
-    """The same CSR array, changed to float64 without stored zeros."""
+    """A CSR array, changed in place to float64 without stored zeros."""
     if not rows.data.all():
         rows.eliminate_zeros()
     rows.data = rows.data.astype(np.float64, copy=False)

@@ -14,8 +14,9 @@ from matrad_invrob.matrad.dij import Slot, slot_name
 from matrad_invrob.patient.case import ErrorSizes, Scenario
 
 _GRID_POINTS = {"nomScen": 1, "wcScen": 3, "impScen": 9}  # matRad's defaults along each error
+_POINT_COUNTS = ("numOfSetupGridPoints", "numOfRangeGridPoints")
 _SETTINGS = ["shiftSD", "rangeRelSD", "rangeAbsSD", "wcSigma", "wcFactor", "combinations"]
-_SETTINGS += ["combineRange", "numOfSetupGridPoints", "numOfRangeGridPoints"]
+_SETTINGS += ["combineRange", *_POINT_COUNTS]
 
 
 class _Error(NamedTuple):
@@ -37,6 +38,7 @@ def read_scenarios(
     has_errors = any(slot[1:] != (0, 0) for slot in slots)
     if errors is None and not has_errors:
         errors = dict.fromkeys(slots, _Error())
+    is_unlisted_sample = fields.lookup(model, "scenForProb") is None and _name(model) == "rndScen"
     if phases > 1 and has_errors:
         errors = None
         warn(
@@ -44,9 +46,7 @@ def read_scenarios(
             "other phases and ranges than its scenario model says, so r is not shown in mm or as "
             "motion. Compute the phases and the errors as two dij, if that matters."
         )
-    elif (
-        errors is None and fields.lookup(model, "scenForProb") is None and _name(model) == "rndScen"
-    ):
+    elif errors is None and is_unlisted_sample:
         if not fields.scalar(fields.lookup(model, "includeNominalScenario")):
             warn("As in matRad, the first of the random scenarios counts as the nominal one.")
     elif errors is None:
@@ -63,13 +63,8 @@ def read_scenarios(
         parts = [f"CT phase {slot[0] + 1}"] if phases > 1 else []
         parts = [*parts, _label(errors[slot])] if errors else [slot_name(slot)]
         label = ", ".join(filter(None, parts)) or "no error"
-        scenarios.append(
-            Scenario(
-                f"scenario {number} ({label})",
-                doses[slot],
-                None if slot[0] == nominal[0] else slot[0],
-            )
-        )
+        phase = None if slot[0] == nominal[0] else slot[0]
+        scenarios.append(Scenario(f"scenario {number} ({label})", doses[slot], phase))
     if errors is None:
         return tuple(scenarios), None
     sizes = np.abs(np.array(list(errors.values())) - errors[nominal])
@@ -184,9 +179,7 @@ def _gridded(model: Any, slots: list[Slot]) -> dict[Slot, _Error] | None:
     for key in model if isinstance(model, dict) else ():  # of its two names, the later one counts
         sigma = setting(key, sigma)[0] if key in ("wcSigma", "wcFactor") else sigma
     shift, depth = np.split(sigma * _deviations(model), [-2])
-    points = [
-        setting(f"numOf{kind}GridPoints", _GRID_POINTS[name])[0] for kind in ("Setup", "Range")
-    ]
+    points = [setting(key, _GRID_POINTS[name])[0] for key in _POINT_COUNTS]
     # With an even number of points there is no nominal scenario to number the others from.
     usable = all(count % 2 == 1 and 0 < count <= len(slots) for count in points)
     if not usable or not np.isfinite([*shift, *depth]).all():

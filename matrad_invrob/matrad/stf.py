@@ -65,19 +65,11 @@ def read_beams(stf: Any, dij: Mapping[str, Any], beamlets: int, modality: str) -
         name, columns = f"stf({i + 1})", np.flatnonzero(numbers[:, 0] == i)
         places = np.reshape([_place(ray, name, j) for j, ray in enumerate(rays[i], 1)], (-1, 3))
         x, _, z = places[numbers[columns, 1]].T
-        energy = np.array([energies[i][ray][spot] for _, ray, spot in numbers[columns]])
-        found.append(
-            Beam(
-                gantry=_angle(beam, name, "gantryAngle"),
-                couch=_angle(beam, name, "couchAngle"),
-                modality=modes[i],
-                width=fields.positive(beam.get("bixelWidth"), f"{name}.bixelWidth"),
-                columns=columns,
-                x=x,
-                z=z,
-                energy=None if modes[i] == "photons" else energy,
-            )
-        )
+        spots = [energies[i][ray][spot] for _, ray, spot in numbers[columns]]
+        energy = None if modes[i] == "photons" else np.array(spots)
+        gantry, couch = _angle(beam, name, "gantryAngle"), _angle(beam, name, "couchAngle")
+        width = fields.positive(beam.get("bixelWidth"), f"{name}.bixelWidth")
+        found.append(Beam(gantry, couch, modes[i], width, columns, x, z, energy))
     return tuple(found)
 
 

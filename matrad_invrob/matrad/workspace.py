@@ -14,18 +14,10 @@ from numpy.typing import NDArray
 from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike
+from matrad_invrob.matrad import dij as dij_reader
 from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.biology import optimises_physical, read_biology
 from matrad_invrob.matrad.cst import read_structures
-from matrad_invrob.matrad.dij import (
-    in_double,
-    least_spot_weight,
-    read_grid,
-    read_grids,
-    take_doses,
-    to_rows,
-    weight_limits,
-)
 from matrad_invrob.matrad.scenario_model import read_probabilities, read_scenarios
 from matrad_invrob.matrad.stf import stored_beams
 from matrad_invrob.matrad.variables import read_selected, read_variables
@@ -110,10 +102,10 @@ class Workspace:
         """The CT grid, if ``dij`` or ``ct`` states it."""
         if "dij" in self._sources:
             with self._reading("dij") as dij:
-                return read_grids(dij)[1]
+                return dij_reader.read_grids(dij)[1]
         if "ct" in self._sources:
             with self._reading("ct") as ct:
-                return read_grid(ct, "ct")
+                return dij_reader.read_grid(ct, "ct")
         return None
 
     def structures(
@@ -138,18 +130,18 @@ class Workspace:
             fractions = fields.positive(pln.get("numOfFractions"), "pln.numOfFractions")
         with self._reading("dij") as dij:
             _refuse_mixed_modalities(dij, pln)
-            dose_grid, ct_grid = read_grids(dij)
-            doses = take_doses(dij, dose_grid)
+            dose_grid, ct_grid = dij_reader.read_grids(dij)
+            doses = dij_reader.take_doses(dij, dose_grid)
             (phase, _, _), dose = next(iter(doses.items()))
             rbe, nonlinear_model = read_biology(dij, pln)
-            min_weight, max_weight = weight_limits(dij, pln, dose.shape[1])
+            min_weight, max_weight = dij_reader.weight_limits(dij, pln, dose.shape[1])
         structures = self.structures(ct_grid, phase, sorted({slot[0] for slot in doses} - {phase}))
         scenarios, error_sizes = read_scenarios(pln.get("multScen"), doses)
         modality = fields.word(pln.get("radiationMode")) or "unknown"
         stf = Path(self._sources["stf"]).resolve() if "stf" in self._sources else None
         return Case(
             beams=stored_beams(stf, dij, dose.shape[1], modality),
-            least_spot_weight=least_spot_weight(dij, dose.shape[1]),
+            least_spot_weight=dij_reader.least_spot_weight(dij, dose.shape[1]),
             dose=dose,
             dose_grid=dose_grid,
             ct_grid=ct_grid,
@@ -232,7 +224,7 @@ def _take_matrices(holder: dict[str, Any], prefix: str, dose: Sparse) -> dict[st
     for name in [name for name in holder if name not in _OWN]:
         found = [item for item in fields.items(holder.pop(name)) if not fields.is_empty(item)]
         if len(found) == 1 and scipy.sparse.issparse(found[0]) and found[0].shape == dose.shape:
-            rows = in_double(to_rows(found.pop()))
+            rows = dij_reader.in_double(dij_reader.to_rows(found.pop()))
             if np.isfinite(rows.data).all():
                 matrices[prefix + name] = rows
             else:

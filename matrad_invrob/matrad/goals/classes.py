@@ -85,7 +85,7 @@ class Goal:
 
     @property
     def penalty(self) -> float:
-        """Its weight in matRad's sum."""
+        """The goal's weight in matRad's sum."""
         return 1.0 if self.stored.penalty is None else self.stored.penalty
 
     @property

@@ -8,13 +8,8 @@ from matrad_invrob.matrad.goals.exact import TRADEOFF_LIMIT, exact_goals, is_bod
 from matrad_invrob.matrad.goals.reader import Reader
 from matrad_invrob.matrad.goals.stand_ins import DEFAULT_RELATIVE
 from matrad_invrob.patient.case import Case, Structure
-from matrad_invrob.protocol.model import (
-    VERSION,
-    Constraint,
-    Objective,
-    Protocol,
-    protocol_from,
-)
+from matrad_invrob.protocol.goals import Constraint, Objective
+from matrad_invrob.protocol.model import VERSION, Protocol, protocol_from
 from matrad_invrob.protocol.text import toml_lines, toml_value
 
 _SETTINGS = """\
@@ -61,7 +56,7 @@ def draft_protocol(
     tables = exact_goals(reader, case.fractions if case else None)
     goals = protocol_from(tables, "goals from cst")
     target, organ = _examples(structures)
-    dose = prescribed_dose([*goals.bounds(), *(g for aim in goals.aims() for g in aim.counted)])
+    dose = prescribed_dose([*goals.bounds(), *(g for axis in goals.aims() for g in axis.counted)])
     regions = {
         f"{organ} outside": {"of": [organ], "without": [target]},
         f"{target} ring": {"of": [target], "ring": [5, 15], "within": [organ]},
@@ -110,24 +105,20 @@ def _objectives(goals: Protocol, target: str, organ: str) -> list[str]:
 
 
 def _constraints(goals: Protocol, target: str, organ: str) -> list[str]:
-    heading = _commented(
-        [
-            "Constraints: each plan keeps these bounds under all errors up to its r.",
-            '  min, max, min_mean, max_mean, dose_volume = ["D95 >= 57", "V20 <= 30%"]',
-            "Volumes may be in cc, and doses in per cent of the prescription:",
-            '  dose_volume = ["V95% >= 98%", "D0.03cc <= 107%", "V30Gy[cc] <= 15"]',
-        ]
-    )
+    lines = [
+        "Constraints: each plan keeps these bounds under all errors up to its r.",
+        '  min, max, min_mean, max_mean, dose_volume = ["D95 >= 57", "V20 <= 30%"]',
+        "Volumes may be in cc, and doses in per cent of the prescription:",
+        '  dose_volume = ["V95% >= 98%", "D0.03cc <= 107%", "V30Gy[cc] <= 15"]',
+    ]
     examples = [Constraint(structure=target, min=54, max=66), Constraint(structure=organ, max=66)]
     blocks = [_block(constraint) for constraint in goals.constraints]
-    return [heading, *(blocks or [_example(_block(example)) for example in examples])]
+    return [_commented(lines), *(blocks or [_example(_block(example)) for example in examples])]
 
 
 def _hot_spot_limit(dose: float | None, structures: Sequence[Structure]) -> str:
     """A maximum on the body outline or, without one, on the largest structure."""
-    named = [
-        structure for structure in structures if structure.name.strip() and len(structure.voxels)
-    ]
+    named = [s for s in structures if s.name.strip() and len(s.voxels)]
     if dose is None or not named:
         return ""
     body = max(named, key=lambda structure: (is_body(structure, named), len(structure.voxels)))

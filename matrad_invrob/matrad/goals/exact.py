@@ -77,10 +77,8 @@ def _bounded(goal: Goal, fractions: float | None) -> Keys:
     """The bound that keeps an objective's value, without its penalty, within the goal's limit."""
     if fractions is None:
         raise InputError(f"{goal} is per fraction, so it needs pln and dij.")
-    most, inner = (
-        goal.keys["dose"],
-        goal.stored.objective and checked(goal.structure, goal.stored.objective),
-    )
+    most = goal.keys["dose"]
+    inner = goal.stored.objective and checked(goal.structure, goal.stored.objective)
     if not inner or inner.is_constraint or most < 0:
         raise InputError(
             f"{goal} has no objective that can be read, or a limit below 0. Correct it."
@@ -100,22 +98,19 @@ def _grouped(sums: dict[Structure, list[Keys]]) -> list[Keys]:
         "Organs": [structure for structure in others if structure not in rest],
         "Body": rest,
     }
-    objectives: list[Keys] = [
-        {"name": members[0].name if len(members) == 1 else name}
-        | {"sum": [goal for structure in members for goal in sums[structure]]}
-        for name, members in groups.items()
-        if members
-    ]
-    if len({folded(objective["name"]) for objective in objectives}) < len(objectives):
-        names = [name for name, members in groups.items() if members]
-        objectives = [own | {"name": name} for own, name in zip(objectives, names, strict=True)]
+    groups = {name: members for name, members in groups.items() if members}
+    names = [members[0].name if len(members) == 1 else name for name, members in groups.items()]
+    if len(set(map(folded, names))) < len(names):
+        names = list(groups)
+    goals = ([goal for s in members for goal in sums[s]] for members in groups.values())
+    objectives: list[Keys] = [{"name": n, "sum": own} for n, own in zip(names, goals, strict=True)]
     if objectives:
         objectives[-1]["sum"] += [g for s, goals in sums.items() if s not in counted for g in goals]
     return objectives
 
 
 def is_body(structure: Structure, counted: Sequence[Structure]) -> bool:
-    """Whether it is the outline: marked so, or around nearly all the others."""
+    """Whether a structure is the outline: of type EXTERNAL, or around nearly all the others."""
     others = [other.voxels for other in counted if other is not structure]
     if structure.kind == "EXTERNAL" or not others:
         return structure.kind == "EXTERNAL"

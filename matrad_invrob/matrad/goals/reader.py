@@ -68,14 +68,11 @@ class Reader:
 
         In matRad any goal makes a structure take voxels from those of lower priority.
         """
-        found = []
+        found, others = [], [s for s in self.structures if s.name in counted]
         for taker in (s for s in self.structures if s.goals and s.name not in counted):
-            below = (
-                s for s in self.structures if s.name in counted and s.priority > taker.priority
-            )
-            if any(np.isin(taker.voxels, s.voxels).any() for s in below) and not self._is_lost(
-                taker
-            ):
+            below = (s for s in others if s.priority > taker.priority)
+            overlaps = any(np.isin(taker.voxels, s.voxels).any() for s in below)
+            if overlaps and not self._is_lost(taker):
                 found.append({"structure": taker.name, "min": 0.0})
         return found
 
@@ -95,9 +92,8 @@ class Reader:
 
     def _is_lost(self, structure: Structure) -> bool:
         if self._anatomy is not None:
-            return not len(
-                structure_voxels(self._anatomy, structure.name, self._grid, self.by_priority)
-            )
+            voxels = structure_voxels(self._anatomy, structure.name, self._grid, self.by_priority)
+            return not len(voxels)
         winners = [s.voxels for s in self.structures if s.goals and s.priority < structure.priority]
         if not (self.by_priority and 0 < structure.voxels.size <= sum(map(len, winners))):
             return False

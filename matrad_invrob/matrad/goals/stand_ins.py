@@ -1,30 +1,18 @@
 """A protocol of linear stand-ins for the objectives and constraints in ``cst``."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from matrad_invrob.errors import warn
+from matrad_invrob.errors import InputError, warn
 from matrad_invrob.goals.goal import Bound
-from matrad_invrob.matrad.goals.classes import Goal, Keys
-from matrad_invrob.matrad.goals.linear_forms import (
-    Wish,
-    bounds_for,
-    prescription,
-    wish_for,
-)
+from matrad_invrob.matrad.goals.classes import FROM_OBJECTIVE, Goal, Keys
 from matrad_invrob.matrad.goals.reader import Reader
 from matrad_invrob.patient.case import Case, Structure
-from matrad_invrob.protocol.goals import bounds_of
-from matrad_invrob.protocol.model import (
-    MAX_OBJECTIVES,
-    Constraint,
-    Objective,
-    Protocol,
-    Region,
-    protocol_from,
-)
+from matrad_invrob.protocol.goals import Constraint, Objective, bounds_of
+from matrad_invrob.protocol.model import MAX_OBJECTIVES, Protocol, Region, protocol_from
 
 DEFAULT_RELATIVE = 0.02
 # Shares of the prescription. Tail means at these are about as wide as the paper's 40 to 50 Gy
@@ -32,6 +20,20 @@ DEFAULT_RELATIVE = 0.02
 _COVERAGE, _CEILING = 0.9, 1.1
 _FEW = 4  # objectives; a front of more takes many minutes on a clinical case
 _NEAR = 1.25  # under a looser upper bound, a maximised mean would stray far from the prescription
+
+
+@dataclass(frozen=True)
+class Wish:
+    """A linear objective on the union of structures."""
+
+    structures: tuple[Structure, ...]
+    keys: tuple[tuple[str, Any], ...]  # those of an [[objective]] table, but for the structure
+    penalty: float
+
+    @property
+    def on_target(self) -> bool:
+        """Whether the structures are targets."""
+        return self.structures[0].kind == "TARGET"
 
 
 def protocol_from_cst(
@@ -67,13 +69,13 @@ class _StandIns:
         self.constraints: list[Constraint] = []  # as cst has them
         self._goals: list[Goal] = []
         reader.read(self._take)
-        doses = {s: dose for s in reader.structures if (dose := prescription(s, self._goals))}
+        doses = {s: dose for s in reader.structures if (dose := _prescription(s, self._goals))}
         top = max(doses.values(), default=0.0)
         self.proposed = _proposals(doses, self._goals, _bounds(self.constraints), reader)
         bounds = _bounds(self.constraints + self.proposed)
         capped = {bound.structure for bound in bounds if bound.upper and bound.dose <= _NEAR * top}
         rising = [s for s in doses if s.name in capped and doses[s] == top]
-        wishes = [wish_for(goal, goal.structure in rising, reader) for goal in self._goals]
+        wishes = [_wish_for(goal, goal.structure in rising, reader) for goal in self._goals]
         if len({goal.penalty for goal in self._goals}) > 1:
             reader.note(None, "The penalties in cst weigh nothing here: you pick from the front.")
         self.objectives = [self._objective(wish) for wish in _at_most_eight(wishes, reader)]
@@ -82,7 +84,7 @@ class _StandIns:
 
     def _take(self, goal: Goal) -> None:
         if goal.is_constraint:
-            keys = bounds_for(goal, self.reader)
+            keys = _bounds_for(goal, self.reader)
             self.constraints.append(Constraint(structure=goal.structure.name, **keys))
         else:
             self._goals.append(goal)
@@ -117,8 +119,54 @@ class _StandIns:
         defaults["uncertainty"] = {"relative": DEFAULT_RELATIVE}
         idle = reader.claims(counted) if reader.by_priority else []
         parts: Keys = {"objectives": self.objectives, "constraints": [*constraints, *idle]}
-        parts |= {"regions": self.regions}
+        parts["regions"] = self.regions
         return protocol_from(defaults | reader.given | parts, "goals from cst")
+
+
+def _bounds_for(goal: Goal, reader: Reader) -> Keys:
+    """The keys of a [[constraint]] table that ensure a constraint."""
+    if goal.kind == FROM_OBJECTIVE:
+        raise InputError("a bound on an objective has no linear form. Use --goals matrad.")
+    if goal.kind != "MinMaxEUD":
+        return goal.keys
+    # The EUD lies between the mean and the maximum for k > 1, else the minimum and the mean.
+    k = goal.values[0]
+    words = {"min_eud": "min" if k < 1 else "min_mean", "max_eud": "max" if k > 1 else "max_mean"}
+    keys = {words[key]: own["dose"] for key, own in goal.keys.items()}
+    if k != 1:
+        listed = " and ".join(f"{key} = {dose:g} Gy" for key, dose in keys.items())
+        reader.note(goal.structure, f"{goal} is replaced by {listed}, which is stricter.")
+    return keys
+
+
+def _prescription(structure: Structure, objectives: Sequence[Goal]) -> float | None:
+    """The dose prescribed to a target. As in matRad's indicators, the lowest one counts."""
+    goals = [goal for goal in objectives if goal.structure is structure and goal.prescribes]
+    goals = [goal for goal in goals if goal.kind.startswith("Squared")] or goals
+    return min((goal.dose for goal in goals), default=None)
+
+
+def _wish_for(goal: Goal, may_rise: bool, reader: Reader) -> Wish:
+    """The stand-in for an objective. ``may_rise``: bounds keep the mean near the prescription."""
+    keys: Keys
+    if goal.limits_overdose and goal.dose > 0:
+        keys = {"minimize": "overdose", "threshold": goal.dose}
+        words = f"minimising the mean overdose above {goal.dose:g} Gy"
+    elif goal.kind in ("SquaredUnderdosing", "MinDVH") or (goal.prescribes and not may_rise):
+        keys = {"minimize": "underdose", "threshold": goal.dose}
+        words = f"minimising the mean underdose below {goal.dose:g} Gy"
+    elif goal.prescribes:
+        keys, words = {"maximize": "mean"}, "maximising the mean dose"
+    elif goal.kind == "EUD" and goal.values[1] > 1:
+        # Like the EUD, this moves from the mean to the maximum as the exponent grows.
+        volume = max(1, round(100 / goal.values[1]))
+        keys = {"minimize": "hottest", "volume": volume}
+        words = f"minimising the mean of the hottest {volume} %"
+    else:
+        keys, words = {"minimize": "mean"}, "minimising the mean dose"
+    if (goal.kind, goal.dose) != ("MeanDose", 0):
+        reader.note(goal.structure, f"{goal} is replaced by {words}.")
+    return Wish((goal.structure,), tuple(keys.items()), goal.penalty)
 
 
 def _bounds(constraints: Sequence[Constraint]) -> list[Bound]:

@@ -115,9 +115,8 @@ class BeamDoses:
                 columns[name] = [self._in_order(matrix @ shares) for matrix in found]
         tissue = {name: fields.items(self._dij.get(name))[:1] for name in _TISSUE}
         if all(own and np.size(own[0]) == case.dose_grid.size for own in tissue.values()):
-            columns |= {
-                name: [fields.numbers(own[0], name)[:, None]] for name, own in tissue.items()
-            }
+            for name, own in tissue.items():
+                columns[name] = [fields.numbers(own[0], name)[:, None]]
         else:
             columns = {name: each for name, each in columns.items() if "Alpha" not in name}
 
@@ -138,7 +137,7 @@ class BeamDoses:
         return {"dij": dij | ({} if case.rbe == 1 else {"RBE": case.rbe}), "plan": plan}
 
     def _matrices(self, name: str) -> list[Any]:
-        """Those of a field that hold something, in the order of the scenarios."""
+        """The matrices of a field that hold something, in the order of the scenarios."""
         return [
             matrix
             for matrix in fields.items(self._dij[name])
@@ -149,10 +148,8 @@ class BeamDoses:
         if "quantities" not in self._dij or not columns.any() or columns.min() < 0:
             return columns
         with quietly():
-            (rows,) = take_doses(
-                self._dij | {"physicalDose": columns}, self.case.dose_grid
-            ).values()
-        return rows.toarray()
+            doses = take_doses(self._dij | {"physicalDose": columns}, self.case.dose_grid)
+        return doses[0, 0, 0].toarray()
 
 
 def check_count(w: Vector, beamlets: int, holder: str) -> None:

@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -25,6 +25,8 @@ from matrad_invrob.monitor import tell
 from matrad_invrob.patient.case import Case
 
 _Read = TypeVar("_Read")
+_Request: TypeAlias = dict[str, Any]  # the argument of a step of invRobSession.m
+_Paths: TypeAlias = Sequence[PathLike]
 _START_SECONDS = 120.0
 _PROGRESS = re.compile(r"(Beam|Shift scenario) \d+ of \d+")
 # Those left out come with every calculation that keeps matRad's defaults.
@@ -74,12 +76,9 @@ class MatRadSession:
         self._progress = progress or (lambda _: None)
         self._octave = OctaveProcess(*find_octave(octave), Path(__file__).with_name("m"))
         try:
-            self._call(
-                "start",
-                "starting matRad",
-                {"root": root, "plugin": plugin_folder()},
-                timeout=timeout and min(timeout, _START_SECONDS),
-            )
+            folders = {"root": root, "plugin": plugin_folder()}
+            seconds = timeout and min(timeout, _START_SECONDS)
+            self._call("start", "starting matRad", folders, seconds)
         except BaseException:
             self.close()
             raise
@@ -139,8 +138,8 @@ class MatRadSession:
         ``out`` receives matRad's resultGUI with its dvh and qi, per fraction as matRad keeps them.
         """
         w, doses = numbers("w", w), self._read(workspace, _beam_doses)
-        case, request = doses.case, _indicators(at_volumes, at_doses) | {"doses": doses.of(w)}
-        return self._dose("cubes", case, case.paths, request, out)
+        request = _indicators(at_volumes, at_doses) | {"doses": doses.of(w)}
+        return self._dose("cubes", doses.case, request, out)
 
     def calc_dose_forward(
         self,
@@ -166,9 +165,9 @@ class MatRadSession:
         )
         w, patient = numbers("w", w), self._read(workspace, _patient)
         request = _indicators(at_volumes, at_doses) | {"forward": patient.request(w, error)}
-        return self._dose("forward", patient, patient.paths, request, out)
+        return self._dose("forward", patient, request, out)
 
-    def _cube(self, patient: Patient, request: dict[str, Any], quantity: str) -> Vector:
+    def _cube(self, patient: Patient, request: _Request, quantity: str) -> Vector:
         """One quantity of a forward calculation, per fraction, and nothing else."""
         request = {"forward": request, "quantity": quantity}
         return self._run("cube", "computing dose", patient.paths, request, None)["cube"].ravel("F")
@@ -178,7 +177,7 @@ class MatRadSession:
         return self._run("scenarios", "building the scenarios", patient.paths, {}, None)["table"]
 
     def _read(self, workspace: Case | PathLike, read: Callable[[Any], _Read]) -> _Read:
-        """Kept, since callers come back with other weights or errors."""
+        """What ``read`` makes of a workspace. It is cached, since callers come back to it."""
         self._octave.check_open()
         paths = workspace.paths if isinstance(workspace, Case) else (workspace,)
         key = read, workspace, list(map(stamp_of, paths))
@@ -188,14 +187,9 @@ class MatRadSession:
         return self._last_read[1]
 
     def _dose(
-        self,
-        step: str,
-        case: Case | Patient,
-        paths: Sequence[PathLike],
-        request: dict[str, Any],
-        out: PathLike | None,
+        self, step: str, case: Case | Patient, request: _Request, out: PathLike | None
     ) -> MatRadDose:
-        structures = case._anatomy.structures
+        structures, paths = case._anatomy.structures, case.paths
         request |= {"cst": cst_of(structures), "fractions": float(case.fractions)}
         doing = f"computing dose for {paths[0]}" if paths else "computing dose"
         reply = self._run(step, doing, paths, request, out)
@@ -213,12 +207,7 @@ class MatRadSession:
         )
 
     def _run(
-        self,
-        step: str,
-        doing: str,
-        paths: Sequence[PathLike],
-        request: dict[str, Any],
-        out: PathLike | None,
+        self, step: str, doing: str, paths: _Paths, request: _Request, out: PathLike | None
     ) -> Any:
         self._octave.check_open()
         if out is None:
@@ -233,9 +222,7 @@ class MatRadSession:
         scratch.unlink()
         return reply
 
-    def _call_on(
-        self, paths: Sequence[PathLike], step: str, doing: str, request: dict[str, Any]
-    ) -> Any:
+    def _call_on(self, paths: _Paths, step: str, doing: str, request: _Request) -> Any:
         def attempt() -> Any:
             loaded = () if step == "cubes" else paths
             files = (file_for_octave(p, self._octave.folder, p in self._copied) for p in loaded)
@@ -247,7 +234,7 @@ class MatRadSession:
             self._copied.update(paths)
             return attempt()
 
-    def _call(self, step: str, doing: str, request: dict[str, Any], timeout: float | None) -> Any:
+    def _call(self, step: str, doing: str, request: _Request, timeout: float | None) -> Any:
         notes: dict[str, None] = {}
 
         def on_line(line: str) -> None:

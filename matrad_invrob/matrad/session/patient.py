@@ -16,13 +16,7 @@ from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.biology import optimises_physical, read_biology
 from matrad_invrob.matrad.cst import read_structures
 from matrad_invrob.matrad.dij import read_grid, read_grids
-from matrad_invrob.matrad.session.as_read import (
-    cell,
-    check_count,
-    grid_of,
-    indices_of,
-    variables_in,
-)
+from matrad_invrob.matrad.session import as_read
 from matrad_invrob.monitor import quietly
 from matrad_invrob.patient.case import Anatomy, Grid, Structure
 
@@ -46,7 +40,7 @@ class Patient:
         if not paths:
             raise InputError("matRad needs the case's files, and this case was not read from any.")
         self.paths = tuple(Path(path).resolve() for path in paths)
-        self._variables = found = variables_in(paths, _is_needed)
+        self._variables = found = as_read.variables_in(paths, _is_needed)
         self.has_dij = isinstance(found.get("dij"), dict)
         try:
             self._read(found)
@@ -119,23 +113,24 @@ class Patient:
 
     @cached_property
     def _dose_grid(self) -> Grid | None:
-        """That of ``dij``, which ``pln`` may no longer describe."""
+        """The dose grid of ``dij``, which ``pln`` may no longer describe."""
         has_grid = fields.lookup(self._variables, "dij.doseGrid") is not None
         return read_grids(self._variables["dij"])[0] if has_grid else None
 
     def request(self, w: Vector, error: Displacement) -> dict[str, Any]:
         """The argument of matRad_invRobForward."""
-        check_count(w, self.beamlets, "stf")
+        as_read.check_count(w, self.beamlets, "stf")
         if not 0 <= error.phase < max(self.phases, 1):
             raise InputError(f"ct has no phase {error.phase + 1}, which pln.multScen asks for.")
+        voxels = [as_read.indices_of(own) for own in self.structures(error.phase)]
         request = {
             "w": w[:, None],
             "shift": np.array(error.shift_mm, float),
             "relative": error.range_percent / 100,
             "absolute": float(error.range_mm),
             "phase": error.phase + 1.0,
-            "voxels": cell([indices_of(own) for own in self.structures(error.phase)]),
-            "ctGrid": grid_of(self.grid),
+            "voxels": as_read.cell(voxels),
+            "ctGrid": as_read.grid_of(self.grid),
             "rbe": self.rbe,
         }
         if (grid := self._dose_grid) and 1 not in grid.shape:
