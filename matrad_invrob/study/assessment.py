@@ -23,7 +23,7 @@ class Assessment:
     """What a set of weights is worth under a protocol. Doses are in Gy for the whole course."""
 
     r: float | None  # the largest level at which all bounds hold; None if not even at r = 0
-    robustness: str  # the same in words
+    robustness: str  # what that level covers, in words
     limiting_bound: str | None  # the bound that keeps r from being higher
     objective_names: tuple[str, ...]
     objectives: Vector
@@ -38,20 +38,20 @@ def assess(
 ) -> Assessment:
     """Assess weights per fraction, such as matRad's ``resultGUI.w``, on every voxel."""
     problem = problem_for(case, protocol)
-    if front is not None and front._problem.checksum != checksum(case, front.protocol):
-        raise InputError("the front belongs to another workspace.")
-    problem = problem if front is None else read_as(problem, front.protocol)
-    if front is not None and front.protocol.to_toml() != problem.protocol.to_toml():
-        raise InputError("the front was computed with another protocol.")
+    if front is not None:
+        if front._problem.checksum != checksum(case, front.protocol):
+            raise InputError("the front belongs to another workspace.")
+        problem = read_as(problem, front.protocol)
+        if front.protocol.to_toml() != problem.protocol.to_toml():
+            raise InputError("the front was computed with another protocol.")
     program, products = problem.program, Products(_checked(weights, problem))
     level = program.project(products)
     goals = goal_statuses(problem, products, level or 0.0)
     values, limit = program.values(products, level or 0.0), limiting(goals)
+    words = "misses a bound with no error" if level is None else problem.model.describe(level)
     return Assessment(
         r=level,
-        robustness="misses a bound with no error"
-        if level is None
-        else problem.model.describe(level),
+        robustness=words,
         limiting_bound=None if limit is None else limit.label,
         objective_names=tuple(axis.name for axis in problem.axes),
         objectives=problem.signs * values[: len(problem.axes)] + 0.0,

@@ -21,11 +21,7 @@ from matrad_invrob.study.fronts.penalty_optima import seed
 from matrad_invrob.study.plans.bounded import offers_for, with_constraints
 
 
-def bounded_front(
-    front: Front,
-    constraints: Sequence[Constraint],
-    solver: Solver,
-) -> Front:
+def bounded_front(front: Front, constraints: Sequence[Constraint], solver: Solver) -> Front:
     """The front of the same tolerance under more constraints, by method "exact"."""
     problem = with_constraints(front._problem, constraints)
     options = Options("exact", front.tolerance, solver.backend, top_only=not problem.axes)
@@ -43,10 +39,8 @@ def bounded_front(
         archive = trace_front(convex.program, options, archive, None, prepare)
     except NoFeasibleLevelError:
         free = np.full(len(start.values), np.inf)
-        offers = offers_for(front._convex, convex, start.x, 0.0, free, solver)
-        raise InfeasibleError(
-            f"no plan keeps that. What can be had: {'; '.join(offers)}."
-        ) from None
+        offers = "; ".join(offers_for(front._convex, convex, start.x, 0.0, free, solver))
+        raise InfeasibleError(f"no plan keeps that. What can be had: {offers}.") from None
     return Front(convex, archive, options)
 
 

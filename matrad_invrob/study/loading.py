@@ -21,13 +21,7 @@ from matrad_invrob.planning.advice.caveats import note_caveats
 from matrad_invrob.planning.preferences import preference_of
 from matrad_invrob.planning.preferences.penalised_sum import MarkedSum
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.study.files.legacy import (
-    belongs,
-    outdated_by,
-    rejudged_archive,
-    rejudged_level,
-    stored_protocol,
-)
+from matrad_invrob.study.files import legacy
 from matrad_invrob.study.files.storage import StoredFile
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.plans.optimum import checked_optimum
@@ -72,8 +66,8 @@ def _level(stored: StoredFile, name: str) -> float:
 def _plan_from(stored: StoredFile, problem: Problem, named: Callable[[str], str]) -> Plan:
     program, level = problem.program, _level(stored, named("r"))
     w = stored.vector(named("w"), program.size)
-    if outdated := outdated_by(stored, problem):
-        level = rejudged_level(stored, problem, w, level)
+    if outdated := legacy.outdated_by(stored, problem):
+        level = legacy.rejudged_level(stored, problem, w, level)
     if named("value") in stored:
         bound = float(stored.vector(named("lowerBound"), 1, finite=False)[0])
         count, is_proved = len(problem.axes) or 1, not (outdated or math.isnan(bound))
@@ -89,15 +83,12 @@ def _plan_from(stored: StoredFile, problem: Problem, named: Callable[[str], str]
 
 def front_from(stored: StoredFile, problem: Problem) -> Front:
     """The front in a file that is known to belong to this problem."""
-    options = Options(
-        stored.text("method"),
-        stored.number("tolerance"),
-        linear_cut=bool(stored.number("linearCut")),
-    )
+    method, tolerance = stored.text("method"), stored.number("tolerance")
+    options = Options(method, tolerance, linear_cut=bool(stored.number("linearCut")))
     convex = stored.convex(problem)
     archive = stored.archive(problem.case.dose.shape[1], max(1, len(problem.axes)))
-    if outdated_by(stored, problem):
-        archive = rejudged_archive(stored, convex, archive)
+    if legacy.outdated_by(stored, problem):
+        archive = legacy.rejudged_archive(stored, convex, archive)
     return Front(convex, archive, options)
 
 
@@ -114,14 +105,14 @@ def _opened(path: PathLike, kind: str) -> StoredFile:
 
 
 def _problem(stored: StoredFile, workspace: Source) -> Problem:
-    protocol = stored_protocol(stored)
+    protocol = legacy.stored_protocol(stored)
     if isinstance(workspace, Case):
         case = workspace
     elif isinstance(workspace, str | os.PathLike):
         case = load_case(workspace)
     else:
         case = load_case(*(workspace or _recorded_files(stored)))
-    if not belongs(stored.text("checksum"), case, protocol):
+    if not legacy.belongs(stored.text("checksum"), case, protocol):
         name = ", ".join(map(str, case.paths)) or "this case"
         raise InputError(
             f"{name}: is not the workspace that {stored.path} was computed for (the checksum "

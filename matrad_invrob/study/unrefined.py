@@ -42,7 +42,7 @@ class UnrefinedFront:
             "rClustered": self.r_clustered,
             "objectives": self.objectives,
             "gapClustered": self.gap_clustered,
-            "boundNames": np.array(self.bound_labels, dtype=object).reshape(-1, 1),
+            "boundNames": storage.text_cell(self.bound_labels),
             "violations": self.violations,
         }
         if self.r_relaxed is not None:

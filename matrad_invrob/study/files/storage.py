@@ -2,7 +2,7 @@
 
 import re
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,13 +32,14 @@ def header(kind: str, problem: Problem) -> dict[str, Any]:
         "format": f"matrad-invrob {kind}",
         "formatVersion": float(FORMAT_VERSION),
         "protocol": protocol,
-        "workspace": _cell([str(path) for path in problem.case.paths]),
+        "workspace": text_cell([str(path) for path in problem.case.paths]),
         "checksum": problem.checksum,
-        "objectiveNames": _cell([axis.name for axis in problem.axes]),
+        "objectiveNames": text_cell([axis.name for axis in problem.axes]),
     }
 
 
-def _cell(texts: list[str]) -> Any:
+def text_cell(texts: Sequence[str]) -> Any:
+    """A cell array of one column."""
     return np.array(texts, dtype=object).reshape(-1, 1)
 
 
@@ -75,11 +76,10 @@ def archive_variables(archive: Archive, prefix: str = "search") -> dict[str, Any
     count = len(archive.points[0].weights)
     limits = [archive.ratio, archive.top, archive.ceiling]
     terms = [
-        np.c_[
-            np.full(len(cut.ratios), number), cut.ratios, cut.bounds, cut.tightenings, cut.weights
-        ]
-        for number, cut in enumerate(archive.cuts)
+        np.c_[np.full(len(c.ratios), number), c.ratios, c.bounds, c.tightenings, c.weights]
+        for number, c in enumerate(archive.cuts)
     ]
+    squares = [cut.squared + 0 * cut.ratios for cut in archive.cuts]
     variables = {
         "Limits": np.array(limits, dtype=float),
         "Ranges": np.full(count, np.nan) if archive.ranges is None else archive.ranges,
@@ -87,9 +87,7 @@ def archive_variables(archive: Archive, prefix: str = "search") -> dict[str, Any
         "Weights": np.column_stack([point.weights for point in archive.points]),
         "Cuts": np.array([[c.level, c.constant, c.portable] for c in archive.cuts]).reshape(-1, 3),
         "CutTerms": np.concatenate([np.zeros((0, 4 + count)), *terms]),
-        "CutSquares": np.concatenate(
-            [np.zeros(0), *(c.squared + 0 * c.ratios for c in archive.cuts)]
-        ),
+        "CutSquares": np.concatenate([np.zeros(0), *squares]),
         "Reaches": np.array([point.beyond for point in archive.points]),
         "Edges": np.zeros((0, count)) if archive.edges is None else archive.edges,
         "Own": np.array(archive.optima, dtype=float) + 1,
@@ -180,14 +178,12 @@ class StoredFile:
         """The voxels of bounds with so many scenarios, voxels and voxels to keep."""
         sizes = [perturbations * voxels for perturbations, voxels, _ in shapes.values()]
         bits = np.unpackbits(self.vector("keptVoxels", -(-sum(sizes) // 8)).astype(np.uint8)) > 0
-        kept = {}
-        for (number, shape), own in zip(
-            shapes.items(), np.split(bits, np.cumsum(sizes)), strict=False
-        ):
-            kept[number] = own.reshape(shape[:2])
-            if np.any(kept[number].sum(axis=1) < shape[2]):
+        pieces, selection = np.split(bits, np.cumsum(sizes)), {}
+        for (number, shape), piece in zip(shapes.items(), pieces, strict=False):
+            selection[number] = piece.reshape(shape[:2])
+            if np.any(selection[number].sum(axis=1) < shape[2]):
                 raise self.damaged("keptVoxels")
-        return kept
+        return selection
 
     def segments(self) -> Segments:
         """The apertures of a deliverable plan."""
@@ -226,12 +222,9 @@ class StoredFile:
             highest_levels = self.vector(f"{prefix}Reaches", len(levels))
             squares = self.vector(f"{prefix}CutSquares", len(terms))
             self._limits_and_optima(archive, prefix, count, len(levels))
-        for p, level in enumerate(levels):
+        for p, (level, beyond) in enumerate(np.c_[levels, highest_levels].tolist()):
             profile = profiles[:, p].reshape(3, count)
-            point = Point(
-                x[:, p].copy(), float(level), profile, weights[:, p], float(highest_levels[p])
-            )
-            archive.points.append(point)
+            archive.points.append(Point(x[:, p].copy(), level, profile, weights[:, p], beyond))
         for number, row in enumerate(self.matrix(f"{prefix}Cuts", -1, 3, finite=False)):
             own = terms[terms[:, 0] == number]
             squared = squares[terms[:, 0] == number] > 0
@@ -240,11 +233,12 @@ class StoredFile:
         return archive
 
     def _limits_and_optima(self, archive: Archive, prefix: str, count: int, plans: int) -> None:
-        edges, own = self.matrix(f"{prefix}Edges", -1, count), self.vector(f"{prefix}Own", -1) - 1
-        home = self.vector(f"{prefix}Home", 1, finite=False) - 1
+        edges = self.matrix(f"{prefix}Edges", -1, count)
+        optima = self.vector(f"{prefix}Own", -1) - 1
+        default = self.vector(f"{prefix}Home", 1, finite=False) - 1
         if len(edges) not in (0, count) or np.any(edges <= 0):
             raise self.damaged(f"{prefix}Edges")
-        if not np.isin(np.r_[own, home[~np.isnan(home)]], np.arange(plans)).all():
+        if not np.isin(np.r_[optima, default[~np.isnan(default)]], np.arange(plans)).all():
             raise self.damaged(f"{prefix}Own")
-        archive.edges, archive.optima = edges if len(edges) else None, own.astype(int).tolist()
-        archive.default = None if np.isnan(home[0]) else int(home[0])
+        archive.edges, archive.optima = edges if len(edges) else None, optima.astype(int).tolist()
+        archive.default = None if np.isnan(default[0]) else int(default[0])

@@ -40,8 +40,7 @@ class Checkpoint:
             return asked
         held = {point.x.tobytes() for point in front._archive.points}
         if asked is None or all(point.x.tobytes() in held for point in asked._archive.points):
-            count = len(front)
-            warn(f"Resuming from the checkpoint {self._path}, which has {count} plans.")
+            warn(f"Resuming from the checkpoint {self._path}, which has {len(front)} plans.")
             return front
         warn(f"The checkpoint {self._path} lacks plans of the front to refine, and is not used.")
         if front.gap < asked.gap:

@@ -56,10 +56,9 @@ class Front:
     @property
     def objectives(self) -> Matrix:
         """Gy for the whole course and never negated, objectives x plans."""
-        values = np.column_stack(
-            [self._written(p.x, p.level, p.values) for p in self._archive.points]
-        )
-        return self._problem.signs[:, None] * values[: len(self._problem.axes)] + 0.0
+        columns = [self._written(p.x, p.level, p.values) for p in self._archive.points]
+        values = np.column_stack(columns)[: len(self._problem.axes)]
+        return self._problem.signs[:, None] * values + 0.0
 
     def _written(self, w: Vector, level: float, searched: Vector) -> Vector:
         """A plan's objectives as they are written, given those of the convex problem."""
@@ -116,7 +115,7 @@ class Front:
 
     @property
     def protocol(self) -> Protocol:
-        """Its protocol, with names spelt as in the case."""
+        """The front's protocol, with names spelt as in the case."""
         return self._problem.protocol
 
     @cached_property

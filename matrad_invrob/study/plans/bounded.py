@@ -61,9 +61,8 @@ def bounded_plan(
     program = convex.program.bounded(limits)
 
     def nearest(at: float) -> Solution | None:
-        own, weights, accuracy = preference.nearest(
-            problem, program, LinearisationPoint(products, at)
-        )
+        point = LinearisationPoint(products, at)
+        own, weights, accuracy = preference.nearest(problem, program, point)
         return solver.solve(own, weights, at, accuracy, [(picked.w, at)])
 
     if (solution := nearest(least)) is None:
@@ -72,7 +71,9 @@ def bounded_plan(
             solution = nearest(least := least * top)
         if solution is None:
             least = 0.0 if level is None else least
-            raise InfeasibleError(_what_can_be(convex, picked, least, top, limits, solver))
+            free = ConvexProblem.at(picked._problem, Products(picked.w), picked.r)
+            offers = offers_for(free, convex, picked.w, least, limits, solver)
+            raise InfeasibleError(_what_can_be(convex.scope, top, offers))
     values = problem.program.values(Products(solution.x), least)
     return checked_plan(problem, preference, solution.x, least, values)
 
@@ -87,22 +88,12 @@ def _top(program: Program, picked: Plan, infeasible: float, solver: Solver) -> f
         return None
 
 
-def _what_can_be(
-    convex: ConvexProblem,
-    picked: Plan,
-    level: float,
-    top: float | None,
-    limits: Vector,
-    solver: Solver,
-) -> str:
-    offers = []
+def _what_can_be(scope: str, top: float | None, offers: list[str]) -> str:
     if top is not None:
-        offers.append(f"with these bounds, r can be at most {math.floor(top * 1e3) / 1e3:g}")
-    free = ConvexProblem.at(picked._problem, Products(picked.w), picked.r)
-    offers += offers_for(free, convex, picked.w, level, limits, solver)
-    head = f"a plan that meets that wish was not found. What can be had, {convex.scope}:"
-    head = head if convex.scope else "no plan meets that wish. What can be had:"
-    return "\n".join([head, *(f"  {offer}" for offer in offers)])
+        offers = [f"with these bounds, r can be at most {math.floor(top * 1e3) / 1e3:g}", *offers]
+    head = f"a plan that meets that wish was not found. What can be had, {scope}:"
+    head = head if scope else "no plan meets that wish. What can be had:"
+    return "\n  ".join([head, *offers])
 
 
 def offers_for(

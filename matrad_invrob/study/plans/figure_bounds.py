@@ -45,7 +45,7 @@ def constraint_of(
 
 
 def _convex(structure: str, figure: str, upper: bool, limit: object) -> Constraint | None:
-    """None if that side is not convex."""
+    """The constraint on one side of a figure; None if that side is not convex."""
     sense, entry = "max" if upper else "min", dict[str, Any]()
     if _DOSE_VOLUME.match(figure):
         entry["dose_volume"] = f"{figure} {'<=' if upper else '>='} {limit}"
@@ -66,10 +66,8 @@ def _convex(structure: str, figure: str, upper: bool, limit: object) -> Constrai
 
 def _split(problem: ResolvedGoals, name: str) -> tuple[str, str]:
     """The structure and the figure. Names may hold spaces, so the longest known one wins."""
-    known = [
-        *(structure.name for structure in problem.regions.anatomy.structures),
-        *problem.protocol.regions,
-    ]
+    structures = [structure.name for structure in problem.regions.anatomy.structures]
+    known = [*structures, *problem.protocol.regions]
     gaps = reversed(list(re.finditer(r"\s+", name)))
     splits = [(name[: gap.start()], name[gap.end() :]) for gap in gaps]
     readable = [(own, figure) for own, figure in splits if _is_figure(figure)]

@@ -22,6 +22,7 @@ from matrad_invrob.planning.voxel_selection import CHOSEN
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set.solver import Solver, cause_of
+from matrad_invrob.study.files.storage import text_cell
 from matrad_invrob.study.meaning import marked_problem
 from matrad_invrob.study.plans.plan import Plan, checked_plan, handed_out
 
@@ -59,7 +60,7 @@ class Optimum(Plan):
             "lowerBound": np.nan if self.lower_bound is None else self.lower_bound,
             "gapScope": self.gap_scope,
             "allGoalsCount": float(self._preference.all_count),
-            "covered": np.array(self.covered, dtype=object).reshape(-1, 1),
+            "covered": text_cell(self.covered),
         }
 
 
@@ -90,9 +91,8 @@ def optimize(
     level = problem.marked_at or 0.0
     check_memory(problem, "exact", memory_limit)
     preference = MarkedSum(np.ones(len(problem.program.objectives)), robustness is not None)
-    search = SumSearch(
-        problem, preference.total(problem, level), Solver(backend_named(solver)), level
-    )
+    total = preference.total(problem, level)
+    search = SumSearch(problem, total, Solver(backend_named(solver)), level)
     with Monitor(progress), stage("optimising"):
         best = search.find(tolerance)
     if best is None:
@@ -114,7 +114,7 @@ def optimize(
 def checked_optimum(
     problem: Problem, preference: MarkedSum, w: Vector, level: float, lower_bound: float | None
 ) -> Optimum:
-    """The optimum for weights that should hold at the level that the problem is marked at."""
+    """The optimum for weights that should hold at the level of the problem's robustness modes."""
     plan = checked_plan(problem, preference, w, level)
     value = preference.stated_value(problem, plan.w, level)
     return Optimum(**vars(plan), value=value, lower_bound=lower_bound)

@@ -121,7 +121,4 @@ def what_can_be(mixes: TrueMixes, axes: tuple[Axis, ...], level: float, limits: 
                 reach = f"down to {best + 0:g}" if axis.minimize else f"up to {0 - best:g}"
                 offers.append(f"at r = {level:.3g}, {axis.name} can go {reach} Gy{words}")
                 break
-    return "\n".join(
-        ["no mix of the front's plans meets that wish. What can be had:"]
-        + [f"  {offer}" for offer in offers]
-    )
+    return "\n  ".join(["no mix of the front's plans meets that wish. What can be had:", *offers])
