@@ -92,7 +92,7 @@ def show_front(front: "Front") -> None:
         ]
         show_table(rows, ["r", *names, "Meaning"], range(len(names) + 1))
     whose = "of the relaxed front " if front.method == "sdp" else ""
-    gap = f"{math.ceil(front.gap * 1e4 - 1e-6) / 1e4:g}" if math.isfinite(front.gap) else "none"
+    gap = "none" if (proved := front._shown_gap()) is None else f"{proved:g}"
     scope = front.gap_scope and f", {front.gap_scope}"
     click.echo(
         f"{len(front)} plan{'s' * (len(front) != 1)}, each checked on every voxel, with r up to "

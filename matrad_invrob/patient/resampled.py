@@ -30,8 +30,8 @@ class Resampled(Operator):
     def apply(self, x: Vector) -> Vector:
         return self.lifted(self.dose.apply(x))
 
-    def lifted(self, image: Vector) -> Vector:
-        return self.resampler.apply(image)
+    def lifted(self, product: Vector) -> Vector:
+        return self.resampler.apply(product)
 
     def lift_of_few(self, index: Indices) -> Sparse | None:
         if len(index) > _FEW * self.shape[0]:

@@ -56,9 +56,9 @@ class Operator(ABC):
         """The operator without a sparse factor in front, which several may share."""
         return self
 
-    def lifted(self, image: Vector) -> Vector:
+    def lifted(self, product: Vector) -> Vector:
         """The product with a point, from that of the core."""
-        return image
+        return product
 
     def lift_of_few(self, index: Indices) -> Sparse | None:
         """These rows of the lift, if they are so few that they are the cheaper way to a product."""
@@ -187,8 +187,8 @@ class Product(Operator):
     def core(self) -> Stored:
         return self.right
 
-    def lifted(self, image: Vector) -> Vector:
-        return self.left.apply(image)
+    def lifted(self, product: Vector) -> Vector:
+        return self.left.apply(product)
 
     def needs(self, wanted: Mask) -> Mask:
         return wanted @ self.left.unsigned.matrix > 0

@@ -72,8 +72,8 @@ class _Substituted(Operator):
     def core(self) -> Operator:
         return self._substitution.operator(self._inner.core)
 
-    def lifted(self, image: Vector) -> Vector:
-        return self._inner.lifted(image)
+    def lifted(self, product: Vector) -> Vector:
+        return self._inner.lifted(product)
 
     def lift_of_few(self, index: Indices) -> Sparse | None:
         return self._inner.lift_of_few(index)

@@ -171,5 +171,5 @@ def test_sdp_with_entrywise_intervals(tmp_path, kind):
 def test_sdp_refuses_each_scenario(tmp_path):
     case = load_case(small_case.save_case(tmp_path / "case.mat", shifts=(-0.05, 0.05)))
     protocol = protocol_of(tmp_path, small_case.protocol_text(2, 'scenarios = "each"'))
-    with pytest.raises(InputError, match='Use scenarios = "hull", or method "exact"'):
+    with pytest.raises(InputError, match=r'Use method "exact" or.*scenarios = "hull"'):
         compute_front(case, protocol, method="sdp")

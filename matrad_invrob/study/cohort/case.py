@@ -1,18 +1,16 @@
 """One case of a cohort, as a worker does it: from the workspace file to the front file."""
 
-import threading
 import time
 import uuid
-import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
-from matrad_invrob.errors import InputError, InvRobError, InvRobWarning, warn
+from matrad_invrob.errors import InputError, InvRobError, warn
 from matrad_invrob.files import check_writable
 from matrad_invrob.matrad.workspace import load_case
+from matrad_invrob.monitor import Monitor
+from matrad_invrob.names import printable_lines
 from matrad_invrob.pareto.search.methods import Options
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.problem import Problem
@@ -78,8 +76,8 @@ class Job:
 
 def run_case(job: Job) -> CaseResult:
     """Bring a case's front file up to date. Raises only for lack of memory, which may pass."""
-    start = time.monotonic()
-    with _NOTES.collected() as notes:
+    start, notes = time.monotonic(), list[str]()
+    with Monitor(on_note=lambda note: notes.append(printable_lines(note)), hides_notes=True):
         try:
             result = _update(job)
         except InvRobError as error:
@@ -138,46 +136,3 @@ def _described(job: Job, front: Front, status: Status, message: str = "") -> Cas
         gap=front.gap,
         objectives=dict(zip(front.objective_names, ends, strict=True)),
     )
-
-
-class _Notes:
-    """Hands each warning to the case whose thread gave it.
-
-    ``warnings.catch_warnings`` changes the whole process, so cases that run in threads share one:
-    the first to start enters it, and the last to end leaves it.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._exits = threading.Lock(), ExitStack()
-        self._by_thread: dict[int, list[str]] = {}
-
-    @contextmanager
-    def collected(self) -> Iterator[list[str]]:
-        notes: list[str] = []
-        with self._lock:
-            if not self._by_thread:
-                self._divert()
-            self._by_thread[threading.get_ident()] = notes
-        try:
-            yield notes
-        finally:
-            with self._lock:
-                del self._by_thread[threading.get_ident()]
-                if not self._by_thread:
-                    self._exits.close()
-
-    def _divert(self) -> None:
-        self._exits.enter_context(warnings.catch_warnings())
-        warnings.simplefilter("always", InvRobWarning)
-        otherwise = warnings.showwarning
-
-        def show(message: Warning | str, *args: Any, **options: Any) -> None:
-            if (notes := self._by_thread.get(threading.get_ident())) is None:
-                otherwise(message, *args, **options)
-            else:
-                notes.append(str(message))
-
-        warnings.showwarning = show
-
-
-_NOTES = _Notes()

@@ -15,6 +15,7 @@ from matrad_invrob.files import PathLike
 from matrad_invrob.patient.case import Grid, Structure
 from matrad_invrob.planning.statuses import is_met
 from matrad_invrob.study.files import storage
+from matrad_invrob.study.files.storage import text_cell
 
 FORMAT_VERSION = 1
 CONFIDENCE = 0.95
@@ -222,15 +223,15 @@ class Evaluation:
             "formatVersion": float(FORMAT_VERSION),
             "checksum": self._checksum,
             "description": self.description,
-            "summary": _texts(self.summary()),
+            "summary": text_cell(self.summary()),
             "quantity": self.quantity,
             "w": self.w[:, None],
-            "scenarioNames": _texts(self.scenarios),
+            "scenarioNames": text_cell(self.scenarios),
             "scenariosWanted": float(self.wanted),
             "isSample": float(self.is_sample),
             "errors": self.errors,
-            "goalNames": _texts([goal.label for goal in goals]),
-            "goalUnits": _texts([goal.unit for goal in goals]),
+            "goalNames": text_cell([goal.label for goal in goals]),
+            "goalUnits": text_cell([goal.unit for goal in goals]),
             "goalLimits": _column([goal.limit for goal in goals]),
             "goalIsUpper": _column([goal.upper for goal in goals]),
             "goalIsExempt": _column([goal.is_exempt for goal in goals]),
@@ -246,15 +247,15 @@ class Evaluation:
             "measuredR": _column([self.measured_r]),
             "trials": self._trials + np.eye(1, self._trials.shape[1]),
             "dvhDose": self.dvh_dose[None, :],
-            "dvhNames": _texts(list(self.dvh)),
+            "dvhNames": text_cell(list(self.dvh)),
             **dict(zip(("dvhNominal", "dvhMin", "dvhMax"), bands.swapaxes(0, 1), strict=True)),
             "doseNominal": self.dose,
             "doseMin": self.dose_min,
             "doseMax": self.dose_max,
             **{axis: getattr(self.grid, axis)[None, :] for axis in "xyz"},
             "cubeHU": np.zeros((0, 0)) if self.ct is None else self.ct.astype(np.float32),
-            "structureNames": _texts([own.name for own in structures]),
-            "structureTypes": _texts([own.kind for own in structures]),
+            "structureNames": text_cell([own.name for own in structures]),
+            "structureTypes": text_cell([own.kind for own in structures]),
             "structureColours": np.reshape([s.colour or [np.nan] * 3 for s in structures], (-1, 3)),
             "structureSizes": _column([len(own.voxels) for own in structures]),
             "structureVoxels": voxels[:, None].astype(np.uint32) + 1,
@@ -264,10 +265,6 @@ class Evaluation:
 
 def _gy(miss: float) -> str:
     return f"{miss:.2f} Gy" if miss >= _SHOWN_GY else "under 0.01 Gy"
-
-
-def _texts(texts: Any) -> Any:
-    return np.array(texts, dtype=object).reshape(-1, 1)
 
 
 def _column(values: list[Any]) -> Matrix:

@@ -1,5 +1,6 @@
 """A front of plans, and picking from it."""
 
+import math
 from collections.abc import Callable, Iterable
 from functools import cached_property
 
@@ -75,6 +76,11 @@ class Front:
     def gap(self) -> float:
         """The proved gap; for method "sdp", that of the relaxed front. Infinite if none is."""
         return float(self._archive.gap)
+
+    def _shown_gap(self, decimals: int = 4) -> float | None:
+        """The gap, rounded up so that it is still proved; None if there is none."""
+        unit = 10**decimals
+        return math.ceil(self.gap * unit - 1e-6) / unit if math.isfinite(self.gap) else None
 
     @property
     def gap_scope(self) -> str:

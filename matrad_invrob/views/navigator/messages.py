@@ -57,7 +57,7 @@ class Messages:
         stages = {stage, session.stages[0], *(state.stage for state, _ in session.pins.values())}
         front, ends = stage.front, np.hstack([self._ends(own) for own in stages])
         names = [*front.objective_names, "r"]
-        gap = f"{math.ceil(front.gap * 1e3 - 1e-6) / 10:g} %" if front.gap < np.inf else None
+        gap = None if (shown := front._shown_gap(3)) is None else f"{100 * shown:g} %"
         proof = f"{'relaxed' if True in stored else 'proved'} gap {gap} {front.gap_scope}"
         return {
             "revision": session.revision,

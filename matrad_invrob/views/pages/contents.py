@@ -112,7 +112,7 @@ def _front_facts(front: Front, plan: Plan) -> dict[str, Any]:
     levels = [share * front.r.max() for share in (0, 0.25, 0.5, 0.75, 1)]
     return {
         "front": front,
-        "gap": math.ceil(front.gap * 1e4 - 1e-6) / 1e4 if math.isfinite(front.gap) else None,
+        "gap": front._shown_gap(),
         "prices": list(zip(levels, front.price(levels, plan).T, strict=True)),
         "points": list(zip(front.r, front.objectives.T, strict=True)),
         "relaxed": front.r_relaxed,
