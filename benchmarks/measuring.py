@@ -2,11 +2,15 @@
 
 import contextlib
 import json
+import logging
+import re
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -103,3 +107,31 @@ def print_row(*cells: object, head: bool = False) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
     if head:
         print("|" + "---|" * len(cells), flush=True)
+
+
+class _SolverLog(logging.Handler):
+    def __init__(self, counts: Counter[str]) -> None:
+        super().__init__()
+        self.counts = counts
+
+    def emit(self, record: logging.LogRecord) -> None:
+        first, *rest = re.findall(r"\w+", record.getMessage()) or [""]
+        if first in ("solve", "restart", "fallback"):
+            self.counts[f"{first}s"] += 1
+        if first == "fallback":
+            name = next((word for word in rest if word != "to"), "an unnamed back end")
+            self.counts[f"fallbacks to {name}"] += 1
+
+
+@contextmanager
+def counting_solves(counts: Counter[str]) -> Iterator[None]:
+    """Count the solves, restarts and fallbacks that the package logs meanwhile."""
+    logger, handler = logging.getLogger("matrad_invrob.solvers"), _SolverLog(counts)
+    level = logger.level
+    logger.setLevel(logging.DEBUG)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from measuring import report
+from measuring import counting_solves, report
 from scipy.linalg import blas, lapack
 from scipy.optimize import linprog
 
@@ -132,7 +132,10 @@ class OnWorkingSet(Backend):
 
 def whole_front(problem: Problem, tolerance: float, name: str) -> dict[str, Any]:
     """Our search and our working set, with another solver."""
-    kept, others = Highs(), []  # one instance for all plans, so that its basis carries over
+    kept, counts = (
+        Highs(),
+        Counter[str](),
+    )  # one instance for all plans, so that its basis carries over
     backends: dict[str, type[Backend]] = {
         "highs": type("Warm", (Backend,), {"name": "warm", "solve": staticmethod(kept.solve)}),
         "clarabel": BACKENDS["clarabel"],
@@ -141,13 +144,12 @@ def whole_front(problem: Problem, tolerance: float, name: str) -> dict[str, Any]
         "hipo": OnWorkingSet.of(partial(by_highs, "hipo")),
         "pdlp": OnWorkingSet.of(partial(by_highs, "pdlp")),
     }
-    make = Highs.__init__
-    Highs.__init__ = lambda self: others.append(make(self))  # each one from here on is a fallback
     start = time.perf_counter()
-    archive = trace_front(problem.program, Options(tolerance=tolerance, backend=backends[name]))
+    with counting_solves(counts):
+        archive = trace_front(problem.program, Options(tolerance=tolerance, backend=backends[name]))
     if archive.stopped_by:
         raise InvRobError("the front was not finished")
-    remark = f"the simplex method had to finish {len(others)} solves" if others else ""
+    remark = f"{counts['fallbacks']} fallbacks to another solver" if counts["fallbacks"] else ""
     return {"seconds": time.perf_counter() - start, "remark": remark}
 
 

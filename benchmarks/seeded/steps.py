@@ -1,19 +1,18 @@
 """Taking one drawn case through the steps, and noting what goes wrong."""
 
-import logging
 import math
 import re
 import time
 import traceback
 import warnings
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from measuring import counting_solves
 
 from matrad_invrob import Front, InfeasibleError, InvRobError, Plan, compute_front, optimize
 from seeded import judging
@@ -55,34 +54,6 @@ class Outcome:
     faults: list[Fault] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     seconds: float = 0.0  # of CPU time
-
-
-class _SolverLog(logging.Handler):
-    def __init__(self, counts: Counter[str]) -> None:
-        super().__init__()
-        self.counts = counts
-
-    def emit(self, record: logging.LogRecord) -> None:
-        first, *rest = re.findall(r"\w+", record.getMessage()) or [""]
-        if first in ("solve", "restart", "fallback"):
-            self.counts[f"{first}s"] += 1
-        if first == "fallback":
-            name = next((word for word in rest if word != "to"), "an unnamed back end")
-            self.counts[f"fallbacks to {name}"] += 1
-
-
-@contextmanager
-def counting_solves(counts: Counter[str]) -> Iterator[None]:
-    """Count the solves, restarts and fallbacks that the package logs meanwhile."""
-    logger, handler = logging.getLogger("matrad_invrob.solvers"), _SolverLog(counts)
-    level = logger.level
-    logger.setLevel(logging.DEBUG)
-    logger.addHandler(handler)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
 
 
 class _Run:
