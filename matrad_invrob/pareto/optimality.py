@@ -69,7 +69,8 @@ class Candidate:
     def _margin(self, shift: Vector | float) -> tuple[float, Vector]:
         """The most by which a point is better in all objectives, and the weights that prove it."""
         program = self.program.towards(self.values - shift, np.ones(len(self.values)))
-        nearest = self.solve(program, np.ones(1), Accuracy(self.negligible / 10, 0.002))
+        accuracy = Accuracy(self.negligible / 10, 0.002, last_resort=np.inf)  # any bound is one
+        nearest = self.solve(program, np.ones(1), accuracy)
         if nearest is None:
             raise SolverError(f"the point does not hold at r = {self.level:g}.")
         owners = [number for _, number in self.program.functions() if number is not None]

@@ -29,6 +29,7 @@ class Sandwich:
         self.search, self.archive, self.tolerance = search, search.archive, search.tolerance
         self.certificate = search.certificate
         self._asked: list[tuple[Vector, float]] = []
+        self._scheduled: set[tuple[bytes, float]] = set()
         is_staircase = self.archive.ratio is None and not search.program.is_curved
         self._schedule = LevelSchedule(search) if is_staircase and self.archive.top else None
 
@@ -77,6 +78,10 @@ class Sandwich:
         edge = np.where(is_slight, 0.0, normal) if is_slight.any() else None
         if (requests := self._schedule.wishes(cell, normal, edge)) is None:
             return None
+        keys = {(own.weights.round(12).tobytes(), own.level) for own in requests}
+        if keys & self._scheduled:  # it did not help the first time
+            return None
+        self._scheduled |= keys
         for request in requests:
             self.search.start(request)
         return len(requests)

@@ -27,7 +27,6 @@ _log = logging.getLogger("matrad_invrob.solvers")
 
 _MAX_ROUNDS = 600
 _ROUND_WORK = 1.5e9  # flops that take about as long as checking the rows and fetching new ones
-_LAST_RESORT = 10  # times the accuracy: a proof that is taken if no back end finds a better one
 _CENTRINGS = 3  # tries at one gap for a finite proof; a smaller gap would only make that harder
 # All rows are checked after this many steps, before the iterate can run far past the missing ones.
 _STEPS = 2
@@ -84,6 +83,7 @@ class Accuracy:
     relative: Vector | float = 0.0
     hint_will_do: bool = False  # end as soon as a hint is proved to be that good
     enough: float = math.inf  # a lower bound with which the solve may end, and give no point
+    last_resort: float = 10  # times it: a proof that is taken if no back end finds a better one
 
     def at(self, values: Vector) -> float:
         """The accuracy for a point with these objective values."""
@@ -167,7 +167,7 @@ class Solver:
 
         If its value exceeds the program's tolerance, its cut proves the level infeasible.
         """
-        accuracy = _SignAccuracy(program.tolerance / 2, share, hint_will_do=True)
+        accuracy = _SignAccuracy(program.tolerance / 2, share, hint_will_do=True, last_resort=1)
         solution = self.solve(program.loosened(), np.ones(1), level, accuracy, hints)
         if solution is None:
             raise SolverError("the solver found a program with no constraints infeasible.")
@@ -201,6 +201,7 @@ class _Rounds:
         self.bound = -math.inf  # the best that was proved of the weighted sum
         self.boxed = math.inf  # the sum below which the last, wider box has paid
         self.next_best: Solution | None = None  # with a weaker proof than was asked for
+        self.next_gap = math.inf
         for x, _ in hints if accuracy.hint_will_do else ():
             self._consider(Products(x))
 
@@ -254,8 +255,9 @@ class _Rounds:
             self.bound = max(self.bound, float(restriction.weights @ self.best[1]) - gap)
             if gap <= self.wanted:
                 return Solution(*self.best, cut, restriction.multipliers())
-            if gap <= _LAST_RESORT * self.wanted and not isinstance(self.accuracy, _SignAccuracy):
+            if gap < min(self.next_gap, self.accuracy.last_resort * self.wanted):
                 self.next_best = Solution(*self.best, cut, restriction.multipliers())
+                self.next_gap = gap
         is_promising = self._is_promising(answer, values)
         if restriction.lacks_columns:
             added = self.selection.price(reduced := restriction.reduced_costs())
