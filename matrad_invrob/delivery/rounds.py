@@ -32,7 +32,7 @@ class Rounds(SequentialSearch[Form]):
     def __init__(self, problem: Problem, preference: Preference, w: Vector, level: float) -> None:
         self.problem, self.w, self.level, self._products = problem, w, level, Products(w)
         self._losses = preference.losses(problem, LinearisationPoint(self._products, level))
-        dose = max((abs(bound.dose) for bound in problem.bounds), default=0.0) or 1.0
+        dose = problem.bound_dose
         # What a plan gains for each share that its dose is scaled up or down by.
         scaled = (self._loss(Products((1 + share) * w), level) for share in (-_SCALED, _SCALED))
         gain = (self._loss(self._products, level) - min(scaled)) / _SCALED

@@ -101,6 +101,11 @@ class Problem(ResolvedGoals):
         """The only level that a bound is read at, if its robustness mode ties it to one."""
         return None if bound.nominal or MODES[bound.mode].is_worst_case else self.marked_at
 
+    @property
+    def bound_dose(self) -> float:
+        """The highest dose that a bound speaks of, by which misses are judged."""
+        return max((abs(b.dose) + b.measure.reference for b in self.bounds), default=0.0) or 1.0
+
     def lowered_to(self, level: float) -> "Problem":
         """The problem for a plan that falls short of the level that some bounds are tied to."""
         is_tied = any((self.own_level(bound) or 0.0) > level for bound in self.bounds)

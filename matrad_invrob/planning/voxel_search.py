@@ -54,7 +54,7 @@ class VoxelSearch(SequentialSearch[ConvexProblem]):
         level: float,
         least: float,
     ) -> None:
-        self._inside = _INSIDE * (max(abs(bound.dose) for bound in problem.bounds) or 1.0)
+        self._inside = _INSIDE * problem.bound_dose
         super().__init__(solver, level, least, _PRICE / self._inside)
         self.problem, self._objectives = problem, objectives
         self._typical = Products(problem.program.typical)

@@ -14,7 +14,19 @@ from matrad_invrob import InfeasibleError, InputError, InvRobWarning, SolverErro
 
 pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.InvRobWarning")
 
-ONCE_FAULTY = [35, 40, 75, 119, 187, 244, 262, 408]  # each showed another kind of fault
+ONCE_FAULTY = [
+    35,
+    40,
+    75,
+    119,
+    187,
+    244,
+    262,
+    408,
+    640,
+    724,
+    881,
+]  # each showed another kind of fault
 MINIMISED = {
     *("max", "mean", "overdose", "underdose", "hottest", "eud", "D", "V"),
     *("rms_deviation", "rms_overdose", "rms_underdose", "dvh_overdose", "dvh_underdose"),

@@ -130,7 +130,7 @@ class Smooth(Reduction):
 
     @abstractmethod
     def expansion(self, rows: Vector, softness: float) -> Expansion:
-        """The expansion at these rows. A pole may be moved off by ``softness``."""
+        """The expansion at these rows. ``softness`` moves a pole off, and rounds a kink."""
 
     def slopes(self, rows: Vector, limit: Vector | float) -> Iterator[Slope]:
         own = self.expansion(rows, _SOFTNESS)

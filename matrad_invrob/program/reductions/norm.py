@@ -8,6 +8,9 @@ import numpy as np
 from matrad_invrob.arrays import Vector, dot
 from matrad_invrob.program.reductions.base import Conic, Expansion
 
+_WIDTH = 0.2  # of the softness, over which the kink at the threshold is rounded
+_REACH = 15  # of those widths: a row further below counts a thousandth of one at the threshold
+
 
 @dataclass(frozen=True, eq=False)
 class RootMeanSquare(Conic):
@@ -29,9 +32,18 @@ class RootMeanSquare(Conic):
         return values, max(total, float(np.sqrt(dot(values, values) * self.count)))
 
     def expansion(self, rows: Vector, softness: float) -> Expansion:
-        positions = np.arange(len(rows)) if self.signed else np.flatnonzero(rows > self.threshold)
-        misses, diagonal = rows[positions] - self.threshold, 2 / self.count
-        return Expansion(dot(misses, misses) / self.count, positions, diagonal * misses, diagonal)
+        if self.signed:
+            misses, twice = rows - self.threshold, 2 / self.count
+            value = dot(misses, misses) / self.count
+            return Expansion(value, np.arange(len(rows)), twice * misses, twice)
+        # With a sharp kink, each step would be cut short by the rows that it takes past it.
+        width = _WIDTH * softness
+        positions = np.flatnonzero(rows > self.threshold - _REACH * width)
+        radius = np.hypot(over := rows[positions] - self.threshold, width)
+        misses = (over + radius) / 2
+        slope = 2 * misses**2 / radius / self.count
+        diagonal = slope / radius * (2 - over / radius)
+        return Expansion(dot(misses, misses) / self.count, positions, slope, diagonal)
 
     @property
     def is_monotone(self) -> bool:

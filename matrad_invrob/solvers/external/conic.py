@@ -30,6 +30,8 @@ from matrad_invrob.solvers.backend import (
 )
 from matrad_invrob.solvers.external.scaling import Scaled
 
+_FINER = 1e-4  # than the accuracy, since a proof magnifies what the duals miss
+_TOLERANCES = 1e-13, 1e-8  # about what rounding allows, and Clarabel's default
 _AROUND = (0.9, 1.0, 1.1)  # times a point: the voxels that count at any of these enter a cone
 
 
@@ -62,7 +64,13 @@ class Clarabel(Backend):
             cones = self._cones(curved, point) if curved else []
             entries = sum(rows.nnz for cone in cones for rows, _ in cone.sides)
             seconds = max(deadline - time.monotonic(), 1e-9)
-            found = scaled.solved_by(_by_cvxpy, seconds, self.name, bare, cones, entries=entries)
+            given = (
+                self.name,
+                bare,
+                cones,
+                np.clip(_FINER * task.accuracy / scaled.unit, *_TOLERANCES),
+            )
+            found = scaled.solved_by(_by_cvxpy, seconds, *given, entries=entries)
             answer, duals, trouble = found or (STALLED, [], "")
             if trouble:
                 warn(f"MOSEK failed, and another solver takes over where it does: {trouble}")
@@ -136,7 +144,12 @@ def _cone_constraints(curved: CurvedRows, cones: list[_Cone], v: Any) -> list[li
 
 
 def _by_cvxpy(
-    lp: Scaled, seconds: float, name: str, curved: CurvedRows | None, cones: list[_Cone]
+    lp: Scaled,
+    seconds: float,
+    name: str,
+    curved: CurvedRows | None,
+    cones: list[_Cone],
+    tolerance: float,
 ) -> tuple[Answer, list[Matrix], str]:
     """The answer, the duals of the curved rows and of each cone, and any error to tell of."""
     import cvxpy as cp
@@ -149,6 +162,8 @@ def _by_cvxpy(
     limit: dict[str, Any] = {"time_limit": seconds} if seconds < np.inf else {}
     if limit and name == "mosek":
         limit = {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}}
+    if name == "clarabel":
+        limit |= dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
     try:
         with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
             warnings.simplefilter("ignore")  # an inaccurate answer is checked like any other

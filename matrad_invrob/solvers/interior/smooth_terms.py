@@ -94,8 +94,8 @@ class Local:
                 self.shares[number] = 1 - kept
             mixed = np.sum(self.shares * [side[self.positions] for side in self.sides], axis=0)
             self.blur = dot(self.slope, rows[self.positions] - mixed)
-        if self.rank_one:
-            self.blur += abs(tracked.reduction.value(rows) - self.value)
+        sharp = tracked.reduction.value(rows) ** (1 + tracked.reduction.is_root)
+        self.blur += abs(sharp - self.value)
 
     def mismatch(self, force: float) -> float:
         """The gap between the term, counted ``force`` times, and its minorant, with clipping."""
