@@ -61,13 +61,19 @@ def serving(navigator: Navigator, port: int = 0) -> Iterator[str]:
         max_request_body_size=LONGEST_BODY,
         max_request_header_size=_LONGEST_HEADERS,
     )
-    thread = threading.Thread(target=server.run, daemon=True)
+    thread, pulled = threading.Thread(target=server.run, daemon=True), threading.Event()
+
+    def close() -> None:
+        pulled.wait(5)  # a server that is awake anyway would close its trigger in mid-pull
+        wasyncore.close_all(channels)
+
     thread.start()
     try:
         yield f"http://{_LOOPBACK}:{port}/{navigator.token}/"
     finally:
         server.task_dispatcher.shutdown()
-        server.trigger.pull_trigger(lambda: wasyncore.close_all(channels))
+        server.trigger.pull_trigger(close)
+        pulled.set()
         thread.join(5)
         if (job := navigator.session.job) is not None:
             job.stop()
