@@ -20,6 +20,7 @@ MILLIMETRES = {"": 0, "mm": 0, "cm": 1}
 _QUANTITY = re.compile(r"([+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d{1,3})?|infinity|inf))(.*)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _LONGEST_GOAL = 1000  # characters; the patterns that read goals take quadratic time
+_LEAST_RANGE_PERCENT = 0.2  # a smaller bare number is more likely a fraction, such as 0.035
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
 _TOP_LEVEL = ("version", "grid", "overlap", "unreachable", "quantity", "goals", "tradeofflimit")
@@ -105,6 +106,24 @@ def _fraction(ends: str, value: object) -> float:
     may_be_per_cent = 1 <= result < 100 and "%" not in str(value)
     hint = f' For per cent, write "{result:g} %".' if may_be_per_cent else ""
     raise InputError(f"expected a fraction in {ends}, got {shown(value)}.{hint}")
+
+
+def _range_percent(value: object) -> float:
+    result = number(value, {"": 0, "%": 0}, 'a range error in per cent, such as 3 or "3 %"')
+    if not 0 <= result < 100:
+        raise InputError(f"expected a range error from 0 to below 100 %, got {shown(value)}.")
+    if 0 < result < _LEAST_RANGE_PERCENT and "%" not in str(value):
+        raise InputError(
+            f"the range error {result:g} is ambiguous. "
+            f'Write {100 * result:g} for per cent, or "{result:g} %" if that is meant.'
+        )
+    return result
+
+
+def _patients(value: object) -> float:
+    if (result := _fraction("(0, 1]", value)) == 1:
+        raise InputError("normal errors have no largest size. Give a share below 1, such as 0.9.")
+    return result
 
 
 def _limit(value: object, *, upper: bool) -> float:
@@ -204,6 +223,12 @@ UpperLimit: TypeAlias = Annotated[float, BeforeValidator(partial(_limit, upper=T
 LowerLimit: TypeAlias = Annotated[float, BeforeValidator(partial(_limit, upper=False))]
 Relative: TypeAlias = Annotated[float, BeforeValidator(partial(_fraction, "[0, 1)"))]
 Share: TypeAlias = Annotated[float, BeforeValidator(partial(_fraction, "(0, 1]"))]
+Patients: TypeAlias = Annotated[float, BeforeValidator(_patients)]
+RangePercent: TypeAlias = Annotated[
+    float,
+    BeforeValidator(_range_percent),
+    PlainSerializer(lambda v: f"{v} %" if 0 < v < _LEAST_RANGE_PERCENT else v),
+]
 Volume: TypeAlias = Annotated[
     float, BeforeValidator(per_cent), PlainSerializer(lambda v: f"{v} %" if 0 < v < 1 else v)
 ]

@@ -11,6 +11,8 @@ from matrad_invrob.errors import InputError, suggestion, warn
 from matrad_invrob.names import matching
 from matrad_invrob.patient.case import Anatomy, Case, Grid
 
+_FINE_MM = 3.0
+
 
 def to_dose_grid(voxels: Indices, ct_grid: Grid, dose_grid: Grid) -> Indices:
     """The sorted dose-grid voxels whose nearest CT voxel is among ``voxels``.
@@ -109,6 +111,13 @@ class Resampler:
             columns = (columns[:, None] * size + pair.T.take(at, axis=1)).reshape(shape)
             weights = (weights[:, None] * shares.T.take(at, axis=1)).reshape(shape)
         return _from_stencil(columns.T, weights.T, self.shape[1])
+
+
+def fine_steps(ct_grid: Grid, beamlet_mm: float = np.inf) -> tuple[float, ...]:
+    """The steps along x, y and z of a dose grid that resolves beamlets of that width."""
+    wanted = min(beamlet_mm / 2, _FINE_MM)
+    axes = ct_grid.x, ct_grid.y, ct_grid.z
+    return tuple(max(wanted, float(np.median(np.diff(a))) if len(a) > 1 else 0.0) for a in axes)
 
 
 def moved_grid(grid: Grid, shift: Sequence[float]) -> Grid:

@@ -28,9 +28,14 @@ class Uncertainty(values.OpenTable):
     """What may go wrong at r = 1; by default nothing.
 
     ``relative`` is the error of each dose-influence entry, a fraction in [0, 1), which
-    ``relative_by_structure`` overrides by name. It combines with ``scenarios`` (matRad's error
-    scenarios), with ``lower`` and ``upper`` (names of two matrices in the workspace), or with
-    ``shift_mm`` (a setup error for photons: one size, or one for each of x, y and z).
+    ``relative_by_structure`` overrides by name. It combines with one of these:
+
+    - ``setup_mm``, a shift in any direction, together with ``range_percent`` and ``range_mm``. In
+      its place, ``systematic_mm`` and ``random_mm`` are standard deviations, and r = 1 covers the
+      share ``patients``. Each shift is one size, or one for each of x, y and z.
+    - ``shift_mm``, a shift of photons along one axis at a time.
+    - ``scenarios``, matRad's error scenarios.
+    - ``lower`` and ``upper``, the names of two matrices in the workspace.
     """
 
     relative: values.Relative = 0.0
@@ -41,6 +46,12 @@ class Uncertainty(values.OpenTable):
     lower: Name | None = None
     upper: Name | None = None
     shift_mm: ShiftSizes = None
+    setup_mm: ShiftSizes = None
+    range_percent: values.RangePercent | None = None
+    range_mm: values.Length | None = None
+    systematic_mm: ShiftSizes = None
+    random_mm: ShiftSizes = None
+    patients: values.Patients | None = None
 
     @classmethod
     def _registered(cls) -> dict[str, Any]:
@@ -56,11 +67,13 @@ class Uncertainty(values.OpenTable):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        asked = [kind for kind in ERROR_MODELS if kind.is_asked(dict(self))]
-        keys = [" and ".join(f'"{key}"' for key in kind.keys) for kind in asked]
-        if asked and None in map(dict(self).get, asked[0].keys):
-            raise InputError(f"give both {keys[0]}, or neither.")
+        given = dict(self)
+        asked = [kind for kind in ERROR_MODELS if kind.is_asked(given)]
+        for kind in asked[:1]:
+            kind.check(given)
         if len(asked) > 1:
+            stated = ([key for key in kind.keys if given.get(key) is not None] for kind in asked)
+            keys = [" and ".join(f'"{key}"' for key in own) for own in stated]
             raise InputError(f"give {keys[0]} or {keys[1]}, but not both.")
         return self
 

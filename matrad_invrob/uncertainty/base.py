@@ -9,13 +9,14 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from matrad_invrob.arrays import Indices, Sparse, Vector
-from matrad_invrob.errors import warn
+from matrad_invrob.errors import InputError, warn
 from matrad_invrob.goals.goal import Goal
 from matrad_invrob.patient.case import Case
 from matrad_invrob.patient.grids import Resampler
 from matrad_invrob.patient.resampled import Resampled
 from matrad_invrob.program.operators import Operator, Stored
 from matrad_invrob.program.terms import Combination, Term
+from matrad_invrob.uncertainty.ball import Ball
 
 # The matrices that upper bounds (+1) and lower bounds (-1) must hold for.
 Extremes: TypeAlias = Mapping[int, Sequence[Operator]]
@@ -81,6 +82,18 @@ class ErrorModel:
     def is_asked(cls, settings: Settings) -> bool:
         """Whether a protocol asks for it."""
         return any(settings.get(key) is not None for key in cls.keys)
+
+    @classmethod
+    def check(cls, settings: Settings) -> None:
+        """Refuse keys of its own that do not go together. By default it needs them all."""
+        if None in map(settings.get, cls.keys):
+            keys = " and ".join(f'"{key}"' for key in cls.keys)
+            raise InputError(f"give both {keys}, or neither.")
+
+    @classmethod
+    def ball(cls, settings: Settings, fractions: float) -> Ball | None:
+        """Its errors, if they are shifts in all directions and of all sizes up to a limit."""
+        return None
 
     @classmethod
     def matrices(cls, case: Case, settings: Settings) -> list[Sparse]:
