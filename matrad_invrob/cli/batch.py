@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import click
 
-from matrad_invrob.cli import options
+from matrad_invrob.cli import options, session_options
 from matrad_invrob.cli.heartbeat import rest
 from matrad_invrob.cli.output import front_so_far, show_table
 from matrad_invrob.errors import InputError
@@ -32,7 +32,7 @@ _CHECKPOINT = checkpoint_of(FRONT_SUFFIX).name
 @click.argument("protocol")
 @click.argument("workspaces", metavar="WORKSPACE...", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="DIR", help="Where the fronts and summary.csv go.")
-@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler. [default: this machine]")
+@session_options.scheduler
 @click.option(
     "--workers",
     type=click.IntRange(min=1),
@@ -56,10 +56,7 @@ def command(
 
     Given again, the command skips what is finished and goes on with the rest.
     """
-    if scheduler is not None and workers is not None:
-        raise InputError("--workers is for this machine, and a scheduler has its own. Give one.")
-    if scheduler is not None and not scheduler.strip():
-        raise InputError("--scheduler is empty. Give an address, or leave the option out.")
+    session_options.check_one_place(scheduler, workers)
     goals = load_protocol(protocol)
     total = len(set(map(os.path.realpath, workspaces)))
     with _Tally(Path(out), total) as tally, dask_executor(scheduler, workers, workspaces) as pool:

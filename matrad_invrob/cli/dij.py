@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from matrad_invrob.cli import options
-from matrad_invrob.cli.session_options import Numbers, Start, with_session
+from matrad_invrob.cli.session_options import Numbers, Start, with_pool
 from matrad_invrob.study.files.replacing import check_same_patient
 
 
@@ -44,7 +44,7 @@ def _fields(_: click.Context, __: click.Parameter, settings: tuple[str, ...]) ->
     help="Any further field, such as multScen.shiftSD=[3,3,3]. May be repeated.",
 )
 @options.force
-@with_session
+@with_pool
 def command(start: Start, patient: str, out: str, **setup: Any) -> None:
     """Let matRad compute stf and dij for the ct and cst in PATIENT.
 

@@ -1,9 +1,12 @@
 """matRad from Python: dose-influence matrices out of it, fluences back into it."""
 
+import functools
 import os
 import re
 import shutil
+import weakref
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeAlias, TypeVar
@@ -18,7 +21,9 @@ from matrad_invrob.matrad.plugin import plugin_folder
 from matrad_invrob.matrad.session.as_read import BeamDoses, cst_of
 from matrad_invrob.matrad.session.data import decoded, encoded, file_for_octave, stamp_of
 from matrad_invrob.matrad.session.patient import Displacement, Patient
+from matrad_invrob.matrad.session.pool import LocalPool, Pool
 from matrad_invrob.matrad.session.process import OctaveProcess, find_octave
+from matrad_invrob.matrad.session.remote import ExecutorPool
 from matrad_invrob.matrad.session.setup import beam_setup, numbers
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.monitor import tell
@@ -57,6 +62,10 @@ class MatRadSession:
     the program (default: OCTAVE_EXECUTABLE, else the PATH). A step that takes longer than
     ``timeout`` seconds closes the session; None waits for ever. ``progress`` is called with a short
     text at each stage of the work.
+
+    Independent calculations, such as beams and scenarios, are spread over up to ``workers`` Octaves
+    (default: as cores and memory allow), or over an ``executor``, such as Dask's, whose workers
+    have Octave and see the same files.
     """
 
     def __init__(
@@ -66,7 +75,13 @@ class MatRadSession:
         octave: PathLike | None = None,
         timeout: float | None = 3600.0,
         progress: Callable[[str], None] | None = None,
+        workers: int | None = None,
+        executor: Executor | None = None,
     ) -> None:
+        if workers is not None and not (isinstance(workers, int | np.integer) and workers >= 1):
+            raise InputError(f"workers: expected a whole number of at least 1, got {workers!r}.")
+        if workers is not None and executor is not None:
+            raise InputError("workers is for this machine, and an executor has its own. Give one.")
         if timeout is not None and not timeout > 0:
             raise InputError(f"timeout: expected a positive number of seconds, got {timeout}.")
         root = _find_matrad(matrad_root)
@@ -74,6 +89,13 @@ class MatRadSession:
         self._copied: set[PathLike] = set()  # the files that Octave itself cannot read
         self._last_read: tuple[Any, Any] = None, None
         self._progress = progress or (lambda _: None)
+        start = functools.partial(MatRadSession, root, octave=octave, timeout=timeout, workers=1)
+        # By proxy, so that a session that is dropped ends its Octaves at once.
+        self._pool: Pool[MatRadSession] = (
+            ExecutorPool(executor, start)
+            if executor is not None
+            else LocalPool(weakref.proxy(self), start, workers)
+        )
         self._octave = OctaveProcess(*find_octave(octave), Path(__file__).with_name("m"))
         try:
             folders = {"root": root, "plugin": plugin_folder()}
@@ -92,6 +114,11 @@ class MatRadSession:
     def close(self) -> None:
         """End Octave and remove its temporary files."""
         self._octave.close()
+        self._pool.close()
+
+    @property
+    def _is_open(self) -> bool:
+        return self._octave.close.alive
 
     def compute_dij(
         self,

@@ -1,4 +1,4 @@
-"""The Dask cluster that the batch command runs on: the user's, or one on this machine."""
+"""The Dask cluster that a command runs on: the user's, or one on this machine."""
 
 import logging
 import os
@@ -33,7 +33,8 @@ def dask_executor(
         from distributed import Client
     except ImportError:
         raise InputError(
-            'batch needs Dask. Install it with: pip install "dask[distributed]"'
+            f"{'batch' if address is None else '--scheduler'} needs Dask. Install it with: "
+            'pip install "dask[distributed]"'
         ) from None
     with ExitStack() as stack:
         if address is None:
@@ -48,7 +49,7 @@ def dask_executor(
                 ) from None
         stack.enter_context(client)
         if not client.nthreads():
-            warn("The scheduler has no workers yet. The cases wait for them.")
+            warn("The scheduler has no workers yet. The work waits for them.")
         yield client.get_executor()
 
 
