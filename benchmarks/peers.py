@@ -163,7 +163,9 @@ def one_plan(problem: Problem, front: Path, solve: Solve) -> dict[str, Any]:
     level, rows, limits = archive.top / 2, [], []
     for term in program.constraints:
         for scenario in range(len(term.perturbations)):
-            rows.append(sum(f * op.rows(term.index) for op, f in term.at(level, scenario)))
+            rows.append(
+                sum(f * op.rows(term.index) for op, f in term.combinations(level, scenario)[0])
+            )
             limits.append(np.broadcast_to(term.limit(level), len(term)))
     cost = sum(
         factor * operator.transpose(term.index, np.ones(1)) / scale

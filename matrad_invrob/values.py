@@ -164,6 +164,12 @@ def _flag(value: object) -> bool:
     return truth
 
 
+def _strength(value: object) -> float:
+    if (truth := _TRUTH.get(str(value).strip().lower())) is not None:
+        return float(truth)
+    return amount(value, {"": 0}, "strength", "true, or 3 for three times that", "0")
+
+
 def _name(value: object) -> str:
     if not isinstance(value, str) or not value.strip():
         raise InputError(f"expected a name in quotes, got {shown(value)}.")
@@ -214,6 +220,7 @@ def by_name(value: Any, key: str | None = None) -> Any:
 Name: TypeAlias = Annotated[str, BeforeValidator(_name)]
 Names: TypeAlias = Annotated[tuple[Name, ...], BeforeValidator(listed)]
 Flag: TypeAlias = Annotated[bool, BeforeValidator(_flag)]
+Strength: TypeAlias = Annotated[float, BeforeValidator(_strength)]
 Dose: TypeAlias = Annotated[float, BeforeValidator(finite_dose)]
 Prescription: TypeAlias = Annotated[float, BeforeValidator(_prescription)]
 Length: TypeAlias = Annotated[float, BeforeValidator(_length)]

@@ -12,8 +12,11 @@ function front = matRad_invRobFront(dij,cst,pln)
 %           goals:      'matrad', for the goals in cst as they are
 %           protocol:   name of a protocol file, or the same as a struct;
 %                       with neither, linear goals stand in for those in cst
-%           shift:      the setup error at r = 1 in mm, for photons: one
-%                       size, or one for each of x, y and z
+%           setup:      the setup error at r = 1 in mm, in any direction:
+%                       one size, or one for each of x, y and z
+%           shift:      the same along one axis at a time, for photons
+%           stf:        matRad's stf, which a smooth fluence needs, and with
+%                       which each photon beam's dose is moved by itself
 %           method:     'exact' (default), 'levels' or 'sdp'
 %           tolerance:  the gap at which to stop (default 0.04)
 %           solver:     the solver for the linear programs
@@ -26,7 +29,8 @@ function front = matRad_invRobFront(dij,cst,pln)
 %           objectives:     Gy for the whole course, objectives x plans
 %           objectiveNames: their names
 %           gap:            the certified gap
-%           cst, pln:       what matRad_invRobPlan needs of them
+%           restsOn:        the model that r was checked in, and its limits
+%           cst, pln, stf:  what matRad_invRobPlan needs of them
 %
 % References
 %   Schroeder, Censor, Suess, Kuefer, arXiv:2601.17750

@@ -24,6 +24,7 @@ function resultGUI = matRad_invRobPlan(front,dij,varargin)
 %   resultGUI:  matRad result struct from matRad_calcCubes, and
 %               r:              the level at which the plan keeps every bound
 %               robustness:     that level in words and physical units
+%               restsOn:        the model that r was checked in, and its limits
 %               objectives:     Gy for the whole course
 %               objectiveNames: their names
 %               highestDose:    Gy for the whole course

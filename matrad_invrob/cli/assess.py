@@ -17,6 +17,7 @@ from matrad_invrob.study.loading import load_front
 @click.option("--front", "front_file", metavar="FILE", help="A front to look for a better plan in.")
 @click.option("--out", metavar="FILE", help="Write the better plan, if there is one.")
 @options.goals
+@options.setup
 @options.shift
 @options.also
 @options.force
@@ -27,6 +28,7 @@ def command(
     front_file: str | None,
     out: str | None,
     goals: str | None,
+    setup: str | None,
     shift: str | None,
     also: options.Files,
 ) -> None:
@@ -38,7 +40,7 @@ def command(
     wanted = options.protocol_of(protocol, goals)
     weights, case = load_weights(plan), load_case(workspace, *also)
     front = None if front_file is None else load_front(front_file, case)
-    wanted = options.with_shift(wanted or (front.protocol if front else None), shift)
+    wanted = options.with_errors(wanted or (front.protocol if front else None), shift, setup)
     found = assess(case, wanted, weights, front)
 
     show_objectives(found.objective_names, list(found.objectives))
@@ -48,6 +50,7 @@ def command(
     else:
         limit = f" Limited by {found.limiting_bound}." if found.limiting_bound else ""
         click.echo(f"r = {found.r:.3f} ({found.robustness}).{limit}")
+    click.echo(found.rests_on)
     if found.better is not None:
         title = "The valid plan that gives up least" if found.r is None else "This plan beats it"
         click.echo(f"\n{title}:")

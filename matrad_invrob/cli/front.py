@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 @options.tolerance
 @options.solver
 @options.time_limit
+@options.setup
 @options.shift
 @options.also
 @click.option("--refine", metavar="FRONT", help="Go on from this front, keeping its plans.")
@@ -37,6 +38,7 @@ def command(
     protocol: str | None,
     out: str,
     goals: str | None,
+    setup: str | None,
     shift: str | None,
     also: options.Files,
     refine: str | None,
@@ -54,7 +56,7 @@ def command(
         from matrad_invrob.study.compute import compute_front
         from matrad_invrob.study.fronts.checkpoint import checkpoint_of, save_in_place_of_checkpoint
 
-        wanted = options.protocol_of(protocol, goals, shift)
+        wanted = options.protocol_of(protocol, goals, shift, setup)
     case = read()
     if unrefined:
         from matrad_invrob.study.unrefined import compute_unrefined_front

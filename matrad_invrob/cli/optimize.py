@@ -20,7 +20,7 @@ from matrad_invrob.planning import OPTIMUM_TOLERANCE
     type=float,
     metavar="R",
     help="Count every goal at its worst at this level, from 0 to 1.  [default: as cst marks it"
-    ", or 1 with --shift]",
+    ", or 1 with --setup or --shift]",
 )
 @options.with_default(
     "--tolerance",
@@ -28,6 +28,7 @@ from matrad_invrob.planning import OPTIMUM_TOLERANCE
     help="How near the optimum to prove the plan, as a share of the objective.",
 )
 @options.solver
+@options.setup
 @options.shift
 @options.also
 @options.memory_limit
@@ -40,6 +41,7 @@ def command(
     workspace: str,
     protocol: str | None,
     out: str,
+    setup: str | None,
     shift: str | None,
     also: options.Files,
     only_cst: bool,
@@ -53,10 +55,10 @@ def command(
         from matrad_invrob.study.meaning import has_own_goals
         from matrad_invrob.study.plans.optimum import optimize
 
-        wanted = options.protocol_of(protocol, goals, shift)
+        wanted = options.protocol_of(protocol, goals, shift, setup)
     if only_cst and has_own_goals(wanted):
         return
-    if shift is not None and settings["robustness"] is None:
+    if (shift, setup) != (None, None) and settings["robustness"] is None:
         settings["robustness"] = 1.0
     plan = optimize(read(), wanted, **settings, progress=words_of_progress())
     plan.save(out)

@@ -65,37 +65,44 @@ goals = click.option(
 shift = click.option(
     "--shift",
     metavar="MM",
-    help="Let r = 1 be a setup error of this size, or of X,Y,Z along the axes. Photons only.",
+    help="Like --setup, but along one axis at a time, and for photons only.",
+)
+setup = click.option(
+    "--setup",
+    metavar="MM",
+    help="Let r = 1 be any setup error of up to this size, or of X,Y,Z, in any direction.",
 )
 time_limit = click.option(
     "--time-limit", type=float, metavar="SECONDS", help="Stop then, with the gap proved so far."
 )
 
 
-def protocol_of(path: str | None, goals: str | None, shift: str | None = None) -> "Protocol | None":
-    """The protocol that a file, ``--goals`` and ``--shift`` ask for."""
+def protocol_of(
+    path: str | None, goals: str | None, shift: str | None = None, setup: str | None = None
+) -> "Protocol | None":
+    """The protocol that a file, ``--goals``, ``--shift`` and ``--setup`` ask for."""
     from matrad_invrob.protocol.file import load_protocol
     from matrad_invrob.protocol.model import Protocol
 
     protocol = None if path is None else load_protocol(path)
     if goals:
         protocol = (protocol or Protocol())._changed(goals=goals)
-    return with_shift(protocol, shift)
+    return with_errors(protocol, shift, setup)
 
 
-def with_shift(protocol: "Protocol | None", shift: str | None) -> "Protocol | None":
-    """The protocol with that setup error beside its relative one, and in place of any other."""
-    from matrad_invrob.protocol.model import Protocol, Uncertainty
+def with_errors(
+    protocol: "Protocol | None", shift: str | None, setup: str | None
+) -> "Protocol | None":
+    """The protocol with the setup error of ``--shift`` or of ``--setup``."""
+    from matrad_invrob.study.meaning import with_setup_error
 
-    if shift is None:
-        return protocol
-    protocol = protocol or Protocol()
-    fields = protocol.uncertainty.model_dump(include={"relative", "relative_by_structure"})
-    fields["shift_mm"] = shift
+    if shift is not None and setup is not None:
+        raise InputError("give --setup or --shift, but not both.")
+    name, sizes = ("setup", setup) if shift is None else ("shift", shift)
     try:
-        return protocol._changed(uncertainty=Uncertainty(**fields))
+        return protocol if sizes is None else with_setup_error(protocol, f"{name}_mm", sizes)
     except InputError as error:
-        raise InputError(f"--shift: {error.args[0]}") from None
+        raise InputError(f"--{name}: {error.args[0]}") from None
 
 
 def is_forced() -> bool:

@@ -99,6 +99,7 @@ def show_front(front: "Front") -> None:
         f"{levels.max():.3g} ({front.describe(levels.max())}).\n"
         f"Proved gap {whose}{gap} (tolerance {front.tolerance:g}){scope}."
     )
+    click.echo(front._problem.rests_on)
 
 
 def _show_price(price: "Price", error: str) -> None:
@@ -145,6 +146,7 @@ def show_plan(plan: "Plan") -> None:
     limit = f" Limited by {bound}." if (bound := plan.limiting_bound()) else ""
     click.echo(printable(f"Highest dose: {plan.hot_spot}."))
     click.echo(f"r = {plan.r:.3f} ({plan.robustness}), checked on every voxel.{limit}")
+    click.echo(plan.rests_on)
 
 
 def show_optimum(plan: "Optimum") -> None:

@@ -64,7 +64,8 @@ def read_scenarios(
         parts = [*parts, _label(errors[slot])] if errors else [slot_name(slot)]
         label = ", ".join(filter(None, parts)) or "no error"
         phase = None if slot[0] == nominal[0] else slot[0]
-        scenarios.append(Scenario(f"scenario {number} ({label})", doses[slot], phase))
+        error = _against(errors[slot], errors[nominal]) if errors else None
+        scenarios.append(Scenario(f"scenario {number} ({label})", doses[slot], phase, error))
     if errors is None:
         return tuple(scenarios), None
     sizes = np.abs(np.array(list(errors.values())) - errors[nominal])
@@ -75,6 +76,12 @@ def read_scenarios(
         ct_phases=phases,
         shift_axes_mm=tuple(sizes[:, :3].max(axis=0).tolist()),
     )
+
+
+def _against(error: _Error, nominal: _Error) -> tuple[float, ...]:
+    """As ``Scenario.error``."""
+    *shift, mm, share = np.subtract(error, nominal).tolist()
+    return *shift, round(100 * share, 12), mm
 
 
 def read_probabilities(model: Any, slots: list[Slot]) -> Vector | None:

@@ -11,11 +11,11 @@ from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.variables import read_variables
-from matrad_invrob.patient.beams import Beam, Beams
+from matrad_invrob.patient.beams import SOURCE_DISTANCE, Beam, Beams
 
 _NUMBERS = ("beamNum", "rayNum", "bixelNum")
 _RAY_COUNTS = "numOfRaysPerBeam"
-_WANTED = ["gantryAngle", "couchAngle", "radiationMode", "bixelWidth"]
+_WANTED = ["gantryAngle", "couchAngle", "radiationMode", "bixelWidth", "SAD"]
 _WANTED += ["ray.rayPos_bev", "ray.energy"]
 
 
@@ -69,7 +69,9 @@ def read_beams(stf: Any, dij: Mapping[str, Any], beamlets: int, modality: str) -
         energy = None if modes[i] == "photons" else np.array(spots)
         gantry, couch = _angle(beam, name, "gantryAngle"), _angle(beam, name, "couchAngle")
         width = fields.positive(beam.get("bixelWidth"), f"{name}.bixelWidth")
-        found.append(Beam(gantry, couch, modes[i], width, columns, x, z, energy))
+        distance = fields.scalar(beam.get("SAD"))
+        distance = distance if distance and 0 < distance < np.inf else SOURCE_DISTANCE
+        found.append(Beam(gantry, couch, modes[i], width, columns, x, z, energy, distance))
     return tuple(found)
 
 

@@ -158,6 +158,8 @@ class Workspace:
             max_weight=max_weight,
             ct=self._hounsfield(ct_grid, phase),
             paths=tuple(Path(path).resolve() for path in self._paths),
+            nominal_phase=phase,
+            optimised_phases=_optimised_phases(pln, sorted({slot[0] for slot in doses})),
             probabilities=read_probabilities(pln.get("multScen"), list(doses)),
         )
 
@@ -191,6 +193,23 @@ class Workspace:
             cube = np.interp(cube, densities, units)
         with np.errstate(over="ignore"):
             return cube.reshape(grid.shape, order="F").astype(np.float32)
+
+
+def _optimised_phases(pln: dict[str, Any], computed: list[int]) -> tuple[int, ...]:
+    """The CT phases of ``dij`` that ``scen4D`` names, from 0."""
+    stated = fields.lookup(pln, "propOpt.scen4D")
+    if stated is None or fields.is_empty(stated):
+        return ()
+    if fields.word(stated) == "all":
+        return tuple(computed)
+    named = set((stated.ravel() - 1.0).tolist()) if fields.is_numeric(stated) else {None}
+    if not named <= set(computed):
+        listed = ", ".join(str(phase + 1) for phase in computed)
+        warn(
+            f"pln.propOpt.scen4D should be 'all' or numbers of the CT phases in dij ({listed}). "
+            "What else it names is passed over."
+        )
+    return tuple(phase for phase in computed if phase in named)
 
 
 def _refuse_mixed_modalities(dij: Any, pln: dict[str, Any]) -> None:

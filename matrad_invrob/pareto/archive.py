@@ -13,23 +13,27 @@ SMALLEST_LEVEL_RANGE = 0.025  # r is scaled by its largest feasible value, but b
 _PARTNERS = 3  # of each point, on the other side of a level
 
 
+def profile_of(program: Program, products: Products, level: float) -> Matrix:
+    """A point's objectives at r = 0, at its level and at r = 1."""
+    return np.array([program.values(products, at) for at in (0.0, level, 1.0)])
+
+
 @dataclass(frozen=True, eq=False)
 class Point:
     """A solution that holds on every row at ``level``."""
 
     x: Vector
     level: float
-    profile: Matrix  # the objectives at r = 0, at its level and at r = 1
+    profile: Matrix  # as from ``profile_of``
     weights: Vector  # of the weighted sum that it solves
     beyond: float = 0.0  # a higher level at which it is known to hold too, with worse objectives
 
     @classmethod
     def of(cls, program: Program, products: Products, level: float, weights: Vector) -> "Point":
         """The point for a solution that holds at that level."""
-        profile = np.array([program.values(products, at) for at in (0.0, level, 1.0)])
         # Where r acts through the objectives, few plans are held back by a bound.
         beyond = program.project(products, level) if program.is_curved else None
-        return cls(products.x, level, profile, weights, beyond or 0.0)
+        return cls(products.x, level, profile_of(program, products, level), weights, beyond or 0.0)
 
     @property
     def highest_level(self) -> float:

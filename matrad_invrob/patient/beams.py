@@ -5,8 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InputError
+
+SOURCE_DISTANCE = 1000.0  # mm, as in nearly every linac
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +25,14 @@ class Beam:
     x: Vector  # in the beam's eye view, mm at the isocentre; leaves move along x
     z: Vector
     energy: Vector | None = None  # MeV per nucleon; None for photons
+    source_distance: float = SOURCE_DISTANCE  # from the isocentre, in mm
+
+    @property
+    def axis(self) -> Vector:
+        """The unit vector from the source to the isocentre, along the patient's x, y and z."""
+        gantry, couch = np.radians([self.gantry, self.couch])
+        across = -np.sin(gantry)
+        return np.array([across * np.cos(couch), np.cos(gantry), -across * np.sin(couch)])
 
 
 class Beams(Sequence[Beam]):

@@ -88,6 +88,8 @@ class Scenario:
     name: str  # for messages, such as "scenario 3 (shift 2.25, 0, 0 mm)"
     dose: Sparse  # like Case.dose
     phase: int | None = None  # the CT phase, from 0; None for that of the nominal scenario
+    # Against the nominal one, if known: x, y and z in mm, and the range in per cent and in mm.
+    error: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -126,6 +128,8 @@ class Case:
     # Unlike min_weight it allows 0, and holds whatever pln.propOpt.boundMU says.
     least_spot_weight: Vector | None = None
     optimises_physical: bool = False  # pln asks for physical dose, whatever the biology
+    nominal_phase: int = 0  # the CT phase of ``dose``, from 0
+    optimised_phases: tuple[int, ...] = ()  # those that pln.propOpt.scen4D names, if it is there
 
     @property
     def why_no_beams(self) -> str:
@@ -133,6 +137,11 @@ class Case:
         if isinstance(self.beams, Beams):
             return self.beams.why_none
         return "" if self.beams else "the case does not say where its beamlets lie"
+
+    @property
+    def _is_photons(self) -> bool:
+        """Whether its beamlets are those of photons, or are taken for such."""
+        return self.modality.lower() in ("photons", "unknown")
 
     def in_phase(self, phase: int | None) -> "Case":
         """The case with the contours of a CT phase, as ``Scenario.phase`` names it."""

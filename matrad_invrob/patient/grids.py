@@ -107,7 +107,7 @@ class Resampler:
         columns, weights = np.zeros((1, len(voxels)), dtype=np.intp), np.ones((1, len(voxels)))
         positions = np.unravel_index(np.asarray(voxels, dtype=np.intp), self._target)
         for (pair, shares), at, size in zip(self._stencils, positions, self._source, strict=True):
-            shape = 2 * len(columns), len(voxels)
+            shape = pair.shape[1] * len(columns), len(voxels)
             columns = (columns[:, None] * size + pair.T.take(at, axis=1)).reshape(shape)
             weights = (weights[:, None] * shares.T.take(at, axis=1)).reshape(shape)
         return _from_stencil(columns.T, weights.T, self.shape[1])
@@ -135,12 +135,6 @@ def beyond(points: Grid, grid: Grid, steps: float = 0.0) -> Mask:
     return (z[:, None, None] | x[:, None] | y).ravel()
 
 
-def narrowed_columns(rows: Sparse) -> tuple[Indices, Sparse]:
-    """The columns of a CSR array that have entries, and the array with only those."""
-    used, renumbered = np.unique(rows.indices, return_inverse=True)
-    return used, sparse.csr_array((rows.data, renumbered, rows.indptr), (rows.shape[0], len(used)))
-
-
 def _axes(grid: Grid) -> tuple[Vector, Vector, Vector]:
     """Slowest first: a column-major (y, x, z) cube is a row-major (z, x, y) one."""
     return grid.z, grid.x, grid.y
@@ -157,11 +151,13 @@ def _neighbours(old: Vector, new: Vector) -> tuple[Indices, Indices, Mask]:
 
 
 def _stencil(old: Vector, new: Vector) -> tuple[Indices, Matrix]:
-    """Columns and weights, each new coordinates x 2, of linear interpolation along one axis."""
+    """Columns and weights of linear interpolation along one axis, a row for each new point."""
     below, above, outside = _neighbours(old, new)
     share = (new - old[below]) / (old[above] - old[below]) if len(old) > 1 else np.zeros(len(new))
     weights = np.column_stack([1 - share, share])
     weights[outside] = 0
+    if np.isin(weights, (0.0, 1.0)).all():  # the points coincide, so one neighbour will do
+        return np.where(share < 0.5, below, above)[:, None], weights.sum(axis=1, keepdims=True)
     return np.column_stack([below, above]), weights
 
 

@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Sparse, Vector
 from matrad_invrob.patient.case import Grid
-from matrad_invrob.patient.grids import Resampler, narrowed_columns
+from matrad_invrob.patient.grids import Resampler
+from matrad_invrob.program.operators import narrowed_columns
 
 _HALVINGS = 9  # to eighths of the volume along each axis; finer parts cost a sort each
 

@@ -1,16 +1,20 @@
 """Dose matrices as operators on the grid where the bounds hold."""
 
+import functools
+import operator
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
 from matrad_invrob.patient.case import Grid
-from matrad_invrob.patient.grids import Resampler, narrowed_columns
+from matrad_invrob.patient.grids import Resampler
 from matrad_invrob.patient.pairing import Paired
-from matrad_invrob.program.operators import Operator, Stored
+from matrad_invrob.program.operators import Operator, narrowed_columns
 
 # Of the grid's voxels. A stored row takes 100 bytes, and thrice the time of one in a whole cube.
 _FEW = 1 / 16
@@ -19,7 +23,9 @@ _FEW = 1 / 16
 class Resampled(Operator):
     """``P @ D``: dose at other places than its own grid's. The product is never formed whole."""
 
-    def __init__(self, dose: Stored, resampler: Resampler | Paired, voxel_count: int) -> None:
+    def __init__(
+        self, dose: Operator, resampler: "Resampler | Paired | Blend", voxel_count: int
+    ) -> None:
         self.dose, self.resampler = dose, resampler
         self.shape = (voxel_count, dose.shape[1])
         self._few: dict[int, tuple[weakref.ref[Indices], Sparse]] = {}  # by the id of the index
@@ -42,7 +48,16 @@ class Resampled(Operator):
         return known[key][1]
 
     def needs(self, wanted: Mask) -> Mask:
-        return self.resampler.transpose(wanted.astype(float)) > 0
+        return self.unsigned.resampler.transpose(wanted.astype(float)) > 0
+
+    @cached_property
+    def _absolute(self) -> "Resampled | None":
+        blend = self.resampler.absolute() if isinstance(self.resampler, Blend) else None
+        return Resampled(self.dose, blend, self.shape[0]) if blend else None
+
+    @property
+    def unsigned(self) -> "Resampled":
+        return self._absolute or self
 
     def combine(self, weights: Sparse) -> Sparse:
         used, narrow = narrowed_columns(weights)
@@ -66,12 +81,46 @@ class Resampled(Operator):
         return self.resampler.rows
 
     @property
-    def core(self) -> Stored:
+    def core(self) -> Operator:
         return self.dose
 
     def narrowed(self, wanted: Mask) -> Operator:
         dose = self.dose.narrowed(self.needs(wanted))
         return self if dose is self.dose else Resampled(dose, self.resampler, self.shape[0])
+
+
+class Blend:
+    """A weighted sum of stacked cubes, each through a resampler. Those may share one."""
+
+    def __init__(self, parts: Sequence[tuple[Resampler, Vector]]) -> None:
+        self._parts = parts  # each resampler with a factor for every cube
+
+    def absolute(self) -> "Blend | None":
+        """The same with no negative factor, if it has one."""
+        is_signed = any(factors.min() < 0 for _, factors in self._parts)
+        return Blend([(own, np.abs(by)) for own, by in self._parts]) if is_signed else None
+
+    def apply(self, cubes: Vector) -> Vector:
+        """As ``Resampler.apply``."""
+        total = np.zeros(self._parts[0][0].shape[0])
+        for resampler, factors in self._parts:
+            used = np.flatnonzero(factors)
+            run = slice(used[0], used[-1] + 1)
+            total += resampler.apply(factors[run] @ cubes.reshape(len(factors), -1)[run])
+        return total
+
+    def transpose(self, values: Vector) -> Vector:
+        """As ``Resampler.transpose``."""
+        cubes = np.zeros((len(self._parts[0][1]), self._parts[0][0].shape[1]))
+        for resampler, factors in self._parts:
+            used = np.flatnonzero(factors)
+            cubes[used] += np.outer(factors[used], resampler.transpose(values))
+        return cubes.ravel()
+
+    def rows(self, voxels: Indices) -> Sparse:
+        """As ``Resampler.rows``."""
+        parts = (sp.kron(by[None], own.rows(voxels), "csr") for own, by in self._parts)
+        return sp.csr_array(functools.reduce(operator.add, parts))
 
 
 def along_curve(voxels: Indices, grid: Grid) -> Indices:

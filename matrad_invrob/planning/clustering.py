@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
+from matrad_invrob.errors import InputError
 from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.function import Function
@@ -43,6 +44,11 @@ class Clusters:
 
     def _coarse(self, structure: str, term: Term) -> Term:
         """A bound on single voxels, put on super-voxels."""
+        if term.error_count > len(term.perturbations):
+            raise InputError(
+                "clustering cannot take setup errors in any direction, under which each voxel has "
+                "its own worst error. Turn it off: the working set is as fast without it."
+            )
         inside = np.isin(self.problem.voxels(structure), term.index)
         _, labels = np.unique(self.labels(structure)[inside], return_inverse=True)
         shape = (labels.max() + 1, self.problem.model.grid.size)
@@ -65,11 +71,11 @@ class Clusters:
         """The paper's clustered program. Its solutions miss the bounds on true voxels."""
         constraints = tuple(term for term, _ in self._terms(convex))
         # The caps follow from the bounds on true voxels, which these solutions do not keep.
-        return replace(convex.program, constraints=constraints, caps=None)
+        return replace(convex.smoothed_program, constraints=constraints, caps=None)
 
     def refining_program(self, convex: ConvexProblem) -> Program:
         """The true program, solved on super-voxels first and then on the voxels that they hide."""
-        program = convex.program
+        program = convex.smoothed_program
         coarse = [
             replace(term, implied=True)
             for term, merged in self._terms(convex)

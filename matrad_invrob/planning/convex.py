@@ -93,6 +93,22 @@ class ConvexProblem:
         return self.problem.program_of(objectives, self.parts, self.selection)
 
     @cached_property
+    def smoothed_program(self) -> Program:
+        """The program of a search: with any price on roughness in its objectives."""
+        if self.problem.smoothing is None:
+            return self.program
+        each = self.problem.smoothed_objectives
+        objectives = tuple(tuple(f.majorant_at(self.point) for f in own) for own in each)
+        return replace(self.program, objectives=objectives, caps=None)
+
+    def no_rougher(self, products: Products) -> Program:
+        """The program of the plans that may take this one's place, if a fluence is to be smooth."""
+        if (smoothing := self.problem.smoothing) is None:
+            return self.program
+        constraints = (*self.program.constraints, smoothing.no_rougher(products))
+        return replace(self.program, constraints=constraints)
+
+    @cached_property
     def separate_program(self) -> Program:
         """The program with a constraint for each bound, for telling the user about them."""
         idle = Term.constant(-1.0, self.program.size)

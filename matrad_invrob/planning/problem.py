@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,14 +14,16 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.goals.goal import Axis, Bound, Goal
 from matrad_invrob.patient.case import Case
 from matrad_invrob.patient.resampled import along_curve
-from matrad_invrob.planning.advice.caveats import note_caveats
+from matrad_invrob.planning.advice.caveats import coarse_grid, note_caveats
 from matrad_invrob.planning.resolved import ResolvedGoals
+from matrad_invrob.planning.smoothing import Smoothing
 from matrad_invrob.planning.voxel_selection import VoxelSelection
 from matrad_invrob.planning.weights import Weights
-from matrad_invrob.program.composites import Member, Sum, Worst
+from matrad_invrob.program.composites import Member, Sum, Worst, worst_of
 from matrad_invrob.program.function import Function
-from matrad_invrob.program.model import Program
+from matrad_invrob.program.model import Objective, Program
 from matrad_invrob.program.operators import Stored
+from matrad_invrob.program.products import Products
 from matrad_invrob.program.terms import Term
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.uncertainty import ErrorModel
@@ -40,8 +42,7 @@ def checksum(case: Case, protocol: Protocol, with_motion: bool = True) -> str:
     if protocol.overlap == "priority":
         parts.append([structure.priority for structure in case.structures])
     model = protocol.uncertainty._model
-    for matrix in model.matrices(case, dict(protocol.uncertainty)):
-        parts += [matrix.indptr, matrix.indices, matrix.data]
+    parts += model.inputs(case, dict(protocol.uncertainty))
     for number, own in enumerate(case.structures):
         if with_motion and model.reads_scenarios and own.moved:
             phases = [-1 if s.phase is None else s.phase for s in case.scenarios]
@@ -84,7 +85,13 @@ class Problem(ResolvedGoals):
     @cached_property
     def checksum(self) -> str:
         """What front and plan files know their case by."""
-        return checksum(self.case, self.protocol)
+        return checksum(self.model.case, self.protocol)
+
+    @cached_property
+    def rests_on(self) -> str:
+        """What a plan's r and its checks rest on: a sentence on the errors, and any on the grid."""
+        words = self.model.rests_on(not self.program.has_certain_objectives)
+        return f"{words} {coarse_grid(self.case)}".strip()
 
     def contours(self, name: str, whole: bool = False, dropping: bool = False) -> list[Contour]:
         """The voxels of a structure or region under each error: one set, unless it moves."""
@@ -99,7 +106,8 @@ class Problem(ResolvedGoals):
 
     def own_level(self, bound: Bound) -> float | None:
         """The only level that a bound is read at, if its robustness mode ties it to one."""
-        return None if bound.nominal or MODES[bound.mode].is_worst_case else self.marked_at
+        is_in_each = MODES[bound.mode].is_worst_case or self.model.overrides_modes
+        return None if bound.nominal or is_in_each else self.marked_at
 
     @property
     def bound_dose(self) -> float:
@@ -114,14 +122,22 @@ class Problem(ResolvedGoals):
     @cached_property
     def bound_functions(self) -> tuple[Function, ...]:
         """One for each bound. Its value is by how many Gy the bound is missed."""
-        functions = []
-        for bound in self.bounds:
-            mode, level = Nominal if bound.nominal else Aggregation, self.own_level(bound)
-            doses = self.doses(
-                bound, mode if level is None else MODES[bound.mode].at(level), level or 0.0
-            )
-            functions.append(doses.function().moved(bound.limit, 1.0, bound.delta))
-        return tuple(functions)
+        return tuple(
+            self._bound_function(bound, self.model.bound_function) for bound in self.bounds
+        )
+
+    def rough_function(self, bound: Bound) -> Function:
+        """That of a bound under the errors of the objectives, which may be fewer."""
+        return self._bound_function(bound, Aggregation.function)
+
+    def _bound_function(self, bound: Bound, worst: Callable[[Aggregation], Function]) -> Function:
+        if bound.nominal:
+            function = self.doses(bound, Nominal).function()
+        elif (level := self.own_level(bound)) is None:
+            function = worst(self.doses(bound, Aggregation))
+        else:
+            function = self.doses(bound, MODES[bound.mode].at(level), level).function()
+        return function.moved(bound.limit, 1.0, bound.delta)
 
     @cached_property
     def has_convex_bounds(self) -> bool:
@@ -139,15 +155,21 @@ class Problem(ResolvedGoals):
     def _axis_function(self, axis: Axis) -> Function:
         """An objective in Gy, negated if it is maximised."""
         members = []
-        for goal in axis.counted:
+        for goal, weight in self._weights(axis).items():
             doses = self.doses(goal, Nominal if goal.measure.is_mean else Aggregation)
             function, squared = self.ordered(doses.function()), goal.measure.is_squared
             if len(axis.counted) == 1 and goal.upper == axis.minimize:
                 return function
-            # Beside plain goals a square counts per fraction, as it does in matRad.
-            unit = self.case.fractions if squared and not axis.is_root else 1.0
-            members.append(Member(function, goal.penalty / axis.penalty / unit, squared))
+            members.append(Member(function, weight, squared))
         return Sum.of(members, axis.is_root)
+
+    def _weights(self, axis: Axis) -> dict[Goal, float]:
+        """How much each goal, or its square, counts in an axis."""
+        if len(axis.counted) == 1 and axis.counted[0].upper == axis.minimize:
+            return {axis.counted[0]: 1.0}
+        # Beside plain goals a square counts per fraction, as it does in matRad.
+        unit = 1.0 if axis.is_root else self.case.fractions
+        return {g: g.penalty / axis.penalty / unit**g.measure.is_squared for g in axis.counted}
 
     @property
     def fluence(self) -> Term:
@@ -162,6 +184,37 @@ class Problem(ResolvedGoals):
             map(self._options, [*map(self._axis_function, self.axes)] or [self.fluence])
         )
         return self.program_of(objectives, [[function] for function in self.bound_functions], {})
+
+    @cached_property
+    def smoothing(self) -> Smoothing | None:
+        """What keeps the fluence smooth, if the protocol asks for that."""
+        if not self._is_smoothed:
+            return None
+        typical, place = self.program.typical, f"{self.protocol.source}, beamlets, smooth"
+        roughness = self.model.roughness(1 / typical.max(), place)
+        return Smoothing(roughness, self.protocol.beamlets.smooth, Products(typical))
+
+    @property
+    def _is_smoothed(self) -> bool:
+        return bool(self.protocol.beamlets.smooth) and self.case._is_photons
+
+    def smoothed(
+        self, function: Function, weights: Mapping[Goal, float], is_root: bool = False
+    ) -> Function:
+        """A sum of goals, with the price that each puts on roughness. With none, the fluence."""
+        if (own := self.smoothing) is None:
+            return function
+        prices = (by * own.price(g, self.doses(g, Nominal).function()) for g, by in weights.items())
+        return own.added(function, sum(prices) if weights else own.price(None, function), is_root)
+
+    @cached_property
+    def smoothed_objectives(self) -> tuple[Objective, ...]:
+        """What a search minimises in place of the program's objectives."""
+        if self.smoothing is None:
+            return self.program.objectives
+        sums = [(self._weights(axis), axis.is_root) for axis in self.axes] or [({}, False)]
+        pairs = zip(self.program.objectives, sums, strict=True)
+        return tuple((self.smoothed(worst_of(options), *own),) for options, own in pairs)
 
     def program_of(
         self,
@@ -205,8 +258,9 @@ class Problem(ResolvedGoals):
         }
         lower, upper = weights.box(self.bounds, self.axes, self.largest_weights, kept)
         wishes = [goal for axis in self.axes for goal in axis.counted] if self.has_penalties else []
-        if wishes:
+        if wishes and not self._is_smoothed and all(g.measure.reads_dose for g in self.goals):
             # With no bound to hold them back, beamlets that only add unwanted dose would stay on.
+            # A smooth fluence may need them.
             wanted = weights.touching([goal for goal in self.goals if goal.guards(-1)]) > 0
             upper = np.where(wanted, upper, lower)
         typical = weights.typical(self.bounds, wishes)

@@ -32,7 +32,7 @@ class Regions:
         # The same in each CT phase that has contours of its own.
         self.phases = {
             phase: Regions(anatomy.in_phase(phase), protocol, goals)
-            for phase in (sorted(moving) if protocol.uncertainty._model.reads_scenarios else ())
+            for phase in filter(protocol.uncertainty._counts_phase, sorted(moving))
         }
         self._by_phase: dict[tuple[str, bool, bool], ByPhase] = {}
 

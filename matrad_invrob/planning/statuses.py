@@ -79,10 +79,10 @@ def _status(
         return replace(status, met=(is_met(misses[0]), is_met(misses[1])))
     ends = []
     for own, at in ((next(leaves(plain)), 0.0), (term, level)):
-        cases = sign * own.rows(products, at)[: len(own.scenarios(at))]
-        worst = max if bound.upper != (figure.letter == "CV") else min
-        miss = max(missed_by(bound, case) for case in cases) + at * bound.delta
-        ends.append((worst(true_figure(bound, case) for case in cases), is_met(miss)))
+        cases = (sign * rows for rows in own.each_rows(products, at))
+        figures, each = np.transpose([(true_figure(bound, c), missed_by(bound, c)) for c in cases])
+        worst = figures.max() if bound.upper != (figure.letter == "CV") else figures.min()
+        ends.append((float(worst), is_met(float(each.max()) + at * bound.delta)))
     (nominal, met_nominally), (worst_value, met) = ends
     return replace(
         status,
@@ -108,15 +108,8 @@ def dose_cases(
     problem: Problem, products: Products, structure: str, level: float, whole: bool = False
 ) -> list[Vector]:
     """A structure's voxel doses under each extreme error of a level, too high and too low."""
-    cases = []
-    for contour in problem.contours(structure, whole):
-        nominal = products[contour.nominal][contour.voxels]
-        for sign in (1, -1):
-            rows = contour.rows(sign)
-            cases += [
-                nominal + sign * level * rows.product(own, products) for own in rows.perturbations
-            ]
-    return cases
+    contours = problem.contours(structure, whole)
+    return [dose for own in contours for dose in problem.model.cases(own, products, level)]
 
 
 def ct_grid_misses(problem: Problem, weights: Matrix) -> dict[str, float]:
@@ -129,7 +122,7 @@ def ct_grid_misses(problem: Problem, weights: Matrix) -> dict[str, float]:
     doses = Stored(problem.case.dose).matrix @ (problem.model.scale * weights)
     for dose in doses.T:
         shown = problem.model.resampler.apply(np.ascontiguousarray(dose))
-        for bound in bounds:
+        for bound in (bound for bound in bounds if bound.measure.reads_dose):
             miss = missed_by(bound, shown[problem.regions.of(bound, "ct")])
             if miss > misses.get(bound.label, 0.005):
                 misses[bound.label] = miss

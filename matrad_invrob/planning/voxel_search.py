@@ -95,11 +95,9 @@ class VoxelSearch(SequentialSearch[ConvexProblem]):
         return functions, values + [_LEAST_SIZE * f.magnitude(self._typical) for f in functions]
 
     def _soft(self, products: Products, level: float, hints: Sequence[Hint]) -> Products:
-        pairs = zip(self.problem.bounds, self.problem.bound_functions, strict=True)
-        point = LinearisationPoint(products, level)
-        members = [
-            Member(self._miss(f, point), 1.0, True) for bound, f in pairs if not bound.is_void
-        ]
+        problem, point = self.problem, LinearisationPoint(products, level)
+        functions = (problem.rough_function(b) for b in problem.bounds if not b.is_void)
+        members = [Member(self._miss(function, point), 1.0, True) for function in functions]
         for function, size in zip(*self._sized(products), strict=True):
             members.append(Member(function, _PULL * self._inside**2 / size))
         program = replace(self.problem.program.minimising(Sum.of(members)), constraints=())

@@ -72,7 +72,9 @@ class Weights:
         phases = self._regions, *self._regions.phases.values()
         own = (regions.of(goal) for goal in goals for regions in phases)
         voxels = np.unique(np.concatenate([np.zeros(0, int), *own]))
-        parts = (op.transpose(voxels, np.ones(len(voxels))) for op in self._model.extremes[1])
+        parts = (
+            op.unsigned.transpose(voxels, np.ones(len(voxels))) for op in self._model.extremes[1]
+        )
         return sum(parts, np.zeros(1))
 
     def _mean_dose(self, goal: Goal) -> Vector:

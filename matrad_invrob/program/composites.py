@@ -87,12 +87,13 @@ class Sum(Function):
         if (value := self.value(products, level)) <= least:
             return
         unit = (2 * (value + self.limit(level)) or 1.0) if self.root else 1.0
-        slopes, tightening = np.zeros((2, len(products.x))), self.tightening
+        slopes, tightening, since = np.zeros((2, len(products.x))), self.tightening, 0.0
         for function, weight, squared in self.members:
             own = function.tangent(products, level)
             share = weight * (2 * max(own.value, 0.0) if squared else 1.0) / unit
             slopes, tightening = slopes + share * own.slopes, tightening + share * own.tightening
-        yield Tangent(value, slopes, tightening)
+            since = max(since, own.since)
+        yield Tangent(value, slopes, tightening, since)
 
 
 @dataclass(frozen=True, eq=False)

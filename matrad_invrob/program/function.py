@@ -18,6 +18,7 @@ class Tangent(NamedTuple):
     value: float  # where it touches
     slopes: Matrix  # at level r, its gradient in x is ``slopes[0] + r * slopes[1]``
     tightening: float  # what else it gains with r
+    since: float = 0.0  # the least level at which it lies below
 
 
 class Function(ABC):

@@ -1,7 +1,7 @@
 """Matrices that are multiplied by whole, and fetched only a few rows at a time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -162,6 +162,46 @@ class Stored(Operator):
         return self._absolute or self
 
 
+class Stacked(Operator):
+    """Stored matrices of one shape, one below the other. None is copied."""
+
+    def __init__(self, blocks: Sequence[Stored]) -> None:
+        self._blocks, (self._height, width) = blocks, blocks[0].shape
+        self.shape = len(blocks) * self._height, width
+
+    def apply(self, x: Vector) -> Vector:
+        return np.concatenate([block.apply(x) for block in self._blocks])
+
+    def _shared_out(self, index: Indices) -> Iterator[tuple[Stored, Indices, Indices]]:
+        """Each block that has some of these rows, their positions, and their numbers in it."""
+        numbers, rows = np.divmod(index, self._height)
+        order = np.argsort(numbers, kind="stable")
+        ends = np.searchsorted(numbers[order], np.arange(1, len(self._blocks)))
+        for block, own in zip(self._blocks, np.split(order, ends), strict=True):
+            if len(own):
+                yield block, own, rows[own]
+
+    def combine(self, weights: Sparse) -> Sparse:
+        used, narrow = narrowed_columns(weights)
+        return narrow @ self.rows(used)
+
+    def rows(self, index: Indices) -> Sparse:
+        if not (parts := list(self._shared_out(index))):
+            return sp.csr_array((0, self.shape[1]))
+        stacked = sp.vstack([block.rows(rows) for block, _, rows in parts], format="csr")
+        order = np.concatenate([own for _, own, _ in parts])
+        return stacked if np.all(np.diff(order) > 0) else stacked[np.argsort(order)]
+
+    def transpose(self, index: Indices, weights: Vector) -> Vector:
+        parts = (b.transpose(rows, weights[own]) for b, own, rows in self._shared_out(index))
+        return sum(parts, np.zeros(self.shape[1]))
+
+    def narrowed(self, wanted: Mask) -> "Stacked":
+        pairs = zip(self._blocks, wanted.reshape(-1, self._height), strict=True)
+        blocks = [block.narrowed(own) for block, own in pairs]
+        return self if blocks == list(self._blocks) else Stacked(blocks)
+
+
 class Product(Operator):
     """The product of two stored matrices, which is never formed."""
 
@@ -230,3 +270,9 @@ def selection(index: Indices, size: int) -> Sparse:
     """The rows ``index`` of the identity matrix."""
     count = len(index)
     return sp.csr_array((np.ones(count), index, np.arange(count + 1)), shape=(count, size))
+
+
+def narrowed_columns(rows: Sparse) -> tuple[Indices, Sparse]:
+    """The columns of a CSR array that have entries, and the array with only those."""
+    used, renumbered = np.unique(rows.indices, return_inverse=True)
+    return used, sp.csr_array((rows.data, renumbered, rows.indptr), (rows.shape[0], len(used)))

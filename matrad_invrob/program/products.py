@@ -16,6 +16,7 @@ class Products(dict[Operator, Vector]):
         super().__init__()
         self.x = x
         self.rows: dict[object, tuple[float, Matrix]] = {}  # of terms, at the level last asked for
+        self.kept: dict[object, Any] = {}  # what else terms have made of them
 
     def __missing__(self, operator: Operator) -> Vector:
         core = operator.core

@@ -1,6 +1,7 @@
 """Terms: functions of uncertain rows ``(A0 + r A1) x``, and the leaves of every other function."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
@@ -179,9 +180,14 @@ class Term(Function):
     def ratios(self) -> set[float | None]:
         return portable({side.ratio for side in self.sides}, self.bound, self.tightening)
 
-    def at(self, level: float, scenario: int) -> Combination:
-        """A0 + r A1 for one of the perturbations."""
-        return self.sides[0].at(level, scenario)
+    @property
+    def error_count(self) -> int:
+        """How many errors each row is tried under."""
+        return len(self.perturbations)
+
+    def combinations(self, level: float, scenario: int) -> list[Combination]:
+        """A0 + r A1 on each side, for one of the perturbations."""
+        return [side.at(level, scenario) for side in self.sides]
 
     @functools.cached_property
     def _tightens(self) -> bool:
@@ -218,13 +224,83 @@ class Term(Function):
             products.rows[self] = level, np.broadcast_to(rows, (len(self.perturbations), len(self)))
         return products.rows[self][1]
 
+    def rows_in(self, products: Products, level: float, scenario: int) -> Vector:
+        """The rows for one perturbation."""
+        return self.rows(products, level)[scenario]
+
+    def each_rows(self, products: Products, level: float) -> Iterator[Vector]:
+        """The rows for each perturbation that differs at a level."""
+        return iter(self.rows(products, level)[: len(self.scenarios(level))])
+
+    def row_limits(self, products: Products) -> tuple[Vector, Vector]:
+        """What each row is at least, and at most, at any level."""
+        least = most = np.max(self.side_rows(products, 0.0, 0), axis=0)
+        for scenario in self.scenarios(1.0):
+            most = np.maximum(most, np.max(self.side_rows(products, 1.0, scenario), axis=0))
+        return least, most
+
+    # A rowwise term may have several errors within one perturbation, and each row its own.
+
+    def worst_errors(self, products: Products, level: float, positions: Indices) -> Indices:
+        """For some rows, the error that ``rows`` has them under."""
+        return np.zeros(len(positions), int)
+
+    def chosen_rows(
+        self, products: Products, level: float, scenario: int, positions: Indices, errors: Indices
+    ) -> Vector:
+        """Some rows under their errors, times the point."""
+        return self.rows(products, level)[scenario, positions]
+
+    def dense(self, level: float, scenario: int, positions: Indices, errors: Indices) -> Matrix:
+        """Those rows themselves."""
+        index = self.index[positions]
+        return self.fetched(level, scenario, len(index), lambda op, by: op.dense(index, by))
+
+    def fetched(
+        self, level: float, scenario: int, count: int, fetch: Callable[[Operator, float], Matrix]
+    ) -> Matrix:
+        """The sum of so many rows that are fetched from each operator, with its factor."""
+        parts = (fetch(*part) for part in self.combinations(level, scenario)[0])
+        if (total := next(parts, None)) is None:
+            return np.zeros((count, self.nominal[0][0].shape[1]))
+        for part in parts:
+            total += part
+        return total
+
+    def transposed(
+        self, level: float, scenario: int, positions: Indices, errors: Indices | None, y: Matrix
+    ) -> Iterator[tuple[Vector, Vector]]:
+        """The parts of a sum of rows weighed by y, sides x rows, and what each was summed from."""
+        index = self.index[positions]
+        for combination, own in zip(self.combinations(level, scenario), y, strict=False):
+            for operator, factor in combination:
+                row = size = factor * operator.transpose(index, own)
+                if (unsigned := operator.unsigned) is not operator:
+                    size = factor * unsigned.transpose(index, np.abs(own))
+                yield row, np.abs(size)
+
+    def needs(self, positions: Mask | slice) -> Iterator[tuple[Operator, Mask]]:
+        """The operators that some rows are made of, and which rows of each."""
+        for side in self.sides:
+            for operator in dict(itertools.chain(side.nominal, *side.perturbations)):
+                wanted = np.zeros(operator.shape[0], bool)
+                wanted[self.index[positions]] = True
+                yield operator, wanted
+
+    def wanted_scenarios(self, products: Products, level: float, held: list[int]) -> list[int]:
+        """Those that a solver should take in, beside the ones that it holds already."""
+        return [scenario for scenario in self.scenarios(level) if scenario not in held]
+
     def reduce(self, rows: Vector, level: float) -> float:
         """The term's value for one perturbation, from its rows at that level."""
         return self.reduction.over(rows, self.limit(level))
 
+    def values(self, products: Products, level: float) -> Vector:
+        """The term's value for each perturbation that differs at a level."""
+        return np.array([self.reduce(rows, level) for rows in self.each_rows(products, level)])
+
     def value(self, products: Products, level: float) -> float:
-        rows = (term := self.part(products).term).rows(products, level)
-        return max(term.reduce(rows[scenario], level) for scenario in self.scenarios(level))
+        return float(self.part(products).term.values(products, level).max())
 
     def holds_up_to(self, products: Products, tolerance: float) -> float:
         if self.is_certain:

@@ -221,6 +221,7 @@ class Constraint(values.OpenTable):
     max_eud_distance: _AtMost | None = None
     max_dvh_overdose: _AtMost | None = None
     max_dvh_underdose: _AtMost | None = None
+    max_roughness: UpperLimit | None = None
     dose_volume: Annotated[
         tuple[Annotated[str, AfterValidator(_readable)], ...], BeforeValidator(listed)
     ] = ()

@@ -22,6 +22,7 @@ from matrad_invrob.values import Name, PlacedError, Table, by_name, listed, numb
 VERSION = 1
 MAX_OBJECTIVES = 8
 MAX_REGIONS = 200
+_MOST_PHASES = 1000
 
 
 class Uncertainty(values.OpenTable):
@@ -34,7 +35,7 @@ class Uncertainty(values.OpenTable):
       its place, ``systematic_mm`` and ``random_mm`` are standard deviations, and r = 1 covers the
       share ``patients``. Each shift is one size, or one for each of x, y and z.
     - ``shift_mm``, a shift of photons along one axis at a time.
-    - ``scenarios``, matRad's error scenarios.
+    - ``scenarios``, matRad's error scenarios, on all CT phases or on ``phases``, from 1.
     - ``lower`` and ``upper``, the names of two matrices in the workspace.
     """
 
@@ -52,6 +53,9 @@ class Uncertainty(values.OpenTable):
     systematic_mm: ShiftSizes = None
     random_mm: ShiftSizes = None
     patients: values.Patients | None = None
+    phases: Annotated[
+        tuple[Annotated[int, values.whole_number(1, _MOST_PHASES)], ...], BeforeValidator(listed)
+    ] = ()
 
     @classmethod
     def _registered(cls) -> dict[str, Any]:
@@ -71,6 +75,8 @@ class Uncertainty(values.OpenTable):
         asked = [kind for kind in ERROR_MODELS if kind.is_asked(given)]
         for kind in asked[:1]:
             kind.check(given)
+        if self.phases and not self.scenarios:
+            raise InputError('"phases" chooses among the scenarios. Add scenarios = "each".')
         if len(asked) > 1:
             stated = ([key for key in kind.keys if given.get(key) is not None] for kind in asked)
             keys = [" and ".join(f'"{key}"' for key in own) for own in stated]
@@ -81,6 +87,10 @@ class Uncertainty(values.OpenTable):
     def _model(self) -> type[ErrorModel]:
         """The error model that it asks for."""
         return next((kind for kind in ERROR_MODELS if kind.is_asked(dict(self))), ErrorModel)
+
+    def _counts_phase(self, phase: int) -> bool:
+        """Whether a CT phase, from 0, is among its errors."""
+        return self._model.reads_scenarios and (not self.phases or phase + 1 in self.phases)
 
     def relative_for(self, structure: str) -> float:
         """The relative error on the voxels of a structure or region."""
@@ -95,9 +105,13 @@ def _weight(value: object) -> float:
 
 
 class Beamlets(Table):
-    """``max_weight`` bounds each weight, per fraction like ``resultGUI.w``. It may be infinite."""
+    """``max_weight`` bounds each weight, per fraction like ``resultGUI.w``. It may be infinite.
+
+    ``smooth`` puts a price on the roughness of a photon fluence. True is 1, the usual strength.
+    """
 
     max_weight: Annotated[float, BeforeValidator(_weight)] | None = None
+    smooth: values.Strength = 0.0
 
 
 class Region(Table):

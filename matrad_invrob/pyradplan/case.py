@@ -117,6 +117,7 @@ def _beam(beam: Any) -> dict[str, Any]:
         "couchAngle": beam.couch_angle,
         "radiationMode": beam.radiation_mode,
         "bixelWidth": beam.bixel_width,
+        "SAD": beam.sad,
         "ray": tuple(rays),
     }
 

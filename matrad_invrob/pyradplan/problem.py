@@ -15,14 +15,14 @@ from matrad_invrob.pyradplan.case import case_from
 from matrad_invrob.solvers.backends import BACKENDS
 from matrad_invrob.study.compute import compute_front
 from matrad_invrob.study.fronts.front import Front
-from matrad_invrob.study.meaning import has_own_goals
+from matrad_invrob.study.meaning import has_own_goals, with_setup_error
 from matrad_invrob.study.plans.optimum import optimize
 from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.study.plans.wishes import level_of
 
 _FOR_BOTH = ("tolerance", "solver", "memory_limit")
 _FOR_FRONTS = ("method", "time_limit")
-_OURS = ("problem", "protocol", "robustness", "bounds", *_FOR_BOTH, *_FOR_FRONTS)
+_OURS = ("problem", "protocol", "setup", "robustness", "bounds", *_FOR_BOTH, *_FOR_FRONTS)
 _THEIRS = ("apply_overlap", "convert_dose_objectives", "display", "max_iter")
 
 
@@ -59,6 +59,13 @@ class InvRobProblem(PlanningProblem):
         if self._pln is None:
             raise InputError('set pln.prop_opt = {"problem": "invrob"}, and give that pln.')
         self._protocol = _protocol(self._settings.get("protocol"))
+        if "setup" in self._settings:
+            try:
+                self._protocol = with_setup_error(
+                    self._protocol, "setup_mm", self._settings["setup"]
+                )
+            except InputError as error:
+                raise InputError(f'"setup" in pln.prop_opt: {error.args[0]}') from None
         if "robustness" in self._settings:
             level_of(self._settings["robustness"])
         self._case = case_from(self._ct, self._cst, self._stf, self._dij, self._pln)
@@ -83,7 +90,10 @@ class InvRobProblem(PlanningProblem):
             return front, front.pick(**self._given("robustness", "bounds", "solver"))
         for key in self._given(*_FOR_FRONTS):
             warn(f'"{key}" in pln.prop_opt is for fronts, and this plan needs none.')
-        return None, optimize(self._case, protocol, **self._given("robustness", *_FOR_BOTH))
+        settings = {"robustness": 1.0} if "setup" in self._settings else {}
+        return None, optimize(
+            self._case, protocol, **settings | self._given("robustness", *_FOR_BOTH)
+        )
 
     def _given(self, *keys: str) -> dict[str, Any]:
         return {key: self._settings[key] for key in keys if key in self._settings}

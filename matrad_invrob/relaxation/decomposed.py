@@ -43,7 +43,7 @@ class Relaxation:
                 'method "sdp" takes linear goals only, and not root mean squares, EUDs, distances '
                 'of a mean or sums of goals. Use method "exact".'
             )
-        if any(len(term.perturbations) > 1 for term in original.terms()):
+        if any(term.error_count > 1 for term in original.terms()):
             raise InputError(SEVERAL_ERRORS)
         diagonal = original.upper if diagonal is None else diagonal
         if np.isinf(diagonal).any():

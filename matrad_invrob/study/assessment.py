@@ -31,6 +31,7 @@ class Assessment:
     # With a front: a plan that is no worse in any objective nor in r, and better in one, if there
     # is one. For weights that miss a bound at r = 0, the valid plan that gives up least.
     better: Plan | None
+    rests_on: str = ""  # as in ``Plan``
 
 
 def assess(
@@ -57,6 +58,7 @@ def assess(
         objectives=problem.signs * values[: len(problem.axes)] + 0.0,
         goals=goals,
         better=None if front is None else _better(front, products.x, level, values),
+        rests_on=problem.rests_on,
     )
 
 

@@ -89,13 +89,13 @@ def compute_front(
 def _program_to_solve(convex: ConvexProblem) -> Program:
     if convex.problem.protocol.clustering.enabled:
         return Clusters(convex.problem).refining_program(convex)
-    return convex.program
+    return convex.smoothed_program
 
 
 def traced_front(
     source: Problem | Front,
     options: Options,
-    program_of: Callable[[ConvexProblem], Program] = lambda convex: convex.program,
+    program_of: Callable[[ConvexProblem], Program] = lambda convex: convex.smoothed_program,
     checkpoint: Checkpoint | None = None,
     hints: Sequence[Hint] = (),
 ) -> Front:
@@ -109,7 +109,10 @@ def traced_front(
         convex, archive = source._convex, source._archive
     else:
         convex, start = _approximated(problem, solver, hints)
-        archive, solver = Archive(convex.program.steepest_ratio), start.solver if start else solver
+        archive, solver = (
+            Archive(convex.smoothed_program.steepest_ratio),
+            start.solver if start else solver,
+        )
 
     def prepare(search: Search) -> None:
         search.hints = list(hints)
@@ -163,7 +166,7 @@ def _check_relaxable(problem: Problem) -> None:
         raise InputError('method "sdp" takes no tradeoff_limit. Leave it out, or use "exact".')
     if problem.moves:
         raise InputError('method "sdp" cannot take contours that move. Use method "exact".')
-    if any(len(term.perturbations) > 1 for term in problem.program.terms()):
+    if any(term.error_count > 1 for term in problem.program.terms()):
         raise InputError(SEVERAL_ERRORS)
 
 

@@ -112,14 +112,20 @@ def _problem(stored: StoredFile, workspace: Source) -> Problem:
         case = load_case(workspace)
     else:
         case = load_case(*(workspace or _recorded_files(stored)))
-    if not legacy.belongs(stored.text("checksum"), case, protocol):
+    # A file that was computed without stf keeps its model, also once stf is given for the leaves.
+    known = (
+        own
+        for own in (case, replace(case, beams=()))
+        if legacy.belongs(stored.text("checksum"), own, protocol)
+    )
+    if (modelled := next(known, None)) is None:
         name = ", ".join(map(str, case.paths)) or "this case"
         raise InputError(
             f"{name}: is not the workspace that {stored.path} was computed for (the checksum "
             "differs). Point to the original with --workspace, or compute the front again."
         )
     with quietly():
-        problem = Problem.of(case, protocol)
+        problem = replace(Problem.of(modelled, protocol), case=case)
     note_caveats(problem, problem.model)
     return problem
 

@@ -4,12 +4,14 @@ The command, the matRad plugin and the pyRadPlan problem all ask here.
 """
 
 from dataclasses import replace
+from typing import Any
 
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad.goals.exact import exact_protocol
 from matrad_invrob.matrad.goals.stand_ins import DEFAULT_RELATIVE, protocol_from_cst
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.protocol.goals import Objective
 from matrad_invrob.protocol.model import Protocol, Uncertainty
 from matrad_invrob.study.plans.wishes import level_of
 from matrad_invrob.uncertainty.aggregation import MODES
@@ -20,6 +22,14 @@ _CERTAIN = {"nominal": True, "delta": 0.0}
 def has_own_goals(protocol: Protocol | None) -> bool:
     """Whether the goals are the protocol's, and not cst's. A host then picks from their front."""
     return bool(protocol and not protocol.goals and (protocol.objectives or protocol.constraints))
+
+
+def with_setup_error(protocol: Protocol | None, key: str, sizes: object) -> Protocol:
+    """The protocol with ``shift_mm`` or ``setup_mm`` in place of the errors that it excludes."""
+    protocol, kept = protocol or Protocol(), {"relative", "relative_by_structure"}
+    kept |= {"range_percent", "range_mm"} if key == "setup_mm" else set()
+    fields: dict[str, Any] = protocol.uncertainty.model_dump(include=kept) | {key: sizes}
+    return protocol._changed(uncertainty=Uncertainty(**fields))
 
 
 def problem_for(case: Case, protocol: Protocol | None) -> Problem:
@@ -51,16 +61,35 @@ def _with_errors(case: Case, protocol: Protocol) -> Protocol:
     if "uncertainty" in protocol.model_fields_set:
         return protocol
     if case.scenarios:
-        return protocol._changed(uncertainty=Uncertainty(scenarios="each"))
+        return protocol._changed(uncertainty=_scenarios_of(case))
     warn(f"r = 1 stands for an error of {100 * DEFAULT_RELATIVE:g} % in each entry of dij.")
     return protocol._changed(uncertainty=Uncertainty(relative=DEFAULT_RELATIVE))
 
 
+def _scenarios_of(case: Case) -> Uncertainty:
+    """Those of dij, on the CT phases that pln asks for."""
+    every = {case.nominal_phase, *(own.phase for own in case.scenarios if own.phase is not None)}
+    some = () if set(case.optimised_phases) == every else case.optimised_phases
+    return Uncertainty(scenarios="each", phases=tuple(phase + 1 for phase in some))
+
+
+def _over_phases(objective: Objective) -> Objective:
+    """The objective with its unmarked goals summed over the CT phases."""
+    if objective.sum:
+        return objective.model_copy(update={"sum": tuple(map(_over_phases, objective.sum))})
+    is_marked = MODES[objective.robustness].is_marked
+    return objective if is_marked else objective.model_copy(update={"robustness": "PHASES"})
+
+
 def as_marked(case: Case, protocol: Protocol) -> tuple[Protocol, float]:
     """The protocol and the level under which each goal counts as matRad would count it."""
+    if protocol.objectives and set(case.optimised_phases) - {case.nominal_phase}:
+        listed = ", ".join(str(phase + 1) for phase in case.optimised_phases)
+        warn(f"As pln.propOpt.scen4D asks, unmarked objectives are summed over CT phases {listed}.")
+        protocol = protocol._changed(objectives=tuple(map(_over_phases, protocol.objectives)))
     goals = [*protocol.bounds(), *(goal for axis in protocol.aims() for goal in axis.counted)]
     is_marked = any(MODES[goal.mode].is_marked for goal in goals)
-    scenarios = Uncertainty(scenarios="each")
+    scenarios = _scenarios_of(case)
     if is_marked and not case.scenarios:
         warn("Some goals are marked robust, but dij has one scenario. The plan is nominal.")
     if protocol.uncertainty not in (Uncertainty(), scenarios if is_marked else None):

@@ -68,6 +68,16 @@ class Aggregation:
         row = term.with_operators(lambda operator: self.model.mean(operator, term.index))
         return replace(row, index=np.zeros(1, int))
 
+    def roughness(self) -> Term:
+        uniform = self.model.mean(self.model.nominal, self.contours[0].voxels)
+        dose = float(uniform.apply(np.ones(uniform.shape[1]))[0])
+        if dose <= 0:
+            raise InputError(
+                f"{self.goal.place}: roughness is stated as dose in {self.goal.structure}, which "
+                "gets none. Name the target."
+            )
+        return self.model.roughness(dose, self.goal.place)
+
     def lit(self, term: Term) -> Term:
         if self.contours[0].phase is not None:  # it reads the nominal dose of other voxels
             return term
@@ -129,6 +139,18 @@ class Stochastic(Composite):
                 yield None, member._replace(weight=member.weight * share)
 
 
+class OverPhases(Composite):
+    """PHASES: the sum of the goal over the CT phases, as matRad's "none" is under ``scen4D``."""
+
+    @classmethod
+    def at(cls, level: float) -> type[Aggregation]:
+        return cls
+
+    def members(self, weight: float) -> Iterator[tuple[int | None, Member]]:
+        for scenario in self.model.phases:
+            yield None, _InScenario(**vars(self), scenario=scenario)._member(weight)
+
+
 class Expected(Aggregation):
     """The goal on the mean of the scenarios' doses. As in matRad, on the nominal contour."""
 
@@ -183,7 +205,9 @@ class Voxelwise(Aggregation):
             return each
         if sign == extreme:
             return each.with_sides(*(Side(each.nominal, (own,)) for own in each.perturbations))
-        first, *rivals = (Side(each.at(self.level, k)).scaled(-1.0) for k in each.scenarios(1.0))
+        first, *rivals = (
+            Side(each.sides[0].at(self.level, k)).scaled(-1.0) for k in each.scenarios(1.0)
+        )
         return (LeastOfSides if rivals else Term)(first.nominal, each.index, rivals=tuple(rivals))
 
 
@@ -198,6 +222,7 @@ MODES: dict[str, type[Aggregation]] = {
     "OWC": Aggregation,
     "COWC": Composite,
     "STOCH": Stochastic,
+    "PHASES": OverPhases,
     "PROB": Probabilistic,
     "EXPECTED": Expected,
     "VWWC": Voxelwise,

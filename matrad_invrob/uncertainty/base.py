@@ -3,7 +3,7 @@
 import typing
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,11 +12,18 @@ from matrad_invrob.arrays import Indices, Sparse, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.goals.goal import Goal
 from matrad_invrob.patient.case import Case
+from matrad_invrob.patient.fluence import second_differences
 from matrad_invrob.patient.grids import Resampler
 from matrad_invrob.patient.resampled import Resampled
+from matrad_invrob.program.function import Function
 from matrad_invrob.program.operators import Operator, Stored
+from matrad_invrob.program.products import Products
+from matrad_invrob.program.reductions import RootMeanSquare
 from matrad_invrob.program.terms import Combination, Term
 from matrad_invrob.uncertainty.ball import Ball
+
+if typing.TYPE_CHECKING:
+    from matrad_invrob.uncertainty.aggregation import Aggregation
 
 # The matrices that upper bounds (+1) and lower bounds (-1) must hold for.
 Extremes: TypeAlias = Mapping[int, Sequence[Operator]]
@@ -66,6 +73,7 @@ class ErrorModel:
     keys: ClassVar[Settings] = {}  # its own in [uncertainty], with their types
     reads_scenarios: ClassVar[bool] = False  # those in dij, and with them its CT phases
     is_geometric: ClassVar[bool] = False  # its errors move the dose
+    overrides_modes: ClassVar[bool] = False  # a bound holds under each error, however it is marked
 
     def __init__(
         self, case: Case, settings: Settings, on_ct: bool, rbe: float, source: str
@@ -96,8 +104,8 @@ class ErrorModel:
         return None
 
     @classmethod
-    def matrices(cls, case: Case, settings: Settings) -> list[Sparse]:
-        """The matrices that it reads beside the nominal dose and the scenarios."""
+    def inputs(cls, case: Case, settings: Settings) -> list[Any]:
+        """The arrays that it reads of a case, beside the nominal dose and the scenarios' doses."""
         return []
 
     @classmethod
@@ -113,8 +121,48 @@ class ErrorModel:
         """By default each error counts on both sides, beside the nominal dose."""
         return dict.fromkeys((1, -1), (self.nominal, *self.errors()))
 
+    def bound_function(self, doses: "Aggregation") -> Function:
+        """A bound's measure under the worst error."""
+        return doses.function()
+
+    def cases(self, contour: Contour, products: Products, level: float) -> list[Vector]:
+        """The voxel doses that enclose those under the errors of a level, too high and too low."""
+        nominal = products[contour.nominal][contour.voxels]
+        each = ((sign, contour.rows(sign)) for sign in (1, -1))
+        return [
+            nominal + sign * level * rows.product(own, products)
+            for sign, rows in each
+            for own in rows.perturbations
+        ]
+
+    def sorted_cases(
+        self, contour: Contour, products: Products, level: float
+    ) -> Iterator[tuple[float, Any]]:
+        """The nominal dose and then the cases, each as a factor and voxel doses in rising order.
+
+        This is part of each slider move. Hence single precision, each case only once, and no new
+        sort for one that is a multiple of the nominal dose.
+        """
+        rows = cache(lambda own: products.rows_of(own, contour.voxels).astype(np.float32))
+        errors = {
+            tuple((operator, float(sign * level * factor)) for operator, factor in perturbation)
+            for sign in (1, -1)
+            for perturbation in contour.rows(sign).perturbations
+        }
+        yield 1.0, (nominal := np.sort(rows(contour.nominal)))
+        for error in filter(None, errors if level else ()):
+            scale = 1 + sum(factor for _, factor in error)
+            if scale > 0 and all(operator is contour.nominal for operator, _ in error):
+                yield scale, nominal
+            else:
+                yield 1.0, np.sort(sum((by * rows(op) for op, by in error), rows(contour.nominal)))
+
+    def rests_on(self, has_uncertain_objectives: bool) -> str:
+        """One sentence on what r is checked in, and what that leaves out."""
+        return "r rests on the dose in dij, with the patient and the beams where they were planned."
+
     def words(self, level: float) -> list[str]:
-        """What a level covers beside the relative error, such as "a 3 mm setup error"."""
+        """What a level covers beside the relative error, such as "a 3 % range error"."""
         return []
 
     def axis(self) -> dict[str, float]:
@@ -136,6 +184,11 @@ class ErrorModel:
             source = "pln.multScen" if self.reads_scenarios else next(iter(self.keys))
             warn(f"{source} gives no probabilities, so all scenarios count alike.")
         return np.full(count, 1 / count)
+
+    @cached_property
+    def phases(self) -> list[int]:
+        """The perturbation of each CT phase that counts, with no other error."""
+        return [0]
 
     def moved_contours(self, relative: float, voxels: ByPhase) -> list[Contour]:
         """The contours of a structure with these voxels in each CT phase, the nominal one first."""
@@ -162,7 +215,7 @@ class ErrorModel:
             parts.append(f"a {' to '.join(f'{100 * level * s:.3g}' for s in ends)} % dose error")
         if not parts:
             return "the doses are taken as certain"
-        return "covers " + " and ".join(parts) if level > 0 else "covers no error"
+        return "covers " + ", with ".join(parts) if level > 0 else "covers no error"
 
     @cached_property
     def resampler(self) -> Resampler:
@@ -196,6 +249,23 @@ class ErrorModel:
             self._means[key] = voxels, Stored(row[None, :])  # holding them keeps their id apart
         return self._means[key][1]
 
+    def roughness(self, unit: float, place: str) -> Term:
+        """The root mean square of the weights' second differences, times ``unit``."""
+        case = self.case
+        if not case._is_photons:
+            raise InputError(f"{place}: roughness is for photons, and this is {case.modality}.")
+        if not case.beams:
+            raise InputError(f"{place}: roughness needs the beams, but {case.why_no_beams}.")
+        differences, count = self._differences, self._differences.shape[0]
+        rms = RootMeanSquare(count, signed=True)
+        return Term(((differences, unit),), np.arange(count), reduction=rms)
+
+    @cached_property
+    def _differences(self) -> Stored:
+        dose = self.case.dose
+        rows = second_differences(self.case.beams, np.ones(dose.shape[0]) @ dose > 0)
+        return Stored(rows if rows.shape[0] else np.zeros((1, dose.shape[1])))
+
     def perturbations(self, structure: str, sign: int) -> tuple[Combination, ...]:
         """Each A1 for the rows ``sign * dose``, on voxels that stay where they are."""
         return _perturbations(self.nominal, self.extremes[sign], sign, self.relative(structure))
@@ -214,12 +284,21 @@ def _perturbations(
     return tuple(perturbations)
 
 
-def setup_error(level: float, longest: float, along_axes: Sequence[float]) -> str:
-    """The setup error that a level covers, in words."""
-    if np.allclose(along_axes, longest):
-        return f"a {level * longest:.3g} mm setup error"
-    x, y, z = (f"{level * size:.3g}" for size in along_axes)
-    return f"setup errors of up to {x}, {y} and {z} mm along x, y and z"
+def along_one_axis(level: float, sizes: Sequence[float]) -> str:
+    """The setup error that a level covers, if that is one of the shifts along x, y and z."""
+    if np.allclose(sizes, sizes[0]):
+        return f"a {level * sizes[0]:.3g} mm setup error along one axis"
+    each = (
+        f"{level * mm:.3g} mm along {axis}" for axis, mm in zip("xyz", sizes, strict=True) if mm
+    )
+    return f"a setup error of {' or '.join(each)}"
+
+
+def range_error(level: float, percent: float, mm: float) -> str:
+    """The size of the range error that a level covers, such as "3 % + 1 mm"; empty for none."""
+    return " + ".join(
+        f"{level * size:.3g} {unit}" for size, unit in [(percent, "%"), (mm, "mm")] if size
+    )
 
 
 def voxel_counts(counts: Mapping[str, tuple[int, int]]) -> str:

@@ -1,6 +1,6 @@
 """An interval for each entry of the dose matrix, as in the paper."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,9 +19,9 @@ class IntervalMatrices(ErrorModel):
     keys: ClassVar[Settings] = {"lower": Name, "upper": Name}
 
     @classmethod
-    def matrices(cls, case: Case, settings: Settings) -> list[Sparse]:
+    def inputs(cls, case: Case, settings: Settings) -> list[Any]:
         found = (case.matrix_named(settings[key]) for key in cls.keys)
-        return [matrix for matrix in found if matrix is not None]
+        return [part for m in found if m is not None for part in (m.indptr, m.indices, m.data)]
 
     def find_extremes(self) -> Extremes:
         names = {1: self.settings["upper"], -1: self.settings["lower"]}

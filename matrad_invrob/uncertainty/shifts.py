@@ -18,7 +18,7 @@ from matrad_invrob.patient.grids import Resampler, beyond, moved_grid
 from matrad_invrob.patient.resampled import Resampled
 from matrad_invrob.program.operators import Operator
 from matrad_invrob.uncertainty import base
-from matrad_invrob.uncertainty.base import ErrorModel, Reach, Settings, Structures, setup_error
+from matrad_invrob.uncertainty.base import ErrorModel, Reach, Settings, Structures
 from matrad_invrob.values import MILLIMETRES, number
 
 _RESOLVED = 2 / 3  # of a beamlet's width: a step of the dose grid; matRad's default is 3 in 5 mm
@@ -78,13 +78,19 @@ class Shifts(ErrorModel):
             yield Reach(where, None, self.extremes[1][k].lifted(rows))
 
     def words(self, level: float) -> list[str]:
-        return [setup_error(level, max(self.settings["shift_mm"]), self.settings["shift_mm"])]
+        return [base.along_one_axis(level, self.settings["shift_mm"])]
+
+    def rests_on(self, has_uncertain_objectives: bool) -> str:
+        return (
+            "r rests on the whole dose in dij, moved along one axis at a time, and says nothing of "
+            "other directions, which setup_mm (--setup) covers."
+        )
 
     def axis(self) -> dict[str, float]:
         return {"Setup error (mm)": max(self.settings["shift_mm"])}
 
     def note(self, goals: Sequence[Goal], structures: Structures) -> None:
-        _note_margins(goals, structures)
+        note_margins(goals, structures)
         dose_grid = self.case.dose_grid
         grid = dose_grid if self.grid is dose_grid else dose_grid.shown_on or dose_grid
         outside = np.any([beyond(moved_grid(self.grid, own), grid) for own in self.shifts], axis=0)
@@ -94,7 +100,7 @@ class Shifts(ErrorModel):
                 f"The shift takes these beyond the dose grid, where the dose counts as 0: "
                 f"{base.voxel_counts(counts)}."
             )
-        _note_coarse(self.case)
+        note_coarse(self.case)
 
 
 def _check_photons(case: Case, source: str) -> None:
@@ -102,7 +108,7 @@ def _check_photons(case: Case, source: str) -> None:
         warn("pln.radiationMode is missing, so the case is taken for photons, as shift_mm needs.")
     elif case.modality.lower() != "photons":
         why = "a particle's range changes with the tissue that it crosses"
-        way_out = "Compute dij with pln.multScen = 'wcScen', and put scenarios = \"each\"."
+        way_out = 'Use setup_mm (--setup), or scenarios = "each". Both need scenarios in dij.'
         if case.modality == "brachy":
             why, way_out = "sources move with the patient", 'Use "relative".'
         raise InputError(
@@ -111,7 +117,7 @@ def _check_photons(case: Case, source: str) -> None:
         )
 
 
-def _note_margins(goals: Sequence[Goal], structures: Structures) -> None:
+def note_margins(goals: Sequence[Goal], structures: Structures) -> None:
     # "Lung-PTV" is an organ, and nobody asks for dose in one.
     wanted = {goal.structure for goal in goals if goal.guards(-1)}
     names = [g.structure for g in goals if structures.is_ptv(g.structure)]
@@ -123,7 +129,7 @@ def _note_margins(goals: Sequence[Goal], structures: Structures) -> None:
         )
 
 
-def _note_coarse(case: Case) -> None:
+def note_coarse(case: Case) -> None:
     """An optimum puts its peaks and dips between the grid's points, and a shift uncovers them."""
     grid = case.dose_grid
     step = max(np.diff(axis).max(initial=0.0) for axis in (grid.x, grid.y, grid.z))

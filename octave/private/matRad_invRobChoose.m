@@ -32,6 +32,8 @@ if ~isempty(ct)
 end
 if isfield(options,'stf')
     saved.stf = options.stf;
+elseif isfield(front,'stf')
+    saved.stf = front.stf;
 end
 if isfield(options,'workspace')
     files = {matRad_invRobFullPath(options.workspace)};
@@ -47,7 +49,7 @@ words = [flags.(command{1}) command(2:end) cellfun(@(file) ['--workspace=' file]
 
 if isempty(frontFile)
     frontFile = fullfile(folder,'front.mat');
-    front = rmfield(front,intersect(fieldnames(front),{'cst','pln'})); %#ok<NASGU>
+    front = rmfield(front,intersect(fieldnames(front),{'cst','pln','stf'})); %#ok<NASGU>
     save(frontFile,'-v7','-struct','front');
 end
 

@@ -9,7 +9,7 @@ function computed = matRad_invRobCompute(engine,commands,dij,cst,pln,options,fla
 %   options, flags: from matRad_invRobOptions
 %
 % output:
-%   computed:       the variables of that file, and cst and pln as plain data
+%   computed:       the variables of that file, and cst, pln and any stf as plain data
 
 matRad_cfg = MatRad_Config.instance();
 if ~isfield(dij,'physicalDose') || ~iscell(cst)
@@ -44,5 +44,8 @@ else
 end
 computed.cst = saved.cst;
 computed.pln = saved.pln;
+if isfield(saved,'stf')
+    computed.stf = saved.stf;
+end
 
 end

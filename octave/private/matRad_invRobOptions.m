@@ -26,6 +26,7 @@ isSwitch = @(v) isequal(v,true) || isequal(v,false);
 rules = {
     % name          commands                flag            test, and what it expects
     'goals',        {'front','optimize'},   '--goals',      @(v) isText(v) && strcmpi(v,'matrad'), '''matrad'''
+    'setup',        {'front','optimize'},   '--setup',      isSizes, 'one size in mm, or three for x, y and z'
     'shift',        {'front','optimize'},   '--shift',      isSizes, 'one size in mm, or three for x, y and z'
     'method',       {'front'},              '--method',     isText, 'text'
     'solver',       {'front','optimize'},   '--solver',     isText, 'text'
@@ -66,7 +67,7 @@ if nargin == 2 && isequal(known,'evaluate')
 else
     if nargin < 2
         given = pairsOf(given);
-        known = {'goals','protocol','shift','method','tolerance','solver','timeLimit','robustness','bounds','reoptimize'};
+        known = {'goals','protocol','setup','shift','method','tolerance','solver','timeLimit','robustness','bounds','reoptimize'};
     end
     rules = [rules; ofDelivery];
     known = [known ofDelivery(:,1)'];

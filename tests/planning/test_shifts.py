@@ -121,12 +121,20 @@ def test_all_seven_doses_take_one_product(monkeypatch):
 @pytest.mark.parametrize(
     ("typed", "sizes", "words"),
     [
-        ("5", (5, 5, 5), "covers a 4 mm setup error"),
-        ("0,5 cm", (5, 5, 5), "covers a 4 mm setup error"),
-        ("[5, 5, 2.5]", (5, 5, 2.5), "covers setup errors of up to 4, 4 and 2 mm along x, y and z"),
+        ("5", (5, 5, 5), "covers a 4 mm setup error along one axis"),
+        ("0,5 cm", (5, 5, 5), "covers a 4 mm setup error along one axis"),
+        (
+            "[5, 5, 2.5]",
+            (5, 5, 2.5),
+            "covers a setup error of 4 mm along x or 4 mm along y or 2 mm along z",
+        ),
         ('"0.5, 0.5, 0.2 cm"', (5, 5, 2), "4, 4 and 1.6 mm"),
         ("{ Z = 5 mm }", (0, 0, 5), "0, 0 and 4 mm"),
-        ("5\nrelative = 0.02", (5, 5, 5), "covers a 4 mm setup error and a 1.6 % dose error"),
+        (
+            "5\nrelative = 0.02",
+            (5, 5, 5),
+            "covers a 4 mm setup error along one axis, with a 1.6 % dose error",
+        ),
         ("0", None, "certain"),
     ],
 )
@@ -185,7 +193,7 @@ def test_the_option_of_each_command(tmp_path, monkeypatch):
         assert result.exit_code == status, result.output
         return result.output
 
-    words = "setup errors of up to 0.5, 0.5 and 0 mm along x, y and z and a 3 % dose error"
+    words = "a setup error of 0.5 mm along x or 0.5 mm along y, with a 3 % dose error"
     shift = "--shift", "0.5,0.5,0"
     assert words in run("front", *shift, "--tolerance", "0.5", "--out", "f.mat")
     assert words in run("optimize", *shift, "--out", "w.mat")

@@ -28,6 +28,9 @@ class Doses(Protocol):
     def lit(self, term: Term) -> Term:
         """The term without the voxels that get no dose under any error."""
 
+    def roughness(self) -> Term:
+        """That of the fluence, as dose in these voxels."""
+
 
 @dataclass(frozen=True)
 class Measure(ABC):
@@ -43,6 +46,7 @@ class Measure(ABC):
     is_squared: ClassVar[bool] = False  # its square counts in a penalised sum, as in matRad
     is_voxelwise: ClassVar[bool] = False  # a bound on it is the same bound on each voxel
     is_mean: ClassVar[bool] = False  # linear in the dose; as an objective it is nominal
+    reads_dose: ClassVar[bool] = True  # or else the weights alone, which no error changes
 
     def __str__(self) -> str:
         return self.word

@@ -32,6 +32,7 @@ class TrueMixes:
         self._points = np.column_stack([point.x for point in mixer.archive.points])
         self._planes: list[Matrix] = []
         self._owners: list[int] = []  # the objective of each plane; -1 for a constraint
+        self._since: list[float] = []  # the least level at which each holds
         self._rounds = 0
 
     def meeting(self, level: float, limits: Vector) -> Vector | None:
@@ -63,6 +64,7 @@ class TrueMixes:
                 for tangent in function.tangents(products, level, allowed[owner]):
                     self._planes.append(plane_of(tangent, self._points, shares, level))
                     self._owners.append(owner)
+                    self._since.append(tangent.since)
         self._rounds += 1
         tell(f"trying mixes on all voxels, round {self._rounds}")
         return len(self._planes) > known
@@ -97,9 +99,12 @@ class TrueMixes:
                 middle = (open_to + high + 1) // 2
                 is_open = self._least_miss(*wish(middle * _STEP)) is not None
                 open_to, high = (middle, high) if is_open else (open_to, middle - 1)
-            if high > low and self.meeting(*wish(high * _STEP)) is not None:
-                return high * _STEP
-            high -= 1
+            if high == low:
+                break
+            # Planes that say nothing of lower levels would let each failure gain one step.
+            tried = (low + high + 1) // 2 if any(self._since) else high
+            is_met = self.meeting(*wish(tried * _STEP)) is not None
+            low, high = (tried, high) if is_met else (low, tried - 1)
         return low * _STEP
 
     def _allowed(self, limits: Vector) -> Vector:
@@ -109,7 +114,9 @@ class TrueMixes:
 
     def _misses(self, level: float, limits: Vector) -> Matrix:
         """Rows that give, from the shares, at least by how much something is missed."""
-        allowed = self._allowed(limits)[self._owners]
+        allowed = np.where(
+            np.less_equal(self._since, level), self._allowed(limits)[self._owners], np.inf
+        )
         planes = np.reshape(self._planes, (-1, 2, self._points.shape[1]))[allowed < np.inf]
         return planes[:, 0] + level * planes[:, 1] - allowed[allowed < np.inf, None]
 

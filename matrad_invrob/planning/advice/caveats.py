@@ -7,7 +7,8 @@ import numpy as np
 from matrad_invrob.errors import warn
 from matrad_invrob.goals.goal import Bound, Goal
 from matrad_invrob.patient.case import Case
-from matrad_invrob.patient.grids import beyond
+from matrad_invrob.patient.grids import beyond, fine_steps
+from matrad_invrob.patient.margins import spacing
 from matrad_invrob.planning.regions import Regions
 from matrad_invrob.planning.resolved import ResolvedGoals
 from matrad_invrob.uncertainty import ErrorModel
@@ -17,17 +18,37 @@ from matrad_invrob.uncertainty.base import voxel_counts
 # Of a structure. matRad's own dose grid ends up to a step short of the CT, so a body outline nearly
 # always has a last slice beyond it. A note on that would come with every case.
 _RIM = 0.05
+_COARSE = 1.21  # times a fine step: matRad's default of 3 mm will do for its beamlets of 5 mm
 
 
 def note_caveats(goals: ResolvedGoals, model: ErrorModel) -> None:
     """Warn of goals that lie beyond the dose grid, or that the error model may not cover."""
-    counted = [goal for goal in goals.goals if not goal.is_void]
+    counted = [goal for goal in goals.goals if not goal.is_void and goal.measure.reads_dose]
     _note_cropped(model.case, goals.regions, counted)
     uncertain = [
         g for g in counted if not (g.nominal if isinstance(g, Bound) else g.measure.is_mean)
     ]
     model.note(uncertain, goals.regions)
     _note_motion(goals.regions, uncertain)
+    if goals.protocol.beamlets.smooth and not model.case._is_photons:
+        warn(f'"smooth" is for photons, so it does not count for {model.case.modality}.')
+
+
+def coarse_grid(case: Case) -> str:
+    """What to say of a dose grid that is too coarse to know the dose in each CT voxel, if it is."""
+    steps = np.nan_to_num(spacing(case.dose_grid))[[1, 0, 2]]
+
+    def is_coarse(beamlet_mm: float) -> bool:
+        return bool(np.any(steps > _COARSE * np.array(fine_steps(case.ct_grid, beamlet_mm))))
+
+    # The beams are read only where their width decides it.
+    widths = (beam.width for beam in case.beams)
+    if not (is_coarse(np.inf) or (is_coarse(0.0) and is_coarse(min(widths, default=np.inf)))):
+        return ""
+    return (
+        f"The dose grid is coarse ({steps.max():.3g} mm): between its points the dose is "
+        'interpolated, and can be far off. "matrad-invrob dij --dose-grid fine" gives a fine dij.'
+    )
 
 
 def _note_cropped(case: Case, regions: Regions, goals: Sequence[Goal]) -> None:

@@ -1,7 +1,7 @@
 """What every preference can say."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -49,7 +49,7 @@ class Preference(ABC):
 
     def losses(self, problem: Problem, point: LinearisationPoint) -> tuple[Function, ...]:
         """The shares that a plan gives up against a point."""
-        program = problem.program
+        program = replace(problem.program, objectives=problem.smoothed_objectives)
         least = [_LEAST_SCALE * own[0].magnitude(point.products) for own in program.objectives]
         return program.towards(program.values(*point), np.maximum(self.scales, least)).objectives[0]
 

@@ -51,7 +51,13 @@ class PenalisedSum(Preference):
 
     def total(self, problem: Problem, level: float) -> Function:
         total = penalised_sum(problem, level, self.all_count)
-        return total if total.children else problem.fluence
+        if not total.children:
+            return problem.smoothed(problem.fluence, {})
+        goals = (goal for axis in problem.axes for goal in axis.goals if not goal.is_void)
+        unit = problem.case.fractions
+        return problem.smoothed(
+            total, {g: g.penalty / unit ** (1 + g.measure.is_squared) for g in goals}
+        )
 
     def objectives(
         self, problem: Problem, level: float, near: Products | None = None

@@ -28,6 +28,7 @@ class Multipliers:
     total: float  # the multiplier of the term as a whole
     shares: Matrix | None = None  # of a term with rivals: how each row's is split, sides x rows
     parts: tuple[tuple["Multipliers", ...], ...] = ()
+    errors: Indices | None = None  # of a rowwise term: that of each row, within the perturbation
 
     def scaled(self, scale: float) -> "Multipliers":
         """All of them times a number."""
@@ -105,14 +106,10 @@ def _of_term(term: Term, given: Multipliers, level: float) -> Minorant:
     if total <= 0:
         return Minorant()
     shares = np.ones((1, 1)) if given.shares is None else given.shares / given.shares.sum(axis=0)
-    index, squares = term.index[given.positions], dot(values, values)
-    parts, squared = [], len(term.ratios) > 1
-    for side, own in zip(term.sides, shares * values, strict=False):
-        for operator, factor in side.at(level, given.scenario):
-            row = size = factor * operator.transpose(index, own)
-            if operator.unsigned is not operator:
-                size = factor * operator.unsigned.transpose(index, np.abs(own))
-            parts.append(Minorant(row, np.abs(size)))
+    y, squares, squared = shares * values, dot(values, values), len(term.ratios) > 1
+    sums = term.transposed(level, given.scenario, given.positions, given.errors, y)
+    parts = [Minorant(row, size) for row, size in sums]
+    for side, own in zip(term.sides, y, strict=False):
         weight = total * (dot(own, values) / squares if squares else 1 / len(shares))
         bound = (term.reduction.threshold - side.offset) * own.sum()
         parts.append(Minorant(entries=(Entry(side.ratio or 0.0, bound, 0.0, weight, squared),)))

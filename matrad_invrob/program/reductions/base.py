@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from matrad_invrob.arrays import Indices, Matrix, Vector
+from matrad_invrob.arrays import Indices, Mask, Matrix, Vector
 from matrad_invrob.program.levels import Ray, last_level
 
 Slope: TypeAlias = tuple[float, Indices, Vector]  # a value, the rows that it depends on, and how
@@ -29,6 +29,7 @@ class Reduction(ABC):
     threshold: float = 0.0
     is_convex: ClassVar[bool] = False
     is_curved: ClassVar[bool] = False  # no linear program can hold it, or its majorants
+    takes_worst_rows: ClassVar[bool] = False  # among many errors, each row is read at its own worst
 
     @abstractmethod
     def value(self, rows: Vector) -> float:
@@ -61,6 +62,10 @@ class Reduction(ABC):
             if (level := last_level(partial(over, parts), tolerance, level)) in (before, 1.0):
                 break
         return level
+
+    def may_decide(self, least: Vector, most: Vector, limit: Vector | float) -> Mask:
+        """The rows whose place between these ends may matter to ``over``."""
+        return least < most
 
     def over(self, rows: Vector, limit: Vector | float) -> float:
         """By how much the value exceeds a limit."""

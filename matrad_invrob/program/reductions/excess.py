@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from matrad_invrob.arrays import Vector
+from matrad_invrob.arrays import Mask, Vector
 from matrad_invrob.program.reductions.base import Hinged
 
 
@@ -14,6 +14,9 @@ class Excess(Hinged):
 
     def cvar_threshold(self, rows: Vector) -> float:
         return self.threshold
+
+    def may_decide(self, least: Vector, most: Vector, limit: Vector | float) -> Mask:
+        return most > self.threshold
 
     def admissible(self, values: Vector, total: float) -> tuple[Vector, float]:
         return np.clip(values, 0.0, total * self.cap(len(values))), total

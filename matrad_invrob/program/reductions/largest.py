@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from matrad_invrob.arrays import Indices, Vector
+from matrad_invrob.arrays import Indices, Mask, Vector
 from matrad_invrob.program.levels import Ray, robustness_level
 from matrad_invrob.program.reductions.base import Reduction, Slope
 
@@ -15,13 +15,17 @@ _STRETCHES = 6  # of the rows, the worst of each gets a plane; more save no roun
 class Largest(Reduction):
     """The largest row. Its limit alone may differ from row to row."""
 
-    is_convex = True
+    is_convex = takes_worst_rows = True
 
     def value(self, rows: Vector) -> float:
         return float(rows.max())
 
     def over(self, rows: Vector, limit: Vector | float) -> float:
         return self.value(rows - limit)
+
+    def may_decide(self, least: Vector, most: Vector, limit: Vector | float) -> Mask:
+        """Those that may be the largest, and all that may miss the limit."""
+        return most - limit >= min(0.0, self.over(least, limit))
 
     def admissible(self, values: Vector, total: float) -> tuple[Vector, float]:
         values = np.maximum(values, 0.0)

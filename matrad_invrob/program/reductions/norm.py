@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from matrad_invrob.arrays import Vector, dot
+from matrad_invrob.arrays import Mask, Vector, dot
 from matrad_invrob.program.reductions.base import Conic, Expansion
 
 _WIDTH = 0.2  # of the softness, over which the kink at the threshold is rounded
@@ -26,6 +26,9 @@ class RootMeanSquare(Conic):
     def value(self, rows: Vector) -> float:
         misses = (rows if self.signed else rows[rows > self.threshold]) - self.threshold
         return float(np.sqrt(dot(misses, misses) / self.count))
+
+    def may_decide(self, least: Vector, most: Vector, limit: Vector | float) -> Mask:
+        return np.ones(len(most), bool) if self.signed else most > self.threshold
 
     def admissible(self, values: Vector, total: float) -> tuple[Vector, float]:
         values = values if self.signed else np.maximum(values, 0.0)

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.arrays import Mask, Matrix, Vector
 from matrad_invrob.program.levels import Ray, last_level
 from matrad_invrob.program.reductions.base import Reduction, Share, lowest
 from matrad_invrob.program.reductions.largest import Largest
 
 _STRETCHES, _OVERLAP = 12, 1e-5  # each gains less than the last; a level has five decimals
+_NEAR = 1e-5  # to the limit: a figure may count the rows from a little beside it
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,7 @@ class Ranked(Reduction):
     """
 
     position: float
+    takes_worst_rows = True
 
     @property
     def kept(self) -> int:
@@ -37,6 +39,12 @@ class Ranked(Reduction):
         ends = [self.needed - 1, self.kept - 1]
         low, high = np.partition(rows, ends)[ends]
         return float(low + (self.position - ends[0]) * (high - low))
+
+    def may_decide(self, least: Vector, most: Vector, limit: Vector | float) -> Mask:
+        """Those that may have the rank, or lie between it and the limit."""
+        low = min(np.partition(least, self.needed - 1)[self.needed - 1], float(limit) - _NEAR)
+        high = max(np.partition(most, self.kept - 1)[self.kept - 1], float(limit) + _NEAR)
+        return (most >= low) & (least <= high) & (least < most)
 
     def majorant(self, rows: Matrix) -> list[Share]:
         upper, scores = self.position - (self.needed - 1), rows.max(axis=0, initial=-np.inf)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matrad_invrob.arrays import Vector
+from matrad_invrob.arrays import Mask, Vector
 from matrad_invrob.program.reductions.base import Hinged
 
 
@@ -20,6 +20,11 @@ class Tail(Hinged):
     def cvar_threshold(self, rows: Vector) -> float:
         rank = max(0, len(rows) - int(np.ceil(len(rows) * self.share)))
         return float(np.partition(rows, rank)[rank])
+
+    def may_decide(self, least: Vector, most: Vector, limit: Vector | float) -> Mask:
+        """Those that may lie in the tail, next to it, or above the limit."""
+        rank = max(0, len(least) - int(np.ceil(len(least) * self.share)) - 2)
+        return most >= min(np.partition(least, rank)[rank], float(limit))
 
     def support(self, rows: Vector) -> Vector:
         cvar_threshold = self.cvar_threshold(rows)

@@ -86,7 +86,7 @@ class Clarabel(Backend):
         before = sum(map(len, self._positions.values()))
         for number, (term, scenario, _, _) in enumerate(curved.terms):
             assert isinstance(term.reduction, Smooth)
-            counting = term.reduction.expansion(term.rows(products, curved.level)[scenario], 1.0)
+            counting = term.reduction.expansion(term.rows_in(products, curved.level, scenario), 1.0)
             self._positions[number] = np.union1d(self._positions[number], counting.positions)
         return sum(map(len, self._positions.values())) - before
 
@@ -96,8 +96,10 @@ class Clarabel(Backend):
         cones = []
         for number, (term, scenario, row, weight) in enumerate(curved.terms):
             index, sides = term.index[positions := self._positions[number]], []
-            for side in term.sides:
-                parts = (factor * op.rows(index) for op, factor in side.at(curved.level, scenario))
+            for side, own in zip(
+                term.sides, term.combinations(curved.level, scenario), strict=True
+            ):
+                parts = (factor * op.rows(index) for op, factor in own)
                 sides.append((sum(parts, sp.csr_array((len(index), curved.size))), side.offset))
             assert isinstance(term.reduction, Conic)
             cones.append(_Cone(positions, sides, term.reduction, row, weight))

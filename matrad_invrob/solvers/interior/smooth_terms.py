@@ -27,7 +27,7 @@ class Tracked:
         self.smooth, self.level, (term, scenario, self.row, self.weight) = smooth, level, smooth
         assert isinstance(term.reduction, Smooth)
         self.term, self.scenario, self.reduction = term, scenario, term.reduction
-        sides = [dict(side.at(level, scenario)) for side in term.sides]
+        sides = list(map(dict, term.combinations(level, scenario)))
         self.operators = list({operator: None for side in sides for operator in side})
         self.factors = np.array([[side.get(op, 0.0) for op in self.operators] for side in sides])
         self.softness: float | None = None

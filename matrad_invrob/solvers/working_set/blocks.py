@@ -1,7 +1,6 @@
 """The rows that stand for one term in the restricted program, and how they grow."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -56,15 +55,6 @@ class Block(ABC):
         ]
         self.ids = self.ids[kept]
 
-    def _sum(self, fetch: Callable[[Operator, float], Matrix], count: int) -> Matrix:
-        parts = (fetch(*part) for part in self.term.at(self.level, self.scenario))
-        total = next(parts, None)
-        if total is None:
-            return np.zeros((count, self.term.nominal[0][0].shape[1]))
-        for part in parts:
-            total += part
-        return total
-
     @abstractmethod
     def multipliers(self) -> Multipliers:
         """The duals of the block's rows, as multipliers of the term's own."""
@@ -74,23 +64,35 @@ class Block(ABC):
 
 
 class RowBlock(Block):
-    """Some rows of a rowwise term. Their ids are their positions in the term."""
+    """Some rows of a rowwise term. An id is made of a row's error and its position in the term."""
 
-    def add(self, positions: Indices) -> None:
+    @property
+    def positions(self) -> Indices:
+        """Those of its rows."""
+        return self.ids % len(self.term)
+
+    @property
+    def errors(self) -> Indices:
+        """Those of its rows, within the perturbation."""
+        return self.ids // len(self.term)
+
+    def add(self, positions: Indices, errors: Indices) -> None:
         """Take in those of the rows that are not there yet."""
-        new = sorted(set(positions.tolist()).difference(self.ids.tolist()))
+        ids = errors.astype(np.int64) * len(self.term) + positions
+        new = sorted(set(ids.tolist()).difference(self.ids.tolist()))
         self.ids = np.concatenate([self.ids, np.array(new, np.int64)])
 
     def bounds(self) -> Vector:
         """The right-hand side of each row."""
-        return pick(self.term.limit(self.level), self.ids) - self.margin
+        return pick(self.term.limit(self.level), self.positions) - self.margin
 
     def multipliers(self) -> Multipliers:
-        return Multipliers(self.term, None, self.scenario, self.ids, self.duals, self.duals.sum())
+        own = self.scenario, self.positions, self.duals, self.duals.sum()
+        return Multipliers(self.term, None, *own, errors=self.errors)
 
     def _fetch(self, ids: Indices) -> Matrix:
-        index = self.term.index[ids]
-        return self._sum(lambda operator, factor: operator.dense(index, factor), len(ids))
+        errors, positions = np.divmod(ids, len(self.term))
+        return self.term.dense(self.level, self.scenario, positions, errors)
 
 
 class CellBlock(Block):
@@ -168,4 +170,4 @@ class CellBlock(Block):
             weights = sp.csr_array(entries, shape=(len(ids), operator.shape[0]))
             return operator.combine(factor * weights).toarray()
 
-        return self._sum(means, len(ids))
+        return self.term.fetched(self.level, self.scenario, len(ids), means)

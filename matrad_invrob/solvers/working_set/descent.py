@@ -19,7 +19,7 @@ def descend(
     program: Program, level: float, accuracy: Accuracy, hints: Sequence[Hint] = ()
 ) -> Iterator[Products]:
     """Points on the way to a local minimum of the one objective. Nothing is proved of them."""
-    selection = Selection(program, np.ones(1), level, hints, Products)
+    selection = Selection(program, np.ones(1), level, hints, Products, {})
     restriction, backend, resume = selection.restriction, InteriorPoint(), False
     products = Products(restriction.x)
     while True:

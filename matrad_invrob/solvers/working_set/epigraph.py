@@ -21,6 +21,7 @@ from matrad_invrob.solvers.working_set.blocks import Block
 from matrad_invrob.solvers.working_set.variables import Variable
 
 Reader: TypeAlias = Callable[[], list[Multipliers]]  # of one function, from the last answer
+Held: TypeAlias = dict[Term, list[int]]  # the scenarios of each curved term that a solve holds
 
 _LEAST_ROOT = 1e-3  # of its magnitude: where a root starts, if its members are all at 0
 _TYPICAL_MISS = 0.1  # of a function's magnitude, which is that of its rows and not of its value
@@ -60,8 +61,8 @@ class _Row:
 class Lowering:
     """Takes functions apart, and starts each new variable at its value for a point."""
 
-    def __init__(self, products: Products, typical: Products, level: float) -> None:
-        self.products, self.typical, self.level = products, typical, level
+    def __init__(self, products: Products, typical: Products, level: float, held: Held) -> None:
+        self.products, self.typical, self.level, self._held = products, typical, level, held
         self.epigraphs: list[Epigraph] = []
         self.rows: list[_Row] = []
         self.terms: list[SmoothTerm] = []
@@ -94,10 +95,17 @@ class Lowering:
         limit, size = float(function.limit(self.level)), function.magnitude(self.typical)
         if _is_root(function):
             bare = function.moved(-float(function.bound), 1.0, -float(function.tightening))
+            self._held[bare] = self._scenarios(function)
             row, (read,) = self._sum(Sum((Member(bare, 1.0, True),), True, limit), ceiling)
+            del self._held[bare]
             return lambda: list(_shared_out(function, read(), self.duals[row.number]))
-        rows = [self._row(ceiling, limit, size) for _ in function.scenarios(self.level)]
+        rows = [self._row(ceiling, limit, size) for _ in self._scenarios(function)]
         return self._smooth(function, rows)
+
+    def _scenarios(self, term: Term) -> list[int]:
+        if term not in self._held:
+            self._held[term] = term.wanted_scenarios(self.products, self.level, [])
+        return self._held[term]
 
     def _row(self, ceiling: Variable | None, limit: float, size: float) -> _Row:
         self.rows.append(row := _Row(len(self.rows), ceiling, limit, _TYPICAL_MISS * size))
@@ -106,7 +114,8 @@ class Lowering:
     def _smooth(self, term: Term, rows: list[_Row], weight: float = 1.0) -> Reader:
         """Put each scenario of a term into a row."""
         own = slice(len(self.terms), len(self.terms) + len(rows))
-        self.terms += [SmoothTerm(term, k, row.number, weight) for k, row in enumerate(rows)]
+        pairs = zip(self._scenarios(term), rows, strict=True)
+        self.terms += [SmoothTerm(term, k, row.number, weight) for k, row in pairs]
         return lambda: self.multipliers[own]
 
     def curved(self, columns: Indices, size: int, margin: float, is_hinted: bool) -> CurvedRows:
@@ -150,7 +159,7 @@ class Lowering:
             own.worth = worth and worth * weight * slope
             (row.squares if squared else row.linear)[own] = weight
             return self.hold(function, own)
-        scenarios = function.scenarios(self.level)
+        scenarios = self._scenarios(function)
         if len(scenarios) == 1:
             return self._smooth(function, [row], weight)
         # The worst of several squares is a variable in the units of the row.

@@ -5,7 +5,6 @@ only guides the working set: no point is accepted on its word.
 """
 
 import copy
-import itertools
 
 import numpy as np
 
@@ -101,14 +100,12 @@ class NearActiveRows:
         self._parts = {
             term: Part.of(term, np.flatnonzero(watched))
             for term, watched in self._watched.items()
-            if len(term) * len(term.perturbations) >= _PARTED_FROM and 0 < watched.mean() < 0.5
+            if len(term) * term.error_count >= _PARTED_FROM and 0 < watched.mean() < 0.5
         }
         wanted: dict[Operator, Mask] = {}
         for term in self._program.terms():
-            index = term.index[self._watched.get(term, slice(None))]
-            for side in term.sides:
-                for operator, _ in itertools.chain(side.nominal, *side.perturbations):
-                    wanted.setdefault(operator, np.zeros(operator.shape[0], bool))[index] = True
+            for operator, rows in term.needs(self._watched.get(term, slice(None))):
+                wanted[operator] = rows | wanted.get(operator, False)
         needed: dict[Operator, Mask] = {}
         for operator, rows in wanted.items():
             needed[operator.core] = operator.needs(rows) | needed.get(operator.core, False)

@@ -14,7 +14,7 @@ from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.terms import Term
 from matrad_invrob.solvers.backend import Answer, SmallProgram
 from matrad_invrob.solvers.working_set.blocks import Block, CellBlock, RowBlock
-from matrad_invrob.solvers.working_set.epigraph import Epigraph, Lowering, Reader
+from matrad_invrob.solvers.working_set.epigraph import Epigraph, Held, Lowering, Reader
 
 _TERM_BITS, _ID_BITS = 14, 34  # a row's id is made of its perturbation, its term and its own id
 _FURTHER = 10  # times the reach of x, which the further variables must never be in the way of
@@ -36,6 +36,7 @@ class Restriction:
         products: Products,
         scale: Vector,
         is_hinted: bool,
+        held: Held,
     ) -> None:
         self.program, self.weights, self.level = program, weights, level
         self.x, self.scale, self._is_hinted = products.x, scale, is_hinted
@@ -55,7 +56,7 @@ class Restriction:
         self._margin, self._curved_costs = 0.0, np.zeros(program.size)  # of the lowering's rows
         self.products: Products | None = None  # of the last answer, if the back end made them
 
-        self._lowering = lowering = Lowering(products, Products(program.typical), level)
+        self._lowering = lowering = Lowering(products, Products(program.typical), level, held)
         self._readers: list[tuple[Reader, int | None]] = [
             (lowering.hold(function, None), None) for function in program.constraints
         ]
@@ -71,7 +72,7 @@ class Restriction:
         if len(options) == 1 and isinstance(term, Term) and term.is_linear:
             one = np.array([weight])
             self._linear.append(Multipliers(term, number, 0, np.zeros(1, int), one, weight))
-            for operator, factor in term.at(self.level, 0):
+            for operator, factor in term.combinations(self.level, 0)[0]:
                 self._cost += factor * operator.transpose(term.index, one)
             return
         ceiling = lowering.ceiling(*options, worth=weight)
@@ -97,15 +98,19 @@ class Restriction:
         self.blocks.append(block)
         self._names[block] = 1 + self.epigraphs.index(epigraph) + (block.scenario << _TERM_BITS)
 
-    def add_rows(self, epigraph: Epigraph, scenarios: Indices, rows: Indices) -> None:
-        """Take in rows of a rowwise term, each for its perturbation, unless they are there."""
+    def add_rows(
+        self, epigraph: Epigraph, products: Products, scenarios: Indices, rows: Indices
+    ) -> None:
+        """Take in rows of a term's part, each for its perturbation and its worst error there."""
+        part = epigraph.term.part(products)
+        positions, errors = part.in_whole(rows), part.term.worst_errors(products, self.level, rows)
         for scenario in map(int, np.unique(scenarios)):
             if scenario not in epigraph.blocks:
                 new = RowBlock(epigraph.term, epigraph.ceiling, scenario, self.level)
                 self.add_block(epigraph, new)
             block = epigraph.blocks[scenario]
             assert isinstance(block, RowBlock)
-            block.add(rows[scenarios == scenario])
+            block.add(positions[scenarios == scenario], errors[scenarios == scenario])
             self.changed()
 
     def add_columns(self, wanted: Indices) -> int:

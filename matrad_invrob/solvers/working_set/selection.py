@@ -10,13 +10,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from matrad_invrob.arrays import Indices, Mask, Vector
+from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.reductions import Tail
 from matrad_invrob.solvers.working_set.blocks import Block, CellBlock, RowBlock
-from matrad_invrob.solvers.working_set.epigraph import Epigraph
+from matrad_invrob.solvers.working_set.epigraph import Epigraph, Held
 from matrad_invrob.solvers.working_set.restriction import Restriction
 from matrad_invrob.solvers.working_set.variables import Variable
 
@@ -68,8 +68,9 @@ class Selection:
         level: float,
         hints: Sequence[Hint],
         look: Callable[[Vector], Products],
+        held: Held,
     ) -> None:
-        self.program, self.level = program, level
+        self.program, self.level, self._held = program, level, held
         usable = np.flatnonzero(program.upper > 0)
         everything = _ALL_COLUMNS_CURVED if program.is_curved else _ALL_COLUMNS
         thinned_from = _THINNED_FROM_CURVED if program.is_curved else _THINNED_FROM
@@ -85,13 +86,13 @@ class Selection:
         else:
             wanted = np.isin(np.arange(program.size), usable[::stride])
             known, products = [], Products(scale * wanted)
-        restriction = Restriction(program, weights, level, products, scale, bool(hints))
+        restriction = Restriction(program, weights, level, products, scale, bool(hints), held)
         self.restriction = restriction
         wanted |= (program.lower > 0) | (len(usable) <= everything)
         restriction.add_columns(np.flatnonzero(wanted))
         if not len(restriction.columns):
             restriction.columns = np.zeros(1, np.int64)
-        self._gone_rows: dict[Block, Mask] = {}
+        self._gone_rows: dict[Block, Indices] = {}
         self._gone_columns = np.zeros(program.size, bool)
 
         self._plain = [own for own in restriction.epigraphs if own.term.is_rowwise]
@@ -122,7 +123,7 @@ class Selection:
         limit = np.sort(np.concatenate([[np.inf], *(slack for *_, slack in found)]))[:count][-1]
         for epigraph, part, rows, slack in found:
             scenarios, own = np.divmod(rows[slack <= limit], len(part.term))
-            self.restriction.add_rows(epigraph, scenarios, part.in_whole(own))
+            self.restriction.add_rows(epigraph, products, scenarios, own)
 
     def grow(self, products: Products, accuracy: float, gap: float) -> int:
         """Add what the last answer, of that gap, misses. Returns how many rows came in."""
@@ -136,7 +137,10 @@ class Selection:
             term = (part := epigraph.term.part(products)).term
             slack = epigraph.allowed + term.limit(self.level) - term.rows(products, self.level)
             for block in epigraph.blocks.values():
-                slack[block.scenario, part.find(block.ids)[1]] = np.inf
+                assert isinstance(block, RowBlock)
+                is_seen, seen = part.find(block.positions)
+                is_held = term.worst_errors(products, self.level, seen) == block.errors[is_seen]
+                slack[block.scenario, seen[is_held]] = np.inf
             slack = slack[:1] if self.level == 0 else slack
             found.append((epigraph, slack, slack.min(axis=0)))
         if any(d.term.implied and (seed or least.min() < 0) for d, _, least in found):
@@ -154,8 +158,7 @@ class Selection:
                 granted = math.ceil(budget * share / shares.sum())
                 count = min(granted, _SPARE_ROWS + len(rows) // _CANDIDATES)
                 chosen = spread_out(least, rows, count)
-                positions = epigraph.term.part(products).in_whole(chosen)
-                restriction.add_rows(epigraph, slack[:, chosen].argmin(axis=0), positions)
+                restriction.add_rows(epigraph, products, slack[:, chosen].argmin(axis=0), chosen)
                 added += len(chosen)
         return added
 
@@ -164,15 +167,16 @@ class Selection:
     ) -> int:
         """Split the cells of a tail or an excess, and add its worst scenario if it is missed."""
         restriction, term, ceiling, added = self.restriction, epigraph.term, epigraph.ceiling, 0
-        rows = term.rows(products, self.level)
-        missed = np.array([term.reduce(each, self.level) for each in rows])
-        missed -= epigraph.allowed
+        missed = term.values(products, self.level) - epigraph.allowed
+        worst = int(missed.argmax())
+        rows = {k: term.rows_in(products, self.level, k) for k in (*epigraph.blocks, worst)}
         small = _HIDDEN * max(gap, accuracy)
         harmless = 2 * small / ceiling.worth if ceiling and ceiling.worth else 0.0
         # A bound's cells may hide this much, at a small cost in the objective. Its scenarios pass
         # their prices on to each other, and a margin that has become dear would spoil the proof.
         prices = sum(block.duals[-1] for block in epigraph.blocks.values()) + 1e-300
-        margin = min(_MARGIN_COST * accuracy / prices, _LARGEST_MARGIN * np.abs(rows).max())
+        largest = max(np.abs(own).max() for own in rows.values())
+        margin = min(_MARGIN_COST * accuracy / prices, _LARGEST_MARGIN * largest)
         for scenario, block in epigraph.blocks.items():
             assert isinstance(block, CellBlock)
             price = block.duals[-1] + 1e-300
@@ -187,7 +191,6 @@ class Selection:
             spoils = missed[scenario] > harmless and hidden > _TO_BLAME * missed[scenario]
             if spoils or price * hidden > small:
                 added += block.split(rows[scenario], threshold, each)
-        worst = int(missed.argmax())
         if worst not in epigraph.blocks and (not epigraph.blocks or missed[worst] > harmless):
             restriction.add_block(epigraph, block := CellBlock(term, ceiling, worst, self.level))
             block.start(rows[worst])
@@ -199,6 +202,13 @@ class Selection:
         if added:
             restriction.changed()
         return added
+
+    def hold_worse_scenarios(self, products: Products) -> bool:
+        """Note those of curved terms that are worse than any held, for a new start; if any are."""
+        wanted = {t: t.wanted_scenarios(products, self.level, own) for t, own in self._held.items()}
+        for term, new in wanted.items():
+            self._held[term] = [*self._held[term], *new]
+        return any(wanted.values())
 
     def _vertex_size(self) -> int:
         """About how many variables a solution uses: no more than it has rows, if all are linear."""
@@ -222,9 +232,9 @@ class Selection:
         restriction, room = self.restriction, {}
         for block in restriction.blocks:
             if isinstance(block, RowBlock):
-                is_seen, seen = (part := block.term.part(products)).find(block.ids)
-                rows = np.zeros(len(block.ids))
-                rows[is_seen] = part.term.rows(products, self.level)[block.scenario, seen]
+                is_seen, seen = (part := block.term.part(products)).find(block.positions)
+                rows, own = np.zeros(len(block.ids)), (block.scenario, seen, block.errors[is_seen])
+                rows[is_seen] = part.term.chosen_rows(products, self.level, *own)
                 allowed = block.ceiling.value if block.ceiling else 0.0
                 room[block] = allowed + block.bounds() - rows
         ranked = np.sort(np.concatenate([np.zeros(0), *room.values()]))
@@ -235,10 +245,10 @@ class Selection:
             prices = np.sort(np.concatenate([[0.0], *duals.values()]))
             dear = prices[np.searchsorted(np.cumsum(prices), _SHED_DUALS * prices.sum())]
             for block, slack in room.items():
-                gone = self._gone_rows.setdefault(block, np.zeros(len(block.term), bool))
-                kept = (slack <= limit) | gone[block.ids]
+                gone = self._gone_rows.get(block, block.ids[:0])
+                kept = (slack <= limit) | np.isin(block.ids, gone)
                 kept[: len(duals[block])] |= duals[block] > dear
-                gone[block.ids[~kept]] = True
+                self._gone_rows[block] = np.r_[gone, block.ids[~kept]]
                 block.keep(kept)
 
         columns = restriction.columns

@@ -20,6 +20,7 @@ from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.solvers.backend import Answer, Backend, Status, Task
 from matrad_invrob.solvers.backends import FALLBACKS
 from matrad_invrob.solvers.interior.backend import InteriorPoint
+from matrad_invrob.solvers.working_set.epigraph import Held
 from matrad_invrob.solvers.working_set.near_active import NearActiveProducts, NearActiveRows
 from matrad_invrob.solvers.working_set.selection import Hint, Selection
 
@@ -56,6 +57,10 @@ class EnoughError(Exception):
     def __init__(self, cut: Cut) -> None:
         super().__init__()
         self.cut = cut
+
+
+class _OutgrownError(Exception):
+    """A curved term is worst in a scenario that is not held, so the solve must start again."""
 
 
 STOPS = KeyboardInterrupt, OutOfTimeError, SolverError  # what may end a solve early
@@ -150,15 +155,19 @@ class Solver:
         _log.debug("solve at r = %g", level)
         with solving():
             look = near_active.look if near_active else Products
-            selection = Selection(program, weights, level, hints, look)
-            rounds = _Rounds(self, selection, accuracy, hints, near_active)
-            try:
-                return rounds.run()
-            except STOPS as stop:
-                if isinstance(stop, SolverError) and rounds.next_best:
-                    return rounds.next_best
-                vars(stop)["left"] = rounds.best and rounds.best[0], rounds.bound
-                raise
+            held: Held = {}
+            while True:
+                selection = Selection(program, weights, level, hints, look, held)
+                rounds = _Rounds(self, selection, accuracy, hints, near_active)
+                try:
+                    return rounds.run()
+                except _OutgrownError:
+                    hints = [(selection.restriction.x, level)]
+                except STOPS as stop:
+                    if isinstance(stop, SolverError) and rounds.next_best:
+                        return rounds.next_best
+                    vars(stop)["left"] = rounds.best and rounds.best[0], rounds.bound
+                    raise
 
     def loosen(
         self, program: Program, level: float, hints: Sequence[Hint] = (), share: float = 0.1
@@ -267,6 +276,8 @@ class _Rounds:
             self.selection.shed(products, reduced)
         self.steps = _STEPS if added > _FEW * restriction.row_count else _STEPS + 1
         if finished and not added:
+            if self.selection.hold_worse_scenarios(products):
+                raise _OutgrownError
             self._insist(violation, gap, float(restriction.weights @ values))
         return None
 

@@ -34,6 +34,7 @@ def header(kind: str, problem: Problem) -> dict[str, Any]:
         "protocol": protocol,
         "workspace": text_cell([str(path) for path in problem.case.paths]),
         "checksum": problem.checksum,
+        "restsOn": problem.rests_on,
         "objectiveNames": text_cell([axis.name for axis in problem.axes]),
     }
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +11,12 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InfeasibleError, InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.monitor import Monitor
-from matrad_invrob.pareto.archive import Archive
+from matrad_invrob.pareto.archive import Archive, Point, profile_of
 from matrad_invrob.pareto.navigation.mixing import Mixer
 from matrad_invrob.pareto.navigation.true_mixes import TrueMixes
 from matrad_invrob.pareto.search.methods import Options
 from matrad_invrob.patient.case import Case
+from matrad_invrob.planning import smoothing
 from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.preferences import Preference, preference_of
 from matrad_invrob.program.products import Products
@@ -37,6 +39,7 @@ class Front:
     def __init__(self, convex: ConvexProblem, archive: Archive, options: Options) -> None:
         self._convex, self._problem = convex, convex.problem
         self._archive, self._options = archive, options
+        self._profiles: dict[Point, Matrix] = {}
 
     def __len__(self) -> int:
         return len(self._archive.points)
@@ -57,9 +60,20 @@ class Front:
     @property
     def objectives(self) -> Matrix:
         """Gy for the whole course and never negated, objectives x plans."""
-        columns = [self._written(p.x, p.level, p.values) for p in self._archive.points]
+        columns = [self._written(p.x, p.level, p.values) for p in self._unpriced.points]
         values = np.column_stack(columns)[: len(self._problem.axes)]
         return self._problem.signs[:, None] * values + 0.0
+
+    @property
+    def _unpriced(self) -> Archive:
+        """The archive, with no price on roughness in its points' objectives."""
+        if self._problem.smoothing is None:
+            return self._archive
+        program, known = self._convex.program, self._profiles
+        for point in (point for point in self._archive.points if point not in known):
+            known[point] = profile_of(program, Products(point.x), point.level)
+        points = [replace(point, profile=known[point]) for point in self._archive.points]
+        return replace(self._archive, points=points)
 
     def _written(self, w: Vector, level: float, searched: Vector) -> Vector:
         """A plan's objectives as they are written, given those of the convex problem."""
@@ -86,6 +100,7 @@ class Front:
     def gap_scope(self) -> str:
         """What the gap is proved for, where that is less than all plans; otherwise empty."""
         scopes = [self._convex.scope] if self._convex.scope else []
+        scopes += [smoothing.SCOPE] * bool(self._problem.smoothing)
         if (edges := self._archive.edges) is not None:
             scopes.append(f"for trade-offs within a factor of {edges[0, 0] / edges[1, 0]:g}")
         return " and ".join(scopes)
@@ -126,7 +141,7 @@ class Front:
 
     @cached_property
     def _mixer(self) -> Mixer:
-        return Mixer(self._archive)
+        return Mixer(self._unpriced)
 
     @cached_property
     def _preference(self) -> Preference:

@@ -15,7 +15,7 @@ from matrad_invrob.pareto.search.top import NoFeasibleLevelError
 from matrad_invrob.planning import OPTIMUM_TOLERANCE
 from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.preferences import preference_of
-from matrad_invrob.planning.preferences.penalised_sum import penalised_sum, slopes
+from matrad_invrob.planning.preferences.penalised_sum import PenalisedSum, slopes
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.sum_search import SumSearch
 from matrad_invrob.program.function import Function
@@ -87,7 +87,8 @@ def _default(problem: Problem, search: Search) -> int:
         last, least = search.archive.points[optima[-1 if level else 0]], None
         with suppress(InvRobError):
             marked = replace(Problem.of(problem.case, protocol), marked_at=level)
-            descent = SumSearch(marked, penalised_sum(marked, level, False), search.solver, level)
+            total = PenalisedSum(np.ones(len(problem.axes)), False).total(marked, level)
+            descent = SumSearch(marked, total, search.solver, level)
             least = _least(descent, search, [(last.x, last.level)])
     holds = None if least is None else search.program.project(products := Products(least.x), level)
     if holds is None:

@@ -56,8 +56,8 @@ def price_of(problem: Problem, archive: Archive) -> Price | None:
         verdict = f"Planning for r gains next to nothing here: {change}."
         if not problem.model.is_geometric:
             verdict += (
-                " Robustness pays against setup and range errors, which need scenarios in dij"
-                " or, for photons, shift_mm."
+                " Robustness pays against setup and range errors, which setup_mm and"
+                " range_percent state."
             )
     else:
         verdict = (

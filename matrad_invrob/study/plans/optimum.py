@@ -16,6 +16,7 @@ from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.memory import check_memory
 from matrad_invrob.planning.preferences.penalised_sum import MarkedSum, is_covered
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.smoothing import NO_ROUGHER
 from matrad_invrob.planning.statuses import warn_of_ct_grid
 from matrad_invrob.planning.sum_search import SumSearch
 from matrad_invrob.planning.voxel_selection import CHOSEN
@@ -46,7 +47,9 @@ class Optimum(Plan):
     @property
     def gap_scope(self) -> str:
         """What ``lower_bound`` is proved for, where that is less than all plans; or empty."""
-        return "" if self._problem.has_convex_bounds or self.lower_bound is None else CHOSEN
+        scopes = [NO_ROUGHER] * bool(self._problem.smoothing)
+        scopes += [CHOSEN] * (not self._problem.has_convex_bounds)
+        return "" if self.lower_bound is None else ", ".join(scopes)
 
     @property
     def covered(self) -> tuple[str, ...]:
@@ -108,6 +111,9 @@ def optimize(
     if problem.protocol.grid == "dose":
         warn_of_ct_grid(problem, best.x[:, None])
     plan = checked_optimum(problem, preference, best.x, level, best.form)
+    if problem.smoothing and best.form is not None:
+        # No plan that is as smooth pays a higher price for its roughness.
+        plan = replace(plan, lower_bound=plan.value - (best.loss - best.form))
     return handed_out(replace(plan, stopped_by=stopped_by))
 
 

@@ -21,6 +21,7 @@ from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.planning.preferences import Preference
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.smoothing import NO_ROUGHER
 from matrad_invrob.planning.statuses import (
     GoalStatus,
     dose_cases,
@@ -64,6 +65,11 @@ class Plan:
     def robustness(self) -> str:
         """What ``r`` means, such as "covers a 1.6 % dose error"."""
         return self._problem.model.describe(self.r)
+
+    @property
+    def rests_on(self) -> str:
+        """The model that ``r`` and the bounds were checked in, and what that cannot show."""
+        return self._problem.rests_on
 
     @cached_property
     def hot_spot(self) -> HotSpot:
@@ -118,7 +124,7 @@ class Plan:
 
     def reoptimize(self, solver: str = "interior") -> "Plan":
         """An efficient plan of the same level that is no worse in any objective."""
-        program, written = self._convex()[0].program, self._problem.program
+        program, written = self._convex()[0].no_rougher(Products(self.w)), self._problem.program
         with stage("re-optimising"):
             w = reoptimize(
                 program, self.w, self.r, self._preference.scales, Solver(backend_named(solver))
@@ -267,8 +273,9 @@ def verdict_of(
 ) -> Verdict:
     """How far from optimal a plan is, with the scope of that proof."""
     with stage("proving how far from optimal the plan is"):
-        verdict = check_optimality(convex.program, w, level, solver, r_relaxed)
-    scope = convex.scope and f" That is proved at r = {level:g}, {convex.scope}."
+        verdict = check_optimality(convex.no_rougher(Products(w)), w, level, solver, r_relaxed)
+    limits = ", ".join(filter(None, [NO_ROUGHER * bool(convex.problem.smoothing), convex.scope]))
+    scope = limits and f" That is proved at r = {level:g}, {limits}."
     return replace(verdict, reason=verdict.reason + scope)
 
 

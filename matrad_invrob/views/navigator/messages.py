@@ -64,6 +64,7 @@ class Messages:
             "case": ", ".join(path.name for path in front.case.paths),
             "summary": f"{len(front)} plan{'s' * (len(front) != 1)} · {front.method} · "
             + (proof.strip() if gap else "no gap proved"),
+            "restsOn": stage.problem.rests_on,
             "sliders": [
                 {"name": name, "minimize": bool(sign > 0), "low": row.min(), "high": row.max()}
                 for name, sign, row in zip(names, session.signs, ends, strict=True)

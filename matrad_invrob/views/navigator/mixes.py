@@ -1,7 +1,7 @@
 """The plan under the sliders, read fast: a mix's dose is the mix of its plans' doses."""
 
-from collections.abc import Callable, Iterator
-from functools import cache, cached_property, lru_cache
+from collections.abc import Callable
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,7 @@ from matrad_invrob.study.plans.plan import Plan, checked_plan, stated_level
 from matrad_invrob.uncertainty.base import Contour
 from matrad_invrob.views.navigator.row_pruning import RowPruning
 
-_CACHE_BYTES = 400e6
+_CACHE_BYTES, _FEWEST_CACHED = 400e6, 8
 _FEW_ROWS = 0.2  # of a cube: beyond this, gathering from each plan costs more than mixing it all
 
 
@@ -30,7 +30,9 @@ class Library:
     def __init__(self, front: Front) -> None:
         problem, self.weights = front._problem, list(front.w.T)
         self.problem, self.preference = problem, front._preference
-        self.dose = lru_cache(int(_CACHE_BYTES / 8 / problem.model.grid.size))(self._dose)
+        cores = (operator.core for operator in problem.model.extremes[1])
+        size = max(problem.model.grid.size, *(core.shape[0] for core in cores))
+        self.dose = lru_cache(max(_FEWEST_CACHED, int(_CACHE_BYTES / 8 / size)))(self._dose)
         self._pruning, self._known = RowPruning(problem), set[int]()
 
     def _dose(self, plan: int, operator: Operator) -> Vector:
@@ -119,28 +121,9 @@ class Mix:
 
     def dvh(self, contours: list[Contour], levels: Vector) -> Matrix:
         """Rows as in ``Plan.dvh``: nominal, least and most at ``r``."""
-        curves = [curve for contour in contours for curve in self._curves(contour, levels)]
+        each = (self.problem.model.sorted_cases(own, self.products, self.r) for own in contours)
+        curves = [_volumes(doses, levels / factor) for cases in each for factor, doses in cases]
         return np.array([curves[0], np.min(curves, axis=0), np.max(curves, axis=0)])
-
-    def _curves(self, contour: Contour, levels: Vector) -> Iterator[Vector]:
-        """The nominal DVH, and then one for each extreme error."""
-        # This is part of each slider move. Hence single precision, each error case only once, and
-        # no new sort for one that is a multiple of the nominal dose.
-        rows = cache(lambda own: self.products.rows_of(own, contour.voxels).astype(np.float32))
-        errors = {
-            tuple((operator, float(sign * self.r * factor)) for operator, factor in perturbation)
-            for sign in (1, -1)
-            for perturbation in contour.rows(sign).perturbations
-        }
-        nominal = np.sort(rows(contour.nominal))
-        yield _volumes(nominal, levels)
-        for error in filter(None, errors if self.r else ()):
-            scale = 1 + sum(factor for _, factor in error)
-            if scale > 0 and all(operator is contour.nominal for operator, _ in error):
-                yield _volumes(nominal, levels / scale)
-            else:
-                dose = sum((factor * rows(op) for op, factor in error), rows(contour.nominal))
-                yield _volumes(np.sort(dose), levels)
 
     def clustered_dvh(self, clusters: Clusters, structure: str, levels: Vector) -> Vector:
         """The nominal DVH with each voxel at the dose of its super-voxel."""

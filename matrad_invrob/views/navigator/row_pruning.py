@@ -28,14 +28,12 @@ class _Span:
         self._least, self._most = np.full(len(term), np.inf), np.full(len(term), -np.inf)
 
     def add(self, products: Products) -> None:
-        term = self._term
-        for level in (0.0, 1.0):
-            for scenario in term.scenarios(level):
-                rows = np.max(term.side_rows(products, level, scenario), axis=0)
-                rows -= term.limit(level) if term.is_rowwise else term.reduction.threshold
-                np.maximum(self._most, rows, out=self._most)
-                if not level:  # a term does not fall as r grows
-                    np.minimum(self._least, rows, out=self._least)
+        term, (least, most) = self._term, self._term.row_limits(products)
+        first, last = (
+            term.limit(r) if term.is_rowwise else term.reduction.threshold for r in (0, 1)
+        )
+        np.minimum(self._least, least - first, out=self._least)
+        np.maximum(self._most, most - np.minimum(first, last), out=self._most)
 
     def narrowed(self) -> Term:
         term = self._term

@@ -240,11 +240,12 @@ class Session:
 
     def reoptimize(self) -> None:
         """Start to improve the current plan at its r. The result joins the stored plans."""
-        state, mix, program = self.state, self.mix, self.stage.front._convex.program
+        state, mix, convex = self.state, self.mix, self.stage.front._convex
+        program = convex.program
         scales, level = state.stage.front._mixer.scales, self._level_to_solve_at()
 
         def work() -> str:
-            x = reoptimize(program, mix.products.x, level, scales, Solver())
+            x = reoptimize(convex.no_rougher(mix.products), mix.products.x, level, scales, Solver())
             products = Products(np.clip(x, program.lower, program.upper))
             point = Point.of(program, products, level, 1 / scales)
             gains = program.values(mix.products, level) - point.values

@@ -19,7 +19,7 @@ class Stage:
 
     def __init__(self, front: Front, added: Mapping[str, Constraint]) -> None:
         self.front, self.problem, self.added = front, front._problem, added
-        archive = front._archive
+        archive = front._unpriced
         self.sliders = {False: Sliders(archive)}  # by whether they are on the relaxed front
         if archive.relaxed is not None:
             self.sliders[True] = Sliders.relaxed(archive, archive.relaxed)

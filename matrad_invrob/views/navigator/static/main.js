@@ -98,6 +98,7 @@ async function send(action, details) {
 function draw() {
   const { front } = page;
   byId("summary").textContent = [front.case, front.summary].filter(Boolean).join(" · ");
+  byId("rests-on").textContent = front.restsOn;
   byId("fronts").hidden = !front.relaxedPlans;
   if (front.added.join() !== page.added) byId("bound").value = "";
   page.added = front.added.join();
