@@ -7,7 +7,14 @@ import click
 
 from matrad_invrob.cli import options
 from matrad_invrob.cli.session_options import Numbers, Start, with_pool
+from matrad_invrob.matrad.session.kept import parts_folder
+from matrad_invrob.matrad.session.setup import is_fine_grid
 from matrad_invrob.study.files.replacing import check_same_patient
+
+
+class _Grid(Numbers):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if is_fine_grid(value) else super().convert(value, param, ctx)
 
 
 def _fields(_: click.Context, __: click.Parameter, settings: tuple[str, ...]) -> dict[str, Any]:
@@ -33,9 +40,24 @@ def _fields(_: click.Context, __: click.Parameter, settings: tuple[str, ...]) ->
 @click.option("--gantry-angles", type=Numbers(), help="In degrees, such as 0,120,240.")
 @click.option("--couch-angles", type=Numbers(), help="One for all beams, or one each. Default: 0.")
 @click.option("--bixel-width", type=float, metavar="MM", help="Or the spot spacing. Default: 5.")
-@click.option("--dose-grid", type=Numbers(), metavar="MM", help="One value, or X,Y,Z. Default: 5.")
+@click.option(
+    "--dose-grid",
+    type=_Grid(),
+    metavar="MM",
+    help='One value, X,Y,Z, or "fine": half a beamlet or 3 mm, no finer than the CT. Default: 5.',
+)
 @click.option("--fractions", type=int, help="Default: 30.")
-@click.option("--scenarios", metavar="MODEL", help="nomScen (default), wcScen, impScen or rndScen.")
+@click.option(
+    "--setup-mm",
+    type=Numbers(),
+    metavar="MM",
+    help="Scenarios for particles: the setup error, one size or X,Y,Z.",
+)
+@click.option("--range-percent", type=float, help="Their relative range error.")
+@click.option("--range-mm", type=float, help="Their absolute range error.")
+@click.option(
+    "--scenarios", metavar="MODEL", help="Or matRad's nomScen (default), wcScen, impScen, rndScen."
+)
 @click.option(
     "--pln",
     multiple=True,
@@ -46,15 +68,23 @@ def _fields(_: click.Context, __: click.Parameter, settings: tuple[str, ...]) ->
 @options.force
 @with_pool
 def command(start: Start, patient: str, out: str, **setup: Any) -> None:
-    """Let matRad compute stf and dij for the ct and cst in PATIENT.
+    """Let matRad compute dij for the ct and cst in PATIENT.
 
-    If PATIENT holds a pln, its settings come before the defaults. Needs Octave and matRad 3.
+    If PATIENT holds a pln, its settings come before the defaults. Its stf is kept, unless other
+    beams are asked for. Needs Octave and matRad 3. The same command goes on from a run that was
+    stopped.
     """
     options.check_output(out, [patient], "workspace")
     if not options.is_forced():
         check_same_patient(out, patient)
-    with start() as matrad:
-        case = matrad.compute_dij(patient, out, **setup)
+    try:
+        with start() as matrad:
+            case = matrad.compute_dij(patient, out, **setup)
+    except KeyboardInterrupt:
+        if parts_folder(out).is_dir():
+            kept = f"{out}.parts keeps what was finished, and the same command goes on from there."
+            click.echo(kept, err=True)
+        raise
     voxels, beamlets = case.dose.shape
     click.echo(
         f"Wrote {out}: {case.modality}, {beamlets:,} beamlets, {voxels:,} dose-grid voxels, "

@@ -9,7 +9,7 @@ function [options,flags] = matRad_invRobOptions(given,known)
 %   pln:        matRad pln struct, whose options are in pln.propOpt.invRob
 %   pairs:      cell array of names and values
 %   known:      the names that are allowed among them beside those of
-%               delivery, or 'evaluate' for its own
+%               delivery, or 'evaluate' or 'dij' for their own
 %
 % output:
 %   options:    struct of those that are given and not empty
@@ -63,6 +63,14 @@ ofEvaluate = {
 
 if nargin == 2 && isequal(known,'evaluate')
     rules = [ofEvaluate; rules(end,:)];
+    known = rules(:,1)';
+elseif nargin == 2 && isequal(known,'dij')
+    isGrid = @(v) isequal(v,'fine') || (isSizes(v) && all(v > 0 & v < Inf));
+    rules = {
+        'doseGrid',     {}, '', isGrid, '''fine'', one spacing in mm, or three for x, y and z'
+        'setup',        {}, '', @(v) isSizes(v) && all(v < Inf), 'one size in mm, or three for x, y and z'
+        'rangePercent', {}, '', @(v) isNumber(v) && v < 100, 'a number from 0 to below 100'
+        'rangeMm',      {}, '', @(v) isNumber(v) && v < Inf, 'a number, 0 or more'};
     known = rules(:,1)';
 else
     if nargin < 2

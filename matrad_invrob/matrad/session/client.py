@@ -20,11 +20,12 @@ from matrad_invrob.files import PathLike, atomic_write, check_writable
 from matrad_invrob.matrad.plugin import plugin_folder
 from matrad_invrob.matrad.session.as_read import BeamDoses, cst_of
 from matrad_invrob.matrad.session.data import decoded, encoded, file_for_octave, stamp_of
+from matrad_invrob.matrad.session.influence import Influence
 from matrad_invrob.matrad.session.patient import Displacement, Patient
 from matrad_invrob.matrad.session.pool import LocalPool, Pool
 from matrad_invrob.matrad.session.process import OctaveProcess, find_octave
 from matrad_invrob.matrad.session.remote import ExecutorPool
-from matrad_invrob.matrad.session.setup import beam_setup, numbers
+from matrad_invrob.matrad.session.setup import beam_setup, error_sizes, is_fine_grid, numbers
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.monitor import tell
 from matrad_invrob.patient.case import Case
@@ -34,6 +35,7 @@ _Request: TypeAlias = dict[str, Any]  # the argument of a step of invRobSession.
 _Paths: TypeAlias = Sequence[PathLike]
 _START_SECONDS = 120.0
 _PROGRESS = re.compile(r"(Beam|Shift scenario) \d+ of \d+")
+_OWN_NOTE = "note: "
 # Those left out come with every calculation that keeps matRad's defaults.
 _WARNING = re.compile(
     r"warning: (?!Using default |Kernel Cut-Off 'Inf|Could not find MCsquare)(.+)"
@@ -84,7 +86,7 @@ class MatRadSession:
             raise InputError("workers is for this machine, and an executor has its own. Give one.")
         if timeout is not None and not timeout > 0:
             raise InputError(f"timeout: expected a positive number of seconds, got {timeout}.")
-        root = _find_matrad(matrad_root)
+        self._root = root = _find_matrad(matrad_root)
         self._timeout = timeout
         self._copied: set[PathLike] = set()  # the files that Octave itself cannot read
         self._last_read: tuple[Any, Any] = None, None
@@ -120,6 +122,10 @@ class MatRadSession:
     def _is_open(self) -> bool:
         return self._octave.close.alive
 
+    @property
+    def _folder(self) -> Path:
+        return self._octave.folder
+
     def compute_dij(
         self,
         patient: PathLike,
@@ -129,24 +135,37 @@ class MatRadSession:
         gantry_angles: ArrayLike | None = None,
         couch_angles: ArrayLike | None = None,
         bixel_width: float | None = None,
-        dose_grid: ArrayLike | None = None,
+        dose_grid: ArrayLike | str | None = None,
         fractions: int | None = None,
         scenarios: str | None = None,
+        setup_mm: ArrayLike | None = None,
+        range_percent: float | None = None,
+        range_mm: float | None = None,
         pln: Mapping[str, Any] | None = None,
     ) -> Case:
-        """Compute stf and dij for the ct and cst in ``patient``, and save the workspace as ``out``.
+        """Compute dij for the ct and cst in ``patient``, and save the workspace as ``out``.
 
-        Angles are in degrees; ``bixel_width`` and ``dose_grid`` (one value, or x, y, z) in mm.
-        ``scenarios`` is one of matRad's models, such as "wcScen". ``pln`` holds further fields,
-        nested or with dotted names: ``{"propStf.longitudinalSpotSpacing": 3}``.
+        Angles are in degrees; ``bixel_width`` and ``dose_grid`` (one value, or x, y, z) in mm. The
+        grid "fine" has half a beamlet or 3 mm, whichever is less, but is no finer than the CT.
+        ``setup_mm`` (one size, or x, y, z), ``range_percent`` and ``range_mm`` give the up to 25
+        scenarios that particles need; ``scenarios`` is instead one of matRad's models, such as
+        "wcScen". ``pln`` holds further fields, nested or with dotted names:
+        ``{"propStf.longitudinalSpotSpacing": 3}``.
 
         What is left out comes from the file's own pln, else from these defaults: photons, couch at
         0, 5 mm bixels, a 5 mm grid, 30 fractions, the nominal scenario, constant RBE for protons.
+        The file's own stf is kept, unless these ask for other beams. A run that is stopped keeps
+        its finished parts beside ``out``, and the same call goes on from them.
         """
+        is_fine = is_fine_grid(dose_grid)
+        spacing = None if is_fine else dose_grid
         setup = beam_setup(
-            modality, gantry_angles, couch_angles, bixel_width, dose_grid, fractions, scenarios, pln
+            modality, gantry_angles, couch_angles, bixel_width, spacing, fractions, scenarios, pln
         )
-        self._run("dij", f"computing the dij of {patient}", [patient], {"pln": setup}, out)
+        options = error_sizes(setup_mm, range_percent, range_mm, setup)
+        options |= {"doseGrid": "fine"} if is_fine else {}
+        self._check_output(out, [patient])
+        Influence(self, patient, out, {"pln": setup, "options": options}).write()
         return load_case(out)
 
     def calc_cubes(
@@ -239,20 +258,24 @@ class MatRadSession:
         self._octave.check_open()
         if out is None:
             return self._call_on(paths, step, doing, request)
-        check_writable(out)
-        if Path(out).exists() and any(map(Path(out).samefile, paths)):
-            raise InputError(f"{out}: is also the input. Give another name for the output.")
-        scratch = self._octave.folder / "out.mat"
+        self._check_output(out, paths)
+        scratch = self._folder / "out.mat"
         reply = self._call_on(paths, step, doing, request | {"out": scratch})
         with scratch.open("rb") as source, atomic_write(out) as target:
             shutil.copyfileobj(source, target)
         scratch.unlink()
         return reply
 
+    def _check_output(self, out: PathLike, inputs: _Paths) -> None:
+        self._octave.check_open()
+        check_writable(out)
+        if Path(out).exists() and any(map(Path(out).samefile, filter(os.path.exists, inputs))):
+            raise InputError(f"{out}: is also the input. Give another name for the output.")
+
     def _call_on(self, paths: _Paths, step: str, doing: str, request: _Request) -> Any:
         def attempt() -> Any:
             loaded = () if step == "cubes" else paths
-            files = (file_for_octave(p, self._octave.folder, p in self._copied) for p in loaded)
+            files = (file_for_octave(p, self._folder, p in self._copied) for p in loaded)
             return self._call(step, doing, request | {"files": tuple(files)}, self._timeout)
 
         try:
@@ -268,7 +291,9 @@ class MatRadSession:
             if stage := _PROGRESS.search(line):
                 self._progress(f"matRad: {stage[0].lower()}")
             elif note := _WARNING.search(line):
-                notes[note[1]] = None
+                notes[f"matRad: {note[1]}"] = None
+            elif line.startswith(_OWN_NOTE):
+                notes[line.removeprefix(_OWN_NOTE).strip()] = None
 
         self._progress(doing)
         if step != "cube":  # whose caller has said more
@@ -277,7 +302,7 @@ class MatRadSession:
             "invRobSession", step, encoded(request), doing=doing, timeout=timeout, on_line=on_line
         )
         for note in notes:
-            warn(f"matRad: {note}")
+            warn(note)
         if "error" in reply:
             raise (_UnreadableError if reply["unreadable"] else InputError)(
                 f"While {doing}: {decoded(reply['error'])}"

@@ -87,6 +87,33 @@ def beam_setup(
     return pln
 
 
+def is_fine_grid(dose_grid: ArrayLike | None) -> bool:
+    """Whether a dose grid is given as the word "fine", and not by its spacing."""
+    return isinstance(dose_grid, str) and dose_grid.strip().casefold() == "fine"
+
+
+def error_sizes(
+    setup_mm: ArrayLike | None,
+    range_percent: float | None,
+    range_mm: float | None,
+    pln: Mapping[str, Any],
+) -> dict[str, Any]:
+    """Those that are given, as options of matRad_invRobDoseInfluence. ``pln`` is the set-up."""
+    sizes = {}
+    if setup_mm is not None:
+        sizes["setup"] = numbers("the setup error", setup_mm, sizes=[1, 3], least=0)
+    for name, size in {"rangePercent": range_percent, "rangeMm": range_mm}.items():
+        if size is not None:
+            sizes[name] = numbers("the range error", size, sizes=[1], least=0)
+    model = pln.get("multScen", {})
+    if sizes and not (isinstance(model, dict) and model.keys() <= {"ctScenProb"}):
+        raise InputError(
+            "the setup and range errors make scenarios of their own. Give them, or a scenario "
+            "model with its pln.multScen, but not both."
+        )
+    return sizes
+
+
 def _one_of(what: str, name: str, known: Sequence[str]) -> str:
     for option in known:
         if option.casefold() == name.casefold():

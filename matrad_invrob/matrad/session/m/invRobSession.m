@@ -8,8 +8,10 @@ try
     switch step
         case 'start'
             reply = start(request);
-        case 'dij'
-            reply = invRobSessionDij(loadFiles(request.files,{'ct','cst','pln'}),request);
+        case 'task'
+            reply = invRobSessionTask(patient(request),request);
+        case {'part','merge'}
+            reply = invRobSessionDij(step,loadFiles(request.files,{'task','pln'}),request);
         case 'cubes'
             reply = invRobSessionDose(matRad_invRobBeamCubes(request.doses,1),request);
         case 'forward'
