@@ -36,8 +36,8 @@ try
     if isfield(options,'doseGrid')
         pln.propDoseCalc.doseGrid = matRad_invRobDoseGrid(options.doseGrid,ct,stf);
     end
-    [pln.multScen,notes] = matRad_invRobDijScenarios(ct,pln,options);
-    [task,more] = matRad_invRobDijTask(ct,cst,stf,pln,pln.multScen);
+    [model,pln.multScen,notes] = matRad_invRobDijScenarios(ct,pln,options);
+    [task,more] = matRad_invRobDijTask(ct,cst,stf,pln,model);
     for note = [notes more]
         matRad_cfg.dispWarning('%s',note{1});
     end

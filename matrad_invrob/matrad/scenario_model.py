@@ -14,6 +14,7 @@ from matrad_invrob.matrad.dij import Slot, slot_name
 from matrad_invrob.patient.case import ErrorSizes, Scenario
 
 _GRID_POINTS = {"nomScen": 1, "wcScen": 3, "impScen": 9}  # matRad's defaults along each error
+_LISTED = "listedScen"  # the plugin's own model, whose table holds for CT phases too
 _POINT_COUNTS = ("numOfSetupGridPoints", "numOfRangeGridPoints")
 _SETTINGS = ["shiftSD", "rangeRelSD", "rangeAbsSD", "wcSigma", "wcFactor", "combinations"]
 _SETTINGS += ["combineRange", *_POINT_COUNTS]
@@ -33,18 +34,25 @@ def read_scenarios(
     """The scenarios after the nominal one, and their sizes if the model fits the filled slots."""
     nominal, *others = slots = list(doses)
     if not others:
+        if _promises_errors(model):
+            warn(
+                "pln.multScen has error scenarios, but dij has only one matrix. For setup errors "
+                "with no range error, matRad 3.2 writes them all over the nominal dose. Compute "
+                "dij again with matrad-invrob dij or matRad_invRobDoseInfluence; or, if it was "
+                "computed with no error, set pln.multScen = 'nomScen'."
+            )
         return (), None
     errors, phases = _errors(model, slots), len({slot[0] for slot in slots})
     has_errors = any(slot[1:] != (0, 0) for slot in slots)
     if errors is None and not has_errors:
         errors = dict.fromkeys(slots, _Error())
     is_unlisted_sample = fields.lookup(model, "scenForProb") is None and _name(model) == "rndScen"
-    if phases > 1 and has_errors:
+    if phases > 1 and has_errors and _name(model) != _LISTED:
         errors = None
         warn(
             "dij combines CT phases with setup or range errors. matRad 3.2 fills such a dij with "
             "other phases and ranges than its scenario model says, so r is not shown in mm or as "
-            "motion. Compute the phases and the errors as two dij, if that matters."
+            "motion. matrad-invrob dij and matRad_invRobDoseInfluence fill it rightly."
         )
     elif errors is None and is_unlisted_sample:
         if not fields.scalar(fields.lookup(model, "includeNominalScenario")):
@@ -161,6 +169,15 @@ def _label(error: _Error) -> str:
 def _name(model: Any) -> str:
     names = (model, *(fields.lookup(model, key) for key in ("model", "shortName", "TYPE")))
     return next(filter(None, map(fields.word, names)), "")
+
+
+def _promises_errors(model: Any) -> bool:
+    """Whether matRad would compute more than one error for this model."""
+    if listed := _listed(model):
+        return len(set(listed.values())) > 1
+    if _name(model) == "rndScen":
+        return fields.scalar(fields.lookup(model, "nSamples")) != 1
+    return _name(model) in ("wcScen", "impScen") and _setting(model, "wcSigma", 1.0)[0] > 0
 
 
 def _listed(model: Any) -> dict[Slot, _Error] | None:

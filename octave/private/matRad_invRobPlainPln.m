@@ -18,5 +18,9 @@ for place = {'propDoseCalc','propStf'; 'engine','generator'}
     ofPln = {'multScen','bioModel','radiationMode','machine'};
     pln.(place{1}) = rmfield(settings,ofPln(isfield(settings,ofPln)));
 end
+% Among an engine's settings, it would override the scenarios of pln.
+if isfield(pln,'propDoseCalc') && isfield(pln.propDoseCalc,'multScen')
+    error('invRob:input','pln.propDoseCalc.multScen would override the scenarios. Give them as pln.multScen.');
+end
 
 end

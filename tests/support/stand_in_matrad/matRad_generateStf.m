@@ -11,5 +11,9 @@ switch pln.machine
     case 'fail'
         error('no machine "%s" at 100 %%',pln.machine);
 end
-stf = struct('isoCenter',repmat({[0 0 0]},size(pln.propStf.gantryAngles)),'model',pln.multScen);
+beams = pln.propStf;
+stf = struct('gantryAngle',num2cell(beams.gantryAngles),'couchAngle',num2cell(beams.couchAngles), ...
+    'number',num2cell(1:beams.numOfBeams),'isoCenter',[0 0 0],'sourcePoint',[0 -1000 0], ...
+    'bixelWidth',beams.bixelWidth,'radiationMode',pln.radiationMode,'machine',pln.machine, ...
+    'ray',struct('rayPos_bev',[0 0 0],'energy',6),'numOfRays',1,'totalNumOfBixels',1,'model',pln.multScen);
 end

@@ -2,15 +2,16 @@ function pln = invRobSessionPln(stored,stf,given)
 % The pln of a new dij: what is given, else what the file's pln says, else what
 % its stf shows, else a default
 
-stored = matRad_invRobPlainPln(stored);
-if has(stored,{'multScen','model'}) && strcmp(stored.multScen.model,'listedScen') && ...
-        isfield(given,'multScen') && ~has(given,{'multScen','model'})
-    error('invRob:input',['the scenarios of the file are a list, which no field of pln.multScen changes. ' ...
-        'Give new sizes with --setup-mm and --range-percent, or a model with --scenarios.']);
+isTable = isfield(stored,'multScen') && matRad_invRobIsTable(stored.multScen);
+if isTable
+    stored.multScen.model = stored.multScen.shortName;
+    if strcmp(stored.multScen.model,'listedScen') && isfield(given,'multScen') && ~has(given,{'multScen','model'})
+        error('invRob:input',['the scenarios of the file are a list, which no field of pln.multScen changes. ' ...
+            'Give new sizes with --setup-mm and --range-percent, or a model with --scenarios.']);
+    end
 end
 % A table of scenarios is kept whole, unless other scenarios are asked for.
-keepsTable = ~isfield(given,'multScen') && has(stored,{'multScen','scenForProb'}) && ...
-    has(stored,{'multScen','model'}) && any(strcmp(stored.multScen.model,{'listedScen','rndScen'}));
+keepsTable = isTable && ~isfield(given,'multScen');
 for name = {'multScen','bioModel'}
     if isfield(stored,name{1}) && ischar(stored.(name{1}))
         stored.(name{1}) = struct('model',stored.(name{1}));
@@ -54,7 +55,7 @@ pln = struct('radiationMode','photons','machine','Generic','numOfFractions',30);
 pln.multScen.model = 'nomScen';
 pln.propStf = struct('gantryAngles',[],'couchAngles',0,'bixelWidth',5);
 pln.propDoseCalc.doseGrid.resolution = struct('x',5,'y',5,'z',5);
-pln = merge(merge(pln,stored),given);
+pln = matRad_invRobPlainPln(merge(merge(pln,stored),given));
 
 if ~has(pln,{'bioModel','model'})
     matRad_cfg = MatRad_Config.instance();

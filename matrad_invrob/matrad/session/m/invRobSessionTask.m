@@ -13,13 +13,13 @@ for i = 1:size(cst,1)
 end
 stored = struct();
 if isfield(variables,'pln')
-    stored = variables.pln;
+    stored = matRad_invRobPlainPln(variables.pln);
 end
 [stf,lack] = ownBeams(variables);
 pln = invRobSessionPln(stored,stf,request.pln);
 
 % One model for all steps: random scenarios are drawn anew whenever one is made.
-[model,notes] = matRad_invRobDijScenarios(ct,pln,request.options);
+[model,pln.multScen,notes] = matRad_invRobDijScenarios(ct,pln,request.options);
 reason = lack;
 if ~isempty(stf)
     reason = otherBeams(stf,pln,stored,request.pln);
@@ -37,7 +37,6 @@ if isfield(request.options,'doseGrid')
 end
 
 [task,more] = matRad_invRobDijTask(ct,cst,stf,pln,model);
-pln.multScen = toStore(pln.multScen,model,request.options);
 saved = matRad_invRobPlainData(struct('task',task,'pln',pln));
 save('-binary',request.out,'-struct','saved');
 
@@ -157,23 +156,4 @@ if ischar(pln.propStf.bixelWidth) || any(isnan(pln.propStf.bixelWidth))
 end
 pln.multScen = model;
 stf = matRad_generateStf(ct,cst,pln);
-end
-
-function multScen = toStore(multScen,model,options)
-% The settings from which matRad builds the model again, or else the model with its table.
-isReplaced = any(isfield(options,{'setup','rangePercent','rangeMm'}));
-if isReplaced && ~isa(model,'invRob.ListedScenarios')
-    multScen = struct('model','nomScen');
-    if model.numOfAvailableCtScen > 1
-        multScen.ctScenProb = model.ctScenProb;
-    end
-elseif isa(model,'invRob.ListedScenarios') || strcmp(multScen.model,'rndScen')
-    % A sample that was kept stays one by name.
-    if isReplaced || ~isfield(multScen,'scenForProb') || size(unique(model.scenForProb(:,1)),1) > 1
-        multScen = model;
-    end
-end
-if isstruct(multScen) && numel(fieldnames(multScen)) == 1
-    multScen = multScen.model;
-end
 end

@@ -1,0 +1,16 @@
+classdef matRad_DoseEngineBase < handle
+    properties
+        shortName = 'plain';
+    end
+    methods (Static)
+        function engine = getEngineFromPln(pln)
+            engine = DoseEngines.matRad_PencilBeamEngineAbstract();
+            if isfield(pln.propDoseCalc,'engine')
+                if strcmp(pln.propDoseCalc.engine,'MC')
+                    engine = DoseEngines.matRad_DoseEngineBase();
+                end
+                engine.shortName = pln.propDoseCalc.engine;
+            end
+        end
+    end
+end

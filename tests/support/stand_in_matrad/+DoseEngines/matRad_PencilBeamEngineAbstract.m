@@ -1,0 +1,2 @@
+classdef matRad_PencilBeamEngineAbstract < DoseEngines.matRad_DoseEngineBase
+end

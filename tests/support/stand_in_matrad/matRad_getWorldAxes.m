@@ -1,0 +1,2 @@
+function ct = matRad_getWorldAxes(ct)
+end
