@@ -11,13 +11,15 @@ function evaluation = matRad_invRobEvaluate(ct,cst,stf,pln,w,varargin)
 %                   pln.propOpt.invRob.protocol, or else those in cst.
 %   w:              the weights, or a resultGUI, whose r is then shown too
 %   name / value pairs, all optional:
-%   errors:         'planned' (default): the shift of pln.propOpt.invRob or its
-%                   protocol, or else the scenarios of pln.multScen;
+%   errors:         'planned' (default): the errors of pln.propOpt.invRob or its
+%                   protocol, or else the scenarios of pln.multScen; 'none';
 %                   'axes', 'diagonals' or 'axes,diagonals'; or 'random'
+%   doseGrid:       'fine' (default), or 'dij' for the dose grid of pln
 %   shift:          in mm, one size or one for each of x, y and z
 %   rangePercent:   the relative range error
 %   rangeMm:        the absolute range error
-%   samples, seed:  of 'random', whose sizes are standard deviations
+%   samples, seed:  of errors that are drawn: those of 'random', whose sizes are
+%                   standard deviations, and planned ones in all directions
 %   scale:          a factor on all errors
 %   goals:          further bounds in Gy for the whole course, as text
 %   protocol:       a file name or a struct, in place of that in pln
@@ -32,6 +34,7 @@ function evaluation = matRad_invRobEvaluate(ct,cst,stf,pln,w,varargin)
 %               doseMin, doseMax:   voxel-wise extremes on the CT grid, in Gy
 %                                   for the whole course
 %               goalNames, figures: each goal's figure, goals x scenarios
+%               voxelwiseFigures:   each goal's figure on doseMin or doseMax
 %               passRate:           the share of scenarios that keep every bound
 %               measuredR:          NaN unless it was asked for
 
@@ -52,6 +55,11 @@ end
 planned = matRad_invRobOptions(pln);
 [options,flags] = matRad_invRobOptions(varargin,'evaluate');
 
+if isfield(pln,'propDoseCalc') && isobject(pln.propDoseCalc)
+    % So that the engine knows its grid, and a stopped run its settings.
+    pln = matRad_invRobPlainPln(pln);
+end
+
 [folder,removeFolder] = matRad_invRobTempFolder(); %#ok<ASGLU>
 variables = struct('ct',ct,'cst',{cst},'stf',stf,'pln',pln,'w',w);
 workspace = matRad_invRobSaveWorkspace(folder,variables);
@@ -63,8 +71,10 @@ end
 if isfield(planned,'protocol')
     words{end + 1} = ['--protocol=' matRad_invRobProtocolFile(planned.protocol,folder)];
 end
-if isfield(planned,'shift')
-    words = [words {'--planned-shift',regexprep(sprintf('%.17g,',planned.shift),',$','')}];
+for name = {'shift','setup'}
+    if isfield(planned,name{1})
+        words = [words {['--planned-' name{1}],regexprep(sprintf('%.17g,',planned.(name{1})),',$','')}]; %#ok<AGROW>
+    end
 end
 if isfield(planned,'goals')
     words{end + 1} = '--goals=matrad';

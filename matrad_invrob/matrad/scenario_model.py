@@ -157,6 +157,13 @@ def _deviations(model: Any) -> Vector:
     return np.r_[_setting(model, "shiftSD", [2.25] * 3), depth]
 
 
+def sample_settings(model: Any) -> tuple[Vector, int]:
+    """Of a random model: the deviations of x, y and z, and of the range in per cent and in mm; and
+    how many errors it draws."""
+    *shift, mm, share = _deviations(model)
+    return np.r_[shift, 100 * share, mm], max(int(_setting(model, "nSamples", 10.0)[0]), 1)
+
+
 def _label(error: _Error) -> str:
     parts = []
     if any(error[:3]):

@@ -13,7 +13,7 @@ from matrad_invrob.files import PathLike
 from matrad_invrob.goals.dvh import cumulative_dvh, dose_levels, indicators
 from matrad_invrob.goals.goal import Axis
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
-from matrad_invrob.planning.statuses import dose_cases
+from matrad_invrob.planning.statuses import dose_cases, is_met
 from matrad_invrob.program.products import Products
 from matrad_invrob.spreadsheet import Cell, write_csv
 from matrad_invrob.study.evaluation.result import Evaluation
@@ -134,6 +134,19 @@ def scenario_rows(found: Evaluation) -> Rows:
                 judged = [goal.limit, verdict(met[number]), -float(goal.misses[number])]
             figure = float(goal.figures[number])
             rows.append([goal.label, number, scenario, figure, goal.unit, *judged])
+    return rows
+
+
+def evaluated_rows(found: Evaluation) -> Rows:
+    """A row for each goal: with no error, in its worst scenario, and on the voxel-wise extreme."""
+    heads = "goal", "unit", "limit", "no error", "worst", "share met", "voxel-wise"
+    rows: Rows = [[*heads, "voxel-wise verdict", "voxel-wise margin (Gy)"]]
+    for goal in found.goals:
+        share, miss = goal.pass_rate.share if goal.pass_rate else None, goal.voxelwise_miss
+        own = [goal.limit, goal.figures[0], goal.worst, share, goal.voxelwise]
+        figures: list[Cell] = ["" if v is None or np.isnan(v) else float(v) for v in own]
+        judged: list[Cell] = ["", ""] if np.isnan(miss) else [verdict(is_met(miss)), -miss]
+        rows.append([goal.label, goal.unit, *figures, *judged])
     return rows
 
 

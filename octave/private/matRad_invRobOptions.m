@@ -51,6 +51,7 @@ ofDelivery = {
 ofEvaluate = {
     'errors',       {'evaluate'},           '--errors',     isText, 'text'
     'shift',        {'evaluate'},           '--shift-mm',   isSizes, 'one size in mm, or three for x, y and z'
+    'doseGrid',     {'evaluate'},           '--dose-grid',  isText, '''fine'' or ''dij'''
     'rangePercent', {'evaluate'},           '--range-percent', isNumber, 'a number, 0 or more'
     'rangeMm',      {'evaluate'},           '--range-mm',   isNumber, 'a number, 0 or more'
     'samples',      {'evaluate'},           '--samples',    isCount, 'a whole number'

@@ -12,6 +12,7 @@ CENTRES = np.array([(x, y, 10.0) for x in range(0, 35, 5) for y in range(0, 35, 
 TABLE = np.array(
     [[1, 0, 0, 0, 0, 0], [1, 3, 0, 0, 0, 0], [1, -3, 0, 0, 0, 0], [1, 0, 0, 0, 1, 0.02]], float
 )
+W = 0.42 * np.exp(-np.square(CENTRES - [15, 15, 10]).sum(axis=1) / 900)
 
 
 def matrix(shift=(0, 0, 0), percent=0.0, mm=0.0):
@@ -50,15 +51,19 @@ def save_spots(path, **options):
 
 
 class Formula:
-    """Takes the place of a session, and may be stopped as by Ctrl-C."""
+    """Takes the place of a session, and may be stopped as by Ctrl-C.
+
+    ``requests`` leaves out the single spots with which the range error is checked.
+    """
 
     def __init__(self, stop_after=None):
         self.requests, self.stop_after = [], stop_after
 
-    def _cube(self, patient, request, quantity):
+    def _cube(self, files, request, quantity):
         if len(self.requests) == self.stop_after:
             raise KeyboardInterrupt
-        self.requests.append(request)
+        if np.count_nonzero(request["w"]) > 1:
+            self.requests.append(request)
         error = request["shift"], 100 * request["relative"], request["absolute"]
         factor = request["rbe"] if quantity == "RBExDose" else 1
         return factor * matrix(*error) @ request["w"].ravel()

@@ -403,6 +403,9 @@ def test_an_evaluation_is_drawn_from_the_true_doses(tmp_path):
     figures, verdicts, margins = ([r[k] for r in page.tables["scenarios"][1:6]] for k in (3, 6, 7))
     assert figures == pytest.approx(means) and margins == pytest.approx(limit - means)
     assert verdicts == np.where(kept, "met", "missed").tolist()
+    hottest = doses.max(axis=0)[VOXELS["Near"]].mean()
+    assert page.tables["goals"][1][6:] == pytest.approx([hottest, "missed", limit - hottest])
+    assert f'class="n missed">{hottest:.2f} Gy' in html_of(page)
     cubes = doses.min(axis=0), doses[0], doses.max(axis=0)
     for axes, cube in zip(page.figures["voxelwise"].axes, cubes, strict=False):
         z = found.grid.z.tolist().index(float(re.search(r"z = (\S+)", axes.get_title())[1]))

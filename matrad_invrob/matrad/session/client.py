@@ -210,17 +210,18 @@ class MatRadSession:
             numbers("the range error", range_mm, sizes=[1])[0],
         )
         w, patient = numbers("w", w), self._read(workspace, _patient)
-        request = _indicators(at_volumes, at_doses) | {"forward": patient.request(w, error)}
+        forward = patient.request(w, error, patient.dij_grid)
+        request = _indicators(at_volumes, at_doses) | {"forward": forward}
         return self._dose("forward", patient, request, out)
 
-    def _cube(self, patient: Patient, request: _Request, quantity: str) -> Vector:
+    def _cube(self, files: _Paths, request: _Request, quantity: str) -> Vector:
         """One quantity of a forward calculation, per fraction, and nothing else."""
         request = {"forward": request, "quantity": quantity}
-        return self._run("cube", "computing dose", patient.paths, request, None)["cube"].ravel("F")
+        return self._run("cube", "computing dose", files, request, None)["cube"].ravel("F")
 
-    def _scenarios(self, patient: Patient) -> Matrix:
+    def _scenarios(self, files: _Paths) -> Matrix:
         """The ``scenForProb`` of the model that matRad builds from ``pln.multScen``."""
-        return self._run("scenarios", "building the scenarios", patient.paths, {}, None)["table"]
+        return self._run("scenarios", "building the scenarios", files, {}, None)["table"]
 
     def _read(self, workspace: Case | PathLike, read: Callable[[Any], _Read]) -> _Read:
         """What ``read`` makes of a workspace. It is cached, since callers come back to it."""
@@ -235,7 +236,8 @@ class MatRadSession:
     def _dose(
         self, step: str, case: Case | Patient, request: _Request, out: PathLike | None
     ) -> MatRadDose:
-        structures, paths = case._anatomy.structures, case.paths
+        structures = case._anatomy.structures
+        paths = case.files if isinstance(case, Patient) else case.paths
         request |= {"cst": cst_of(structures), "fractions": float(case.fractions)}
         doing = f"computing dose for {paths[0]}" if paths else "computing dose"
         reply = self._run(step, doing, paths, request, out)

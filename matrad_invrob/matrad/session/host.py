@@ -5,6 +5,7 @@ In a folder that both know, the engine writes ``request.mat``. The plugin remove
 """
 
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,6 @@ import scipy.io
 
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.files import atomic_write, patiently
-from matrad_invrob.matrad.session.patient import Patient
 from matrad_invrob.matrad.variables import read_variables
 
 _LOOK_SECONDS = 0.02  # between looks for the reply: nothing beside a dose calculation
@@ -24,10 +24,10 @@ class Host:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
-    def _cube(self, patient: Patient, request: dict[str, Any], quantity: str) -> Vector:
+    def _cube(self, files: Sequence[Path], request: dict[str, Any], quantity: str) -> Vector:
         return self._ask({"step": "cube", "forward": request, "quantity": quantity}).ravel("F")
 
-    def _scenarios(self, patient: Patient) -> Matrix:
+    def _scenarios(self, files: Sequence[Path]) -> Matrix:
         return self._ask({"step": "scenarios"})
 
     def _ask(self, request: dict[str, Any]) -> Any:

@@ -1,15 +1,16 @@
 """What matRad needs to compute a plan's dose anew, under an error. It needs no ``dij``."""
 
 import hashlib
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.arrays import Indices, Mask, Matrix, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad import fields
@@ -17,8 +18,10 @@ from matrad_invrob.matrad.biology import optimises_physical, read_biology
 from matrad_invrob.matrad.cst import read_structures
 from matrad_invrob.matrad.dij import read_grid, read_grids
 from matrad_invrob.matrad.session import as_read
+from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.monitor import quietly
 from matrad_invrob.patient.case import Anatomy, Grid, Structure
+from matrad_invrob.patient.grids import fine_steps
 
 _NEEDED = ("ct", "cst", "pln", "stf")
 
@@ -30,7 +33,14 @@ class Displacement:
     shift_mm: tuple[float, ...] = (0.0, 0.0, 0.0)  # x, y, z, added to the isocentre
     range_percent: float = 0.0
     range_mm: float = 0.0
-    phase: int = 0
+    phase: int | None = None  # from 0; None is the one that the plan was made for
+
+
+class BeamColumns(NamedTuple):
+    """A beam's place among the weights, and its axis."""
+
+    columns: slice
+    direction: Vector  # from the source, of length 1; or 0 if stf does not say
 
 
 class Patient:
@@ -40,7 +50,11 @@ class Patient:
         if not paths:
             raise InputError("matRad needs the case's files, and this case was not read from any.")
         self.paths = tuple(Path(path).resolve() for path in paths)
-        self._variables = found = as_read.variables_in(paths, _is_needed)
+        each = {path: as_read.variables_in([path], _is_needed) for path in paths}
+        self._sources = {name: Path(path).resolve() for path, own in each.items() for name in own}
+        self._variables = found = {k: v for own in each.values() for k, v in own.items()}
+        # Those that Octave has to load. It fails on a file with none of the variables.
+        self.files = tuple(p for p in self.paths if p in map(self._sources.get, _NEEDED))
         self.has_dij = isinstance(found.get("dij"), dict)
         try:
             self._read(found)
@@ -68,35 +82,57 @@ class Patient:
         self.phases = len(fields.items(found["ct"].get("cubeHU", found["ct"].get("cube"))))
         self.rbe, self.nonlinear_model = read_biology(found["dij"] if self.has_dij else {}, pln)
         self.optimises_physical = optimises_physical(pln)
-        self.beamlets = sum(
-            int(fields.scalar(fields.lookup(beam, "totalNumOfBixels")) or 0) for beam in stf
-        )
-        self._structures = {0: read_structures(found["cst"], self.grid)}
+        self._stf, self.phase = stf, self._planned_phase() if self.phases > 1 else 0
+        self._structures = {self.phase: read_structures(found["cst"], self.grid, self.phase)}
+        self._runs: dict[int, Any] = {}
 
-    def structures(self, phase: int = 0) -> tuple[Structure, ...]:
-        """The rows of ``cst``, with the contours of a CT phase."""
+    def _planned_phase(self) -> int:
+        """The CT phase of the nominal scenario: the first in ``dij``, or else in ``pln``."""
+        if self.has_dij:
+            dij = read_variables(self._sources["dij"], ["dij.physicalDose"])
+            cell = fields.lookup(dij, "dij.physicalDose")
+            for slot, dose in enumerate(fields.items(cell) if fields.is_cell(cell) else []):
+                if hasattr(dose, "sum") and dose.sum():
+                    return int(slot % len(cell))
+        for name, width in (("ctScenProb", 2), ("scenForProb", 6)):
+            table = fields.lookup(self.scenario_model, name)
+            if fields.is_numeric(table) and table.shape[1:] == (width,) and table[:, 0].min() >= 1:
+                return int(table[:, 0].min()) - 1
+        return 0
+
+    def structures(self, phase: int | None = None) -> tuple[Structure, ...]:
+        """The rows of ``cst``, with the contours of a CT phase; by default of the plan's."""
+        phase = self.phase if phase is None else phase
         if phase not in self._structures:
             with quietly():
                 self._structures[phase] = read_structures(self._variables["cst"], self.grid, phase)
         return self._structures[phase]
 
-    def anatomy(self, phase: int = 0) -> Anatomy:
+    def anatomy(self, phase: int | None = None) -> Anatomy:
         """The structures of a CT phase, for a dose on the CT grid."""
         return Anatomy(self.structures(phase), self.grid, self.grid)
 
     _anatomy = property(anatomy)  # as a case has it
 
+    @cached_property
+    def body(self) -> Mask:
+        """The CT voxels of any structure, which are those that matRad computes."""
+        body = np.zeros(self.grid.size, bool)
+        for structure in self.structures():
+            body[structure.voxels] = True
+        return body
+
     @property
     def hounsfield(self) -> Any:
-        """The CT of the first phase, or None."""
-        cubes = fields.items(self._variables["ct"].get("cubeHU"))
+        """The CT of the plan's phase, or None."""
+        cubes = fields.items(self._variables["ct"].get("cubeHU"))[self.phase :]
         fits = cubes and fields.is_numeric(cubes[0]) and cubes[0].size == self.grid.size
         return cubes[0].reshape(self.grid.shape, order="F") if fits else None
 
     @property
     def stored_scenarios(self) -> Matrix | None:
         """The model's ``scenForProb``; None if matRad has to build the model to know it."""
-        model = self._variables["pln"].get("multScen")
+        model = self.scenario_model
         is_settings = type(model) is dict and "model" in model and "className" not in model
         if is_settings and not self.has_random_scenarios:
             return None  # a table beside them may be out of date
@@ -106,35 +142,86 @@ class Patient:
     @property
     def has_random_scenarios(self) -> bool:
         """Whether ``pln.multScen`` is a random sample."""
-        model = self._variables["pln"].get("multScen")
+        model = self.scenario_model
         names = [model, *(fields.lookup(model, key) for key in ("model", "shortName", "TYPE"))]
         is_object = getattr(model, "class_name", "") == "matRad_RandomScenarios"
         return is_object or "rndScen" in map(fields.word, names)
 
+    @property
+    def scenario_model(self) -> Any:
+        """``pln.multScen`` as it is stored."""
+        return self._variables["pln"].get("multScen")
+
     @cached_property
-    def _dose_grid(self) -> Grid | None:
+    def dij_grid(self) -> Grid | None:
         """The dose grid of ``dij``, which ``pln`` may no longer describe."""
         has_grid = fields.lookup(self._variables, "dij.doseGrid") is not None
-        return read_grids(self._variables["dij"])[0] if has_grid else None
+        grid = read_grids(self._variables["dij"])[0] if has_grid else None
+        return grid if grid and 1 not in grid.shape else None
 
-    def request(self, w: Vector, error: Displacement) -> dict[str, Any]:
-        """The argument of matRad_invRobForward."""
-        as_read.check_count(w, self.beamlets, "stf")
-        if not 0 <= error.phase < max(self.phases, 1):
-            raise InputError(f"ct has no phase {error.phase + 1}, which pln.multScen asks for.")
-        voxels = [as_read.indices_of(own) for own in self.structures(error.phase)]
+    @property
+    def dij_steps(self) -> tuple[float, ...] | None:
+        """The steps of the dose grid of ``dij``, or else of ``pln``; None if neither says."""
+        if self.dij_grid:
+            return steps_of(self.dij_grid)
+        stated = fields.lookup(self._variables, "pln.propDoseCalc.doseGrid.resolution")
+        steps = [fields.scalar(fields.lookup(stated, axis)) for axis in "xyz"]
+        return tuple(step for step in steps if step) if all(steps) else None
+
+    @cached_property
+    def fine_grid(self) -> Grid:
+        """A dose grid over the whole CT that resolves the beamlets, no coarser than dij's."""
+        widths = [fields.scalar(fields.lookup(beam, "bixelWidth")) for beam in self._stf]
+        steps = fine_steps(self.grid, min((w for w in widths if w and w > 0), default=np.inf))
+        axes = []
+        for axis, step in zip("xyz", np.minimum(steps, self.dij_steps or np.inf), strict=True):
+            own = getattr(self.grid, axis)
+            # As matRad does not interpolate between cubes of one shape, that shape means the CT's.
+            count = math.ceil(np.ptp(own) / step - 1e-3) + 1
+            axes.append(own if count >= len(own) else np.linspace(own[0], own[-1], count))
+        return Grid(axes[0], axes[1], axes[2])
+
+    @cached_property
+    def beams(self) -> list[BeamColumns]:
+        """Each beam of ``stf``."""
+        found, start = [], 0
+        for beam in self._stf:
+            count = int(fields.scalar(fields.lookup(beam, "totalNumOfBixels")) or 0)
+            source, direction = fields.lookup(beam, "sourcePoint"), np.zeros(3)
+            if fields.is_numeric(source) and source.size == 3 and source.any():
+                direction = -source.ravel() / np.linalg.norm(source)
+            found.append(BeamColumns(slice(start, start + count), direction))
+            start += count
+        return found
+
+    def weights(self, w: Vector) -> Vector:
+        """One for each beamlet of ``stf``, also where a conformal plan has one for each beam."""
+        counts = [beam.columns.stop - beam.columns.start for beam in self.beams]
+        is_conformal = fields.scalar(fields.lookup(self._variables, "pln.propOpt.conf3D"))
+        if is_conformal and len(w) == len(counts):
+            return np.repeat(w, counts)
+        as_read.check_count(w, sum(counts), "stf")
+        return w
+
+    def request(self, w: Vector, error: Displacement, grid: Grid | None) -> dict[str, Any]:
+        """The argument of matRad_invRobForward. Without a dose grid, that of ``pln`` counts."""
+        phase = self.phase if error.phase is None else error.phase
+        if not 0 <= phase < max(self.phases, 1):
+            raise InputError(f"ct has no phase {phase + 1}, which pln.multScen asks for.")
+        if phase not in self._runs:
+            self._runs[phase] = as_read.cell([_runs(own.voxels) for own in self.structures(phase)])
         request = {
-            "w": w[:, None],
+            "w": self.weights(w)[:, None],
             "shift": np.array(error.shift_mm, float),
             "relative": error.range_percent / 100,
             "absolute": float(error.range_mm),
-            "phase": error.phase + 1.0,
-            "voxels": as_read.cell(voxels),
+            "phase": phase + 1.0,
+            "runs": self._runs[phase],
             "ctGrid": as_read.grid_of(self.grid),
             "rbe": self.rbe,
         }
-        if (grid := self._dose_grid) and 1 not in grid.shape:
-            steps = {axis: float(np.diff(getattr(grid, axis)).mean()) for axis in "xyz"}
+        if grid and 1 not in grid.shape:
+            steps = dict(zip("xyz", steps_of(grid), strict=True))
             request["doseGrid"] = {"x": grid.x, "y": grid.y, "z": grid.z, "resolution": steps}
         return request
 
@@ -145,6 +232,17 @@ class Patient:
         for part in _parts({name: self._variables.get(name) for name in (*_NEEDED, "dij")}):
             digest.update(part)
         return digest.hexdigest()
+
+
+def steps_of(grid: Grid) -> tuple[float, ...]:
+    """The mean steps along x, y and z, in mm; 0 along an axis of one point."""
+    return tuple(float(np.ptp(axis)) / max(len(axis) - 1, 1) for axis in (grid.x, grid.y, grid.z))
+
+
+def _runs(voxels: Indices) -> Matrix:
+    """The first index, from 1, and the length of each run of voxels: far fewer numbers to send."""
+    starts = np.flatnonzero(np.diff(voxels, prepend=-2) > 1)
+    return np.column_stack([voxels[starts] + 1.0, np.diff(starts, append=len(voxels))])
 
 
 def _parts(value: Any) -> Iterator[bytes]:

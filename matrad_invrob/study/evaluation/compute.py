@@ -3,24 +3,28 @@
 import contextlib
 import typing
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
-from matrad_invrob.arrays import Matrix, Vector
+from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike, check_writable
-from matrad_invrob.matrad.session.as_read import check_count
 from matrad_invrob.matrad.session.client import MatRadSession
-from matrad_invrob.matrad.session.patient import Displacement, Patient
+from matrad_invrob.matrad.session.patient import Patient, steps_of
 from matrad_invrob.matrad.session.setup import numbers
 from matrad_invrob.monitor import quietly
 from matrad_invrob.patient.case import Case
+from matrad_invrob.planning.advice.caveats import coarse_grid
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.study.evaluation import errors as sets
+from matrad_invrob.study.evaluation.doses import GRIDS, Calculator, Doses
 from matrad_invrob.study.evaluation.judge import Judge
+from matrad_invrob.study.evaluation.planned import planned
 from matrad_invrob.study.evaluation.result import Evaluation
 from matrad_invrob.study.evaluation.run import Run
 from matrad_invrob.study.loading import Source
@@ -30,14 +34,6 @@ from matrad_invrob.study.plans.plan import Plan
 # matRad's forward photon dose differs from that of its dij by tenths of a Gy.
 DOSE_TOLERANCE = 0.5
 _NOTED_SHARE = 0.01  # of the highest dose: a smaller difference from dij is not worth a note
-
-
-class Calculator(typing.Protocol):
-    """A matRad that computes dose: a session, or the one that the plugin runs in."""
-
-    def _cube(self, patient: Patient, request: dict[str, Any], quantity: str) -> Vector: ...
-
-    def _scenarios(self, patient: Patient) -> Matrix: ...
 
 
 def evaluate(
@@ -56,6 +52,7 @@ def evaluate(
     measure_r: bool = False,
     r: float | None = None,
     dose_tolerance: float = DOSE_TOLERANCE,
+    dose_grid: str = "fine",
     out: PathLike | None = None,
     session: Calculator | None = None,
     progress: Callable[[str], None] | None = None,
@@ -64,21 +61,26 @@ def evaluate(
 
     plan: a plan, or weights per fraction. Weights need ``workspace``: a case, or files with ``ct``,
         ``cst``, ``pln`` and ``stf``.
-    errors: "planned" for the protocol's shifts or else the scenarios of ``pln.multScen``; "axes",
-        "diagonals" or both, with the sizes ``shift_mm``, ``range_percent`` and ``range_mm``; or
-        "random", for ``samples`` errors with those as standard deviations. ``scale`` scales them.
+    errors: "planned" for those of the protocol, or else the scenarios of ``pln.multScen``. Of a
+        protocol with errors in all directions, ``samples`` are drawn with ``seed``. "none" for the
+        nominal dose alone. "axes", "diagonals" or both, with the sizes ``shift_mm``,
+        ``range_percent`` and ``range_mm``; or "random", for ``samples`` errors with those as
+        standard deviations. ``scale`` scales them.
+    dose_grid: "fine", which resolves the beamlets, or "dij" for the workspace's own.
     protocol: by default the plan's, else the goals in ``cst``. ``goals`` adds bounds such as
         "CTV D95>=45".
     measure_r: also find the largest scale of the planned errors at which no bound is missed by more
         than ``dose_tolerance`` Gy. ``r`` is the level that weights were planned for.
     out: written after each scenario. A call with the same arguments goes on from it.
-    session: a ``MatRadSession``; by default one is started.
+    session: a ``MatRadSession``; by default one is started, with an Octave for each core.
     """
     kinds, sizes = sets.kinds_of(errors), sets.sizes_of(shift_mm, range_percent, range_mm)
     scale = float(numbers("the scale", scale, sizes=[1], above=0)[0])
     tolerance = float(numbers("the dose tolerance", dose_tolerance, sizes=[1], least=0)[0])
     r = None if r is None else float(numbers("r", r, sizes=[1], least=0, most=1)[0])
     found = _given_errors(kinds, sizes, samples, seed, measure_r)
+    if dose_grid not in GRIDS:
+        raise InputError(f'the dose grid must be "fine" or "dij", got {dose_grid!r}.')
     if not isinstance(protocol, Protocol | None):
         raise InputError("expected a Protocol, as load_protocol returns.")
     if out is not None:
@@ -90,7 +92,7 @@ def evaluate(
         protocol = protocol or own._problem.protocol
     w = numbers("the weights", plan.w if isinstance(plan, Plan) else plan)
     patient = _patient(workspace)
-    check_count(w, patient.beamlets, "stf")
+    patient.weights(w)
     if w.min(initial=0) < -1e-6 * w.max(initial=0):
         raise InputError("the plan has a negative weight.")
     if out is not None and Path(out).resolve() in patient.paths:
@@ -100,28 +102,25 @@ def evaluate(
     is_biological = patient.rbe != 1 or patient.nonlinear_model
     quantity = "RBExDose" if is_biological and judge.protocol.quantity == "auto" else "physicalDose"
 
-    progress = progress or (lambda words: None)
     with contextlib.ExitStack() as stack:
         matrad = session or stack.enter_context(MatRadSession())
-
-        def model() -> Matrix:
-            stored = patient.stored_scenarios
-            return matrad._scenarios(patient) if stored is None else stored
-
-        def dose_of(moved: Displacement) -> Vector:
-            return patient.fractions * matrad._cube(patient, patient.request(w, moved), quantity)
-
-        found = found or sets.planned(judge.uncertainty, model, patient.has_random_scenarios)
+        if found is None:
+            found = planned(judge.protocol, patient, matrad, r, samples, seed)
+            if own is not None and judge.uncertainty._model.reads_scenarios:
+                # Only then is pln.multScen known to be what the plan's dij was computed for.
+                is_described = patient.has_dij and own._problem.case.error_sizes is not None
+                found = replace(found, is_planned_for=found.is_planned_for and is_described)
+            if r and not found.is_planned_for:
+                warn("The plan's r is no share of these scenarios, so it is not set beside them.")
         if measure_r:
             _check_measurable(found, judge)
-        if r and kinds == ("planned",) and not found.is_planned_for:
-            warn("The plan's r is no share of these scenarios, so it is not set beside them.")
-        run = Run(patient, w, judge, found, scale, dose_of, quantity, out, progress)
+        doses = Doses(matrad, patient, w, dose_grid, quantity)
+        run = Run(doses, w, judge, found, scale, out, progress or (lambda words: None))
         evaluation = run.scenarios(r if found.is_planned_for else None, tolerance)
         if measure_r:
-            evaluation = run.measured(evaluation)
-    if own is not None and protocol is own._problem.protocol:
-        _compare_with_dij(own, evaluation)
+            evaluation = run.measured()
+    if own is not None and patient.has_dij and protocol is own._problem.protocol:
+        _compare_with_dij(own, patient, evaluation)
     if out is not None:
         evaluation.save(out)
     return evaluation
@@ -140,6 +139,10 @@ def _given_errors(
         return None
     if measure_r:
         raise InputError('r is a share of the planned errors, so it is measured with "planned".')
+    if kinds == ("none",):
+        if sizes.any():
+            raise InputError('the errors "none" have no sizes. Leave the shift and the range out.')
+        return sets.ErrorSet((), "no error")
     if not sizes.any():
         raise InputError(f'the errors "{",".join(kinds)}" need a shift or a range error above 0.')
     return sets.sample(sizes, samples, seed) if kinds == ("random",) else sets.along(kinds, sizes)
@@ -156,16 +159,31 @@ def _patient(workspace: Source) -> Patient:
 
 
 def _check_measurable(errors: sets.ErrorSet, judge: Judge) -> None:
-    if any(error.moved.phase for error in errors.errors):
+    if any(error.moved.phase is not None for error in errors.errors):
         raise InputError("r cannot be measured over CT phases: no CT lies part of the way to one.")
     if not judge.protocol.bounds():
         raise InputError('r is measured on bounds, and there are none. Add one: "CTV D95>=45".')
 
 
-def _compare_with_dij(plan: Plan, evaluation: Evaluation) -> None:
+def _compare_with_dij(plan: Plan, patient: Patient, evaluation: Evaluation) -> None:
     problem = plan._problem
-    planned = problem.model.resampler.apply(problem.case.dose @ plan.w) * problem.model.scale
-    if planned.size == evaluation.dose.size:
-        apart = float(np.abs(planned - evaluation.dose.ravel("F")).max())
-        if apart > _NOTED_SHARE * planned.max():
-            warn(f"With no error, the recomputed dose differs from dij's by up to {apart:.2f} Gy.")
+    expected = problem.model.resampler.apply(problem.case.dose @ plan.w) * problem.model.scale
+    if expected.size != evaluation.dose.size:
+        return
+    own, used = patient.dij_steps, evaluation.dose_grid_mm
+    # At the body's edge, each grid mixes in the air's 0 in its own way.
+    coarsest, steps = np.maximum(own or 0.0, used or 0.0), np.array(steps_of(patient.grid))
+    x, y, z = 2 * np.ceil(coarsest / steps.clip(1e-3) * (own != used)).astype(int) + 1
+    body = patient.body.reshape(patient.grid.shape, order="F")
+    inside = scipy.ndimage.minimum_filter(body, (y, x, z), mode="nearest").ravel("F")
+    apart = float(np.abs(expected - evaluation.dose.ravel("F"))[inside].max(initial=0))
+    if apart <= _NOTED_SHARE * expected.max():
+        return
+    note = f"With no error, the recomputed dose differs from dij's by up to {apart:.2f} Gy."
+    is_same_case = set(problem.case.paths) <= set(patient.paths)
+    if is_same_case and own and evaluation.dose_grid == "fine" and coarse_grid(problem.case):
+        note += (
+            f" The grid of dij, with steps of up to {max(own):.3g} mm, is too coarse to show the "
+            'dose between its points. Compute it anew with "dij --dose-grid fine", and plan again.'
+        )
+    warn(note)

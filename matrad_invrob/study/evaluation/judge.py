@@ -39,11 +39,11 @@ class Judge:
         protocol = protocol._changed(uncertainty=given).resolved(names)
         self.uncertainty = protocol.uncertainty
         self._protocol = protocol._changed(uncertainty=Uncertainty())
-        self._phases = {0: self._resolved(0, self._protocol)}
+        self._phases: dict[int | None, ResolvedGoals] = {None: self._resolved(None, self._protocol)}
         if typed:
             # Without objectives, whose names would make a bound a wish on them.
             with quietly():
-                bare = self._resolved(0, self._protocol._changed(objectives=()))
+                bare = self._resolved(None, self._protocol._changed(objectives=()))
             constraints = (*self._protocol.constraints, *wishes_of(bare, typed).constraints)
             self._protocol, self._phases = self._protocol._changed(constraints=constraints), {}
         self.protocol = self._protocol._changed(uncertainty=self.uncertainty)
@@ -52,28 +52,32 @@ class Judge:
         """If the protocol asks for it, pass over the voxels that get no dose with no error."""
         if self._protocol.unreachable == "ignore":
             self._reach = nominal
-            self._phases = {0: self._resolved(0, self._protocol)}
+            self._phases = {None: self._resolved(None, self._protocol)}
 
-    def _resolved(self, phase: int, protocol: Protocol) -> ResolvedGoals:
+    def _resolved(self, phase: int | None, protocol: Protocol) -> ResolvedGoals:
         reach = Reach("", None, np.abs(self._reach))
         return ResolvedGoals.resolve(self._patient.anatomy(phase), protocol, lambda _: [reach])
 
-    def _in_phase(self, phase: int) -> ResolvedGoals:
+    def _in_phase(self, phase: int | None) -> ResolvedGoals:
         if phase not in self._phases:
             with quietly():
                 self._phases[phase] = self._resolved(phase, self._protocol)
         return self._phases[phase]
 
-    def goals(self, phase: int = 0) -> list[Goal]:
+    def goals(self, phase: int | None = None) -> list[Goal]:
         """The bounds, and then what the objectives are made of."""
         return [goal for goal in self._in_phase(phase).goals if not goal.is_void]
 
-    def structures(self, phase: int = 0) -> dict[str, Indices]:
-        """The whole structures and regions, but for those that are empty in the first phase."""
+    def structures(self, phase: int | None = None) -> dict[str, Indices]:
+        """The whole structures and regions, but for those that are empty in the plan's phase."""
         names = [*(own.name for own in self._patient.structures()), *self._protocol.regions]
-        first, resolved = self._in_phase(0), self._in_phase(phase)
+        first, resolved = self._in_phase(None), self._in_phase(phase)
         names = [name for name in names if len(first.voxels(name, whole=True))]
         return {name: resolved.voxels(name, whole=True) for name in names}
+
+    def voxels(self, goal: Goal, phase: int | None) -> Indices:
+        """Those of one of ``goals(phase)``."""
+        return self._in_phase(phase).regions.of(goal)
 
     def factors(self, structure: str, error: Error) -> list[float]:
         """The least and the most that the protocol's dose error makes of a dose."""
@@ -84,16 +88,21 @@ class Judge:
         """Each goal's true figure, and by how many Gy it is missed; NaN for an objective."""
         if not np.isfinite(dose).all():
             raise InputError(f"matRad's dose is not finite under {error.name(self.uncertainty)}.")
-        resolved, figures, misses = self._in_phase(error.moved.phase), [], []
+        found = []
         for goal in self.goals(error.moved.phase):
-            own = dose[resolved.regions.of(goal)]
+            own = dose[self.voxels(goal, error.moved.phase)]
             cases = [factor * own for factor in self.factors(goal.structure, error)]
-            figures.append((max if is_upper(goal) else min)(true_figure(goal, c) for c in cases))
-            if isinstance(goal, Bound):
-                misses.append(max(missed_by(goal, c) for c in cases) + error.level * goal.delta)
-            else:
-                misses.append(np.nan)
-        return np.array(figures), np.array(misses)
+            found.append(judged(goal, cases, error.level))
+        figures, misses = np.reshape(found, (-1, 2)).T
+        return figures, misses
+
+
+def judged(goal: Goal, cases: Sequence[Vector], level: float) -> tuple[float, float]:
+    """A goal's worst figure and miss over some doses of its voxels, with that much of its delta."""
+    figure = (max if is_upper(goal) else min)(true_figure(goal, case) for case in cases)
+    if not isinstance(goal, Bound):
+        return figure, np.nan
+    return figure, max(missed_by(goal, case) for case in cases) + level * goal.delta
 
 
 def is_upper(goal: Goal) -> bool:

@@ -1,5 +1,6 @@
 """The result of an evaluation, and its file. docs/evaluation.md describes the variables."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import starmap
@@ -7,83 +8,21 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betaincinv
 
-from matrad_invrob.arrays import Mask, Matrix, Vector
+from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.patient.case import Grid, Structure
 from matrad_invrob.planning.statuses import is_met
+from matrad_invrob.study.evaluation.figures import GoalFigures, PassRate, in_gy, verdict_on
+from matrad_invrob.study.evaluation.kinds import KINDS, Listed
+from matrad_invrob.study.evaluation.measured import Measured
 from matrad_invrob.study.files import storage
 from matrad_invrob.study.files.storage import text_cell
 
-FORMAT_VERSION = 1
-CONFIDENCE = 0.95
+FORMAT_VERSION = 2
+WORDED = ("Goal", "Worst under")  # the columns of the table that hold no figures
 _MARKER = "matrad-invrob evaluation"
-_SHOWN_GY = 0.005  # a smaller miss prints as 0.00
-
-
-@dataclass(frozen=True)
-class PassRate:
-    """How many scenarios pass. Of a random sample, the nominal scenario is no part."""
-
-    passed: int
-    count: int
-    is_sample: bool
-
-    @classmethod
-    def of(cls, passes: Mask, is_sample: bool) -> "PassRate":
-        """From a verdict for each scenario, the nominal one first."""
-        counted = passes[1:] if is_sample else passes
-        return cls(int(counted.sum()), len(counted), is_sample)
-
-    @property
-    def share(self) -> float:
-        """From 0 to 1; NaN if none is counted yet."""
-        return self.passed / self.count if self.count else np.nan
-
-    @property
-    def interval(self) -> tuple[float, float] | None:
-        """For a sample, the exact 95 % confidence interval of Clopper and Pearson."""
-        if not self.is_sample:
-            return None
-        passed, failed, tail = self.passed, self.count - self.passed, (1 - CONFIDENCE) / 2
-        low = float(betaincinv(passed, failed + 1, tail)) if passed else 0.0
-        return low, float(betaincinv(passed + 1, failed, 1 - tail)) if failed else 1.0
-
-    def __str__(self) -> str:
-        ends = self.interval
-        likely = f" ({100 * ends[0]:.0f} to {100 * ends[1]:.0f} %)" if ends else ""
-        return f"{self.passed} of {self.count}{likely}"
-
-
-@dataclass(frozen=True, eq=False)
-class GoalFigures:
-    """One goal in each scenario. An objective has no limit, and is neither met nor missed."""
-
-    label: str
-    unit: str
-    limit: float | None
-    upper: bool  # whether the figure is to be low
-    figures: Vector
-    misses: Vector  # Gy; negative where there is room
-    is_exempt: bool  # the plan's r does not cover it
-    _is_sample: bool = field(repr=False)
-
-    @property
-    def worst(self) -> float:
-        """The worst of the figures."""
-        return float(self.figures.max() if self.upper else self.figures.min())
-
-    @property
-    def met(self) -> Mask | None:
-        """Whether each scenario keeps the goal, with no tolerance."""
-        return None if self.limit is None else np.array(list(map(is_met, self.misses)))
-
-    @property
-    def pass_rate(self) -> PassRate | None:
-        """How many scenarios keep the goal."""
-        return None if (met := self.met) is None else PassRate.of(met, self._is_sample)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +53,16 @@ class Evaluation:
     tolerance: float  # Gy by which a bound may be missed at the measured r
     r: float | None  # the plan's own, if it is a share of these errors
     measured_r: float | None  # -1 if a bound is missed with no error; None if it was not measured
-    # One row for each planned error that was tried: its number, its scale and each goal's miss.
+    # One row for each planned error that was tried: its number, its level and each goal's miss.
     _trials: Matrix = field(repr=False)
     _checksum: str = field(repr=False)
+    dose_grid: str = "dij"  # or "fine": where matRad computed the dose
+    dose_grid_mm: tuple[float, ...] | None = None  # its steps along x, y and z, if they are known
+    claimed_share: float | None = None  # of a sample of patients, by the plan's r or else by r = 1
+    _kind: Listed = field(default_factory=Listed, repr=False)
+    # For a stopped run: each scenario's place among those wanted, and the table of ``Voxelwise``.
+    _numbers: tuple[int, ...] = field(default=(), repr=False)
+    _extremes: Matrix = field(default_factory=lambda: np.zeros((2, 0)), repr=False)
 
     @property
     def is_complete(self) -> bool:
@@ -136,84 +82,116 @@ class Evaluation:
         return PassRate.of(np.all(near, axis=0), self.is_sample) if near else None
 
     @property
-    def misses_at_r(self) -> Vector | None:
-        """Each goal's worst miss in Gy with the errors at the plan's own r, if r was measured."""
-        if self.r is None or self.measured_r is None:
-            return None
-        return self._worst_misses(self._trials[:, 1] == self.r)
+    def measured_share(self) -> PassRate | None:
+        """Beside ``claimed_share``: the patients in whom the bounds that r covers are missed by no
+        more than ``tolerance``."""
+        covered = (goal for goal in self.goals if goal.limit is not None and not goal.is_exempt)
+        near = [goal.misses <= self.tolerance for goal in covered]
+        is_known = near and self.claimed_share is not None
+        return PassRate.of(np.all(near, axis=0), is_sample=True) if is_known else None
 
-    def _worst_misses(self, trials: Mask) -> Vector:
-        """Each goal's worst miss, in those trials and with no error."""
-        nominal = np.array([goal.misses[0] for goal in self.goals])
-        exempt = np.array([goal.is_exempt for goal in self.goals])
-        return np.where(exempt, nominal, np.vstack([nominal, self._trials[trials, 2:]]).max(axis=0))
+    @property
+    def misses_at_r(self) -> Vector | None:
+        """Each goal's worst miss in Gy with the errors at the plan's own r, if r was measured.
+
+        Of errors in all directions, it is the worst up to that r, or up to a higher measured one.
+        """
+        return None if self.r is None or self._measured is None else self._measured.misses
+
+    @property
+    def _measured(self) -> Measured | None:
+        if self.measured_r is None:
+            return None
+        return Measured(
+            self._kind, self.goals, self._trials, self.measured_r, self.r, self.tolerance
+        )
+
+    @property
+    def _has_voxelwise(self) -> bool:
+        return self.wanted > 1 and not np.isnan([goal.voxelwise for goal in self.goals]).all()
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """The heads and rows of a table of the goals."""
+        heads = ["Goal", "No error", "Worst", "Missed by", "Met in", "Voxel-wise", "Worst under"]
         rows = []
         for goal in self.goals:
             under = self.scenarios[(goal.figures if goal.upper else -goal.figures).argmax()]
-            miss = "" if goal.met is None or goal.met.all() else _gy(goal.misses.max())
-            figures = [f"{value:.2f} {goal.unit}" for value in (goal.figures[0], goal.worst)]
-            rows.append([goal.label, *figures, miss, str(goal.pass_rate or ""), under])
-        return ["Goal", "No error", "Worst", "Missed by", "Met in", "Worst under"], rows
+            miss = "" if goal.met is None or goal.met.all() else in_gy(goal.misses.max())
+            figures = goal.figures[0], goal.worst, goal.voxelwise
+            nominal, worst, voxelwise = (f"{value:.2f} {goal.unit}" for value in figures)
+            rate = str(goal.pass_rate or "")
+            rows.append([goal.label, nominal, worst, miss, rate, voxelwise, under])
+        shown = (
+            [0, 1, 3]
+            if self.wanted == 1
+            else [k for k in range(7) if k != 5 or self._has_voxelwise]
+        )
+        return [heads[k] for k in shown], [[row[k] for k in shown] for row in rows]
+
+    def _missed_columns(self) -> list[list[str]]:
+        """For each row of the table, the heads of the figures that miss the bound."""
+        heads = "No error", "Worst", "Voxel-wise"
+        misses = ((goal.misses[0], goal.misses.max(), goal.voxelwise_miss) for goal in self.goals)
+        return [
+            [head for head, gy in zip(heads, own, strict=True) if gy > 0 and not is_met(gy)]
+            for own in misses
+        ]
 
     def summary(self) -> list[str]:
-        """Sentences on the pass rate and the measured r."""
-        lines = []
-        if not self.is_complete:
-            lines.append(f"Only {len(self.scenarios)} of {self.wanted} scenarios are computed.")
+        """Sentences on the dose grid, the pass rate and the measured r."""
+        stopped = f"Only {len(self.scenarios)} of {self.wanted} scenarios are computed."
+        return [*[stopped] * (not self.is_complete), self._on_grid(), *self._on_bounds()]
+
+    def _on_grid(self) -> str:
+        steps = [f"{step:.3g}" for step in self.dose_grid_mm or ()]
+        size = f" of {' x '.join(steps if len(set(steps)) > 1 else steps[:1])} mm" * bool(steps)
+        if self.dose_grid == "fine":
+            return f"matRad computed the dose on a fine grid{size}, over the whole CT."
+        return (
+            f"matRad computed the dose on the workspace's own dose grid{size}. Between its points "
+            "the dose is interpolated, and can be far off if that grid is coarse."
+        )
+
+    def _on_bounds(self) -> Iterator[str]:
+        if self.wanted == 1:
+            y, x, z = np.unravel_index(self.dose.argmax(), self.dose.shape)
+            at = f"x = {self.grid.x[x]:.0f}, y = {self.grid.y[y]:.0f}, z = {self.grid.z[z]:.0f} mm"
+            yield f"Highest dose: {self.dose.max():.1f} Gy, at {at}."
         if (strict := self.pass_rate) is None:
-            return [*lines, 'There is no bound to pass. Add goals such as "CTV D95>=45".']
+            yield 'There is no bound to pass. Add goals such as "CTV D95>=45".'
+            return
+        if self.wanted == 1:
+            misses = np.array([goal.misses[0] for goal in self.goals])
+            yield f"With no error, the recomputed dose {verdict_on(self.goals, misses)}."
+            return
         line = f"Scenarios that keep every bound: {strict}"
         if (near := self.pass_rate_within_tolerance) != strict:
             line += f"; within {self.tolerance:g} Gy: {near}"
-        lines.append(f"{line}." + " Brackets hold 95 % confidence intervals." * self.is_sample)
-        return [*lines, *self._on_levels()]
-
-    def _on_levels(self) -> Iterator[str]:
-        own, measured, tolerance = self.r, self.measured_r, self.tolerance
-        beside = "" if own is None else f" The plan's own r is {own:.2f}."
-        if measured is None:
-            if own is not None:
-                yield beside.strip()
-            return
-        if measured < 0:
-            why = f"with no error, the recomputed dose misses a bound by more than {tolerance:g} Gy"
-            yield f"No measured r: {why}.{beside}"
-        else:
-            within = f"where no bound is missed by over {tolerance:g} Gy"
-            yield f"Measured r = {measured:.2f}, {within}.{beside}"
-        if (misses := self.misses_at_r) is None:
-            misses, where = np.array([goal.misses[0] for goal in self.goals]), "With no error"
-        else:
-            where = f"At r = {own:.2f}"
-        verdict = f"misses {listed}" if (listed := self._listed(misses)) else "keeps every bound"
-        yield f"{where}, the recomputed dose {verdict}."
-        if own is None or measured >= own:
-            return
-        worst = self._worst_misses(self._trials[:, 1] <= own)
-        is_worse_below = (worst > np.maximum(misses + _SHOWN_GY, tolerance)).any()
-        if is_worse_below:
-            listed = self._listed(worst)
-            yield f"Smaller errors do more harm: at the sizes tried, it misses {listed}."
-        advice = f"To have r = {own:.2f} in the recomputed dose, tighten those bounds by that much"
-        if is_worse_below:  # then a larger r mends nothing
-            advice += ", or compute dij on a finer grid if it is coarse, and plan again"
-        elif measured > 0 and (instead := own * own / measured) <= 1:
-            advice += f" and plan again, or pick r = {instead:.2f}, which is an estimate"
-        else:
-            advice += " and plan again"
-        yield f"{advice}. Evaluate the new plan too."
-
-    def _listed(self, misses: Vector) -> str:
-        pairs = zip(self.goals, misses, strict=True)
-        return "; ".join(f"{goal.label} by {_gy(gy)}" for goal, gy in pairs if gy >= _SHOWN_GY)
+        yield f"{line}." + " Brackets hold 95 % confidence intervals." * self.is_sample
+        if self._has_voxelwise:
+            verdict = verdict_on(self.goals, np.array([goal.voxelwise_miss for goal in self.goals]))
+            grows = " These extremes widen as a random sample grows." * self.is_sample
+            yield (
+                "Voxel-wise, with each voxel at its least or its highest dose over the scenarios, "
+                f"the plan {verdict}.{grows}"
+            )
+        if (share := self.measured_share) and share.count and self.claimed_share is not None:
+            who = "r = 1 stands for" if self.r is None else f"The plan's r = {self.r:.2f} claims"
+            claimed = math.floor(100 * self.claimed_share + 1e-6)  # as the plan says it
+            yield (
+                f"{who} {claimed} % of patients. In the sample, "
+                f"{100 * share.share:.0f} % keep the bounds within {self.tolerance:g} Gy: {share}. "
+                + share.verdict(self.claimed_share)
+            )
+        if measured := self._measured:
+            yield from measured.sentences()
+        elif self.r is not None and not share:
+            yield f"The plan's own r is {self.r:.2f}."
 
     def save(self, path: PathLike) -> None:
         """Write a MAT file that MATLAB, Octave and SciPy load."""
         goals, structures, count = self.goals, self.structures, len(self.scenarios)
-        rates = [*(goal.pass_rate for goal in goals), self.pass_rate]
+        rates = [*(goal.pass_rate for goal in goals), self.measured_share, self.pass_rate]
         shares = np.array([rate.share if rate else np.nan for rate in rates])
         ends = np.array([(rate and rate.interval) or (np.nan, np.nan) for rate in rates])
         bands = np.reshape(list(self.dvh.values()), (len(self.dvh), 3, len(self.dvh_dose)))
@@ -225,9 +203,13 @@ class Evaluation:
             "description": self.description,
             "summary": text_cell(self.summary()),
             "quantity": self.quantity,
+            "doseGrid": self.dose_grid,
+            "doseGridMm": np.array([self.dose_grid_mm or [np.nan] * 3], float),
             "w": self.w[:, None],
             "scenarioNames": text_cell(self.scenarios),
             "scenariosWanted": float(self.wanted),
+            "scenarioNumbers": _column([*(self._numbers or range(count))]) + 1,
+            "errorKind": self._kind.name,
             "isSample": float(self.is_sample),
             "errors": self.errors,
             "goalNames": text_cell([goal.label for goal in goals]),
@@ -238,10 +220,15 @@ class Evaluation:
             "figures": np.reshape([goal.figures for goal in goals], (len(goals), count)),
             "misses": np.reshape([goal.misses for goal in goals], (len(goals), count)),
             "worst": _column([goal.worst for goal in goals]),
-            "passRates": shares[:-1, None],
-            "passIntervals": ends[:-1],
+            "voxelwiseFigures": _column([goal.voxelwise for goal in goals]),
+            "voxelwiseMisses": _column([goal.voxelwise_miss for goal in goals]),
+            "passRates": shares[:-2, None],
+            "passIntervals": ends[:-2],
             "passRate": shares[-1],
             "passInterval": ends[-1:],
+            "claimedShare": _column([self.claimed_share]),
+            "measuredShare": shares[-2],
+            "measuredShareInterval": ends[-2:-1],
             "tolerance": self.tolerance,
             "r": _column([self.r]),
             "measuredR": _column([self.measured_r]),
@@ -252,6 +239,7 @@ class Evaluation:
             "doseNominal": self.dose,
             "doseMin": self.dose_min,
             "doseMax": self.dose_max,
+            "extremesSoFar": self._extremes,
             **{axis: getattr(self.grid, axis)[None, :] for axis in "xyz"},
             "cubeHU": np.zeros((0, 0)) if self.ct is None else self.ct.astype(np.float32),
             "structureNames": text_cell([own.name for own in structures]),
@@ -261,10 +249,6 @@ class Evaluation:
             "structureVoxels": voxels[:, None].astype(np.uint32) + 1,
         }
         storage.write(path, variables)
-
-
-def _gy(miss: float) -> str:
-    return f"{miss:.2f} Gy" if miss >= _SHOWN_GY else "under 0.01 Gy"
 
 
 def _column(values: list[Any]) -> Matrix:
@@ -299,6 +283,11 @@ def load_evaluation(path: PathLike) -> Evaluation:
         stored.matrix("misses", count, len(scenarios), finite=False),
         map(bool, stored.vector("goalIsExempt", count)),
         [is_sample] * count,
+        *(
+            stored.vector(name, count, finite=False).tolist()
+            for name in ("voxelwiseFigures", "voxelwiseMisses")
+            if stored.version > 1
+        ),
     )
     dvh_dose = stored.vector("dvhDose", -1)
     bands = [stored.matrix(f"dvh{k}", len(names), len(dvh_dose)) for k in ("Nominal", "Min", "Max")]
@@ -325,7 +314,29 @@ def load_evaluation(path: PathLike) -> Evaluation:
         measured_r=optional("measuredR")[0],
         _trials=trials - np.eye(1, 2 + count),
         _checksum=stored.text("checksum"),
+        **(_since_format_2(stored, len(scenarios)) if stored.version > 1 else {}),
     )
+
+
+def _since_format_2(stored: storage.StoredFile, scenarios: int) -> dict[str, Any]:
+    steps, claimed = stored.vector("doseGridMm", 3, False), stored.vector("claimedShare", 1, False)
+    numbers = stored.vector("scenarioNumbers", scenarios).astype(int) - 1
+    if (kind := KINDS.get(stored.text("errorKind"))) is None:
+        raise stored.damaged("errorKind")
+    if (
+        numbers[0]
+        or np.any(np.diff(numbers) < 1)
+        or numbers[-1] >= stored.number("scenariosWanted")
+    ):
+        raise stored.damaged("scenarioNumbers")
+    return {
+        "dose_grid": stored.text("doseGrid"),
+        "dose_grid_mm": None if np.isnan(steps).any() else tuple(steps.tolist()),
+        "claimed_share": None if np.isnan(claimed[0]) else float(claimed[0]),
+        "_kind": kind,
+        "_numbers": tuple(numbers.tolist()),
+        "_extremes": stored.matrix("extremesSoFar", 2, -1, finite=False),
+    }
 
 
 def _structures(stored: storage.StoredFile, grid: Grid) -> tuple[Structure, ...]:

@@ -1,11 +1,14 @@
-"""Recomputing one scenario after another, with only their sums kept."""
+"""Recomputing the scenarios, with only their sums kept."""
 
+import bisect
 import contextlib
 import hashlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,119 +17,174 @@ from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike
 from matrad_invrob.goals.dvh import cumulative_dvh
 from matrad_invrob.goals.goal import Bound, Goal
-from matrad_invrob.matrad.session.patient import Displacement, Patient
+from matrad_invrob.matrad.session.patient import Displacement
 from matrad_invrob.monitor import tell
+from matrad_invrob.study.evaluation.applied import Comparison, check_engine
+from matrad_invrob.study.evaluation.blur import blurred
+from matrad_invrob.study.evaluation.doses import Doses
 from matrad_invrob.study.evaluation.errors import Error, ErrorSet
+from matrad_invrob.study.evaluation.figures import GoalFigures
 from matrad_invrob.study.evaluation.judge import Judge, is_upper
-from matrad_invrob.study.evaluation.measured import Trial, measured_level
-from matrad_invrob.study.evaluation.result import Evaluation, GoalFigures, load_evaluation
+from matrad_invrob.study.evaluation.kinds import Trial
+from matrad_invrob.study.evaluation.measured import Search
+from matrad_invrob.study.evaluation.result import Evaluation, load_evaluation
+from matrad_invrob.study.evaluation.voxelwise import Voxelwise
 
 _DVH_STEPS = 500  # up to the highest nominal dose: about 0.1 Gy each
 
 
 @dataclass(eq=False)
 class Run:
-    """One evaluation in progress. After each dose calculation, ``out`` holds all that is done."""
+    """One evaluation in progress. After each dose, ``out`` holds all that is done."""
 
-    patient: Patient
+    doses: Doses
     w: Vector
     judge: Judge
     error_set: ErrorSet
     scale: float
-    dose_of: Callable[[Displacement], Vector]
-    quantity: str
     out: PathLike | None
     progress: Callable[[str], None]
 
     def __post_init__(self) -> None:
-        self._errors = [Error(), *(error.scaled(self.scale) for error in self.error_set.errors)]
+        self.patient, given = self.doses.patient, self.error_set
+        self._errors = [Error(), *(error.scaled(self.scale) for error in given.errors)]
         if min(error.moved.range_percent for error in self._errors) <= -100:
             raise InputError(
                 "a range error of -100 % or less leaves no depth. Give smaller errors."
             )
-        protocol = self.judge.protocol.to_toml()
-        parts = self.patient.checksum, self.w.tobytes(), protocol, self.quantity, self._errors
+        inputs = self.patient.checksum, self.w.tobytes(), self.judge.protocol.to_toml()
+        parts = *inputs, self.doses.quantity, self.doses.grid_name, self._errors, given.tried
         self._checksum = hashlib.sha256(repr(parts).encode()).hexdigest()
-        self._seconds: list[float] = []
+        self._found: Evaluation
+        self._is_engine_checked = False
 
     def scenarios(self, r: float | None, tolerance: float) -> Evaluation:
         """Compute the scenarios that the file does not hold yet."""
-        found = self._resumed() or self._nominal(r, tolerance)
-        found = replace(found, r=r, tolerance=tolerance, measured_r=None)
-        for number in range(len(found.scenarios), len(self._errors)):
-            error, left = self._errors[number], len(self._errors) - number
-            dose = self._dose(found, error, f"scenario {number + 1} of {len(self._errors)}", left)
-            found = self._kept(self._with(found, dose, error))
-        return found
+        count = len(self._errors)
+        found = self._resumed() or self._nominal()
+        claimed = self.error_set.claimed_share(1.0 if r is None else r) if self.scale == 1 else None
+        self._keep(replace(found, r=r, tolerance=tolerance, measured_r=None, claimed_share=claimed))
+        left = sorted(set(range(count)) - set(found._numbers))
+        self._compute(
+            [(f"scenario {number + 1} of {count}", self._errors[number]) for number in left],
+            lambda place, dose: self._keep(self._with(self._found, dose, left[place])),
+        )
+        return self._found
 
-    def measured(self, found: Evaluation) -> Evaluation:
+    def measured(self) -> Evaluation:
         """The evaluation with its measured r."""
+        found, given = self._found, self.error_set
         bounds = np.array([goal.limit is not None for goal in found.goals])
         counted = bounds & ~np.array([goal.is_exempt for goal in found.goals])
-        errors, misses = self.error_set.errors, np.array([goal.misses for goal in found.goals]).T
-        tried = {(k, self.scale): misses[k + 1] for k in range(len(errors))}
-        tried |= {(int(k), scale): np.array(row) for k, scale, *row in found._trials.tolist()}
+        nominal, *misses = np.array([goal.misses for goal in found.goals]).T
+        own = [(k, round(given.tried[k][1] * self.scale, 10)) for k in range(len(misses))]
+        tried = dict(zip(own, misses, strict=True))
+        tried |= {(int(k), level): np.array(row) for k, level, *row in found._trials.tolist()}
 
-        def worst(trial: Trial) -> float:
-            nonlocal found
-            if trial not in tried:
-                error = errors[trial[0]].scaled(trial[1])
-                dose = self._dose(found, error, f"measuring r, at {trial[1]:.2f}")
-                tried[trial] = self.judge(dose, error)[1]
-                found = self._kept(replace(found, _trials=_table(tried)))
-            return float(tried[trial][counted].max(initial=-np.inf))
+        def worst(trials: Sequence[Trial]) -> list[float]:
+            new = [trial for trial in trials if trial not in tried]
+            errors = [(f"measuring r, at {level:.2f}", given.at(k, level)) for k, level in new]
 
-        for k in range(len(errors) if found.r else 0):
-            worst((k, found.r or 0.0))
-        level = -1.0
-        if misses[0, bounds].max() <= found.tolerance:
-            known = {trial: worst(trial) for trial in tried}
-            level = measured_level(len(errors), known, worst, found.tolerance)
-            # The search may have gone down past a much worse miss, which the advice must cover.
-            if found.r and level < (half := found.r / 2):
-                for k in range(len(errors)):
-                    worst((k, half))
-        return replace(found, measured_r=level, _trials=_table(tried))
+            def done(place: int, dose: Vector) -> None:
+                tried[new[place]] = self.judge(dose, errors[place][1])[1]
+                self._keep(replace(self._found, _trials=_table(tried)))
+
+            self._compute(errors, done)
+            return [float(tried[trial][counted].max(initial=-np.inf)) for trial in trials]
+
+        def known(trials: Sequence[Trial]) -> dict[Trial, float]:
+            return dict(zip(trials, worst(trials), strict=True))
+
+        r, kind, tolerance, sizes = found.r or 0.0, given.kind, found.tolerance, given.sizes
+        start = float(nominal[counted].max(initial=-np.inf))
+        search = Search(kind, sizes, worst, tolerance, start, (r, self.scale))
+        # Without what a stopped run had tried, so that the search takes the same way again.
+        first = known([*own, *(kind.first(r, sizes) if r else [])])
+        holds = nominal[bounds].max() <= tolerance
+        level = search.level(first) if holds else -1.0
+        if r:
+            passed = {trial for trial, gy in known([*tried]).items() if gy <= tolerance}
+            worst(kind.advising(level, r, sizes, passed))
+        level = search.level(known([*tried])) if holds else -1.0
+        return replace(self._found, measured_r=level, _trials=_table(tried))
 
     def _resumed(self) -> Evaluation | None:
         if self.out is not None and Path(self.out).is_file():
             with contextlib.suppress(InputError):
                 if (found := load_evaluation(self.out))._checksum == self._checksum:
-                    self.progress(f"going on after {len(found.scenarios)} scenario(s)")
                     self.judge.leave_out_unreached(found.dose.ravel("F"))
-                    return found
+                    if found.is_complete or found._extremes.shape[1] == self._voxelwise.size:
+                        self.progress(f"going on after {len(found.scenarios)} scenario(s)")
+                        return found
         return None
 
-    def _kept(self, found: Evaluation) -> Evaluation:
+    def _keep(self, found: Evaluation) -> None:
+        self._found = found
         if self.out is not None:
             try:
                 found.save(self.out)
             except InputError as error:
                 warn(f"{error} The evaluation goes on, and will try again.")
-        return found
 
-    def _dose(self, found: Evaluation | None, error: Error, stage: str, left: int = 0) -> Vector:
-        if found is not None and error.moved == Displacement():
-            return found.dose.ravel("F")
-        seconds = left * np.median(self._seconds) if self._seconds else 0
-        ahead = f"; about {seconds / 60:.0f} min left" if seconds >= 60 else ""
-        words = f"{stage} ({error.name(self.judge.uncertainty)})"
-        self.progress(words + ahead)
+    def _say(self, words: str) -> None:
+        self.progress(words)
         tell(words)
-        start = time.monotonic()
-        dose = self.dose_of(error.moved)
-        self._seconds.append(time.monotonic() - start)
-        return dose
 
-    def _nominal(self, r: float | None, tolerance: float) -> Evaluation:
-        patient, judge = self.patient, self.judge
-        dose = self._dose(None, Error(), f"scenario 1 of {len(self._errors)}")
-        judge.leave_out_unreached(dose)
-        goals = tuple(_unjudged(goal, self.error_set.is_sample) for goal in judge.goals())
+    def _check_engine(self) -> None:
+        if not self._is_engine_checked:
+            check_engine(self.doses, [error.moved for error, _ in self.error_set.tried])
+            self._is_engine_checked = True
+
+    def _compute(
+        self, errors: Sequence[tuple[str, Error]], done: Callable[[int, Vector], None]
+    ) -> None:
+        """Call ``done`` with the place and the dose of each error, which has a word of progress."""
+        nominal, left = self._found.dose.ravel("F"), len(errors)
+        moved = [place for place, (_, own) in enumerate(errors) if own.moved != Displacement()]
+        if moved:
+            self._check_engine()
+            self._say(f"computing {len(moved)} dose(s)")
+        start = time.monotonic()
+
+        def take(place: int, dose: Vector) -> None:
+            nonlocal left
+            stage, error = errors[place]
+            name = error.name(self.judge.uncertainty)
+            if np.isfinite(dose).all():  # else the judge says so
+                self._comparison.check(dose, error.moved, name)
+            if any(error.blur_mm):
+                dose = blurred(dose, self.patient.body, self.patient.grid, error.blur_mm)
+            done(place, dose)
+            left -= 1
+            minutes = (time.monotonic() - start) * left / (len(errors) - left) / 60
+            self._say(
+                f"{stage} ({name}) is done" + f"; about {minutes:.0f} min left" * (minutes > 1)
+            )
+
+        for place in sorted(set(range(len(errors))) - set(moved)):
+            take(place, nominal)
+        if moved:
+            displacements = [errors[place][1].moved for place in moved]
+            self.doses.compute(displacements, lambda number, dose: take(moved[number], dose))
+
+    @cached_property
+    def _comparison(self) -> Comparison:
+        return Comparison(self.patient, self.doses.w, self._found.dose.ravel("F"))
+
+    @cached_property
+    def _voxelwise(self) -> Voxelwise:
+        return Voxelwise(self.judge, (error.moved.phase for error in self._errors))
+
+    def _nominal(self) -> Evaluation:
+        patient, judge, given, doses = self.patient, self.judge, self.error_set, []
+        self._say(f"scenario 1 of {len(self._errors)} (no error)")
+        self._check_engine()
+        self.doses.compute([Displacement()], lambda _, dose: doses.append(dose))
+        judge.leave_out_unreached(dose := doses[0])
+        goals = tuple(_unjudged(goal, given.is_sample) for goal in judge.goals())
         cube = dose.reshape(patient.grid.shape, order="F")
-        scaled = f", scaled by {self.scale:g}" * (self.scale != 1)
         empty = Evaluation(
-            description=self.error_set.description + scaled,
+            description=given.description + f", scaled by {self.scale:g}" * (self.scale != 1),
             scenarios=(),
             errors=np.zeros((0, 7)),
             goals=goals,
@@ -135,40 +193,64 @@ class Run:
             dose=cube,
             dose_min=cube,
             dose_max=cube,
-            quantity=self.quantity,
+            quantity=self.doses.quantity,
             grid=patient.grid,
             ct=patient.hounsfield,
             structures=patient.structures(),
             w=self.w,
             wanted=len(self._errors),
-            is_sample=self.error_set.is_sample,
-            tolerance=tolerance,
-            r=r,
+            is_sample=given.is_sample,
+            tolerance=0.0,
+            r=None,
             measured_r=None,
             _trials=np.zeros((0, 2 + len(goals))),
             _checksum=self._checksum,
+            dose_grid=self.doses.grid_name,
+            dose_grid_mm=self.doses.steps,
+            _kind=given.kind,
+            _extremes=self._voxelwise.empty(),
         )
-        return self._kept(self._with(empty, dose, Error()))
+        return self._with(empty, dose, 0)
 
-    def _with(self, found: Evaluation, dose: Vector, error: Error) -> Evaluation:
-        """The evaluation with one more scenario."""
-        judge, moved, cube = self.judge, error.moved, dose.reshape(found.grid.shape, order="F")
+    def _with(self, found: Evaluation, dose: Vector, number: int) -> Evaluation:
+        """The evaluation with one more scenario, in its place among those that are done."""
+        judge, error, at = self.judge, self._errors[number], bisect.bisect(found._numbers, number)
+        moved, cube = error.moved, dose.reshape(found.grid.shape, order="F")
+
+        def placed(items: tuple[Any, ...], item: Any) -> tuple[Any, ...]:
+            return *items[:at], item, *items[at:]
+
+        figures, misses = judge(dose, error)
+        numbers = placed(found._numbers, number)
+        extremes = self._voxelwise.widened(found._extremes, dose, error)
+        level = max(self._errors[done].level for done in numbers)
         goals = tuple(
-            replace(goal, figures=np.r_[goal.figures, figure], misses=np.r_[goal.misses, miss])
-            for goal, figure, miss in zip(found.goals, *judge(dose, error), strict=True)
+            replace(
+                goal,
+                figures=np.insert(goal.figures, at, figures[k]),
+                misses=np.insert(goal.misses, at, misses[k]),
+                voxelwise=figure,
+                voxelwise_miss=miss,
+            )
+            for k, (goal, (figure, miss)) in enumerate(
+                zip(found.goals, self._voxelwise.figures(extremes, level), strict=True)
+            )
         )
         share = error.level * judge.uncertainty.relative
-        row = [*moved.shift_mm, moved.range_percent, moved.range_mm, moved.phase + 1, 100 * share]
+        phase = self.patient.phase if moved.phase is None else moved.phase
+        row = [*moved.shift_mm, moved.range_percent, moved.range_mm, phase + 1, 100 * share]
         dvh_dose, dvh = self._bands(found, dose, error)
         return replace(
             found,
-            scenarios=(*found.scenarios, error.name(judge.uncertainty)),
-            errors=np.vstack([found.errors, row]),
+            scenarios=placed(found.scenarios, error.name(judge.uncertainty)),
+            errors=np.insert(found.errors, at, row, axis=0),
             goals=goals,
             dvh_dose=dvh_dose,
             dvh=dvh,
             dose_min=np.minimum(found.dose_min, max(1 - share, 0) * cube),
             dose_max=np.maximum(found.dose_max, (1 + share) * cube),
+            _numbers=numbers,
+            _extremes=extremes[:, : 0 if len(numbers) == found.wanted else None].copy(),
         )
 
     def _bands(
@@ -200,4 +282,4 @@ def _unjudged(goal: Goal, is_sample: bool) -> GoalFigures:
 
 
 def _table(tried: dict[Trial, Vector]) -> Matrix:
-    return np.array([[*trial, *misses] for trial, misses in tried.items()])
+    return np.array([[*trial, *misses] for trial, misses in sorted(tried.items())])

@@ -11,7 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from matrad_invrob.names import printable
-from matrad_invrob.study.evaluation.result import Evaluation, GoalFigures
+from matrad_invrob.study.evaluation.figures import GoalFigures
+from matrad_invrob.study.evaluation.result import Evaluation
 from matrad_invrob.views.anatomy import Colour, distinct_colours
 from matrad_invrob.views.figures.drawing import WIDTH, Legend, add_legend, axes_at, style
 from matrad_invrob.views.figures.dvh import band_figure

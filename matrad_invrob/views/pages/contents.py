@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
-from matrad_invrob.study.evaluation.result import Evaluation
+from matrad_invrob.study.evaluation.result import WORDED, Evaluation
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.plans.optimum import Optimum
 from matrad_invrob.study.plans.plan import Deliverable, Plan
@@ -89,7 +89,7 @@ def front_page(front: Front) -> Page:
 
 def evaluation_page(found: Evaluation) -> Page:
     """An evaluation's pass rates, goals in each scenario, DVH bands and voxel-wise extremes."""
-    figures = {"scenarios": scenarios_figure(found)} if found.goals else {}
+    figures = {"scenarios": scenarios_figure(found)} if found.goals and found.wanted > 1 else {}
     figures |= {"dvh": bands_figure(found), "voxelwise": voxelwise_figure(found)}
     missed = [
         [goal.label for goal in found.goals if goal.met is not None and not goal.met[number]]
@@ -97,7 +97,9 @@ def evaluation_page(found: Evaluation) -> Page:
     ]
     rows = {"scenarios": tables.scenario_rows(found)}
     rows["dvh"] = tables.band_rows(found.dvh_dose, found.dvh)
-    return Page("evaluation.html", {"found": found, "missed": missed}, figures, rows)
+    rows["goals"] = tables.evaluated_rows(found)
+    facts = {"found": found, "missed": missed, "worded": WORDED, "marks": found._missed_columns()}
+    return Page("evaluation.html", facts, figures, rows)
 
 
 def _front_facts(front: Front, plan: Plan) -> dict[str, Any]:

@@ -20,14 +20,14 @@ from matrad_invrob import (
 )
 from matrad_invrob.cli import main
 from matrad_invrob.protocol.file import parse_protocol
-from matrad_invrob.study.evaluation.measured import measured_level
+from matrad_invrob.study.evaluation.kinds import Listed
+from matrad_invrob.study.evaluation.measured import Search
 from tests.support.octave import AWKWARD, STAND_IN, quoted, run_octave
-from tests.support.small_case import SHAPE, VOXELS, protocol_text
-from tests.support.spots import CENTRES, TABLE, Formula, save_spots, true_dose, variables
+from tests.support.small_case import FRACTIONS, SHAPE, VOXELS, protocol_text
+from tests.support.spots import TABLE, Formula, W, save_spots, true_dose, variables
 from tests.support.workspaces import cell, goal, save
 
 pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.errors.InvRobWarning")
-W = 0.42 * np.exp(-np.square(CENTRES - [15, 15, 10]).sum(axis=1) / 900)
 PLANNED = [(row[1:4], 100 * row[5], row[4]) for row in TABLE]
 PTV = VOXELS["PTV"]
 
@@ -79,6 +79,69 @@ def test_figures_extremes_and_bands_are_those_of_the_true_doses(plan):
     assert found.dvh_dose[-1] > doses.max() and found.r == plan.r
 
 
+def test_each_goal_is_judged_on_the_voxelwise_extreme_that_it_guards_against(workspace, tmp_path):
+    text = """
+        constraint = [
+            { structure = "PTV", min_mean = 50, delta = 0.25 },
+            { structure = "Near", max_mean = 20 },
+        ]
+        objective = [{ structure = "PTV", minimize = "rms_deviation", threshold = 52 }]
+        [uncertainty]
+        shift_mm = 3
+        relative = 0.02
+        relative_by_structure = { Near = 0.1 }
+    """
+    goals, out = ["PTV D95>=46", "Near V30<=40%"], tmp_path / "out.mat"
+    run(W, workspace=workspace, protocol=parse_protocol(text, "p"), goals=goals, out=out)
+    found, nominal = load_evaluation(out), true_dose(W)
+    doses = np.array([true_dose(W, sign * 3 * axis) for axis in np.eye(3) for sign in (1, -1)])
+    least = np.minimum(nominal, 0.98 * doses.min(axis=0))[PTV]
+    most = np.maximum(nominal, 1.02 * doses.max(axis=0))[PTV]
+    near = np.maximum(nominal, 1.1 * doses.max(axis=0))[VOXELS["Near"]]
+    deviation = np.sqrt(np.mean(np.maximum(52 - least, most - 52) ** 2))
+    expected = [least.mean(), near.mean(), np.percentile(least, 5), 100 * np.mean(near >= 30)]
+    assert [goal.voxelwise for goal in found.goals] == pytest.approx([*expected, deviation])
+    assert found.goals[1].voxelwise > found.goals[1].worst + 0.1
+    assert found.goals[0].voxelwise_miss == pytest.approx(50.25 - least.mean())
+    heads, rows = found.table()
+    assert rows[1][heads.index("Voxel-wise")] == f"{near.mean():.2f} Gy"
+    assert f"by {near.mean() - 20:.2f} Gy" in found.summary()[2]
+
+
+def test_no_error_costs_one_dose_and_names_the_highest(workspace):
+    formula, dose = Formula(), true_dose(W)
+    found = run(W, "none", workspace=workspace, goals="Near max<=1", r=0.5, session=formula)
+    assert len(formula.requests) == 1 and found.scenarios == ("no error",) and found.r is None
+    assert found.table()[0] == ["Goal", "No error", "Missed by"]
+    _, highest, verdict = found.summary()
+    assert f"{dose.max():.1f} Gy, at x = 15, y = 15, z = 10 mm" in highest
+    assert f"by {dose[VOXELS['Near']].max() - 1:.2f} Gy" in verdict
+
+
+@pytest.mark.parametrize(
+    ("ct_mm", "width", "dij_mm", "expected"),
+    [(1, 5.0, 5, 2.5), (1, 10.0, 5, 3), (1, "field", 5, 3), (1, 10.0, 2, 2), (5, 5.0, 10, 5)],
+)
+def test_the_fine_grid_resolves_the_beamlets_over_the_ct(tmp_path, ct_mm, width, dij_mm, expected):
+    class Recording:
+        def _cube(self, files, request, quantity):
+            grids.append(request["doseGrid"])
+            return np.ones(len(axis) ** 3)
+
+    case, grids, axis = variables(bixelWidth=width), [], np.arange(0.0, 61, ct_mm)
+    case["ct"] = dict.fromkeys("xyz", axis)
+    case["dij"] = {"doseGrid": dict.fromkeys("xyz", np.arange(10.0, 41, dij_mm))}
+    options = {"workspace": save(tmp_path / "case.mat", case), "session": Recording()}
+    options["out"] = tmp_path / "out.mat"
+    fine, old = run(W, "none", **options), run(W, "none", dose_grid="dij", **options)
+    assert grids[0]["z"] == pytest.approx(np.arange(0, 61, expected))
+    assert grids[1]["x"].tolist() == list(range(10, 41, dij_mm))
+    assert f"a fine grid of {expected} mm" in fine.summary()[0]
+    assert f"own dose grid of {dij_mm} mm" in old.summary()[0]
+    opened = load_evaluation(options["out"])
+    assert (opened.dose_grid, opened.dose_grid_mm) == ("dij", (dij_mm,) * 3)
+
+
 def test_the_usual_sets_have_their_sizes(workspace):
     def errors(kind, **sizes):
         return run(W, kind, workspace=workspace, **sizes).errors[1:, :5]
@@ -108,8 +171,8 @@ def test_a_sample_is_seeded_and_has_an_exact_interval(workspace):
 
 def test_memory_does_not_grow_with_the_scenarios(tmp_path):
     class Flat:
-        def _cube(self, patient, *_):
-            return np.ones(patient.grid.size)
+        def _cube(self, *_):
+            return np.ones(40**3)
 
     large = variables()
     large["ct"] = {axis: np.arange(40.0) for axis in "xyz"}
@@ -151,6 +214,8 @@ def test_the_goals_of_cst_an_rbe_and_each_phases_own_contours(tmp_path):
     found = run(W, workspace=path)
     assert (found.quantity, found.scenarios) == ("RBExDose", ("no error", "CT phase 2"))
     assert found.goals[0].figures == pytest.approx([dose[PTV].min(), dose[VOXELS["Near"]].min()])
+    # The voxels of one contour never meet the dose of the other phase.
+    assert found.goals[0].voxelwise == pytest.approx(found.goals[0].worst)
     with pytest.raises(InputError, match="over CT phases"):
         run(W, workspace=path, measure_r=True)
 
@@ -194,11 +259,13 @@ def test_a_search_that_ends_low_has_seen_a_worse_miss_half_way(measure):
     class Dips(Formula):
         """Each error costs a little, and the last one much more at half of the plan's r."""
 
-        def _cube(self, patient, request, quantity):
+        def _cube(self, files, request, quantity):
             size = np.r_[request["shift"], 100 * request["relative"], request["absolute"]]
             loss = 2 * size.any() + 7 * np.allclose(size, np.hstack(PLANNED[-1]) * 0.415)
             none = {"shift": np.zeros(3), "relative": 0, "absolute": 0}
-            return super()._cube(patient, request | none, quantity) - loss / patient.fractions
+            if np.count_nonzero(request["w"]) == 1:
+                return super()._cube(files, request, quantity)
+            return super()._cube(files, request | none, quantity) - loss / FRACTIONS
 
     found = measure(session=Dips())
     worst = LEAST - true_dose(W)[PTV].min() + 9
@@ -212,6 +279,11 @@ def test_the_advice_covers_the_worst_miss_at_any_size_up_to_r(measure):
     assert "by 0.90 Gy" in at_r and "by 1.70 Gy" in dip and "tighten" in advice
 
 
+def measured_level(count, miss, tolerance):
+    sizes = dict.fromkeys(range(count), 1.0)
+    return Search(Listed(), sizes, lambda trials: map(miss, trials), tolerance, -0.5).level({})
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_the_search_for_r_finds_the_first_failure_with_few_calculations(seed):
     rng = np.random.default_rng(seed)
@@ -221,13 +293,13 @@ def test_the_search_for_r_finds_the_first_failure_with_few_calculations(seed):
         tried.append(trial)
         return (trial[1] - limits[trial[0]]) * (1 + trial[0])
 
-    found = measured_level(6, {}, miss, 0.0)
+    found = measured_level(6, miss, 0.0)
     assert found == pytest.approx(min(1, np.floor(20 * limits.min()) / 20))
     assert len(set(tried)) == len(tried) <= 36
 
 
 def test_the_search_for_r_sees_a_dip_half_way():
-    assert measured_level(2, {}, lambda t: float(t[0] == 1 and 0.4 < t[1] < 0.7), 0.5) == 0.4
+    assert measured_level(2, lambda t: float(t[0] == 1 and 0.4 < t[1] < 0.7), 0.5) == 0.4
 
 
 @pytest.mark.parametrize("stop_after", [2, 7])
@@ -259,6 +331,9 @@ def test_a_stopped_run_keeps_its_scenarios_and_goes_on(measure, tmp_path, stop_a
         ({"errors": "random,axes", "shift_mm": 1}, "go together"),
         ({"errors": "axes"}, "need a shift or a range error"),
         ({"shift_mm": 3}, "sizes of their own"),
+        ({"errors": "none", "shift_mm": 3}, "have no sizes"),
+        ({"errors": "none", "measure_r": True}, "share of the planned"),
+        ({"dose_grid": "coarse"}, 'must be "fine" or "dij"'),
         ({"errors": "axes", "shift_mm": [1, 2]}, "expected 1 or 3"),
         ({"errors": "axes", "range_percent": 100}, "leaves no depth"),
         ({"errors": "axes", "shift_mm": 1, "measure_r": True}, "share of the planned"),
@@ -287,6 +362,7 @@ def test_the_command_survives_a_failure_of_matrad(octave, plan, tmp_path, monkey
     save_spots("case.mat", failsAt=[-3.0, 0, 0], unless=str(tmp_path / "mended"))
     plan.save("plan.mat")
     words = ["evaluate", "plan.mat", "--workspace", "case.mat", "--matrad-root", str(STAND_IN)]
+    words += ["--workers", "1"]
     assert "is an input" in CliRunner().invoke(main, [*words, "--out", "case.mat"]).output
     failed = CliRunner().invoke(main, [*words, "--out", "out.mat"])
     assert "the dose engine failed" in failed.stderr and failed.exit_code == 2
@@ -297,7 +373,7 @@ def test_the_command_survives_a_failure_of_matrad(octave, plan, tmp_path, monkey
     doses = np.array([true_dose(plan.w, *error) for error in PLANNED])
     assert f"{doses[:, PTV].min():.2f} Gy" in shown.stdout
     saved = scipy.io.loadmat("out.mat")
-    assert saved["formatVersion"] == 1 and saved["doseMin"].shape == SHAPE
+    assert saved["formatVersion"] == 2 and saved["doseMin"].shape == SHAPE
     assert saved["doseMin"].ravel("F") == pytest.approx(doses.min(axis=0))
 
 
@@ -311,6 +387,9 @@ def test_the_plugin_computes_the_dose_in_its_own_matrad(octave, plan, workspace,
         assert(found.goalNames{{end}},[cst{{2,2}} ' mean']);
         pln.propOpt.invRob = struct('shift',[0 2 0]);
         other = matRad_invRobEvaluate(ct,cst,stf,pln,resultGUI.w,'goals','PTV min>=40','scale',2);
+        pln.propOpt.invRob = struct('setup',2);
+        drawn = matRad_invRobEvaluate(ct,cst,stf,pln,resultGUI.w,'samples',1,'doseGrid','dij');
+        assert({{norm(drawn.errors(2,1:3)),drawn.doseGrid}},{{2,'dij'}},1e-9);
         save -v6 out.mat -struct other doseMax errors passRate
     """
     output = run_octave(octave, tmp_path, code)

@@ -1,7 +1,11 @@
 function resultGUI = matRad_calcDoseForward(ct,~,stf,pln,w)
 % Each beam is a blurred spot at its isocentre. A range error draws it back along y.
 model = pln.multScen;
-if isfield(stf,'failsAt') && isequal(stf(1).failsAt,model.isoShift) && ~isfile(stf(1).unless)
+if isfield(pln.propDoseCalc,'multScen') || (isfield(pln.propDoseCalc,'engine') && strcmp(pln.propDoseCalc.engine,'deaf'))
+    model = struct('isoShift',[0 0 0],'relRangeShift',0,'absRangeShift',0);
+end
+% The isocentres lie on a lattice of 5 mm, so one that does not tells the shift.
+if isfield(stf,'failsAt') && ~any(mod(stf(1).isoCenter - stf(1).failsAt,5)) && ~isfile(stf(1).unless)
     error('the dose engine failed');
 end
 [x,y,z] = meshgrid(ct.x,ct.y,ct.z);
