@@ -22,9 +22,6 @@ from matrad_invrob.program.reductions import RootMeanSquare
 from matrad_invrob.program.terms import Combination, Term
 from matrad_invrob.uncertainty.ball import Ball
 
-if typing.TYPE_CHECKING:
-    from matrad_invrob.uncertainty.aggregation import Aggregation
-
 # The matrices that upper bounds (+1) and lower bounds (-1) must hold for.
 Extremes: TypeAlias = Mapping[int, Sequence[Operator]]
 Settings: TypeAlias = Mapping[str, Any]  # the keys of [uncertainty]
@@ -37,6 +34,15 @@ class Structures(typing.Protocol):
     def own(self, goal: Goal, grid: str | None = None) -> Indices: ...
 
     def is_ptv(self, name: str) -> bool: ...
+
+
+class GoalDoses(typing.Protocol):
+    """What an error model asks of a goal's ``Aggregation``."""
+
+    @property
+    def goal(self) -> Goal: ...
+
+    def function(self) -> Function: ...
 
 
 class Reach(NamedTuple):
@@ -121,7 +127,7 @@ class ErrorModel:
         """By default each error counts on both sides, beside the nominal dose."""
         return dict.fromkeys((1, -1), (self.nominal, *self.errors()))
 
-    def bound_function(self, doses: "Aggregation") -> Function:
+    def bound_function(self, doses: GoalDoses) -> Function:
         """A bound's measure under the worst error."""
         return doses.function()
 

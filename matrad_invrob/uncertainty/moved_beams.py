@@ -71,6 +71,8 @@ class MovedBeams(ErrorDose):
 
     def _blend(self, error: Vector) -> Blend:
         (moves,), (factors,) = self._moves(error[None, :3])
+        if not moves.any():
+            return Blend([(Resampler(self.source, self.model.grid), factors)])
         grids = (moved_grid(self.model.grid, move) for move in moves)
         pairs = zip(grids, np.diag(factors), strict=True)
         return Blend([(Resampler(self.source, grid), own) for grid, own in pairs])

@@ -103,7 +103,7 @@ class EachScenario(ErrorModel):
             shift = (
                 f"a setup error of up to {level * sizes.shift_mm:.3g} mm in a scenario's direction"
             )
-            is_along_axes = np.count_nonzero(errors[:, :3], axis=1).max(initial=0) <= 1
+            is_along_axes = np.count_nonzero(errors[:, :3], axis=1).max(initial=0) == 1
             parts.append(
                 base.along_one_axis(level, sizes.shift_axes_mm) if is_along_axes else shift
             )

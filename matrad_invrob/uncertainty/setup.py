@@ -78,6 +78,7 @@ class SetupErrors(ErrorModel):
             self, ball
         )
         self._basis, self._shells = self._doses.under(on_shells(ball))
+        self.nominal = self._doses.operator(np.zeros(4))  # so that one product serves all errors
         return [self._doses.operator(error) for error in corners(ball)]
 
     def on_core(self, voxels: Indices, sign: int, relative: float) -> Term:
@@ -89,7 +90,7 @@ class SetupErrors(ErrorModel):
         """A term of the core, as one of the dose."""
         return ShellTerm.over(term, self._basis, self._shells).merged()
 
-    def bound_function(self, doses: Aggregation) -> Function:
+    def bound_function(self, doses: base.GoalDoses) -> Function:
         if not doses.goal.measure.reads_dose:
             return doses.function()
         return mapped(_OnCore(**vars(doses)).function(), self.under_all_errors)

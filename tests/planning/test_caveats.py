@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.io import loadmat
 
 from matrad_invrob import Protocol, compute_front, load_front
 from matrad_invrob.errors import InvRobWarning
+from matrad_invrob.patient.beams import Beam
 from matrad_invrob.patient.case import Case, Grid, Scenario, Structure
 from matrad_invrob.planning.problem import Problem
 
@@ -61,3 +63,17 @@ def test_voxels_that_a_shift_leaves_without_dose_can_be_dropped():
         assert compute_front(case_up_to(38), Protocol(**errors)).r.max() < 1
         assert compute_front(case_up_to(38), Protocol(**errors, unreachable="ignore")).r.max() == 1
     assert any("under a shift of 0, 0, -1.5 mm: 4 in CTV" in str(note.message) for note in notes)
+
+
+@pytest.mark.parametrize(
+    ("ct_mm", "dose_mm", "beamlet_mm", "is_coarse"),
+    [(3, 5, 5.5, True), (3, 3, 2, False), (1, 3, 5, False), (1, 3, 4, True), (5, 5, 5, False)],
+)
+def test_a_plan_on_a_coarse_grid_says_so(ct_mm, dose_mm, beamlet_mm, is_coarse, tmp_path):
+    ct, grid = (Grid(*[np.arange(0.0, 15.5, mm)] * 3) for mm in (ct_mm, dose_mm))
+    beam = Beam(0.0, 0.0, "photons", beamlet_mm, np.arange(2), np.arange(2.0), np.zeros(2))
+    case = Case(sparse.csr_array(np.ones((grid.size, 2))), grid, ct, STRUCTURES[:1], beams=[beam])
+    plan = compute_front(case, Protocol(constraints=BOUNDS[:1])).pick()
+    assert ("can be far off" in plan.rests_on) == ("--dose-grid fine" in plan.rests_on) == is_coarse
+    plan.save(tmp_path / "plan.mat")
+    assert loadmat(tmp_path / "plan.mat")["restsOn"].item() == plan.rests_on

@@ -20,7 +20,8 @@ FIELDS = {"threshold": [0.0, 20.0], "volume": [30.0], "exponent": [1.0, 3.5, 0.5
 
 
 def examples():
-    for kind in (*MEASURES.values(), Quantile, CountedQuantile):
+    of_dose = (kind for kind in MEASURES.values() if kind.reads_dose)
+    for kind in (*of_dose, Quantile, CountedQuantile):
         for upper in {sense != "min" for sense in kind.senses}:
             given = FIELDS | {"upper": [upper]}
             names = [field.name for field in fields(kind)]

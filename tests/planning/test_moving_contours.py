@@ -36,14 +36,14 @@ MEAN = {"structure": "Body", "minimize": "mean"}
 BOUNDS = [{"structure": "PTV", "min": 45}, {"structure": "Body", "max": 80}]
 
 
-def moving_case(path, doses=DOSES, ptv=PTV):
+def moving_case(path, doses=DOSES, ptv=PTV, **options):
     table = cst(("PTV", [], 1, []), ("Near", [], 2, []), ("Body", VOXELS["Body"] + 1, 3, []))
     table[0, 2] = "TARGET"
     for row, phases in enumerate([ptv, NEAR]):
         table[row, 3] = cell(*(voxels[:, None] + 1.0 for voxels in phases))
     dij = dict.fromkeys(("ctGrid", "doseGrid"), grid(*SHAPE, 5))
     dij["physicalDose"] = cell(*map(sparse.csc_array, doses), shape=(3, 1))
-    pln = {"numOfFractions": FRACTIONS, "radiationMode": "photons"}
+    pln = {"numOfFractions": FRACTIONS, "radiationMode": "photons"} | {"propOpt": options}
     return load_case(save(path, {"cst": table, "pln": pln, "dij": dij}))
 
 
@@ -202,3 +202,32 @@ def test_a_new_file_belongs_to_its_moved_contours(case, tmp_path):
             tmp_path / "front.mat",
             moving_case(tmp_path / "b.mat", ptv=[PTV[0], PTV[1][1:], PTV[2]]),
         )
+
+
+@pytest.mark.parametrize(
+    ("stated", "phases"), [("all", [0, 1, 2]), ([1.0, 3.0], [0, 2]), (2.0, [1]), (1.0, [0])]
+)
+def test_unmarked_objectives_are_summed_over_the_phases_of_scen4d(tmp_path, stated, phases):
+    case = moving_case(tmp_path / "case.mat", scen4D=stated)
+    wishes = [{"structure": "Near", "minimize": "mean"}]
+    with warnings.catch_warnings(record=True, action="always") as notes:
+        plan = optimize(case, Protocol(objectives=wishes, constraints=BOUNDS))
+    assert any("scen4D" in str(note.message) for note in notes) == (phases != [0])
+    cost = sum(DOSES[k][NEAR[k]].mean(axis=0) for k in phases)
+    rows = FRACTIONS * np.r_[-DOSES[0][PTV[0]], DOSES[0][VOXELS["Body"]]]
+    best = linprog(cost, rows, [-45] * len(PTV[0]) + [80] * len(VOXELS["Body"])).fun
+    assert plan.value == pytest.approx(cost @ plan.w) == pytest.approx(best, rel=1e-3)
+    plan.save(tmp_path / "plan.mat")
+    assert load_plan(tmp_path / "plan.mat").value == pytest.approx(plan.value)
+
+
+def test_marked_goals_count_on_the_phases_of_scen4d_alone(tmp_path):
+    case = moving_case(tmp_path / "case.mat", scen4D=[1.0, 3.0])
+    plan = optimize(case, Protocol(objectives=[MEAN], constraints=BOUNDS), robustness=1)
+    least = [dose.min() for dose in phase_doses(plan.w, PTV)]
+    assert min(least[0], least[2]) >= 45 - 1e-6 > least[1] + 1
+    assert "over 2 CT phases" in plan.robustness
+    with pytest.raises(InputError, match="dij has no CT phase 4"):
+        compute_front(case, protocol()._changed(uncertainty={"scenarios": "each", "phases": 4}))
+    with pytest.warns(InvRobWarning, match=r"scen4D should be .*\(1, 2, 3\)"):
+        moving_case(tmp_path / "case.mat", scen4D=[1.0, 7.0])

@@ -197,7 +197,8 @@ def test_levels_in_physical_units():
         case, protocol(uncertainty={"scenarios": "each", "relative": 0.02})
     ).model.describe
     assert words(0.5) == (
-        "covers a 1.5 mm setup error and a 1.75 % + 0.5 mm range error and a 1 % dose error"
+        "covers a setup error of up to 1.5 mm in a scenario's direction or a 1.75 % + 0.5 mm range "
+        "error, with a 1 % dose error"
     )
     assert Problem.of(case, protocol(uncertainty={"relative": 0.02})).model.describe(0.8) == (
         "covers a 1.6 % dose error"

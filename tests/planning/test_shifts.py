@@ -128,8 +128,8 @@ def test_all_seven_doses_take_one_product(monkeypatch):
             (5, 5, 2.5),
             "covers a setup error of 4 mm along x or 4 mm along y or 2 mm along z",
         ),
-        ('"0.5, 0.5, 0.2 cm"', (5, 5, 2), "4, 4 and 1.6 mm"),
-        ("{ Z = 5 mm }", (0, 0, 5), "0, 0 and 4 mm"),
+        ('"0.5, 0.5, 0.2 cm"', (5, 5, 2), "4 mm along y or 1.6 mm along z"),
+        ("{ Z = 5 mm }", (0, 0, 5), "of 4 mm along z"),
         (
             "5\nrelative = 0.02",
             (5, 5, 5),
