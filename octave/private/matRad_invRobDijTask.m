@@ -7,7 +7,7 @@ function [task,notes] = matRad_invRobDijTask(ct,cst,stf,pln,model)
 % input:
 %   ct, cst, stf, pln:  as for matRad_calcDoseInfluence, with a struct in
 %               pln.propDoseCalc
-%   model:      from matRad_invRobDijScenarios
+%   model:      from matRad_invRobDijScenarios, as pln.multScen is
 %
 % output:
 %   task:       struct of ct, cst, stf and pln, and of
@@ -32,13 +32,13 @@ if min(errors(:,5)) <= -1
     error('invRob:input','a range error of 100 %% or more leaves no depth. Give a smaller one.');
 end
 
+isListed = isa(pln.multScen,'invRob.ListedScenarios');
 pln.multScen = 'nomScen';
 pln.propDoseCalc.selectVoxelsInScenarios = 'all';
 engine = DoseEngines.matRad_DoseEngineBase.getEngineFromPln(pln);
 pln.propDoseCalc.engine = engine.shortName;
 % LET would double a dij of so many scenarios. matRad computes it all the same for a model that needs it.
-if isa(model,'invRob.ListedScenarios') && size(errors,1) > 1 && ~isfield(pln.propDoseCalc,'calcLET') && ...
-        isa(engine,'DoseEngines.matRad_ParticlePencilBeamEngineAbstract') && numel(unique(model.scenForProb(:,1))) == 1
+if isListed && ~isfield(pln.propDoseCalc,'calcLET') && isa(engine,'DoseEngines.matRad_ParticlePencilBeamEngineAbstract')
     pln.propDoseCalc.calcLET = false;
 end
 

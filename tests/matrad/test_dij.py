@@ -211,6 +211,13 @@ def test_new_beams_get_a_note(matrad, planned, tmp_path, name, setup, reason):
     assert case.dose[[0]].toarray().tolist() == [[1, 2]]
 
 
+def test_a_failure_on_the_files_own_beams_names_stf(matrad, planned, tmp_path):
+    (tmp_path / "log.fails9").touch()
+    setup = {"pln": {"propDoseCalc.log": str(tmp_path / "log")}}
+    with pytest.raises(InputError, match=r"engine failed.*\n.*the file's own stf"):
+        matrad.compute_dij(planned / "own.mat", tmp_path / "case.mat", **setup)
+
+
 def test_a_stopped_run_goes_on_from_its_parts(matrad, patient, tmp_path):
     out, log = tmp_path / "case.mat", tmp_path / "log"
 

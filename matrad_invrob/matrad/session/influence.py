@@ -5,6 +5,7 @@ import json
 import math
 import shutil
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 from pathlib import Path
@@ -25,7 +26,8 @@ _LEAST_RAYS = 20  # of a piece of a beam, for each of which the whole beam is tr
 # What a part needs at its peak, on the generous side: the tracing, and its entries three times.
 _BYTES_PER_CT_VOXEL = 300
 _BYTES_PER_ENTRY = 3 * 16
-_MM3_PER_BEAMLET = 1.5e6  # that get dose from a photon beamlet; a spot with its LET has a fifth
+_MM3_PER_BEAMLET = 1.5e6  # that get dose from a photon beamlet
+_SHARE_OF_A_SPOT = 0.2  # of that, with its LET
 
 
 class Calculator(Protocol):
@@ -48,6 +50,7 @@ class _Task:
     division: str  # the least that can be computed by itself: "rays", "beams" or "errors"
     errors: int
     rays: list[int]  # of each beam
+    keeps_stf: bool
     bytes_each: float
 
 
@@ -99,15 +102,12 @@ class Influence:
 
     def write(self) -> None:
         """Compute what no earlier run has left, and save the workspace."""
-        notes: dict[str, None] = {}
+        given: set[str] = set()
         try:
-            # Every part has the same things to say.
-            with Monitor(on_note=notes.setdefault, hides_notes=True):
+            with _each_note_once(given):
                 task = self._task()
-            _give(notes, given := set[str]())
-            with Monitor(on_note=notes.setdefault, hides_notes=True):
+            with _each_note_once(given), _naming_own_stf(task):
                 parts = self._compute(task)
-            _give(notes, given)
             self._join(parts)
         except BaseException:
             if len(list(self._kept.folder.glob(self._kept.file("*").name))) <= 1:
@@ -121,14 +121,12 @@ class Influence:
         def compute() -> dict[str, Any]:
             request = self._request | {"out": scratch}
             reply = self._session._call_on([self._patient], "task", self._doing, request)
-            entries = reply["beamlets"].max() * _MM3_PER_BEAMLET / reply["voxelVolume"].item()
-            entries /= 1 if np.array_equal(reply["beamlets"], reply["rays"]) else 5
-            traced = _BYTES_PER_CT_VOXEL * reply["ctVoxels"].item()
             return {
                 "division": reply["division"],
                 "errors": int(reply["errors"].item()),
                 "rays": reply["rays"].ravel().astype(int).tolist(),
-                "bytes_each": float(traced + _BYTES_PER_ENTRY * entries),
+                "keeps_stf": bool(reply["keepsStf"].item()),
+                "bytes_each": _bytes_each(reply),
             }
 
         return _Task(**self._kept.step(_TASK, scratch, compute))
@@ -207,11 +205,41 @@ class Influence:
             warn("The dij is too large for a MAT file. It is saved in Octave's binary format.")
 
 
-def _give(notes: dict[str, None], given: set[str]) -> None:
-    for note in notes:
-        if note not in given:
-            given.add(note)
-            warn(note)
+@contextmanager
+def _each_note_once(given: set[str]) -> Iterator[None]:
+    """Hold the notes back to the end of the block. Every part has the same things to say."""
+    notes: dict[str, None] = {}
+    try:
+        with Monitor(on_note=notes.setdefault, hides_notes=True):
+            yield
+    finally:
+        for note in notes:
+            if note not in given:
+                given.add(note)
+                warn(note)
+
+
+@contextmanager
+def _naming_own_stf(task: _Task) -> Iterator[None]:
+    """matRad's words seldom show that an stf made elsewhere is the cause."""
+    try:
+        yield
+    except InputError as error:
+        if not task.keeps_stf or not str(error).startswith("While"):
+            raise
+        raise InputError(
+            f"{error}\nThe beams are those of the file's own stf. If that is the cause, save the "
+            "file without stf, and matRad makes new ones."
+        ) from None
+
+
+def _bytes_each(reply: dict[str, Any]) -> float:
+    """The memory of the largest part."""
+    entries = reply["beamlets"].max() * _MM3_PER_BEAMLET / reply["voxelVolume"].item()
+    if not np.array_equal(reply["beamlets"], reply["rays"]):
+        entries *= _SHARE_OF_A_SPOT
+    traced = _BYTES_PER_CT_VOXEL * reply["ctVoxels"].item()
+    return float((traced + _BYTES_PER_ENTRY * entries) * reply["phases"].item())
 
 
 def _balanced(beams: Sequence[_Part], width: int) -> list[_Part]:

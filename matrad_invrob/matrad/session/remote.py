@@ -25,7 +25,8 @@ class ExecutorPool(Pool[Session]):
 
     def width(self, bytes_each: float = 0.0) -> int:
         client = getattr(self._executor, "_client", None)  # only Dask's executor can be asked
-        return max(1, sum(client.nthreads().values())) if client else cores()
+        threads = sum(client.nthreads().values()) if client else cores()
+        return max(2, threads)  # more workers may come
 
     def close(self) -> None:
         """Each worker ends its own Octave, once that is idle."""

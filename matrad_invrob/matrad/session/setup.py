@@ -105,8 +105,7 @@ def error_sizes(
     for name, size in {"rangePercent": range_percent, "rangeMm": range_mm}.items():
         if size is not None:
             sizes[name] = numbers("the range error", size, sizes=[1], least=0)
-    model = pln.get("multScen", {})
-    if sizes and not (isinstance(model, dict) and model.keys() <= {"ctScenProb"}):
+    if sizes and "multScen" in pln:
         raise InputError(
             "the setup and range errors make scenarios of their own. Give them, or a scenario "
             "model with its pln.multScen, but not both."

@@ -24,7 +24,8 @@ reason = lack;
 if ~isempty(stf)
     reason = otherBeams(stf,pln,stored,request.pln);
 end
-if isempty(stf) || ~isempty(reason)
+reply.keepsStf = ~isempty(stf) && isempty(reason);
+if ~reply.keepsStf
     stf = newBeams(ct,cst,pln,model);
 end
 if ~isempty(reason)
@@ -47,9 +48,10 @@ reply.division = task.division;
 reply.errors = size(task.errors,1);
 reply.rays = [task.stf.numOfRays];
 reply.beamlets = [task.stf.totalNumOfBixels];
-reply.ctVoxels = prod(ct.cubeDim) * numel(task.phases);
+reply.ctVoxels = prod(ct.cubeDim);
 steps = struct2cell(pln.propDoseCalc.doseGrid.resolution);
-reply.voxelVolume = prod([steps{:}]) / numel(task.phases);
+reply.voxelVolume = prod([steps{:}]);
+reply.phases = numel(task.phases);
 end
 
 function phases = contours(phases,ct)
@@ -77,7 +79,8 @@ lack = '';
 if ~isfield(variables,'stf') || isempty(variables.stf)
     return;
 end
-needed = {'gantryAngle','couchAngle','isoCenter','bixelWidth','radiationMode','sourcePoint','ray','totalNumOfBixels'};
+needed = {'gantryAngle','couchAngle','isoCenter','bixelWidth','radiationMode','sourcePoint', ...
+    'ray','numOfRays','totalNumOfBixels'};
 missing = needed(~isfield(variables.stf,needed));
 if isempty(missing)
     stf = reshape(variables.stf,1,[]);
