@@ -20,6 +20,7 @@ classdef PhotonRays < DoseEngines.matRad_PhotonPencilBeamSVDEngine
     methods
         function this = PhotonRays(pln)
             this = this@DoseEngines.matRad_PhotonPencilBeamSVDEngine(pln);
+            this.numOfDijFillSteps = 1;     % each step copies the matrix, and one beam's fits twice
         end
 
         function dij = calcRays(this,ct,cst,beam,rays,drawsBefore)
