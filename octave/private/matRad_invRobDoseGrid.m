@@ -22,7 +22,7 @@ grid.resolution = struct();
 for name = 'xyz'
     points = double(reshape(ct.(name),1,[]));
     grid.resolution.(name) = ct.resolution.(name);
-    count = ceil((points(end) - points(1)) / step - 1e-6) + 1;
+    count = ceil((points(end) - points(1)) / step - 1e-3) + 1;
     if count < numel(points)
         grid.resolution.(name) = (points(end) - points(1)) / (count - 1);
         points = linspace(points(1),points(end),count);
