@@ -19,15 +19,16 @@ end
 pln = invRobSessionPln(stored,stf,request.pln);
 
 % One model for all steps: random scenarios are drawn anew whenever one is made.
-[model,pln.multScen,notes] = matRad_invRobDijScenarios(ct,pln,request.options);
+[model,multScen,notes] = matRad_invRobDijScenarios(ct,pln,request.options);
 reason = lack;
 if ~isempty(stf)
     reason = otherBeams(stf,pln,stored,request.pln);
 end
 reply.keepsStf = ~isempty(stf) && isempty(reason);
 if ~reply.keepsStf
-    stf = newBeams(ct,cst,pln,model);
+    stf = newBeams(ct,cst,pln,model,request.options);
 end
+pln.multScen = multScen;
 if ~isempty(reason)
     notes{end + 1} = sprintf('The file''s stf is not kept, since %s. matRad made new beams, with %d beamlets.', ...
         reason,sum([stf.totalNumOfBixels]));
@@ -152,11 +153,14 @@ else
 end
 end
 
-function stf = newBeams(ct,cst,pln,model)
+function stf = newBeams(ct,cst,pln,model,options)
 if ischar(pln.propStf.bixelWidth) || any(isnan(pln.propStf.bixelWidth))
     error('invRob:input',['new beams are needed, and pln.propStf.bixelWidth is ''%s'', as in an imported plan. ' ...
         'Give --bixel-width, or keep the beams of the plan''s own stf.'],num2str(pln.propStf.bixelWidth));
 end
-pln.multScen = model;
+% matRad finds the margins in the first rows of its own gridded models, which a list reorders.
+if any(isfield(options,{'setup','rangePercent','rangeMm'})) || ~any(strcmp(pln.multScen.model,{'wcScen','impScen'}))
+    pln.multScen = model;
+end
 stf = matRad_generateStf(ct,cst,pln);
 end
