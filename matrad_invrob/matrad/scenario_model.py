@@ -174,6 +174,8 @@ def _label(error: _Error) -> str:
 
 
 def _name(model: Any) -> str:
+    if fields.word(fields.lookup(model, "shortName")) == _LISTED:
+        return _LISTED  # its "model" only tells matRad what to start from
     names = (model, *(fields.lookup(model, key) for key in ("model", "shortName", "TYPE")))
     return next(filter(None, map(fields.word, names)), "")
 

@@ -2,7 +2,7 @@ classdef ListedScenarios < matRad_ScenarioModel
 % A scenario model of matRad whose errors are given as a table
 %
 % call:
-%   pln.multScen = invRob.ListedScenarios(pln.multScen)
+%   model = invRob.ListedScenarios(listed)
 %
 % input:
 %   listed: a scenario model or a struct, such as pln.multScen of a saved
@@ -48,7 +48,26 @@ classdef ListedScenarios < matRad_ScenarioModel
             this.scenWeight = this.scenProb / sum(this.scenProb);
             this.ctScenProb = [(1:phases)' accumarray(table(:,1),this.scenWeight,[phases 1])];
             this.linearMask = slots;
-            this.scenMask = accumarray(slots,1,[phases max(slots(:,2:3),[],1)]) > 0;
+            % matRad's own models take a mask of one row for a list of CT phases, so it gets an empty layer.
+            shape = [phases this.totNumShiftScen max(this.totNumRangeScen,1 + (this.totNumShiftScen > 1))];
+            this.scenMask = accumarray(slots,1,shape) > 0;
+        end
+
+        function saved = struct(this,varargin)
+            % To save. From this, matRad makes a nominal model and gives it the table, with no plugin.
+            if nargin > 1
+                % The model is only the value of a field.
+                saved = builtin('struct',this,varargin{:});
+                return;
+            end
+            saved.className = class(this);
+            saved.model = 'nomScen';
+            saved.ctScenProb = this.ctScenProb;     % first, since setting it resets the rest
+            for field = {'shortName','numOfCtScen','numOfAvailableCtScen','ctScenIx','isoShift', ...
+                    'relRangeShift','absRangeShift','maxRelRangeShift','maxAbsRangeShift','totNumShiftScen', ...
+                    'totNumRangeScen','totNumScen','scenForProb','scenProb','scenWeight','scenMask','linearMask'}
+                saved.(field{1}) = this.(field{1});
+            end
         end
 
         function scenarios = updateScenarios(this)
@@ -56,7 +75,6 @@ classdef ListedScenarios < matRad_ScenarioModel
         end
 
         function scenIx = sub2scenIx(this,ctScen,shiftScen,rangeShiftScen)
-            % matRad's own takes a mask of one row for a list of CT phases.
             scenIx = ctScen + this.numOfCtScen * (shiftScen - 1 + this.totNumShiftScen * (rangeShiftScen - 1));
         end
     end

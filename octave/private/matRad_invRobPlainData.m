@@ -34,7 +34,7 @@ elseif isa(value,'string')
     value = convertStringsToChars(value);
 elseif isa(value,'function_handle')
     value = func2str(value);
-elseif isa(value,'matRad_DoseOptimizationFunction')
+elseif isa(value,'matRad_DoseOptimizationFunction') || isa(value,'invRob.ListedScenarios')
     value = matRad_invRobPlainData(struct(value),depth);
 else
     value = matRad_invRobPlainData(publicProperties(value),depth);

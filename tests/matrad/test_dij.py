@@ -283,7 +283,6 @@ def test_a_matrad_script_gets_the_dij_of_the_command(matrad, octave, patient, tm
         f"""
         load({quoted(tmp_path / "nominal.mat")});
         [dij,pln] = matRad_invRobDoseInfluence(ct,cst,stf,pln,'setup',2,'rangePercent',1);
-        warning('off','Octave:classdef-to-struct');
         pln.multScen = struct(pln.multScen);
         save -v7 script.mat ct cst pln stf dij
         try

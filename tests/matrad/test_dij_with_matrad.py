@@ -157,6 +157,16 @@ def test_a_script_with_an_engine_object_gets_scenarios_that_matrad_can_use(in_ma
     assert_same_dij("case.mat", "whole.mat")
 
 
+@pytest.mark.parametrize("sizes", [{"setup_mm": [0, 0, 4]}, {"setup_mm": [4, 0, 0], "range_mm": 3}])
+def test_matrad_without_the_plugin_computes_the_same_from_the_workspace(matrad, in_matrad, sizes):
+    in_matrad("protons", "save -v7 patient.mat ct cst pln")
+    setup = {"gantry_angles": [0], "pln": {"propDoseCalc.calcLET": False}}
+    matrad.compute_dij("patient.mat", "case.mat", **setup, **sizes)
+    alone = "rmpath(fileparts(which('matRad_invRobFront'))); load case.mat ct cst pln stf;"
+    in_matrad("protons", alone + WHOLE)
+    assert_same_dij("case.mat", "whole.mat")
+
+
 def test_shaped_fields_keep_one_column_each(matrad, in_matrad):
     fields = """
         stf = matRad_generateStf(ct,cst,pln);
