@@ -81,7 +81,7 @@ class Resampler:
         # Only the box of dose voxels that is read counts, which for one plane is thin.
         self._box = tuple(slice(columns.min(), columns.max() + 1) for columns, _ in self._stencils)
         z, x, y = (
-            _from_stencil(columns - box.start, weights, box.stop - box.start)
+            from_stencil(columns - box.start, weights, box.stop - box.start)
             for (columns, weights), box in zip(self._stencils, self._box, strict=True)
         )
         self._z, self._x, self._y = z, sparse.kron(sparse.eye_array(z.shape[1]), x, "csr"), y
@@ -103,14 +103,18 @@ class Resampler:
 
     def rows(self, voxels: Indices) -> Sparse:
         """The rows of P for these CT voxels, in their order, as a CSR array."""
-        # Corners x voxels, since NumPy is slow along a short last axis.
+        columns, weights = self.corners(voxels)
+        return from_stencil(columns.T, weights.T, self.shape[1])
+
+    def corners(self, voxels: Indices) -> tuple[Indices, Matrix]:
+        """Their columns and weights, corners x voxels: NumPy is slow along a short last axis."""
         columns, weights = np.zeros((1, len(voxels)), dtype=np.intp), np.ones((1, len(voxels)))
         positions = np.unravel_index(np.asarray(voxels, dtype=np.intp), self._target)
         for (pair, shares), at, size in zip(self._stencils, positions, self._source, strict=True):
             shape = pair.shape[1] * len(columns), len(voxels)
             columns = (columns[:, None] * size + pair.T.take(at, axis=1)).reshape(shape)
             weights = (weights[:, None] * shares.T.take(at, axis=1)).reshape(shape)
-        return _from_stencil(columns.T, weights.T, self.shape[1])
+        return columns, weights
 
 
 def fine_steps(ct_grid: Grid, beamlet_mm: float = np.inf) -> tuple[float, ...]:
@@ -161,7 +165,8 @@ def _stencil(old: Vector, new: Vector) -> tuple[Indices, Matrix]:
     return np.column_stack([below, above]), weights
 
 
-def _from_stencil(columns: Indices, weights: Matrix, width: int) -> Sparse:
+def from_stencil(columns: Indices, weights: Matrix, width: int) -> Sparse:
+    """The CSR array that has these entries, equally many in each row, less those that are 0."""
     # 64-bit indices here would make SciPy widen those of the dose matrix in every product.
     index = sparse.get_index_dtype(maxval=max(width, weights.size))
     starts = weights.shape[1] * np.arange(len(weights) + 1, dtype=index)

@@ -1,18 +1,15 @@
 """Dose matrices as operators on the grid where the bounds hold."""
 
-import functools
-import operator
 import weakref
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
 from matrad_invrob.patient.case import Grid
-from matrad_invrob.patient.grids import Resampler
+from matrad_invrob.patient.grids import Resampler, from_stencil
 from matrad_invrob.patient.pairing import Paired
 from matrad_invrob.program.operators import Operator, narrowed_columns
 
@@ -119,8 +116,14 @@ class Blend:
 
     def rows(self, voxels: Indices) -> Sparse:
         """As ``Resampler.rows``."""
-        parts = (sp.kron(by[None], own.rows(voxels), "csr") for own, by in self._parts)
-        return sp.csr_array(functools.reduce(operator.add, parts))
+        weights, columns = [], []
+        for resampler, factors in self._parts:
+            corners, shares = resampler.corners(voxels)
+            for cube in np.flatnonzero(factors):
+                weights.append(factors[cube] * shares)
+                columns.append(corners + cube * resampler.shape[1])
+        width = len(factors) * resampler.shape[1]
+        return from_stencil(np.vstack(columns).T, np.vstack(weights).T, width)
 
 
 def along_curve(voxels: Indices, grid: Grid) -> Indices:

@@ -23,7 +23,6 @@ from matrad_invrob.program.composites import Member, Sum, Worst, worst_of
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Objective, Program
 from matrad_invrob.program.operators import Stored
-from matrad_invrob.program.products import Products
 from matrad_invrob.program.terms import Term
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.uncertainty import ErrorModel
@@ -191,8 +190,7 @@ class Problem(ResolvedGoals):
         if not self._is_smoothed:
             return None
         typical, place = self.program.typical, f"{self.protocol.source}, beamlets, smooth"
-        roughness = self.model.roughness(1 / typical.max(), place)
-        return Smoothing(roughness, self.protocol.beamlets.smooth, Products(typical))
+        return Smoothing.of(self.model, self.protocol.beamlets.smooth, typical, place)
 
     @property
     def _is_smoothed(self) -> bool:

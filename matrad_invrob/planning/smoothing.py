@@ -6,15 +6,18 @@ the weights nor on the scale of the penalties, and a sum's optimum lies on the f
 
 from dataclasses import dataclass
 
+from matrad_invrob.arrays import Vector
 from matrad_invrob.goals.goal import Goal
 from matrad_invrob.program.composites import Member, Sum
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.terms import Term
+from matrad_invrob.uncertainty import ErrorModel
 
 # Of a goal's magnitude, or of its square, for a roughness as large as the typical weight.
 # benchmarks/smoothing.py measures what they cost and gain.
-_OF_ORGANS, _OF_TARGETS, _OF_SQUARES = 0.6, 0.15, 0.003
+_OF_ORGANS, _OF_TARGETS, _OF_SQUARES = 0.7, 0.18, 0.003
+_WIDTH_MM = 5.0  # of the beamlets that those are for. Wider ones have less room to be rough in.
 SCOPE = "for the objectives with their price on roughness"
 NO_ROUGHER = "among the plans that are no rougher"
 
@@ -26,6 +29,13 @@ class Smoothing:
     roughness: Term
     strength: float
     typical: Products
+
+    @classmethod
+    def of(cls, model: ErrorModel, strength: float, typical: Vector, place: str) -> "Smoothing":
+        """That of a case, with the typical weights of its program."""
+        roughness = model.roughness(1 / typical.max(), place)
+        width = min(beam.width for beam in model.case.beams)
+        return cls(roughness, strength * (_WIDTH_MM / width) ** 2, Products(typical))
 
     def price(self, goal: Goal | None, nominal: Function) -> float:
         """That of the squared roughness, beside a goal as it counts: plain, or squared."""

@@ -22,7 +22,14 @@ from matrad_invrob.program.terms import Term, mapped
 from matrad_invrob.uncertainty import base, shifts
 from matrad_invrob.uncertainty.aggregation import Aggregation
 from matrad_invrob.uncertainty.ball import Ball
-from matrad_invrob.uncertainty.base import Contour, ErrorModel, Reach, Settings, Structures
+from matrad_invrob.uncertainty.base import (
+    Contour,
+    ErrorModel,
+    Extremes,
+    Reach,
+    Settings,
+    Structures,
+)
 from matrad_invrob.uncertainty.error_dose import ErrorDose
 from matrad_invrob.uncertainty.moved_beams import MovedBeams
 from matrad_invrob.uncertainty.polynomial import ScenarioPolynomial
@@ -64,7 +71,7 @@ class SetupErrors(ErrorModel):
             return [np.r_[beam.axis, beam.source_distance, beam.columns] for beam in case.beams]
         return [scenario.error for scenario in case.scenarios]
 
-    def errors(self) -> list[Operator]:
+    def find_extremes(self) -> Extremes:
         ball = self._ball = self.ball(self.settings, self.case.fractions)
         case, where = self.case, f"{self.source}, uncertainty"
         if case.modality == "brachy":
@@ -79,7 +86,10 @@ class SetupErrors(ErrorModel):
         )
         self._basis, self._shells = self._doses.under(on_shells(ball))
         self.nominal = self._doses.operator(np.zeros(4))  # so that one product serves all errors
-        return [self._doses.operator(error) for error in corners(ball)]
+        return super().find_extremes()
+
+    def errors(self) -> list[Operator]:
+        return [self._doses.operator(error) for error in corners(self._ball)]
 
     def on_core(self, voxels: Indices, sign: int, relative: float) -> Term:
         """The term that ``under_all_errors`` makes ``sign * dose`` in these voxels of."""

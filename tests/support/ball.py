@@ -39,11 +39,13 @@ def drawn(count, seed=0):
 
 def particles(phantom, error):
     """The true matrix under x, y and z in mm and a range error in per cent of 100 mm."""
-    beamlets, phantom.beamlets = phantom.beamlets, phantom.beamlets - [0, 0, 0, error[3]]
-    try:
-        return phantom.matrix(-np.asarray(error)[[1, 0, 2]])
-    finally:
-        phantom.beamlets = beamlets
+    beam, at_x, at_z, energy = phantom.beamlets.T
+    y, x, z = (PLACES - np.asarray(error)[[1, 0, 2]]).T[:, :, None]
+    angle = np.radians(phantom.angles)[beam.astype(int)]
+    across, depth = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+    beyond = depth + error[3] - (energy - 100)
+    curve = 0.8 * np.exp(-(beyond**2) / 60) + 0.3 / (1 + np.exp(beyond / 3))
+    return FRACTIONS * 0.35 * np.exp(-((across - at_x) ** 2 + (z - at_z) ** 2) / 60) * curve
 
 
 def nine(mm, percent):

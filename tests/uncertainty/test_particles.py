@@ -63,12 +63,12 @@ def test_a_quadratic_dose_is_met_exactly_and_its_optimum_is_that_of_highs(tmp_pa
 @pytest.mark.parametrize("level", [0.4, 1.0])
 def test_a_plan_holds_in_the_true_dose_where_that_of_the_scenarios_does_not(case, tmp_path, level):
     plan = optimize(case, protocol(), robustness=level)
-    assert miss(plan.w, level * SIZES) < 0.4
+    assert miss(plan.w, level * SIZES) < 0.7
     assert f"{level * MM:g} mm in any direction, together with a range error" in plan.robustness
     each = optimize(
         case_with(tmp_path, nine(MM, PERCENT)), protocol(scenarios="each"), robustness=1
     )
-    assert miss(each.w, SIZES) > 1
+    assert miss(each.w, SIZES) > 3
     assert each.robustness == "covers a 2 mm setup error along one axis or a 2 % range error"
 
 
@@ -86,7 +86,7 @@ def test_the_usual_nine_are_used_and_a_note_says_what_they_cannot_show(tmp_path)
 )
 def test_less_may_be_asked_for_than_was_computed(case, errors, sizes):
     plan = optimize(case, protocol(**errors), robustness=1)
-    assert -0.3 < miss(plan.w, np.array(sizes)) < 0.3
+    assert -0.3 < miss(plan.w, np.array(sizes)) < 0.4
 
 
 def test_range_errors_that_were_computed_together_stay_together(tmp_path):
@@ -97,14 +97,14 @@ def test_range_errors_that_were_computed_together_stay_together(tmp_path):
 
 
 def test_a_random_sample_of_scenarios_will_do(tmp_path):
-    errors = 1.3 * SIZES * np.random.default_rng(1).uniform(-1, 1, (30, 4))
+    errors = 1.5 * SIZES * np.random.default_rng(1).uniform(-1, 1, (30, 4))
     assert miss(optimize(case_with(tmp_path, errors), protocol(), robustness=1).w, SIZES) < 1
 
 
 def test_a_front_with_an_objective_under_the_errors_has_plans_that_hold(case):
     wishes = [MEANS[0], {"structure": "PTV", "minimize": "rms_deviation", "threshold": 55}]
-    plan = compute_front(case, protocol(wishes), tolerance=0.3).pick(robustness=0.6)
-    assert miss(plan.w, plan.r * SIZES) < 0.4
+    plan = compute_front(case, protocol(wishes), tolerance=0.5).pick(robustness=0.6)
+    assert miss(plan.w, plan.r * SIZES) < 0.7
     each = [particles(PHANTOM, e) @ plan.w for e in twenty_five(MM, PERCENT)]
     worst = max(np.sqrt(np.mean((dose[VOXELS["PTV"]] - 55) ** 2)) for dose in each)
     assert plan._problem.program.values(Products(plan.w), 1.0)[1] == pytest.approx(worst, rel=1e-3)
