@@ -413,6 +413,14 @@ def test_an_evaluation_is_drawn_from_the_true_doses(tmp_path):
         assert wash.data == pytest.approx(cube.reshape(SHAPE, order="F")[:, :, z])
 
 
+def test_the_page_of_the_nominal_dose_alone_shows_its_highest_voxel(tmp_path):
+    w, path = 1.0 * (np.arange(49) == 8), spots.save_spots(tmp_path / "spots.mat")
+    page = evaluation_page(invrob.evaluate(w, "none", workspace=path, session=spots.Formula()))
+    titles = [axes.get_title() for axes in page.figures["voxelwise"].axes[:2]]
+    assert "z = 10 mm" in titles[0] and "y = 5 mm" in titles[1]
+    assert "Voxel-wise" not in html_of(page)
+
+
 def test_the_report_of_an_evaluation_needs_no_workspace_and_may_be_of_a_stopped_run(tmp_path):
     found = evaluated(tmp_path, goals="Near max<=1")[0]
     goals = (replace(found.goals[0], label=ODD_NAMES["Near"]),)

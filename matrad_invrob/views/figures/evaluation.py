@@ -60,11 +60,15 @@ def _draw_goal(axes: Axes, goal: GoalFigures) -> None:
 
 def bands_figure(found: Evaluation) -> Figure:
     """The nominal DVHs in the band of all scenarios."""
-    return band_figure(found.dvh_dose, found.dvh, _colours(found), "Band of all scenarios")
+    name = "Band of all scenarios" * (found.wanted > 1)
+    return band_figure(found.dvh_dose, found.dvh, _colours(found), name)
 
 
 def voxelwise_figure(found: Evaluation) -> Figure:
-    """Each voxel's least, nominal and most dose, on two slices through the smallest target."""
+    """Each voxel's least, nominal and most dose, on two slices through the smallest target.
+
+    Where no error was tried, it has the nominal dose alone, through its highest voxel.
+    """
     colours = _colours(found)
     shown = [s for s in found.structures if s.name in colours and len(s.voxels)]
     structures = {own.name: (colours[own.name], own.voxels) for own in shown}
@@ -73,8 +77,11 @@ def voxelwise_figure(found: Evaluation) -> Figure:
     middle = min(shown, key=lambda own: (own.kind != "TARGET", len(own.voxels)), default=None)
     voxel = slices.middle(middle.name if middle else "")
     cubes = {"Least": found.dose_min, "Nominal": found.dose, "Most": found.dose_max}
+    if found.wanted == 1:
+        y, x, z = map(int, np.unravel_index(found.dose.argmax(), found.dose.shape))
+        cubes, voxel = {"Nominal": found.dose}, (y, x, z)
     with style():
-        figure, panels, bar = _panels(slices)
+        figure, panels, bar = _panels(slices, len(cubes))
         for plane, row in zip(PLANES, panels, strict=False):
             for (name, cube), axes in zip(cubes.items(), row, strict=True):
                 slices.draw(axes, plane, voxel, cube)
@@ -87,17 +94,18 @@ def voxelwise_figure(found: Evaluation) -> Figure:
     return figure
 
 
-def _panels(slices: Slices) -> tuple[Figure, list[list[Axes]], Axes]:
-    """Three axial views over three coronal ones, and the colour bar, placed in inches."""
+def _panels(slices: Slices, count: int) -> tuple[Figure, list[list[Axes]], Axes]:
+    """So many axial views over as many coronal ones, and the colour bar, placed in inches."""
     y, x, z = (high - low for low, high in slices.extents)
-    scale = min(_PANEL_INCHES / x, 5.0 / (y + z))
+    wide = 3 * _PANEL_INCHES / count
+    scale = min(wide / x, 5.0 / (y + z))
     bottom, between = 0.55 + slices.legend_inches(), 0.85  # room for labels; and for titles too
     tall = scale * (y + z) + between
     figure = Figure((WIDTH, bottom + tall + 0.4))
     rows = [(bottom + scale * z + between, scale * y), (bottom, scale * z)]
-    lefts = 0.65 + (_PANEL_INCHES + 0.15) * np.arange(4)
-    panels = [[axes_at(figure, at, low, _PANEL_INCHES, up) for at in lefts[:3]] for low, up in rows]
-    return figure, panels, axes_at(figure, lefts[3], bottom, 0.1, tall)
+    lefts = 0.65 + (wide + 0.15) * np.arange(count + 1)
+    panels = [[axes_at(figure, at, low, wide, up) for at in lefts[:-1]] for low, up in rows]
+    return figure, panels, axes_at(figure, lefts[-1], bottom, 0.1, tall)
 
 
 def _colours(found: Evaluation) -> dict[str, Colour]:
