@@ -1,6 +1,7 @@
 """Checks that matRad applied an error, so that no plan passes one that it never met."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import compress
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from matrad_invrob.arrays import Mask, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad.session.patient import Displacement, Patient, steps_of
+from matrad_invrob.monitor import Monitor
 from matrad_invrob.patient.case import Grid
 from matrad_invrob.study.evaluation.doses import Doses
 
@@ -23,6 +25,14 @@ _PROBE_MM = 5.0
 _LEAST_CHANGE = 0.005  # of a beamlet's highest dose. A probe changes photons by several per cent.
 _LEAST_SHIFT_MM = 0.5  # across the beams: below that, a dose's direction says little
 _WAY_OUT = "Check pln.propDoseCalc, or choose another dose engine there."
+_UNCONFIRMED = (
+    "Under some shifts the dose hardly moves with the isocentre, so it cannot be confirmed that "
+    "matRad applied them. That is right only for fields that are wider than the body."
+)
+
+
+class _NotAppliedError(InputError):
+    """A dose is not as its error should make it."""
 
 
 def check_engine(doses: Doses, errors: Sequence[Displacement]) -> None:
@@ -39,30 +49,36 @@ def check_engine(doses: Doses, errors: Sequence[Displacement]) -> None:
     across = np.eye(3) - np.outer(beam.direction, beam.direction)
     sideways = Displacement(tuple((_PROBE_MM * across[across.diagonal().argmax()]).tolist()))
     shifts = [sideways] * any(any(error.shift_mm) for error in errors)
-    for columns in (slice(heaviest, heaviest + 1), beam.columns):  # a beamlet may miss the body
+
+    def probe(columns: slice) -> bool:
+        """Whether these beamlets give any dose."""
         w = np.zeros_like(doses.w)
         w[columns] = doses.w[columns]
-        nominal, *probed = doses.physical([Displacement(), *ranges.values(), *shifts], w)
-        if nominal.any():
-            break
-    else:
-        return
-    for name, dose in zip(ranges, probed, strict=False):
-        _check_range(nominal, dose, patient.grid, beam.direction, name)
-    if shifts:
-        Comparison(patient, w, nominal).check(probed[-1], sideways, "a shift across the beam")
+        *probed, nominal = doses.physical([*ranges.values(), *shifts, Displacement()], w)
+        for name, dose in zip(ranges, probed, strict=False):
+            _check_range(nominal, dose, patient.grid, beam.direction, name)
+        if shifts:
+            Comparison(patient, w, nominal).check(probed[-1], sideways, "a shift across the beam")
+        return bool(nominal.any())
+
+    # A beamlet may graze or miss the body, so where it leaves any doubt, its whole beam decides.
+    doubts: list[str] = []
+    with suppress(_NotAppliedError), Monitor(on_note=doubts.append, hides_notes=True):
+        if probe(slice(heaviest, heaviest + 1)) and _UNCONFIRMED not in doubts:
+            return
+    probe(beam.columns)
 
 
 def _check_range(nominal: Vector, dose: Vector, grid: Grid, direction: Vector, name: str) -> None:
     half = nominal.max() / 2
     if np.abs(dose - nominal)[nominal >= half].max() < _LEAST_CHANGE * nominal.max():
-        raise InputError(
+        raise _NotAppliedError(
             f"matRad's dose engine does not apply {name}: a large one leaves a beamlet's dose as "
             f"it is. {_WAY_OUT}"
         )
     before, after = (_reach(own >= half, grid, direction) for own in (nominal, dose))
     if after > before + max(steps_of(grid)):
-        raise InputError(
+        raise _NotAppliedError(
             f"matRad's dose engine applies {name} the wrong way round: with longer radiological "
             f"depths, a beamlet reaches deeper. {_WAY_OUT}"
         )
@@ -101,7 +117,7 @@ class Comparison:
         # Along a beam a shift changes next to nothing, or may make up for a range error.
         is_felt = (length if any(error.shift_mm) else depth) >= _TINY
         if is_felt and np.abs(dose - self._nominal).max() <= 1e-12 * self._nominal.max():
-            raise InputError(
+            raise _NotAppliedError(
                 f'matRad did not apply the error "{name}": the dose is the same as with no error. '
                 f"{_WAY_OUT}"
             )
@@ -109,15 +125,11 @@ class Comparison:
             return
         followed = self._followed(dose, shift)
         if followed < -0.3:
-            raise InputError(
+            raise _NotAppliedError(
                 f'matRad moved the dose against the shift under the error "{name}". {_WAY_OUT}'
             )
         if followed < 0.1:
-            warn(
-                "Under some shifts the dose hardly moves with the isocentre, so it cannot be "
-                "confirmed that matRad applied them. That is right only for fields that are wider "
-                "than the body."
-            )
+            warn(_UNCONFIRMED)
 
     def _followed(self, dose: Vector, shift: Vector) -> float:
         """The share of a moved dose's change that the true one has; NaN if that cannot be told."""

@@ -37,12 +37,13 @@ class Doses:
         self, matrad: Calculator, patient: Patient, w: Vector, grid_name: str, quantity: str
     ) -> None:
         self._matrad, self.patient = matrad, patient
-        self.grid_name, self.quantity = grid_name, quantity
+        # matRad cannot interpolate from a finer grid onto a CT of one slice.
+        self.grid_name, self.quantity = "dij" if 1 in patient.grid.shape else grid_name, quantity
         self._grid, self.steps = patient.dij_grid, patient.dij_steps
         # matRad keeps only a random sample of a photon beamlet's tail. That saves memory in a dij,
         # but here it adds noise of tenths of a Gy, and takes a quarter of the time.
-        self._settings = {"isDoseAlone": 1.0, "keepsTails": float(grid_name == "fine")}
-        if grid_name == "fine" and 1 not in patient.grid.shape:
+        self._settings = {"isDoseAlone": 1.0, "keepsTails": float(self.grid_name == "fine")}
+        if self.grid_name == "fine":
             self._grid, self.steps = patient.fine_grid, steps_of(patient.fine_grid)
         self.w = _without_negligible(patient.weights(w))
         is_linear = quantity == "physicalDose" or not patient.nonlinear_model

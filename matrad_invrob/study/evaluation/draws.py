@@ -49,6 +49,8 @@ def patients(ball: Ball, count: int, seed: int, r: float, has_limits: bool) -> E
         f"the errors of {count} random patients (seed {seed}): a systematic shift with a standard "
         f"deviation of {shift}"
     )
+    if any(ball.blur_mm):
+        description += ", which includes the mean of the random ones"
     if depth:
         description += f", with a range error of {depth} to either side"
     if blur := in_words(np.r_[ball.blur_mm, 0, 0])[0]:

@@ -48,7 +48,7 @@ class Listed:
 
     def basis(self, count: int) -> str:
         """What a measured r rests on, after so many errors were tried up to it."""
-        return "That holds for these errors, scaled by r, and says nothing of other directions."
+        return "The measured r is a scale of these errors, and says nothing of other directions."
 
 
 class Drawn(Listed):
@@ -74,8 +74,8 @@ class Drawn(Listed):
 
     def basis(self, count: int) -> str:
         return (
-            f"That rests on {count} drawn errors, each of which passed at its size for that r or "
-            "at a larger one. It is a sample of all directions, and no proof."
+            f"The measured r rests on {count} random errors of all directions and sizes, some of "
+            "them tried only at a larger r. That is a sample, and no proof."
         )
 
 

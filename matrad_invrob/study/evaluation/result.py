@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
+from matrad_invrob.matrad.session.patient import steps_of
 from matrad_invrob.patient.case import Grid, Structure
 from matrad_invrob.planning.statuses import is_met
 from matrad_invrob.study.evaluation.figures import GoalFigures, PassRate, in_gy, verdict_on
@@ -146,7 +147,9 @@ class Evaluation:
         steps = [f"{step:.3g}" for step in self.dose_grid_mm or ()]
         size = f" of {' x '.join(steps if len(set(steps)) > 1 else steps[:1])} mm" * bool(steps)
         if self.dose_grid == "fine":
-            return f"matRad computed the dose on a fine grid{size}, over the whole CT."
+            is_ct = np.allclose(self.dose_grid_mm or 0, steps_of(self.grid))
+            where = "at the CT's own points" if is_ct else "over the whole CT"
+            return f"matRad computed the dose on a fine grid{size}, {where}."
         return (
             f"matRad computed the dose on the workspace's own dose grid{size}. Between its points "
             "the dose is interpolated, and can be far off if that grid is coarse."
