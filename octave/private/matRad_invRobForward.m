@@ -57,7 +57,13 @@ end
 for i = 1:numel(stf)
     stf(i).isoCenter = double(stf(i).isoCenter) + reshape(request.shift,size(stf(i).isoCenter));
 end
-[ct,pln] = withRangeError(ct,pln,stf,request.relative,request.absolute);
+pln.multScen = invRob.ErrorScenario();
+engine = DoseEngines.matRad_DoseEngineBase.getEngineFromPln(pln);
+[ct,pln] = withRangeError(ct,pln,stf,engine,request.relative,request.absolute);
+if any(strcmp(class(engine),strcat('DoseEngines.matRad_', ...
+        {'PhotonPencilBeamSVD','ParticleHongPencilBeam','ParticleAnalyticalBortfeld'},'Engine')))
+    pln.propDoseCalc = feval(['invRob.Gapless' engine.shortName],pln);
+end
 
 resultGUI = matRad_calcDoseForward(ct,cst,stf,pln,w);
 if request.rbe ~= 1
@@ -97,7 +103,11 @@ end
 
 function pln = withoutExtras(pln,keepsTails)
 % What matRad's pencil beams do by default, and the dose does not need.
-isOneOf = @(names) any(strcmpi(engineOf(pln),[{''} names]));
+name = '';
+if isfield(pln.propDoseCalc,'engine')
+    name = pln.propDoseCalc.engine;
+end
+isOneOf = @(names) any(strcmpi(name,[{''} names]));
 if strcmp(pln.radiationMode,'photons')
     if keepsTails && isOneOf({'SVDPB'})
         pln.propDoseCalc.enableDijSampling = false;
@@ -108,21 +118,15 @@ elseif isOneOf({'HongPB','AnalyticalPB','SubsamplingPB'})
 end
 end
 
-function name = engineOf(pln)
-name = '';
-if isfield(pln.propDoseCalc,'engine')
-    name = char(pln.propDoseCalc.engine);
-end
-end
-
-function [ct,pln] = withRangeError(ct,pln,stf,relative,absolute)
+function [ct,pln] = withRangeError(ct,pln,stf,engine,relative,absolute)
 % Some engines pass over a scenario's range error.
-engine = engineOf(pln);
-if absolute ~= 0 && any(strcmpi(engine,{'SubsamplingPB','FRED','MCsquare','ompMC'}))
+isSampled = isa(engine,'DoseEngines.matRad_ParticleFineSamplingPencilBeamEngine');
+engine = engine.shortName;
+if absolute ~= 0 && (isSampled || any(strcmp(engine,{'FRED','MCsquare','ompMC'})))
     refuse(engine,'a range error in mm');
-elseif relative ~= 0 && any(strcmpi(engine,{'MCsquare','ompMC'}))
+elseif relative ~= 0 && any(strcmp(engine,{'MCsquare','ompMC'}))
     refuse(engine,'a range error');
-elseif relative ~= 0 && strcmpi(engine,'SubsamplingPB')
+elseif relative ~= 0 && isSampled
     % Denser tissue lengthens each radiological depth by the same share.
     settings = pln.propDoseCalc;
     if ~(isfield(ct,'cube') && isfield(settings,'useGivenEqDensityCube') && settings.useGivenEqDensityCube)
@@ -132,7 +136,6 @@ elseif relative ~= 0 && strcmpi(engine,'SubsamplingPB')
     pln.propDoseCalc.useGivenEqDensityCube = true;
     relative = 0;
 end
-pln.multScen = invRob.ErrorScenario();
 pln.multScen.setError([0 0 0],relative,absolute);
 end
 

@@ -31,6 +31,13 @@ if isfield(beam.ray,'rayPos_bev')
         isKept(find(rayOf == central,1)) = true;
     end
 end
+if isfield(beam.ray,'energy') && numel([beam.ray.energy]) == numel(isKept)
+    % A particle beam ends at the depth of its highest energy, which counts under an overshoot.
+    energies = [beam.ray.energy];
+    if ~any(isKept(energies == max(energies)))
+        isKept(find(energies == max(energies),1)) = true;
+    end
+end
 ofSpots = {'energy','focusIx','rangeShifter','numParticlesPerMU','minMU','maxMU','weight'};
 ofSpots = ofSpots(isfield(beam.ray,ofSpots));
 rays = unique(rayOf(isKept));

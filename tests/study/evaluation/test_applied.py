@@ -19,7 +19,7 @@ from matrad_invrob import (
 from matrad_invrob.cli import main
 from matrad_invrob.protocol.file import parse_protocol
 from matrad_invrob.study.evaluation import doses
-from tests.support.octave import STAND_IN
+from tests.support.octave import STAND_IN, run_octave
 from tests.support.small_case import SHAPE, VOXELS, protocol_text
 from tests.support.spots import AXES, Formula, W, matrix, save_spots, true_dose, variables
 from tests.support.workspaces import cell, save
@@ -62,6 +62,17 @@ def test_a_part_of_an_error_that_is_lost_beside_the_others_is_refused(workspace,
     sizes = {"shift_mm": 3, "range_percent": 1, "range_mm": 0.5}
     with pytest.raises(InputError, match=message):
         evaluate(W, "axes", workspace=workspace, session=Faulty(**fault), **sizes)
+
+
+def test_a_beamlet_that_shows_no_range_error_does_not_decide_alone(tmp_path):
+    class Grazing(Formula):
+        def _cube(self, files, request, quantity):
+            deaf = {"relative": 0} if np.count_nonzero(request["w"]) == 1 else {}
+            return super()._cube(files, request | deaf, quantity)
+
+    one_beam = variables() | {"stf": {"totalNumOfBixels": 49.0} | ALONG_Y}
+    path = save(tmp_path / "case.mat", one_beam)
+    assert evaluate(W, "axes", range_percent=3, workspace=path, session=Grazing()).is_complete
 
 
 def test_a_shift_that_is_ignored_is_refused_or_else_named(workspace):
@@ -158,6 +169,16 @@ def test_a_coarse_dij_is_named_as_the_cause_of_another_dose(tmp_path):
     plan = optimize(load_case(save(tmp_path / "case.mat", case)), protocol)
     with pytest.warns(InvRobWarning, match="up to 10 mm, is too coarse.*dij --dose-grid fine"):
         evaluate(plan, "none", session=Formula())
+
+
+def test_gaps_among_the_depths_are_filled_but_not_their_edge(octave, tmp_path):
+    code = """
+        [y,x,z] = ndgrid(1:5,1:6,1:4); cube = y + 2 * x + 3 * z; cube(:,5:6,:) = NaN;
+        holed = cube; holed(3,2,2) = NaN; holed(:,3,3) = NaN;
+        voxels = (2:numel(cube))';
+        assert(invRob.filledDepths({holed(voxels)},voxels,size(cube)),{cube(voxels)});
+    """
+    run_octave(octave, tmp_path, code)
 
 
 class Backwards(Formula):

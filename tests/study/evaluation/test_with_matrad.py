@@ -5,6 +5,7 @@ import pytest
 import scipy.io
 
 from matrad_invrob import InputError, MatRadSession, evaluate
+from matrad_invrob.matrad.session.patient import Displacement, Patient
 from matrad_invrob.study.evaluation import doses
 from tests.support.octave import run_octave
 
@@ -70,6 +71,30 @@ def test_the_weighted_beamlets_of_each_beam_add_up_to_matrads_dose(
     assert np.abs(found.dose_max - out["most"]).max() < close
     coarse = evaluate(out["w"], "none", workspace=path, dose_grid="dij", session=matrad)
     assert np.abs(coarse.dose - out["nominal"]).max() > 50 * close
+
+
+def test_a_variable_rbe_is_that_of_all_beams_together(phantom, matrad, monkeypatch):
+    code = """
+        [pln.bioModel,fine.bioModel] = deal('MCN'); w = 20 * w;
+        out.nominal = getfield(matRad_calcDoseForward(ct,cst,stf,fine,w),'RBExDose')
+    """
+    path, out = phantom("protons", [0, 70], code)
+    monkeypatch.setattr(doses, "_LEAST_BEAMLETS", 1)
+    found = evaluate(out["w"], "none", workspace=path, session=matrad)
+    assert np.abs(found.dose - out["nominal"]).max() < 2e-3 * out["nominal"].max()
+
+
+def test_a_voxel_between_two_traced_rays_gets_its_dose(matrad, shared):
+    """Under this very shift, matRad alone gives twelve voxels of the CTV none from beam 2."""
+    patient = Patient([shared / "cases" / "liver_protons.mat"])
+    w = np.zeros(patient.beams[1].columns.stop)
+    w[patient.beams[1].columns][::5] = 1
+    shift = (-0.008863623809290996, 1.3063702201690472, -2.56381006970222)
+    near = Displacement(tuple(np.add(shift, 0.001)))
+    computed = doses.Doses(matrad, patient, w, "fine", "physicalDose")
+    found, expected = computed.physical([Displacement(shift), near], w)
+    voxel = np.ravel_multi_index((40, 22, 36), patient.grid.shape, order="F")
+    assert found[voxel] == pytest.approx(expected[voxel], rel=0.03) and expected[voxel] > 0
 
 
 def test_a_conformal_plan_gives_each_beamlet_its_beams_weight(phantom, matrad):
