@@ -39,7 +39,7 @@ def planned(
     elif shifts := model.shift_sizes(settings):
         found = sets.along(["axes"], np.r_[shifts, 0, 0])
         found = replace(found, description=f"the planned {found.description}", is_planned_for=True)
-    elif (found := _scenarios(patient, matrad, seed)).errors:
+    elif (found := _scenarios(patient, matrad, uncertainty.phases, seed)).errors:
         is_own = model.reads_scenarios or not (share or model.keys)
         found = replace(found, is_planned_for=found.is_planned_for and is_own)
     elif share:
@@ -55,7 +55,10 @@ def planned(
     return replace(found, errors=errors, description=description)
 
 
-def _scenarios(patient: Patient, matrad: Calculator, seed: int) -> ErrorSet:
+def _scenarios(
+    patient: Patient, matrad: Calculator, phases: tuple[int, ...], seed: int
+) -> ErrorSet:
+    """Those of ``pln.multScen``. If CT phases are named, from 1, then on these alone."""
     table, is_sample = patient.stored_scenarios, patient.has_random_scenarios
     if table is None and is_sample:
         warn(
@@ -66,4 +69,9 @@ def _scenarios(patient: Patient, matrad: Calculator, seed: int) -> ErrorSet:
     errors = sets.listed(
         matrad._scenarios(patient.files) if table is None else table, patient.phase
     )
-    return ErrorSet(errors, "the scenarios of pln.multScen", is_sample, is_planned_for=True)
+    description = "the scenarios of pln.multScen"
+    if phases:
+        counted = {None if number - 1 == patient.phase else number - 1 for number in phases}
+        errors = tuple(error for error in errors if error.moved.phase in counted)
+        description += f" in the planned CT phases ({', '.join(map(str, sorted(phases)))})"
+    return ErrorSet(errors, description, is_sample, is_planned_for=True)

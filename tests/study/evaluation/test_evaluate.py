@@ -220,6 +220,16 @@ def test_the_goals_of_cst_an_rbe_and_each_phases_own_contours(tmp_path):
         run(W, workspace=path, measure_r=True)
 
 
+def test_only_the_phases_that_were_planned_for_are_planned_errors(tmp_path):
+    moving = variables()
+    del moving["dij"]
+    moving["ct"]["cubeHU"] = cell(*[np.zeros(SHAPE)] * 3)
+    moving["pln"]["multScen"] = {"scenForProb": np.c_[[1.0, 2, 3], np.zeros((3, 5))]}
+    protocol = parse_protocol('[uncertainty]\nscenarios = "each"\nphases = [1, 3]', "p")
+    found = run(W, workspace=save(tmp_path / "moving.mat", moving), protocol=protocol)
+    assert found.scenarios == ("no error", "CT phase 3")
+
+
 LEAST = round(true_dose(W)[PTV].min() - 0.5, 1)
 
 
