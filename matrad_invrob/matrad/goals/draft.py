@@ -32,14 +32,14 @@ tradeoff_limit = {limit:g}
 
 [uncertainty]
 {relative}relative = {share}  # at r = 1, each entry of dij may be off by this share
-{scenarios}scenarios = "each"  # at r = 1, any of the error scenarios in dij may happen
-{shift}
+{scenarios}scenarios = "each"  # at r = 1, any one of the error scenarios in dij may happen
+# setup_mm = 3  # or any shift up to this, with the goals on the CTV and not the PTV
+{range}
 [beamlets]
-# max_weight = 2.0  # per fraction, like resultGUI.w
+{smooth}# max_weight = 2.0  # per fraction, like resultGUI.w
 """
-_SHIFT = (
-    "# shift_mm = 5  # or a setup error of this size, with the goals on the CTV and not the PTV\n"
-)
+_RANGE = "# range_percent = 3  # together with that. Both need scenarios: see dij --setup-mm.\n"
+_SMOOTH = "smooth = true  # a price on a rough fluence, which needs stf; a number multiplies it\n"
 _PHYSICAL = "\n# pln optimises physical dose. Without this line, doses include the RBE.\n"
 _PHYSICAL += 'quantity = "physical"\n'
 _HOT_SPOT = 1.15  # of the highest prescription: above ICRU's 107 %, to leave room for the errors
@@ -61,13 +61,15 @@ def draft_protocol(
         f"{organ} outside": {"of": [organ], "without": [target]},
         f"{target} ring": {"of": [target], "ring": [5, 15], "within": [organ]},
     }
+    is_photons = case is None or case._is_photons
     settings = {
         "prescription": dose or 60,
         "overlap": "priority" if goals.objectives or goals.constraints else "shared",
         "relative": "# " * has_scenarios,
         "scenarios": "# " * (not has_scenarios),
         "quantity": _PHYSICAL * bool(case and plans_physical(case)),
-        "shift": _SHIFT * (case is None or case.modality == "photons"),
+        "range": _RANGE * (not is_photons),
+        "smooth": ("# " * (not (case and case.beams)) + _SMOOTH) * is_photons,
     }
     blocks = [
         _prose([f"Protocol for {source_name}. Doses are in Gy, for the whole course."]),

@@ -65,8 +65,9 @@ class Judge:
         return self._phases[phase]
 
     def goals(self, phase: int | None = None) -> list[Goal]:
-        """The bounds, and then what the objectives are made of."""
-        return [goal for goal in self._in_phase(phase).goals if not goal.is_void]
+        """The bounds, and then what the objectives are made of, as far as a dose tells them."""
+        goals = self._in_phase(phase).goals
+        return [goal for goal in goals if goal.measure.reads_dose and not goal.is_void]
 
     def structures(self, phase: int | None = None) -> dict[str, Indices]:
         """The whole structures and regions, but for those that are empty in the plan's phase."""
