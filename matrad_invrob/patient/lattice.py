@@ -1,5 +1,6 @@
 """Dose cubes and their copies moved by whole voxels, as the basis of the dose under any error."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,10 +15,27 @@ from matrad_invrob.patient.grids import Resampler
 from matrad_invrob.patient.margins import spacing
 from matrad_invrob.program.shells import Basis, BasisRows
 
+_APART = 0.02  # of a step: points that lie no further apart count as one
+
 
 def parts_of_steps(source: Grid, grid: Grid) -> Indices:
-    """Into how many parts a lattice cuts a grid's steps along y, x and z, to keep the source's."""
-    return np.nan_to_num(spacing(grid) / spacing(source), nan=1.0).round().clip(1).astype(int)
+    """Into how many parts a lattice cuts a grid's steps along y, x and z.
+
+    It has all the source's points if it can. Otherwise it is twice as fine, since each
+    interpolation blurs.
+    """
+    parts = []
+    for own, wanted, step, ratio in zip(
+        (source.y, source.x, source.z),
+        (grid.y, grid.x, grid.z),
+        np.nan_to_num(spacing(grid), nan=1.0),
+        np.nan_to_num(spacing(grid) / spacing(source), nan=0.0),
+        strict=True,
+    ):
+        places = (own[1:-1] - wanted[0]) / step * (count := max(1, round(ratio)))
+        has_all = np.allclose(places, places.round(), rtol=0, atol=_APART)
+        parts.append(count if has_all else max(1, math.ceil(2 * ratio)))
+    return np.array(parts)
 
 
 class Lattice(Basis, ABC):

@@ -153,6 +153,17 @@ def test_a_protocol_with_goals_gives_a_pick_from_its_front(bench):
     assert "--robustness=0.5" in bench.words("pick")
 
 
+def test_a_front_keeps_the_beams_that_its_setup_error_was_planned_with(bench):
+    bench("""
+        stf = struct('ray',struct('rayPos_bev',[0 0 0]),'gantryAngle',77);
+        pln.propOpt.invRob = struct('setup',[5 5 3],'stf',stf);
+        matRad_invRobPlan(matRad_invRobFront(dij,cst,pln),dij);
+    """)
+    assert "--setup=5,5,3" in bench.words("front")
+    saved = read_variables(bench.folder / "pick-workspace.mat", ["stf"])
+    assert saved["stf"]["gantryAngle"].item() == 77
+
+
 def test_options_arrive_word_for_word(bench):
     protocol = bench.folder / f"-{AWKWARD}.toml"
     protocol.touch()

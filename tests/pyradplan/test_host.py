@@ -97,6 +97,21 @@ def test_the_bounds_hold_in_pyradplans_own_result(modality, request, tmp_path):
     assert dose[BOXES["Organ"][1]].mean() == pytest.approx(plan.objectives[0], abs=1e-6)
 
 
+def test_a_setup_error_holds_when_pyradplan_moves_the_isocentre(photons):
+    ct, cst, stf, _, pln = photons
+    pln = pln.model_copy(update={"prop_dose_calc": {"dose_grid": ct.grid}})
+    objects = ct, cst, stf, host.calc_dose_influence(ct, cst, stf, pln), pln
+    protocol = parse_protocol(PROTOCOL + "beamlets = { smooth = true }", "p")
+    settings = {"protocol": protocol._changed(uncertainty={}), "tolerance": 0.5, "robustness": 1}
+    moved = stf.model_copy(deep=True)
+    for beam in moved.beams:
+        beam.iso_center = beam.iso_center + np.array([2, -1, 2])
+    dij = host.calc_dose_influence(ct, cst, moved, pln)
+    plain, robust = (solved(objects, **settings, **more)[0] for more in ({}, {"setup": 3}))
+    target = BOXES["Target"][1]
+    assert shown(dij, plain)[target].min() < 42 and shown(dij, robust)[target].min() > 44
+
+
 @pytest.mark.parametrize("seed", range(24))
 def test_any_dose_grid_shows_the_same_dose(photons, seed):
     """Also one that is cropped, finer than the CT, of its shape, or under a turned CT."""

@@ -12,7 +12,7 @@ from tests.support.workspaces import save
 SAD = 1000.0
 
 
-def moved(phantom, shift, dose=None, by_beam=True):
+def moved(phantom, shift, dose=None, by_beam=True, places=PLACES):
     """The matrix, or a plan's dose by beam, with the isocentre shifted along x, y and z."""
     beams = phantom.beamlets[:, 0].astype(int)
     parts = []
@@ -24,7 +24,7 @@ def moved(phantom, shift, dose=None, by_beam=True):
         cube = np.pad(own.reshape(*SHAPE, -1, order="F"), [(1, 1)] * 3 + [(0, 0)])
         axes = [np.r_[2 * a[0] - a[1], a, 2 * a[-1] - a[-2]] for a in AXES.values()]
         read = RegularGridInterpolator(axes, cube, bounds_error=False, fill_value=0)
-        parts.append((1 + 2 * (shift @ axis) / SAD) * read(PLACES - across[[1, 0, 2]]))
+        parts.append((1 + 2 * (shift @ axis) / SAD) * read(places - across[[1, 0, 2]]))
     return np.hstack(parts) if dose is None else np.hstack(parts).sum(axis=1)
 
 

@@ -76,6 +76,7 @@ def front_of(kind):
     uncertainty = {
         "scenarios": {"scenarios": "each"},
         "narrow": {"relative": 0.2},
+        "setup": {"setup_mm": [2, 2, 0], "relative": 0.01},
         "certain": {},
     }.get(kind, {"relative": 0.04})
     constraints = [{"structure": "Target", "min": 50}, {"structure": "Body", "max": 60}]
@@ -83,6 +84,9 @@ def front_of(kind):
         constraints.append({"structure": "Point", "min": 55, "max": 55})
         case = Case(case.dose, GRID, GRID, (*structures, Structure("Point", TARGET[5:6])))
     more = {"clustering": {"count": 6}} if kind == "clustered" else {}
+    if kind == "setup":
+        constraints.append({"structure": MARKUP, "dose_volume": "D50 <= 50", "max_mean": 45})
+        more = {"beamlets": {"smooth": 0.1}}
     if kind == "sums":
         spare = {"minimize": "rms_overdose", "threshold": 10}
         objectives = [

@@ -5,21 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from scipy.optimize import linprog
 from scipy.stats import chi2
 
 from matrad_invrob import (
+    Grid,
     InfeasibleError,
     InputError,
     InvRobWarning,
     Protocol,
+    Structure,
     assess,
     compute_front,
     load_case,
     load_front,
     load_plan,
     optimize,
+    save_report,
 )
+from matrad_invrob.cli import main
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.products import Products
 from matrad_invrob.uncertainty.ball import Ball
@@ -301,3 +306,49 @@ def test_what_cannot_take_these_errors_says_so(case):
         compute_front(case, protocol(), method="sdp")
     with pytest.raises(InputError, match="clustering cannot take"):
         compute_front(case, protocol()._changed(clustering={"share": 0.2}))
+
+
+def test_the_option_of_each_command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    PHANTOM.save(tmp_path / "c.mat")
+    (tmp_path / "p.toml").write_text(protocol(shift_mm=1, relative=0.01).to_toml())
+
+    def run(command, *words, status=0):
+        result = CliRunner().invoke(main, [command, "c.mat", "p.toml", "--setup", "1.5", *words])
+        assert result.exit_code == status, result.output
+        return result.output
+
+    words = "a setup error of up to 1.5 mm in any direction, with a 1 % dose error"
+    for output in (
+        run("optimize", "--out", "w.mat"),
+        run("front", "--tolerance", "0.5", "--out", "f.mat"),
+        run("assess", "--plan", "w.mat", "--front", "f.mat"),
+    ):
+        assert words in output and "moved across its axis" in output
+    assert miss(doses(load_plan("w.mat").w, 1.5)) < 0
+    assert "not both" in run("optimize", "--shift", "1", "--out", "w.mat", status=2)
+    save_report(load_plan("w.mat"), "w.html")
+    assert "moved across its axis" in (tmp_path / "w.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("steps", [(2, 2.5, 3), (8, 10, 12), (3, 4.5, 5)])
+def test_a_ct_of_other_steps_than_the_dose_grid_reads_the_same_moved_dose(case, steps):
+    """Exactly so where one grid's points are among the other's."""
+    own = case.dose_grid
+    ct = Grid(
+        *(
+            np.arange(a[0], a[-1] + 0.1, mm)
+            for a, mm in zip((own.x, own.y, own.z), steps, strict=True)
+        )
+    )
+    y, x, z = (a.ravel("F") for a in np.meshgrid(ct.y, ct.x, ct.z, indexing="ij"))
+    voxels = np.flatnonzero((np.hypot(x, y) < 15) & (np.abs(z) < 7))
+    other = replace(case, ct_grid=ct, structures=(Structure("PTV", voxels),))
+    w = np.random.default_rng(0).uniform(0.8, 1.2, case.dose.shape[1])
+    places = np.c_[y, x, z][voxels]
+    least = min(moved(PHANTOM, error[:3], w, places=places).min() for error in SAMPLE.errors)
+    (function,) = Problem.of(other, protocol(BOUNDS[:1], [])).bound_functions
+    is_nested = steps[0] != 3
+    assert 45 - function.value(Products(w), 1.0) == pytest.approx(
+        least, abs=1e-6 if is_nested else 1.5
+    )

@@ -12,7 +12,7 @@ from matrad_invrob.views.navigator.mixes import Library, Mix
 from tests.support.navigator import front_of
 
 
-@pytest.mark.parametrize("kind", ["plain", "uncertain", "scenarios", "sums"])
+@pytest.mark.parametrize("kind", ["plain", "uncertain", "scenarios", "sums", "setup"])
 def test_leaving_rows_out_changes_no_figure(kind, monkeypatch):
     monkeypatch.setattr(row_pruning, "_FEW", 1)
     front, rng = front_of(kind), np.random.default_rng(0)
@@ -28,6 +28,17 @@ def test_leaving_rows_out_changes_no_figure(kind, monkeypatch):
             assert astuple(quick)[:5] == pytest.approx(astuple(whole)[:5], abs=1e-6)
     rows = [sum(map(len, p.program.terms())) for p in (library.narrowed(shares), front._problem)]
     assert rows[0] < rows[1]
+
+
+def test_the_band_under_a_setup_error_is_that_of_the_plan():
+    front, levels = front_of("setup"), np.linspace(0.5, 70.5, 71)
+    shares, values = 1.0 * (np.arange(len(front)) == front.r.argmax()), np.full(3, np.inf)
+    mix = Mix(
+        Library(front), Setting(shares, np.r_[values[:2], -front.r.max()], values, values < 0), None
+    )
+    band = mix.dvh(front._problem.contours("Target"), levels)
+    assert band == pytest.approx(np.array(mix.checked().dvh("Target", levels)))
+    assert np.any(band[1] < band[0]) and np.any(band[0] < band[2])
 
 
 def test_a_sample_keeps_the_dvh_of_a_dose_that_repeats_with_the_grid():
