@@ -23,6 +23,7 @@ from matrad_invrob.monitor import Monitor, tell
 
 _TASK = "task"
 _LEAST_RAYS = 20  # of a piece of a beam, for each of which the whole beam is traced again
+_FEW_RAYS = 80  # which one Octave computes sooner than two can trace them and start
 # What a part needs at its peak, on the generous side: the tracing, and its entries three times.
 _BYTES_PER_CT_VOXEL = 300
 _BYTES_PER_ENTRY = 3 * 16
@@ -140,6 +141,8 @@ class Influence:
         ]
         width = 1 if task.division == "errors" else self._session._pool.width(task.bytes_each)
         if task.division == "rays":
+            if task.errors * sum(task.rays) < _FEW_RAYS:
+                width = 1
             parts = _balanced(parts, width)
         if done := sum(self._kept.record(part.name) is not None for part in parts):
             self._session._progress(f"going on after {done} of {len(parts)} parts")
