@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InputError, warn
@@ -16,7 +17,7 @@ from matrad_invrob.program.shells import Basis, Shells
 from matrad_invrob.uncertainty.ball import Ball
 from matrad_invrob.uncertainty.base import ErrorModel, Reach, Structures
 from matrad_invrob.uncertainty.error_dose import ErrorDose
-from matrad_invrob.uncertainty.sampling import Sample, on_shells
+from matrad_invrob.uncertainty.sampling import Sample, on_shells, with_range_margin
 from matrad_invrob.uncertainty.scenarios import note_pruned
 
 _NAMES = "shift along x", "shift along y", "shift along z", "range error", "range error"
@@ -26,6 +27,8 @@ _DEGREES = 4, 2, 1
 _DAMPING = 0.03  # for each degree: the scenarios are explained by as low a one as will do
 _STABLE = 8.0  # the Lebesgue constant: how many times a fit may magnify the scenarios' differences
 _SPECK = 2e-3  # a smaller share goes to the nominal dose, so that its rows need not be fetched
+_DEVIATIONS, _MOST_MARGIN = 2, 0.2  # the range margin: in units of the scatter, and of the error
+_ROWS = 1000  # of high dose, in which the scatter is measured
 
 
 class ScenarioPolynomial(ErrorDose):
@@ -50,6 +53,7 @@ class ScenarioPolynomial(ErrorDose):
         self._sizes = np.abs(computed).max(axis=0)
         self._known = self._scaled(computed)
         self._fit(on_shells(ball).errors)
+        self._margin = round(min(_DEVIATIONS * self._scatter(), _MOST_MARGIN), 2)
         self._stack([self.case.dose, *(own.dose for own in self._scenarios)])
         self._resampler = Resampler(self.source, model.grid)
 
@@ -101,6 +105,30 @@ class ScenarioPolynomial(ErrorDose):
             np.linalg.matrix_rank(known, 1e-8) == np.linalg.matrix_rank(more, 1e-8)
         )
 
+    def _scatter(self) -> float:
+        """How far the scenarios lie from a quadratic, as a share of what the range error does.
+
+        Each scenario's rays cross other voxels of the CT, which puts noise on its depths.
+        No polynomial knows that noise between the scenarios, and the distal edge is where it tells.
+        """
+        design = _monomials(self._known, 2)
+        fit = np.linalg.pinv(design, 1e-10)
+        spare = len(design) - np.linalg.matrix_rank(design, 1e-8)
+        if not spare or not self.ball.has_range:
+            return 0.0
+        lit = self.case.dose.sum(axis=1)
+        rows = np.flatnonzero(lit >= lit.max() / 2)
+        rows = rows[:: math.ceil(len(rows) / _ROWS)]
+        nominal = self.case.dose[rows]
+        changes = sp.vstack(
+            [(own.dose[rows] - nominal).reshape(1, -1) for own in self._scenarios], "csr", float
+        )
+        gram = (changes @ changes.T).toarray()
+        over, under = _monomials(self._coordinates(np.outer([1, -1], [0, 0, 0, 1])), 2) @ fit
+        slope = (over - under) @ gram @ (over - under) / 4
+        left = np.trace(gram - design @ fit @ gram) / spare
+        return math.sqrt(max(left, 0.0) / slope) if slope > 0 else 0.0
+
     def _coordinates(self, errors: Matrix) -> Matrix:
         return self._scaled(np.c_[errors[:, :3], errors[:, 3:] * self._depths])
 
@@ -114,6 +142,7 @@ class ScenarioPolynomial(ErrorDose):
         return Blend([(self._resampler, self.shares(error[None])[0])])
 
     def under(self, sample: Sample) -> tuple[Basis, Shells]:
+        sample = with_range_margin(sample, self._margin)
         shares = self.shares(sample.errors)
         return BlendedCubes(self.source, self.model.grid, shares), Shells(shares, *sample[1:])
 
@@ -121,6 +150,8 @@ class ScenarioPolynomial(ErrorDose):
         words = (
             f"with the dose interpolated between the {len(self._scenarios) + 1} scenarios in dij"
         )
+        if self._margin:
+            words += f" and {100 * self._margin:.0f} % more range error as a margin for their noise"
         return words + ", which do not show how errors act together" * (not self._is_quadratic)
 
     def note(self, goals: Sequence[Goal], structures: Structures) -> None:

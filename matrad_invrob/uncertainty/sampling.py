@@ -71,6 +71,18 @@ def on_shells(ball: Ball) -> Sample:
     return Sample(np.array(errors), np.array(parents), np.array(shells) / count)
 
 
+def with_range_margin(sample: Sample, margin: float) -> Sample:
+    """Each error that has all the range error of its shell, once more with a share more of it."""
+    errors, parents, levels = sample
+    ends = np.flatnonzero(np.isclose(np.abs(errors[:, 3]), levels) & (margin * levels > 0))
+    twins = np.arange(len(levels))
+    twins[ends] = len(levels) + np.arange(len(ends))
+    errors = np.r_[errors, errors[ends] * [1, 1, 1, 1 + margin]]
+    parents, levels = np.r_[parents, twins[parents[ends]]], np.r_[levels, levels[ends]]
+    order = np.argsort(levels, kind="stable")
+    return Sample(errors[order], np.argsort(order)[parents[order]], levels[order])
+
+
 def _shifts(ball: Ball, level: float) -> Matrix:
     """Spread evenly over the surface of the ellipsoid of a level."""
     sizes = np.array(ball.setup_mm)

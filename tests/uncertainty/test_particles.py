@@ -1,5 +1,6 @@
 """Particles under setup and range errors, against the phantom's true dose under each."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -70,6 +71,25 @@ def test_a_plan_holds_in_the_true_dose_where_that_of_the_scenarios_does_not(case
     )
     assert miss(each.w, SIZES) > 3
     assert each.robustness == "covers a 2 mm setup error along one axis or a 2 % range error"
+
+
+def test_noise_in_the_depths_of_the_scenarios_gets_a_margin_and_an_exact_dose_none(tmp_path):
+    errors, rng = twenty_five(MM, PERCENT), np.random.default_rng(0)
+
+    def planned(noise):
+        def matrix(phantom, error):
+            return quadratic(phantom, np.add(error, [0, 0, 0, noise * PERCENT * rng.normal()]))
+
+        case = case_with(tmp_path, errors, matrix=matrix)
+        plan = optimize(case, protocol()._changed(constraints=BOUNDS[:1]), robustness=1)
+        assert plan.robustness.endswith("a range error of up to 2 %")
+        least = min((own.dose @ plan.w)[VOXELS["PTV"]].min() for own in case.scenarios)
+        assert case.fractions * case.rbe * least > 44.99
+        return re.findall(r"(\d+) % more range error as a margin", plan.rests_on)
+
+    assert planned(0) == []
+    assert 5 <= int(planned(0.05)[0]) <= 15
+    assert planned(0.5) == ["20"]
 
 
 def test_the_usual_nine_are_used_and_a_note_says_what_they_cannot_show(tmp_path):

@@ -6,7 +6,7 @@ import pytest
 from matrad_invrob import Uncertainty
 from matrad_invrob.program.shells import Shells
 from matrad_invrob.uncertainty.ball import Ball
-from matrad_invrob.uncertainty.sampling import corners, on_shells
+from matrad_invrob.uncertainty.sampling import corners, on_shells, with_range_margin
 
 BALLS = [
     Ball((5, 5, 5)),
@@ -52,3 +52,12 @@ def test_a_level_covers_the_share_of_patients_that_it_says(sizes, fractions):
 def test_nine_in_ten_patients_need_van_herks_radius():
     ball = Ball.of(dict(Uncertainty(systematic_mm=2)), 30)
     assert ball.setup_mm == pytest.approx([2.5 * 2] * 3, abs=0.01)
+
+
+@pytest.mark.parametrize("level", [0.2, 0.5, 1])
+def test_a_range_margin_adds_to_the_errors_of_each_level(level):
+    sample = on_shells(Ball((3, 3, 3), 3))
+    plain, wider = (Shells(*own).at(level) for own in (sample, with_range_margin(sample, 0.2)))
+    ends = plain[np.isclose(np.abs(plain[:, 3]), level)] * [1, 1, 1, 1.2]
+    assert {*map(tuple, wider.round(9))} >= {*map(tuple, np.r_[plain, ends].round(9))}
+    assert np.abs(wider).max(axis=0) == pytest.approx(level * np.array([3, 3, 3, 1.2]))
