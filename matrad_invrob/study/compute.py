@@ -164,6 +164,8 @@ def _check_relaxable(problem: Problem) -> None:
     is_limited = problem.protocol.tradeoff_limit not in (None, math.inf)
     if is_limited and not problem.program.is_curved:
         raise InputError('method "sdp" takes no tradeoff_limit. Leave it out, or use "exact".')
+    if problem.smoothing:
+        raise InputError('method "sdp" takes no "smooth". Set it to false, or use method "exact".')
     if problem.moves:
         raise InputError('method "sdp" cannot take contours that move. Use method "exact".')
     if any(term.error_count > 1 for term in problem.program.terms()):

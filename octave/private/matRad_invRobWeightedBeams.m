@@ -45,7 +45,8 @@ for j = rays
     own = isKept(rayOf == j);
     for name = ofSpots
         if numel(beam.ray(j).(name{1})) == counts(j)
-            beam.ray(j).(name{1}) = beam.ray(j).(name{1})(own);
+            values = beam.ray(j).(name{1});
+            beam.ray(j).(name{1}) = values(own);
         end
     end
     counts(j) = sum(own);

@@ -348,6 +348,11 @@ def test_the_plugin_uses_no_syntax_that_only_octave_has(bench):
     files = sorted(plugin_folder().rglob("*.m"))
     code = "".join(f"__parse_file__({quoted(file)});\n" for file in files)
     (bench.folder / "bad.m").write_text("x = 1 != 2;\n")
+    (bench.folder / "+DoseEngines").mkdir()
+    for file in files:  # the parser looks up the classes of matRad that ours derive from
+        for package, name in re.findall(r"^classdef \w+ < (\w+\.)?(\w+)", file.read_text("ascii")):
+            stub = bench.folder / ("+DoseEngines" if package else "") / f"{name}.m"
+            stub.write_text(f"classdef {name} < handle\nend\n")
     output = bench(
         f"warning('on','Octave:language-extension');\n{code}__parse_file__('bad.m'); warning off"
     )

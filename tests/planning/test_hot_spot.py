@@ -62,7 +62,7 @@ def test_a_draft_proposes_a_limit_and_shows_spellings_that_work(modality, tmp_pa
     path = phantom.save(tmp_path / "case.mat", goals)
     assert CliRunner().invoke(main, ["inspect", str(path), "--draft", str(draft)]).exit_code == 0
     text = draft.read_text("utf-8")
-    assert ("# shift_mm" in text) == (modality == "photons")
+    assert ("smooth = true" in text) == (modality == "photons")
     case = load_case(path)
     with warnings.catch_warnings(action="ignore"):
         plan = optimize(case, load_protocol(draft))

@@ -41,7 +41,7 @@ def protocol_of(folder, text):
 
 
 def clustered(folder, settings=""):
-    text = (DEMO / "demo.toml").read_text(encoding="utf-8")
+    text = (DEMO / "demo.toml").read_text(encoding="utf-8").replace("smooth = true", "")
     return protocol_of(folder, f'grid = "dose"\n{text}\n[clustering]\n{settings}')
 
 
@@ -116,6 +116,11 @@ def test_refined_fronts_hold_and_unrefined_ones_say_how_they_do_not(demo, tmp_pa
     assert ("rRelaxed" in stored) == (method == "sdp")
     with pytest.raises(InputError):
         load_front(tmp_path / "coarse.mat")
+
+
+def test_the_relaxation_names_smooth_as_what_it_cannot_take(demo):
+    with pytest.raises(InputError, match='takes no "smooth"'):
+        compute_front(demo, load_protocol(DEMO / "demo.toml"), method="sdp")
 
 
 def test_the_papers_navigation_from_the_command_line(demo, tmp_path):

@@ -244,7 +244,7 @@ def test_bands_come_from_the_scenarios_and_r_is_in_millimetres(tmp_path):
         np.testing.assert_allclose(found, [values[0], values.min(), values.max()])
     assert invrob.price_figure(front).axes[0].child_axes[0].get_xlabel() == "Setup error (mm)"
     invrob.save_report(plan, tmp_path / "r.html")
-    assert f"covers a {3 * plan.r:.3g} mm setup error" in Page(tmp_path / "r.html").text
+    assert f"a setup error of up to {3 * plan.r:.3g} mm" in Page(tmp_path / "r.html").text
 
 
 def test_names_stay_text_everywhere(tmp_path):

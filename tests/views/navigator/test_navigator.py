@@ -89,8 +89,9 @@ def test_the_band_encloses_the_errors_of_the_level_shown(kind):
         doses = [dose_matrix() @ w, *extremes(kind, w, r)]
         own = np.array([cumulative_dvh(dose[voxels], levels) for dose in doses])
         assert rows == pytest.approx(np.array([own[0], own.min(0), own.max(0)]), abs=0.01)
-    words = f"{2 * r:.3g} mm setup" if kind == "scenarios" else f"{4 * r:.3g} % dose"
-    assert frame["words"] == f"covers a {words} error"
+    shift = f"setup error of up to {2 * r:.3g} mm in a scenario's direction"
+    words = shift if kind == "scenarios" else f"{4 * r:.3g} % dose error"
+    assert frame["words"] == f"covers a {words}"
 
 
 def test_slices_are_oriented_as_radiologists_view_them():

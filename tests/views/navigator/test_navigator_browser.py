@@ -113,7 +113,7 @@ def test_move_lock_reoptimise_and_export(visit, kind):
     plan = exported(page)
     assert plan["r"] == better[2] and f"{plan['r']:.3f}" == page.locator(".value").last.inner_text()
     assert miss(kind, plan["w"], better[2]) < 1e-6 < miss(kind, plan["w"], better[2] + 0.01)
-    expect(page.locator(".words")).to_contain_text("mm setup" if kind == "scenarios" else "% dose")
+    expect(page.locator(".words")).to_contain_text(" mm in a" if kind == "scenarios" else "% dose")
 
 
 def test_a_jump_rings_the_voxel_and_the_pointer_reads_dose_and_weights(visit):
