@@ -82,7 +82,7 @@ def test_sampled_photon_tails_are_matrads_to_the_bit(matrad_root, in_matrad, pha
     heard = []
     with MatRadSession(matrad_root, workers=3 - phases, progress=heard.append) as session:
         session.compute_dij("patient.mat", "case.mat")
-    assert heard.count("computing beam 3 of 3") == 3 - phases  # two Octaves share the last beam
+    assert heard.count("computing beam 1 of 3") == 3 - phases  # two Octaves share the first beam
     assert_same_dij("case.mat", "whole.mat")
 
 

@@ -148,8 +148,9 @@ class Influence:
             self._session._progress(f"going on after {done} of {len(parts)} parts")
         if width == 1:
             self._in_turn(parts)
-        else:
-            self._run(self._placed(parts) if task.division == "rays" else parts)
+        else:  # the longest first, so that the Octaves end together
+            placed = self._placed(parts) if task.division == "rays" else parts
+            self._run(sorted(placed, key=lambda part: -len(part.rays)))
         return parts
 
     def _in_turn(self, parts: Sequence[_Part]) -> None:
@@ -246,10 +247,13 @@ def _bytes_each(reply: dict[str, Any]) -> float:
 
 
 def _balanced(beams: Sequence[_Part], width: int) -> list[_Part]:
-    """Whole beams for as long as there is one for each Octave, and the last ones in pieces."""
-    whole = len(beams) - len(beams) % width
-    pieces = math.ceil(width / max(len(beams) - whole, 1))
-    return [*beams[:whole], *chain.from_iterable(_cut(beam, pieces) for beam in beams[whole:])]
+    """Whole beams for as long as there is one for each Octave, and the rest in pieces.
+
+    The first ones are cut, since a last beam that stays whole need not be traced beforehand.
+    """
+    spare = len(beams) % width
+    pieces = math.ceil(width / max(spare, 1))
+    return [*chain.from_iterable(_cut(beam, pieces) for beam in beams[:spare]), *beams[spare:]]
 
 
 def _cut(beam: _Part, pieces: int) -> Iterator[_Part]:
