@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from matrad_invrob import MatRadSession
+
 
 def _absent(reason):
     """Skip; but CI installs these things, so there their absence is a failure."""
@@ -37,3 +39,9 @@ def matrad_root(octave):
     if not (root / "matRad_rc.m").is_file():
         pytest.skip("MATRAD_ROOT does not point to matRad")
     return root
+
+
+@pytest.fixture(scope="module")
+def matrad(matrad_root):
+    with MatRadSession(matrad_root) as session:
+        yield session

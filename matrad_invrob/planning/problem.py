@@ -125,8 +125,8 @@ class Problem(ResolvedGoals):
             self._bound_function(bound, self.model.bound_function) for bound in self.bounds
         )
 
-    def rough_function(self, bound: Bound) -> Function:
-        """That of a bound under the errors of the objectives, which may be fewer."""
+    def under_fewer_errors(self, bound: Bound) -> Function:
+        """The function of a bound under the errors of the objectives, which may be fewer."""
         return self._bound_function(bound, Aggregation.function)
 
     def _bound_function(self, bound: Bound, worst: Callable[[Aggregation], Function]) -> Function:

@@ -96,7 +96,7 @@ class VoxelSearch(SequentialSearch[ConvexProblem]):
 
     def _soft(self, products: Products, level: float, hints: Sequence[Hint]) -> Products:
         problem, point = self.problem, LinearisationPoint(products, level)
-        functions = (problem.rough_function(b) for b in problem.bounds if not b.is_void)
+        functions = (problem.under_fewer_errors(b) for b in problem.bounds if not b.is_void)
         members = [Member(self._miss(function, point), 1.0, True) for function in functions]
         for function, size in zip(*self._sized(products), strict=True):
             members.append(Member(function, _PULL * self._inside**2 / size))

@@ -12,7 +12,6 @@ from click.testing import CliRunner
 from matrad_invrob.cli import main
 from matrad_invrob.goals import dvh
 from matrad_invrob.matrad.plugin import plugin_folder
-from matrad_invrob.matrad.session.client import MatRadSession
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.matrad.workspace import load_case, load_weights
 from matrad_invrob.patient.case import ErrorSizes
@@ -22,12 +21,6 @@ from tests.support.octave import DEMO, quoted, run_octave
 
 pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.errors.InvRobWarning")
 SLACK = 1e-6  # Gy
-
-
-@pytest.fixture(scope="module")
-def matrad(matrad_root):
-    with MatRadSession(matrad_root) as session:
-        yield session
 
 
 @pytest.fixture

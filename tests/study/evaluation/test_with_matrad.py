@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from matrad_invrob import InputError, MatRadSession, evaluate
+from matrad_invrob import InputError, evaluate
 from matrad_invrob.matrad.session.patient import Displacement, Patient
 from matrad_invrob.study.evaluation import doses
 from tests.support.octave import run_octave
@@ -32,12 +32,6 @@ PHANTOM = """
     fine = pln; fine.propDoseCalc.doseGrid.resolution = ct.resolution;
     dose = @(stf,pln,w) getfield(matRad_calcDoseForward(ct,cst,stf,pln,w),'physicalDose');
 """
-
-
-@pytest.fixture(scope="module")
-def matrad(matrad_root):
-    with MatRadSession(matrad_root) as session:
-        yield session
 
 
 @pytest.fixture
