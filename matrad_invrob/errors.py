@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 from matrad_invrob.monitor import passes_on
 from matrad_invrob.names import folded, printable_lines
@@ -24,9 +25,13 @@ class InputError(InvRobError, ValueError):
 
 
 class InfeasibleError(InvRobError):
-    """The bounds cannot be met. The message says which, and what can be."""
+    """The bounds cannot be met. The message says which, and what can be.
+
+    Where bounds conflict, ``goals`` has a ``GoalStatus`` for each, under the nearest plan.
+    """
 
     exit_status = 3
+    goals: tuple[Any, ...] = ()
 
 
 class SolverError(InvRobError):

@@ -23,7 +23,17 @@ _LONGEST_GOAL = 1000  # characters; the patterns that read goals take quadratic 
 _LEAST_RANGE_PERCENT = 0.2  # a smaller bare number is more likely a fraction, such as 0.035
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
-_TOP_LEVEL = ("version", "grid", "overlap", "unreachable", "quantity", "goals", "tradeofflimit")
+_TOP_LEVEL: tuple[str, ...] = (
+    "version",
+    "grid",
+    "overlap",
+    "unreachable",
+    "quantity",
+    "goals",
+    "tradeofflimit",
+)
+_TOP_LEVEL += ("missing", "show")
+_MOST_RANKS = 1000
 
 
 def shown(value: object) -> str:
@@ -157,15 +167,19 @@ def _penalty(value: object) -> float:
     return amount(value, {"": 0}, "penalty", "100", "0")
 
 
+def truth_of(value: object) -> bool | None:
+    """What a word such as "true", "off" or 0 says; None for any other value."""
+    return _TRUTH.get(str(value).strip().lower().removesuffix(".0"))
+
+
 def _flag(value: object) -> bool:
-    truth = _TRUTH.get(str(value).strip().lower().removesuffix(".0"))
-    if truth is None:
+    if (truth := truth_of(value)) is None:
         raise InputError(f"expected true or false, got {shown(value)}.")
     return truth
 
 
 def _strength(value: object) -> float:
-    if (truth := _TRUTH.get(str(value).strip().lower())) is not None:
+    if (truth := truth_of(value)) is not None:
         return float(truth)
     return amount(value, {"": 0}, "strength", "true, or 3 for three times that", "0")
 
@@ -220,6 +234,7 @@ def by_name(value: Any, key: str | None = None) -> Any:
 Name: TypeAlias = Annotated[str, BeforeValidator(_name)]
 Names: TypeAlias = Annotated[tuple[Name, ...], BeforeValidator(listed)]
 Flag: TypeAlias = Annotated[bool, BeforeValidator(_flag)]
+Rank: TypeAlias = Annotated[int, whole_number(1, _MOST_RANKS)]
 Strength: TypeAlias = Annotated[float, BeforeValidator(_strength)]
 Dose: TypeAlias = Annotated[float, BeforeValidator(finite_dose)]
 Prescription: TypeAlias = Annotated[float, BeforeValidator(_prescription)]
@@ -257,7 +272,7 @@ class Table(BaseModel):
     """A frozen TOML table. Keys may have any letter case; None and [] leave a key unset."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
-    aliases: ClassVar[Mapping[str, str]] = {}
+    spellings: ClassVar[Mapping[str, str]] = {}
 
     def __init__(self, /, **data: Any) -> None:
         try:
@@ -268,7 +283,7 @@ class Table(BaseModel):
     @classmethod
     def _fields_of(cls, data: Mapping[str, Any]) -> dict[str, Any]:
         names = {**cls.model_fields, **cls._registered()}
-        spellings = {**{name: name for name in names}, **cls.aliases}
+        spellings = {**{name: name for name in names}, **cls.spellings}
         known = {_folded(spelling): name for spelling, name in spellings.items()}
         fields: dict[str, Any] = {}
         for key, value in data.items():

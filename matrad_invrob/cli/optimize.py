@@ -28,6 +28,7 @@ from matrad_invrob.planning import OPTIMUM_TOLERANCE
     help="How near the optimum to prove the plan, as a share of the objective.",
 )
 @options.solver
+@options.time_limit
 @options.setup
 @options.shift
 @options.also
@@ -48,21 +49,25 @@ def command(
     goals: str | None,
     **settings: Any,
 ) -> None:
-    """Compute the plan that minimises matRad's own objective, from the goals in cst or PROTOCOL."""
+    """Compute one plan: that of a sheet's ranks and targets, or the optimum of matRad's objective.
+
+    The goals are those of PROTOCOL, or else those in cst.
+    """
     options.check_output(out, [workspace, protocol, *also], "plan")
     keep_freed_memory()
     with reading(workspace, *also) as read:
-        from matrad_invrob.study.meaning import has_own_goals
+        from matrad_invrob.study.meaning import takes_front
         from matrad_invrob.study.plans.optimum import optimize
 
         wanted = options.protocol_of(protocol, goals, shift, setup)
-    if only_cst and has_own_goals(wanted):
+    if only_cst and takes_front(wanted):
         return
-    if (shift, setup) != (None, None) and settings["robustness"] is None:
+    is_ranked = wanted is not None and wanted.uncertainty.rank
+    if (shift, setup) != (None, None) and settings["robustness"] is None and not is_ranked:
         settings["robustness"] = 1.0
     plan = optimize(read(), wanted, **settings, progress=words_of_progress())
     plan.save(out)
     show_optimum(plan)
     click.echo(f"Wrote {out}.")
     if plan.stopped_by:
-        click.get_current_context().exit(EXIT_STATUS[plan.stopped_by])
+        click.get_current_context().exit(EXIT_STATUS.get(plan.stopped_by, 0))

@@ -73,7 +73,7 @@ setup = click.option(
     help="Let r = 1 be any setup error of up to this size, or of X,Y,Z, in any direction.",
 )
 time_limit = click.option(
-    "--time-limit", type=float, metavar="SECONDS", help="Stop then, with the gap proved so far."
+    "--time-limit", type=float, metavar="SECONDS", help="Stop then, with the best so far."
 )
 
 

@@ -1,7 +1,7 @@
 """Goals in the one form that the rest of the code reads, however the protocol spelt them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from matrad_invrob.goals.measures import Measure
@@ -47,6 +47,24 @@ class DoseVolume:
 
 
 @dataclass(frozen=True)
+class Zone:
+    """The voxels of a structure that lie further than so many mm from each of some others."""
+
+    within: str | None  # None for all tissue: every structure, and the surroundings of the targets
+    away: tuple[tuple[str, float], ...] = ()
+
+    def __str__(self) -> str:
+        by_distance: dict[float, list[str]] = {}
+        for name, mm in self.away:
+            by_distance.setdefault(mm, []).append(name)
+        parts = (
+            f"{f'beyond {mm:g} mm of' if mm else 'outside'} {'/'.join(names)}"
+            for mm, names in by_distance.items()
+        )
+        return f"{self.within or 'All tissue'} {' and '.join(parts)}".strip()
+
+
+@dataclass(frozen=True)
 class Goal:
     """``measure`` of ``structure`` is to be low (``upper``) or high."""
 
@@ -59,6 +77,7 @@ class Goal:
     penalty: float = 1.0
     mode: str = "none"  # matRad's robustness mode, which only ``optimize`` reads
     whole: bool = False  # outside matRad's overlap rule: it loses no voxels, and takes none
+    zone: Zone | None = None  # what ``structure`` stands for, if it is no structure or region
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "label", printable(self.label))
@@ -66,6 +85,11 @@ class Goal:
     def guards(self, sign: int) -> bool:
         """Whether it guards against too much dose (+1), or against too little (-1)."""
         return self.measure.guards(sign, self.upper)
+
+    @property
+    def owner(self) -> str | None:
+        """The structure or region that it is listed under; None for all tissue."""
+        return self.zone.within if self.zone else self.structure
 
     @property
     def is_void(self) -> bool:
@@ -76,6 +100,11 @@ class Goal:
     def is_convex(self) -> bool:
         """Whether it is convex in the dose."""
         return self.measure.is_convex(self.upper)
+
+    @property
+    def wants_dose(self) -> bool:
+        """Whether too little dose can spoil it."""
+        return self.guards(-1) and not self.is_void
 
     @property
     def needs_each_voxel(self) -> bool:
@@ -92,6 +121,7 @@ class Bound(Goal):
     nominal: bool = False  # exempt from all uncertainty
     is_as_written: bool = True  # False where a tail mean takes the place of a dose-volume goal
     contour: int | None = None  # of a structure that moves, the only one that it is for
+    rank: int | None = None  # 1 matters most; with none, the bound is hard
 
     @property
     def limit(self) -> float:
@@ -99,6 +129,10 @@ class Bound(Goal):
         is_counted = self.is_as_written and self.dose_volume and self.dose_volume.letter != "D"
         is_strict = is_counted and (self.upper or self.measure.is_voxelwise)
         return (self.dose if self.upper else -self.dose) - _CLEAR_GY * bool(is_strict)
+
+    def loosened(self, gy: float) -> "Bound":
+        """The bound with its dose that much further out. It keeps its label."""
+        return replace(self, dose=self.dose + (gy if self.upper else -gy))
 
     @property
     def is_void(self) -> bool:
@@ -113,6 +147,7 @@ class Axis:
     name: str  # distinct within a protocol, such as "Skin mean"
     goals: tuple[Goal, ...]
     is_sum: bool = False
+    has_penalty: bool = False  # one is stated, be it 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", printable(self.name))

@@ -1,8 +1,11 @@
 """Distances on a grid, in millimetres."""
 
-import numpy as np
+from collections.abc import Sequence
 
-from matrad_invrob.arrays import Mask, Vector
+import numpy as np
+from numpy.typing import NDArray
+
+from matrad_invrob.arrays import Indices, Mask, Vector
 from matrad_invrob.patient.case import Grid
 
 
@@ -24,12 +27,29 @@ def within_distance(member: Mask, grid: Grid, mm: float, around: Mask | None = N
     places = np.nonzero(cube if around is None else around.reshape(grid.shape, order="F"))
     if not (mm and len(places[0])):
         return member
-    reach = np.minimum(np.ceil(mm / sizes), grid.shape).astype(int)
-    box = tuple(
-        slice(max(0, at.min() - pad), at.max() + pad + 1)
-        for at, pad in zip(places, reach, strict=True)
-    )
+    box = _box(places, mm / sizes, grid)
     near = cube.copy(order="F")
     if cube[box].any():
         near[box] = ndimage.distance_transform_edt(~cube[box], sizes) <= mm * (1 + 1e-9)
     return near.ravel(order="F")
+
+
+def distances(voxels: Indices, grid: Grid, most: float) -> NDArray[np.float32]:
+    """Each voxel's distance from the nearest of these, as far as ``most``; infinite beyond."""
+    from scipy import ndimage
+
+    cube, sizes = (
+        np.full(grid.shape, np.inf, np.float32, "F"),
+        np.nan_to_num(spacing(grid), nan=1.0),
+    )
+    if len(voxels):
+        cube[places := np.unravel_index(voxels, grid.shape, order="F")] = 0.0
+        box = _box(places, most / sizes, grid)
+        cube[box] = ndimage.distance_transform_edt(cube[box] > 0, sizes)
+    return cube.ravel(order="F")
+
+
+def _box(places: Sequence[Indices], steps: Vector, grid: Grid) -> tuple[slice, ...]:
+    pads = np.minimum(np.ceil(steps), grid.shape).astype(int)
+    pairs = zip(places, pads, strict=True)
+    return tuple(slice(max(0, at.min() - pad), at.max() + pad + 1) for at, pad in pairs)

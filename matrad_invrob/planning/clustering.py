@@ -71,11 +71,11 @@ class Clusters:
         """The paper's clustered program. Its solutions miss the bounds on true voxels."""
         constraints = tuple(term for term, _ in self._terms(convex))
         # The caps follow from the bounds on true voxels, which these solutions do not keep.
-        return replace(convex.smoothed_program, constraints=constraints, caps=None)
+        return replace(convex.priced_program, constraints=constraints, caps=None)
 
     def refining_program(self, convex: ConvexProblem) -> Program:
         """The true program, solved on super-voxels first and then on the voxels that they hide."""
-        program = convex.smoothed_program
+        program = convex.priced_program
         coarse = [
             replace(term, implied=True)
             for term, merged in self._terms(convex)

@@ -93,20 +93,21 @@ class ConvexProblem:
         return self.problem.program_of(objectives, self.parts, self.selection)
 
     @cached_property
-    def smoothed_program(self) -> Program:
-        """The program of a search: with any price on roughness in its objectives."""
-        if self.problem.smoothing is None:
+    def priced_program(self) -> Program:
+        """The program of a search: with any prices in its objectives."""
+        if not self.problem.prices:
             return self.program
-        each = self.problem.smoothed_objectives
+        each = self.problem.priced_objectives
         objectives = tuple(tuple(f.majorant_at(self.point) for f in own) for own in each)
         return replace(self.program, objectives=objectives, caps=None)
 
-    def no_rougher(self, products: Products) -> Program:
-        """The program of the plans that may take this one's place, if a fluence is to be smooth."""
-        if (smoothing := self.problem.smoothing) is None:
-            return self.program
-        constraints = (*self.program.constraints, smoothing.no_rougher(products))
-        return replace(self.program, constraints=constraints)
+    def rivals_of(self, products: Products, level: float) -> Program:
+        """The program of the plans that may take this one's place: those with no higher prices."""
+        held = [
+            own.no_higher(products, level).majorant_at(self.point) for own in self.problem.prices
+        ]
+        constraints = (*self.program.constraints, *held)
+        return replace(self.program, constraints=constraints) if held else self.program
 
     @cached_property
     def separate_program(self) -> Program:

@@ -16,6 +16,7 @@ from matrad_invrob.patient.case import Case
 from matrad_invrob.patient.resampled import along_curve
 from matrad_invrob.planning.advice.caveats import coarse_grid, note_caveats
 from matrad_invrob.planning.resolved import ResolvedGoals
+from matrad_invrob.planning.sheet_sum import SheetSum
 from matrad_invrob.planning.smoothing import Smoothing
 from matrad_invrob.planning.voxel_selection import VoxelSelection
 from matrad_invrob.planning.weights import Weights
@@ -98,10 +99,14 @@ class Problem(ResolvedGoals):
 
     def doses(self, goal: Goal, mode: type[Aggregation], level: float = 0.0) -> Aggregation:
         """A goal's doses, as a robustness mode counts them."""
-        contours = self.contours(goal.structure, goal.whole, goal.needs_each_voxel)
+        contours = self.contours(goal.structure, goal.whole, self.regions.drops(goal))
         if isinstance(goal, Bound) and goal.contour is not None:
             contours = [contours[goal.contour]]
         return mode(self.model, contours, goal, self.regions.is_target(goal.structure), level)
+
+    def nominal(self, goal: Goal) -> Function:
+        """A goal's measure with no error, negated if it is to be high."""
+        return self.ordered(self.doses(goal, Nominal).function())
 
     def own_level(self, bound: Bound) -> float | None:
         """The only level that a bound is read at, if its robustness mode ties it to one."""
@@ -111,7 +116,7 @@ class Problem(ResolvedGoals):
     @property
     def bound_dose(self) -> float:
         """The highest dose that a bound speaks of, by which misses are judged."""
-        return max((abs(b.dose) + b.measure.reference for b in self.bounds), default=0.0) or 1.0
+        return max((abs(b.dose) + b.measure.reference for b in self.criteria), default=0.0) or 1.0
 
     def lowered_to(self, level: float) -> "Problem":
         """The problem for a plan that falls short of the level that some bounds are tied to."""
@@ -121,9 +126,11 @@ class Problem(ResolvedGoals):
     @cached_property
     def bound_functions(self) -> tuple[Function, ...]:
         """One for each bound. Its value is by how many Gy the bound is missed."""
-        return tuple(
-            self._bound_function(bound, self.model.bound_function) for bound in self.bounds
-        )
+        return tuple(map(self.bound_function, self.bounds))
+
+    def bound_function(self, bound: Bound) -> Function:
+        """That of any bound, whether or not plans must keep it."""
+        return self._bound_function(bound, self.model.bound_function)
 
     def under_fewer_errors(self, bound: Bound) -> Function:
         """The function of a bound under the errors of the objectives, which may be fewer."""
@@ -187,14 +194,41 @@ class Problem(ResolvedGoals):
     @cached_property
     def smoothing(self) -> Smoothing | None:
         """What keeps the fluence smooth, if the protocol asks for that."""
-        if not self._is_smoothed:
+        if not self._smooth:
             return None
         typical, place = self.program.typical, f"{self.protocol.source}, beamlets, smooth"
-        return Smoothing.of(self.model, self.protocol.beamlets.smooth, typical, place)
+        return Smoothing.of(self.model, self._smooth, typical, place)
 
     @property
-    def _is_smoothed(self) -> bool:
-        return bool(self.protocol.beamlets.smooth) and self.case._is_photons
+    def _smooth(self) -> float:
+        """The strength. Targets imply one wherever the case allows it."""
+        stated = self.protocol.beamlets.smooth
+        if stated is None:
+            stated = float(bool(self.protocol.targets and self.case.beams))
+        return stated * self.case._is_photons
+
+    @cached_property
+    def sheet_sum(self) -> SheetSum:
+        """That of a sheet; with no members for any other protocol."""
+        return SheetSum.of(self, self, self.prescription or self.bound_dose, self.program.typical)
+
+    @property
+    def prices(self) -> list[Smoothing | SheetSum]:
+        """What a search adds to the objectives."""
+        prices: list[Smoothing | SheetSum] = [self.smoothing] if self.smoothing else []
+        return [*prices, self.sheet_sum] if self.sheet_sum.members else prices
+
+    @property
+    def price_scope(self) -> str:
+        """What a front's gap is proved for, if its objectives have prices."""
+        priced = ", on ".join(own.what for own in self.prices)
+        return priced and f"for the objectives with their price on {priced}"
+
+    @property
+    def rivals_scope(self) -> str:
+        """The plans that one is compared with, if its objectives have prices."""
+        words = " and ".join(own.no_higher_words for own in self.prices)
+        return words and f"among the plans that are {words}"
 
     def smoothed(
         self, function: Function, weights: Mapping[Goal, float], is_root: bool = False
@@ -205,14 +239,27 @@ class Problem(ResolvedGoals):
         prices = (by * own.price(g, self.doses(g, Nominal).function()) for g, by in weights.items())
         return own.added(function, sum(prices) if weights else own.price(None, function), is_root)
 
+    def smoothed_sum(self, members: list[Member]) -> Function:
+        """Members of the sheet's sum, with the price that its aims put on roughness."""
+        total, weights = Sum.of(members), self.sheet_sum.weights
+        return self.smoothed(total, weights) if weights else total
+
     @cached_property
-    def smoothed_objectives(self) -> tuple[Objective, ...]:
+    def priced_objectives(self) -> tuple[Objective, ...]:
         """What a search minimises in place of the program's objectives."""
-        if self.smoothing is None:
+        if not self.prices:
             return self.program.objectives
         sums = [(self._weights(axis), axis.is_root) for axis in self.axes] or [({}, False)]
         pairs = zip(self.program.objectives, sums, strict=True)
-        return tuple((self.smoothed(worst_of(options), *own),) for options, own in pairs)
+        each = [self.smoothed(worst_of(options), *own) for options, own in pairs]
+        if (sheet := self.sheet_sum).members:
+            # With equal weights, the objectives then sum to about what ``optimize`` minimises.
+            price, share = (
+                self.smoothed_sum(sheet.members),
+                1 / (len(each) * sheet.objective_weight),
+            )
+            each = [Sum.of([Member(own, 1.0), Member(price, share)]) for own in each]
+        return tuple((own,) for own in each)
 
     def program_of(
         self,
@@ -254,14 +301,16 @@ class Problem(ResolvedGoals):
             for number, mask in selection.items()
             if not self.bounds[number].contour
         }
-        lower, upper = weights.box(self.bounds, self.axes, self.largest_weights, kept)
+        axes = self.axes if self.protocol.objectives else ()
+        lower, upper = weights.box(self.bounds, axes, self.largest_weights, kept)
         wishes = [goal for axis in self.axes for goal in axis.counted] if self.has_penalties else []
-        if wishes and not self._is_smoothed and all(g.measure.reads_dose for g in self.goals):
+        goals = [*self.goals, *self.criteria, *self.limits, *self.aims]
+        if wishes and not self._smooth and all(goal.measure.reads_dose for goal in goals):
             # With no bound to hold them back, beamlets that only add unwanted dose would stay on.
             # A smooth fluence may need them.
-            wanted = weights.touching([goal for goal in self.goals if goal.guards(-1)]) > 0
+            wanted = weights.touching([goal for goal in goals if goal.guards(-1)]) > 0
             upper = np.where(wanted, upper, lower)
-        typical = weights.typical(self.bounds, wishes)
+        typical = weights.typical(self.criteria, [*wishes, *self.aims])
         return lower, upper, np.minimum(typical, np.where(upper > 0, upper, np.inf))
 
     def _cap(self, axis: Axis) -> float:

@@ -1,27 +1,41 @@
 """The voxels that each goal applies to."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from matrad_invrob.arrays import Indices, Mask
-from matrad_invrob.errors import InfeasibleError, InputError, warn
-from matrad_invrob.goals.goal import Bound, Goal
-from matrad_invrob.names import folded
+from matrad_invrob.errors import InputError
+from matrad_invrob.goals.goal import Goal, Zone
+from matrad_invrob.names import folded, matching
 from matrad_invrob.patient.case import Anatomy, Grid
 from matrad_invrob.patient.grids import structure_voxels, to_dose_grid
-from matrad_invrob.patient.margins import spacing, within_distance
+from matrad_invrob.patient.margins import distances, spacing, within_distance
 from matrad_invrob.protocol.model import Protocol, Region
-from matrad_invrob.uncertainty.base import ByPhase, Reach
+from matrad_invrob.uncertainty.base import ByPhase
+
+_AIR_MM = 10.0  # round a target at the skin, dij may have dose outside all structures
+_ROUNDING = 1e-6  # of a distance in single precision
 
 
 class Regions:
     """A protocol's structures and regions, after overlap and without the voxels left out."""
 
-    def __init__(self, anatomy: Anatomy, protocol: Protocol, goals: Sequence[Goal]) -> None:
-        self.anatomy, self._protocol = anatomy, protocol
+    def __init__(
+        self,
+        anatomy: Anatomy,
+        protocol: Protocol,
+        goals: Sequence[Goal],
+        implied: Sequence[Goal] = (),
+    ) -> None:
+        self.anatomy, self._protocol, self._implied = anatomy, protocol, implied
         self._known: dict[tuple[str, str, bool], Indices] = {}
-        self._dropped = np.zeros(self._grid(protocol.grid).size, bool)
+        self._zones = {goal.structure: goal.zone for goal in (*goals, *implied) if goal.zone}
+        self._distances: dict[str, tuple[float, NDArray[np.float32]]] = {}
+        # The voxels that get no dose, or far too little, as far as they were looked for.
+        self.unreached = np.zeros(self._grid(protocol.grid).size, bool)
         # The structures that take voxels from others under matRad's overlap rule.
         names = [goal.structure for goal in goals if not goal.whole]
         for name in names:
@@ -31,7 +45,7 @@ class Regions:
         moving = {phase for structure in anatomy.structures for phase in structure.moved}
         # The same in each CT phase that has contours of its own.
         self.phases = {
-            phase: Regions(anatomy.in_phase(phase), protocol, goals)
+            phase: Regions(anatomy.in_phase(phase), protocol, goals, implied)
             for phase in filter(protocol.uncertainty._counts_phase, sorted(moving))
         }
         self._by_phase: dict[tuple[str, bool, bool], ByPhase] = {}
@@ -51,6 +65,11 @@ class Regions:
 
     def _collect(self, name: str, grid: str, whole: bool) -> Indices:
         case, region = self.anatomy, self._protocol.regions.get(name)
+        if name in self._zones:
+            voxels = self.in_zone(self._zones[name]) if grid == "ct" else self.voxels(name, "ct")
+            return voxels if grid == "ct" else to_dose_grid(voxels, case.ct_grid, case.dose_grid)
+        if self.is_absent(name):
+            return np.zeros(0, np.intp)
         if region is None:
             return structure_voxels(
                 case, name, "ct" if grid == "ct" else "dose", not whole, self._with_goals
@@ -78,6 +97,37 @@ class Regions:
             member &= union(region.within, True)
         return np.flatnonzero(member & ~union(region.without, whole))
 
+    def is_absent(self, name: str) -> bool:
+        """Whether it is a structure that the case lacks, and may lack."""
+        known = (*self._protocol.regions, *self._zones, *(s.name for s in self.anatomy.structures))
+        return self._protocol.missing == "skip" and not matching(name, known)
+
+    def in_zone(self, zone: Zone) -> Indices:
+        """The CT voxels of a zone. One that is counted from nothing has none."""
+        sources = [(name, mm) for name, mm in zone.away if len(self.voxels(name, "ct", True))]
+        voxels = self._tissue if zone.within is None else self.voxels(zone.within, "ct", True)
+        for name, mm in sources:
+            voxels = voxels[self._distance(name, mm)[voxels] > mm * (1 + _ROUNDING)]
+        return voxels if sources or not zone.away else voxels[:0]
+
+    @cached_property
+    def _tissue(self) -> Indices:
+        member = np.zeros(self.anatomy.ct_grid.size, bool)
+        for structure in self.anatomy.structures:
+            member[structure.voxels] = True
+        for name in self._protocol.targets:
+            member |= self._distance(name, _AIR_MM) <= _AIR_MM
+        return np.flatnonzero(member)
+
+    def _distance(self, name: str, mm: float) -> NDArray[np.float32]:
+        """Each CT voxel's from a structure, which is right up to ``mm``."""
+        if name not in self._distances or self._distances[name][0] < mm:
+            away = (own for zone in self._zones.values() for own in zone.away)
+            most = max([mm, _AIR_MM, *(far for other, far in away if other == name)])
+            own = distances(self.voxels(name, "ct", True), self.anatomy.ct_grid, most)
+            self._distances[name] = most, own
+        return self._distances[name][1]
+
     @staticmethod
     def _is_reshaped(region: Region) -> bool:
         return bool(region.grow or region.shrink or region.ring)
@@ -94,16 +144,23 @@ class Regions:
     def of(self, goal: Goal, grid: str | None = None) -> Indices:
         """The voxels that a goal applies to: its structure, less any that were dropped."""
         voxels = self.own(goal, grid)
-        if grid not in (None, self._protocol.grid) or not goal.needs_each_voxel:
+        if grid not in (None, self._protocol.grid) or not self.drops(goal):
             return voxels
-        return voxels[~self._dropped[voxels]]
+        return voxels[~self.unreached[voxels]]
+
+    def drops(self, goal: Goal) -> bool:
+        """Whether a goal leaves out the voxels that are ``unreached``."""
+        if self._protocol.unreachable == "ignore_zero":
+            return goal.needs_each_voxel
+        is_lenient = self._protocol.unreachable == "ignore" or goal in self._implied
+        return is_lenient and goal.wants_dose
 
     def by_phase(self, name: str, whole: bool = False, without_dropped: bool = False) -> ByPhase:
         """The nominal voxels of a structure or region, and those of each phase that has others."""
 
         def own(regions: Regions) -> Indices:
             voxels = regions.voxels(name, None, whole)
-            return voxels[~regions._dropped[voxels]] if without_dropped else voxels
+            return voxels[~regions.unreached[voxels]] if without_dropped else voxels
 
         if (key := (name, whole, without_dropped)) not in self._by_phase:
             voxels: dict[int | None, Indices] = {None: own(self)}
@@ -115,7 +172,7 @@ class Regions:
 
     def moved(self, goal: Goal) -> list[int]:
         """The CT phases in which a goal has voxels, and others than in the nominal one."""
-        voxels = self.by_phase(goal.structure, goal.whole, goal.needs_each_voxel)
+        voxels = self.by_phase(goal.structure, goal.whole, self.drops(goal))
         return [phase for phase, own in voxels.items() if phase is not None and len(own)]
 
     def refuse_empty(self, goals: Sequence[Goal]) -> None:
@@ -123,35 +180,6 @@ class Regions:
         for goal in goals:
             if not len(self.own(goal)):
                 raise InputError(f'{goal.place}: "{goal.structure}" {self._why_empty(goal)}')
-
-    def check(self, goals: Sequence[Goal], reaches: Callable[[bool], Iterable[Reach]]) -> None:
-        """Refuse, or drop, voxels that must get dose but cannot."""
-        ignore = self._protocol.unreachable == "ignore"
-        goals = [goal for goal in goals if goal.needs_each_voxel]
-        if not ignore:
-            goals = [goal for goal in goals if goal.measure.hangs_on_each_voxel(goal.upper)]
-        for where, phase, reached in reaches(ignore) if goals else ():
-            regions = self if phase is None else self.phases.get(phase, self)
-            dark = (reached <= 0) & ~regions._dropped
-            hit = [goal for goal in goals if dark[regions.own(goal)].any()]
-            counts = {goal.structure: int(dark[regions.own(goal)].sum()) for goal in hit}
-            if not counts:
-                continue
-            listed = ", ".join(f"{count} in {name}" for name, count in counts.items())
-            found = f"no beamlet reaches some voxels that must get dose{where}: {listed}."
-            if ignore:
-                warn(f'{found} They are left out of those goals (unreachable = "ignore").')
-                regions._dropped |= dark
-            elif not any(isinstance(goal, Bound) for goal in hit):
-                warn(f'{found} Their dose of 0 is the minimum, unless unreachable = "ignore".')
-            else:
-                cause = " matRad may have pruned them from that scenario." if where else ""
-                raise (InputError if where else InfeasibleError)(
-                    f'{found}{cause} To leave them out, put unreachable = "ignore" in the protocol.'
-                )
-        for goal in goals:
-            if not len(self.of(goal)):
-                raise InfeasibleError(f"{goal.place}: no beamlet reaches {goal.structure} at all.")
 
     def _why_empty(self, goal: Goal) -> str:
         if len(self.own(goal, "ct")):
@@ -161,7 +189,9 @@ class Regions:
         return "is empty."
 
     def is_target(self, name: str) -> bool:
-        """Whether it is a target in ``cst``, or a region of targets."""
+        """Whether it is a target in ``cst`` or in the protocol, or a region of targets."""
+        if name in self._protocol.targets:
+            return True
         if name in self._protocol.regions:
             region = self._protocol.regions[name]
             return not region.ring and all(map(self.is_target, region.of))

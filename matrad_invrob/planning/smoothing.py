@@ -18,8 +18,6 @@ from matrad_invrob.uncertainty import ErrorModel
 # benchmarks/smoothing.py measures what they cost and gain.
 _OF_ORGANS, _OF_TARGETS, _OF_SQUARES = 0.7, 0.18, 0.003
 _WIDTH_MM = 5.0  # of the beamlets that those are for. Wider ones have less room to be rough in.
-SCOPE = "for the objectives with their price on roughness"
-NO_ROUGHER = "among the plans that are no rougher"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +27,8 @@ class Smoothing:
     roughness: Term
     strength: float
     typical: Products
+    what = "roughness"
+    no_higher_words = "no rougher"
 
     @classmethod
     def of(cls, model: ErrorModel, strength: float, typical: Vector, place: str) -> "Smoothing":
@@ -51,6 +51,6 @@ class Smoothing:
         members = [Member(function, 1.0, is_root), Member(self.roughness, price, True)]
         return Sum.of(members, is_root) if price else function
 
-    def no_rougher(self, products: Products) -> Function:
+    def no_higher(self, products: Products, level: float) -> Function:
         """The constraint that a plan is no rougher than this one."""
         return self.roughness.moved(self.roughness.value(products, 0.0))

@@ -2,7 +2,7 @@
 
 First the squared misses of the voxels that must keep the dose-volume bounds are minimised, with a
 new selection at every Newton step. Then the bounds are hard, and each plan gives the convex problem
-for the next.
+for the next. If that finds no plan, the bounds are taken in one by one, and voxels are swapped.
 """
 
 import math
@@ -13,27 +13,21 @@ from typing import Any
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.errors import InfeasibleError, SolverError
+from matrad_invrob.errors import SolverError
 from matrad_invrob.monitor import stage
-from matrad_invrob.planning.advice.not_found import explain_not_found
+from matrad_invrob.planning.advice.refusal import most_of, refusal
 from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.voxel_selection import is_ranked, kept_count
+from matrad_invrob.planning.ranks.trials import Trials
+from matrad_invrob.planning.soft_start import INSIDE, soft_miss, soft_plans
 from matrad_invrob.program.composites import Member, Sum
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.products import LinearisationPoint, Products
-from matrad_invrob.program.reductions import RootMeanSquare
-from matrad_invrob.program.reductions.trimmed import Trimmed
-from matrad_invrob.program.terms import Term
 from matrad_invrob.solvers.sequential import Found, SequentialSearch
-from matrad_invrob.solvers.working_set.descent import descend
 from matrad_invrob.solvers.working_set.selection import Hint
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 
-_INSIDE = 0.01  # of the highest dose in a bound: how far inside each bound the soft search aims
-_PULL = 0.5  # squares of that distance for each objective, so that the choice suits them too
-_FEW_VOXELS = 2000  # a bound on each voxel counts as if its structure had no more than these
-_SOFT_ROUNDS, _SOFT_GAIN = 12, 0.02  # beyond these, hard rounds gain more for their time
+_PULL = 0.5  # squares of the distance that is aimed inside, for each objective
 _HARD_ROUNDS = 12
 _PRICE = 2  # of a loosening by that distance, in objectives
 _DEARER, _RAISES = 5, 3  # a miss may be due to the price, so that is raised a few times
@@ -54,7 +48,7 @@ class VoxelSearch(SequentialSearch[ConvexProblem]):
         level: float,
         least: float,
     ) -> None:
-        self._inside = _INSIDE * problem.bound_dose
+        self._inside = INSIDE * problem.bound_dose
         super().__init__(solver, level, least, _PRICE / self._inside)
         self.problem, self._objectives = problem, objectives
         self._typical = Products(problem.program.typical)
@@ -65,7 +59,14 @@ class VoxelSearch(SequentialSearch[ConvexProblem]):
         best = self.run(lambda: self._climb(self._soft(start, self.wanted, hints)))
         assert best is not None
         if not self.holds_at(self.least):
-            raise InfeasibleError(explain_not_found(best, Solver(self.solver.backend), self.least))
+            trials = Trials(self.problem, self.solver)
+            kept = most_of(trials, best.x, self.least)
+            if kept.failed:
+                raise refusal(trials, dict(enumerate(self.problem.bounds)), kept, self.least)
+            self._judge(products := Products(kept.x), self.least)
+            if not self.holds_at(self.least):
+                raise SolverError("a plan keeps its stand-ins, and yet not the bounds.")
+            best = self.run(lambda: self._climb(products)) or best
         if isinstance(self.stop, SolverError):  # the plan is only a start
             self.stop = None
         return best
@@ -97,32 +98,20 @@ class VoxelSearch(SequentialSearch[ConvexProblem]):
     def _soft(self, products: Products, level: float, hints: Sequence[Hint]) -> Products:
         problem, point = self.problem, LinearisationPoint(products, level)
         functions = (problem.under_fewer_errors(b) for b in problem.bounds if not b.is_void)
-        members = [Member(self._miss(function, point), 1.0, True) for function in functions]
+        members = [
+            Member(soft_miss(function, point, self._inside), 1.0, True) for function in functions
+        ]
         for function, size in zip(*self._sized(products), strict=True):
             members.append(Member(function, _PULL * self._inside**2 / size))
         program = replace(self.problem.program.minimising(Sum.of(members)), constraints=())
         accuracy = Accuracy(_PULL * _ACCURACY * self._inside**2, _ACCURACY)
-        points, last = descend(program, level, accuracy, hints), math.inf
-        for number in range(1, _SOFT_ROUNDS + 1):
-            with stage(self._words(f"step {number}")):
-                if (found := next(points, None)) is None:
-                    break
-            self._judge(products := found, level)
+        for products in soft_plans(program, level, accuracy, hints, self._step):
+            self._judge(products, level)
             self.solver.check_time()
-            if abs(last - (last := program.values(products, level)[0])) < _SOFT_GAIN * abs(last):
-                break
         return products
 
-    def _miss(self, function: Function, point: LinearisationPoint) -> Function:
-        """By how much a bound is missed; for one on voxels, if it were a little tighter."""
-        if not isinstance(function, Term) or not (function.is_rowwise or is_ranked(function)):
-            return function.majorant_at(point)
-        threshold, count = float(function.limit(point.level)) - self._inside, len(function)
-        bare = replace(function.with_convex_rows(point), bound=0.0, tightening=0.0)
-        if is_ranked(function):
-            trimmed = Trimmed(count, kept_count(function), threshold=threshold)
-            return replace(bare, reduction=trimmed)
-        return replace(bare, reduction=RootMeanSquare(min(count, _FEW_VOXELS), threshold=threshold))
+    def _step(self, number: int) -> str:
+        return self._words(f"step {number}")
 
     def _hard(self, products: Products, level: float) -> tuple[Products, float]:
         """The best plan of the convex problem at this one, with misses priced; and its gain."""

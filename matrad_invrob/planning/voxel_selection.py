@@ -6,7 +6,7 @@ from typing import TypeAlias, TypeGuard
 
 import numpy as np
 
-from matrad_invrob.arrays import Mask
+from matrad_invrob.arrays import Mask, Vector
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.reductions import Largest, Ranked
@@ -31,13 +31,18 @@ def kept_count(term: Term) -> int:
     return term.reduction.kept
 
 
-def chosen(term: Term, products: Products, level: float) -> Mask:
-    """For each perturbation, the voxels that a plan keeps best all the way up to a level."""
+def chosen(term: Term, products: Products, level: float, handicap: Vector | None = None) -> Mask:
+    """For each perturbation, the voxels that a plan keeps best all the way up to a level.
+
+    Each voxel's ``handicap`` is added to its miss.
+    """
     count, nominal = kept_count(term), term.rows(products, 0.0)[0] - term.bound
     # At r = 0 any choice would do, so the next levels break the ties.
     rows = term.rows(products, max(level, 1e-9)) - term.limit(level)
     scores = np.maximum(np.maximum(rows, rows[0]), nominal)
-    if np.sum(nominal <= 0) >= count:
+    if handicap is not None:
+        scores += handicap
+    elif np.sum(nominal <= 0) >= count:
         scores[:, nominal > 0] = np.inf  # a choice that holds with no error comes first
     kept = np.zeros(scores.shape, bool)
     for own, score in zip(kept, scores, strict=True):

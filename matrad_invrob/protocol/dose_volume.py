@@ -46,15 +46,15 @@ def parse_figure(text: str, scale: Scale = Scale()) -> DoseVolume | None:
     if match is None or match[1].lower() == "dc":
         return None
     if match[1] not in "dD":
-        return DoseVolume("V" if match[1] in "vV" else "CV", _dose(match[2], scale))
+        return DoseVolume("V" if match[1] in "vV" else "CV", dose_of(match[2], scale))
     at, cc = _volume(match[2], scale)
-    if cc is not None and at > cc:
-        raise InputError(f"the structure has only {cc:.3g} cc.")
     return DoseVolume("D", at, None, cc)
 
 
 def stand_in(figure: DoseVolume, minimize: bool) -> tuple[Measure, bool]:
     """The measure that is optimised for the figure, and whether that one is minimised."""
+    if figure.letter == "D" and figure.volume > 100:
+        raise InputError(f"the structure has only {figure.cc:.3g} cc.")
     if figure.letter != "D":
         return (Overdose if minimize == (figure.letter == "V") else Underdose)(figure.at), True
     return tail(minimize, figure.volume if minimize else 100 - figure.volume), minimize
@@ -80,21 +80,23 @@ def _limit(text: str, scale: Scale, tail_means: bool) -> Limit | None:
     if whole := _WHOLE.get(plain.removesuffix("dose")):
         if ("max" if at_most else "min") not in whole.senses:
             raise InputError(f"the goal is not convex. Bound {left} from the other side.")
-        return Limit(whole, at_most, _dose(right, scale))
+        return Limit(whole, at_most, dose_of(right, scale))
     if (match := _FIGURE.fullmatch(left)) and match[1].lower() == "dc":
         left, right, at_most = f"CV{right}", match[2], not at_most  # the same point of the DVH
     figure = parse_figure(left, scale)
     if figure is None:
         raise InputError(_FORM)
     if figure.letter == "D":
-        figure = replace(figure, limit=_dose(right, scale))
+        figure = replace(figure, limit=dose_of(right, scale))
     elif right == "1":
         raise InputError('the volume 1 is ambiguous. Write "100%" or "1%".')
     else:
         limit, cc = _volume(right, scale)
         figure = replace(figure, limit=limit, cc=cc)
     upper, volume = at_most != (figure.letter == "CV"), figure.volume
-    if figure.letter != "D" and (volume >= 100 if upper else volume <= 0):
+    if (figure.letter != "D" and (volume >= 100 if upper else volume <= 0)) or (
+        upper and volume > 100
+    ):
         return None
     if not 0 <= volume <= 100:
         raise InputError(f"the structure has only {scale.cc:.3g} cc.")
@@ -114,7 +116,8 @@ def _volume(text: str, scale: Scale) -> tuple[float, float | None]:
     return result, scale.cc
 
 
-def _dose(text: str, scale: Scale) -> float:
+def dose_of(text: str, scale: Scale) -> float:
+    """A dose in Gy, from one in Gy or in per cent of the prescription."""
     if not text.endswith("%"):
         return finite_dose(text)
     if scale.prescription is None:

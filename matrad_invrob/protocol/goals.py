@@ -2,17 +2,18 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import fields, replace
-from typing import Annotated, Any, ClassVar, Self, TypeAlias
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from matrad_invrob import values
 from matrad_invrob.errors import InputError, suggestion
-from matrad_invrob.goals.goal import Axis, Bound, Goal
-from matrad_invrob.goals.measures import MEASURES, Measure
+from matrad_invrob.goals.goal import Axis, Bound, Goal, Zone
+from matrad_invrob.goals.measures import MEASURES, Maximum, Measure, RmsOverdose
 from matrad_invrob.protocol.dose_volume import Limit, Scale, parse_figure, parse_limit, stand_in
+from matrad_invrob.protocol.falloff import Falloff
 from matrad_invrob.uncertainty.aggregation import MODES
 from matrad_invrob.values import (
     Dose,
@@ -25,8 +26,26 @@ from matrad_invrob.values import (
     shown,
 )
 
-# The Scale of a structure, or of a ``whole`` one.
-Scales: TypeAlias = Callable[[str, bool], Scale]
+
+@dataclass(frozen=True)
+class Scales:
+    """What the relative words in a protocol's goals refer to. The defaults do for their form."""
+
+    prescription: Callable[[str], float | None] = lambda _: Scale.prescription
+    cc: Callable[[str, bool], float] = lambda *_: Scale.cc  # of a structure, or of a ``whole`` one
+    targets: Collection[str] = ("the targets",)
+
+    def __call__(self, structure: str, whole: bool) -> Scale:
+        return Scale(self.prescription(structure), self.cc(structure, whole))
+
+    def zones(
+        self, falloff: Falloff, structure: str, prescription: float | None = None
+    ) -> list[tuple[Zone, float]]:
+        """The steps of a fall-off in a structure."""
+        around = falloff.around or self.targets
+        doses = {name: prescription or self.prescription(name) for name in around}
+        return list(falloff._zones(structure, doses))
+
 
 _Mode = Annotated[str, values.one_of(*MODES)]
 # The keys that measures take, each with its unit for messages.
@@ -78,11 +97,11 @@ class Objective(Table):
 
     ``minimize`` or ``maximize`` names a measure, or a figure like "D2" or "V20". Some measures need
     ``threshold`` (Gy), ``volume`` (per cent) or ``exponent``; docs/protocol.md lists them all.
-    Instead, ``sum`` may hold several such goals, each with its ``penalty``. ``robustness`` is
-    matRad's setting, which only ``optimize`` reads.
+    Instead, ``falloff`` minimises the squared dose above its steps, or ``sum`` holds several goals,
+    each with its ``penalty``. ``robustness`` is matRad's setting, which only ``optimize`` reads.
     """
 
-    aliases: ClassVar[Mapping[str, str]] = {
+    spellings: ClassVar[Mapping[str, str]] = {
         "minimise": "minimize",
         "maximise": "maximize",
         "reference": "threshold",
@@ -98,6 +117,7 @@ class Objective(Table):
     penalty: values.Penalty = 1.0
     robustness: _Mode = "none"
     sum: Annotated[tuple["Objective", ...], BeforeValidator(listed)] = ()
+    falloff: Falloff | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -105,6 +125,10 @@ class Objective(Table):
             return self._check_sum()
         if self.structure is None:
             raise InputError('the key "structure" is missing.')
+        if self.falloff:
+            for key in filter(lambda key: getattr(self, key), ("minimize", "maximize", *_KEYS)):
+                raise InputError(f'"falloff" is a goal by itself. Leave out "{key}".')
+            return self
         if (self.minimize is None) == (self.maximize is None):
             raise InputError('give one of "minimize" and "maximize", as in minimize = "mean".')
         wish = self.minimize or self.maximize or ""
@@ -115,7 +139,7 @@ class Objective(Table):
             if wish not in users and getattr(self, key) is not None:
                 listing = " and ".join(filter(None, [", ".join(users[:-1]), users[-1]]))
                 raise InputError(f'"{key}" is only for {listing}. Leave it out.')
-        goal = _goal(self, "", lambda *_: Scale())
+        goal = _goal(self, "", Scales())
         if not (goal.is_convex or goal.measure.is_squared):
             other = "maximize" if goal.upper else "minimize"
             raise InputError(
@@ -142,13 +166,30 @@ class Objective(Table):
 
 def axis_of(objective: Objective, place: str, scales: Scales) -> Axis:
     """The objective as the rest of the code reads it."""
-    if not objective.sum:
+    if not (objective.sum or objective.falloff):
         goal = _goal(objective, place, scales)
-        return Axis(objective.name or goal.label, (goal,))
-    goals = [_goal(own, f"{place}, goal {k}", scales) for k, own in enumerate(objective.sum, 1)]
-    name = " + ".join(dict.fromkeys(goal.structure for goal in goals if goal.penalty))
+        return Axis(objective.name or goal.label, (goal,), has_penalty=objective._has_penalty)
+    if not objective.sum:
+        name = objective.name or f"{objective.structure} fall-off"
+        return Axis(name, tuple(_goals(objective, place, scales)), is_sum=True)
+    each = enumerate(objective.sum, 1)
+    goals = [goal for k, own in each for goal in _goals(own, f"{place}, goal {k}", scales)]
+    name = " + ".join(dict.fromkeys(goal.owner or "" for goal in goals if goal.penalty))
     weighed = (replace(goal, penalty=goal.penalty * objective.penalty) for goal in goals)
     return Axis(objective.name or name, tuple(weighed), is_sum=True)
+
+
+def _goals(given: Objective, place: str, scales: Scales) -> Iterator[Goal]:
+    if not given.falloff:
+        yield _goal(given, place, scales)
+        return
+    try:
+        steps = scales.zones(given.falloff, given.structure or "")
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+    for zone, dose in steps:
+        label, settings = f"{zone} {RmsOverdose(dose)}", (given.penalty, given.robustness, True)
+        yield Goal(str(zone), RmsOverdose(dose), True, label, place, None, *settings, zone)
 
 
 def _goal(given: Objective, place: str, scales: Scales) -> Goal:
@@ -156,11 +197,11 @@ def _goal(given: Objective, place: str, scales: Scales) -> Goal:
     wish = given.minimize or given.maximize or ""
     try:
         figure = None if wish in MEASURES else parse_figure(wish, scales(structure, False))
+        if figure is not None:
+            measure, minimize = stand_in(figure, minimize)
     except InputError as error:
         raise InputError(f"{place}: in {shown(wish)}, {error}") from None
-    if figure is not None:
-        measure, minimize = stand_in(figure, minimize)
-    else:
+    if figure is None:
         measure = _measure(MEASURES[wish], given)
     # Named after the measure, not the figure: the front holds the measure's value, in Gy.
     label = f"{structure} {measure}"
@@ -195,9 +236,10 @@ class Constraint(values.OpenTable):
     hold as written unless ``tail_means``. Doses in per cent are of ``prescription``.
     At level r each bound tightens by ``r * delta`` Gy; ``nominal`` exempts it from all uncertainty.
     ``whole`` takes it out of matRad's overlap rule. ``robustness`` is as in ``Objective``.
+    With a ``rank``, where 1 matters most, the bounds are criteria that may be missed.
     """
 
-    aliases: ClassVar[Mapping[str, str]] = {
+    spellings: ClassVar[Mapping[str, str]] = {
         "dvh": "dose_volume",
         "minimum": "min",
         "maximum": "max",
@@ -231,6 +273,8 @@ class Constraint(values.OpenTable):
     robustness: _Mode = "none"
     prescription: values.Prescription | None = None
     tail_means: Flag = False
+    falloff: Falloff | None = None
+    rank: values.Rank | None = None
 
     @classmethod
     def _registered(cls) -> dict[str, Any]:
@@ -247,7 +291,7 @@ class Constraint(values.OpenTable):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not self.model_fields_set & {*_bounds(), "dose_volume"}:
+        if not self.model_fields_set & {*_bounds(), "dose_volume", "falloff"}:
             raise InputError('no bound is given. Add one, such as "max", "min" or "max_mean".')
         for name, (kind, _) in _bounds().items():
             for key in _KEYS if isinstance(limit := getattr(self, name, None), _Limit) else ():
@@ -266,23 +310,33 @@ class Constraint(values.OpenTable):
 def bounds_of(
     constraint: Constraint,
     place: str,
-    scales: Scales = lambda *_: Scale(),
+    scales: Scales = Scales(),
     tail_means: bool = False,
 ) -> Iterator[Bound]:
     """The finite bounds of the constraint, as the rest of the code reads them."""
     structure, tail_means = constraint.structure, tail_means or constraint.tail_means
     try:
         limits = list(_limits(constraint, scales, tail_means))
+        falloff = constraint.falloff
+        steps = scales.zones(falloff, structure, constraint.prescription) if falloff else []
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+    given: dict[str, Any] = {"mode": constraint.robustness, "rank": constraint.rank}
+    given |= {"delta": constraint.delta, "nominal": constraint.nominal}
     for measure, upper, dose, goal in (limit for limit in limits if math.isfinite(limit.dose)):
         figure, limit, unit = (goal, goal.limit, goal.unit) if goal else (measure, dose, "Gy")
         at_most = upper != bool(goal and goal.letter == "CV")
         label = f"{structure} {figure} {'<=' if at_most else '>='} {limit:g} {unit}"
-        given: dict[str, Any] = {"mode": constraint.robustness, "whole": constraint.whole}
-        given |= {"dose": dose, "delta": constraint.delta, "nominal": constraint.nominal}
-        given |= {"is_as_written": not (goal and tail_means)}
-        yield Bound(structure, measure, upper, label, place, goal, **given)
+        own: dict[str, Any] = given | {
+            "whole": constraint.whole,
+            "is_as_written": not (goal and tail_means),
+        }
+        yield Bound(structure, measure, upper, label, place, goal, dose=dose, **own)
+    for zone, dose in steps:
+        label = f"{zone} max <= {dose:g} Gy"
+        yield Bound(
+            str(zone), Maximum(), True, label, place, dose=dose, zone=zone, whole=True, **given
+        )
 
 
 def _limits(given: Constraint, scales: Scales, tail_means: bool) -> Iterator[Limit]:

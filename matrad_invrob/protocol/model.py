@@ -9,11 +9,12 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from matrad_invrob import values
-from matrad_invrob.errors import InputError, suggestion
+from matrad_invrob.errors import InputError
 from matrad_invrob.goals.goal import Axis, Bound
-from matrad_invrob.names import folded, matching
-from matrad_invrob.protocol.dose_volume import Scale
+from matrad_invrob.names import folded
 from matrad_invrob.protocol.goals import Constraint, Objective, Scales, axis_of, bounds_of
+from matrad_invrob.protocol.names import respell
+from matrad_invrob.protocol.shape import Shape, shape_table
 from matrad_invrob.protocol.text import toml_text
 from matrad_invrob.uncertainty import ERROR_MODELS, ErrorModel
 from matrad_invrob.uncertainty.shifts import ShiftSizes
@@ -37,6 +38,8 @@ class Uncertainty(values.OpenTable):
     - ``shift_mm``, a shift of photons along one axis at a time.
     - ``scenarios``, matRad's error scenarios, on all CT phases or on ``phases``, from 1.
     - ``lower`` and ``upper``, the names of two matrices in the workspace.
+
+    With a ``rank``, ``optimize`` aims at r = 1 after the criteria of that rank and those above it.
     """
 
     relative: values.Relative = 0.0
@@ -56,6 +59,7 @@ class Uncertainty(values.OpenTable):
     phases: Annotated[
         tuple[Annotated[int, values.whole_number(1, _MOST_PHASES)], ...], BeforeValidator(listed)
     ] = ()
+    rank: values.Rank | None = None
 
     @classmethod
     def _registered(cls) -> dict[str, Any]:
@@ -107,11 +111,12 @@ def _weight(value: object) -> float:
 class Beamlets(Table):
     """``max_weight`` bounds each weight, per fraction like ``resultGUI.w``. It may be infinite.
 
-    ``smooth`` puts a price on the roughness of a photon fluence. True is 1, the usual strength.
+    ``smooth`` puts a price on the roughness of a photon fluence. True is 1, the usual strength,
+    which is also the default of a protocol with targets.
     """
 
     max_weight: Annotated[float, BeforeValidator(_weight)] | None = None
-    smooth: values.Strength = 0.0
+    smooth: values.Strength | None = None
 
 
 class Region(Table):
@@ -122,7 +127,7 @@ class Region(Table):
     cuts it to other structures, such as the body.
     """
 
-    aliases: ClassVar[Mapping[str, str]] = {
+    spellings: ClassVar[Mapping[str, str]] = {
         "grow_mm": "grow",
         "expand": "grow",
         "margin": "grow",
@@ -190,18 +195,22 @@ class Protocol(Table):
     Wherever a table is expected, its class or a dict will do. An invalid value raises InputError.
     """
 
-    aliases: ClassVar[Mapping[str, str]] = {
+    spellings: ClassVar[Mapping[str, str]] = {
         "objective": "objectives",
         "constraint": "constraints",
         "region": "regions",
         "beamlet": "beamlets",
         "uncertainties": "uncertainty",
+        "target": "targets",
+        "alias": "aliases",
     }
 
     version: Annotated[int, values.whole_number(1, VERSION)] = VERSION
     grid: Annotated[Literal["ct", "dose"], one_of("ct", "dose")] = "ct"
     overlap: Annotated[Literal["shared", "priority"], one_of("shared", "priority")] = "shared"
-    unreachable: Annotated[Literal["error", "ignore"], one_of("error", "ignore")] = "error"
+    unreachable: Annotated[
+        Literal["error", "ignore", "ignore_zero"], one_of("error", "ignore", "ignore_zero")
+    ] = "error"
     quantity: Annotated[Literal["auto", "physical"], one_of("auto", "physical")] = "auto"
     goals: Annotated[Literal["matrad"], one_of("matrad")] | None = None
     tradeoff_limit: Annotated[float, BeforeValidator(_tradeoff)] | None = None
@@ -213,6 +222,15 @@ class Protocol(Table):
     clustering: Clustering = Field(default_factory=lambda: Clustering(enabled=False))
     objectives: Annotated[tuple[Objective, ...], BeforeValidator(listed)] = ()
     constraints: Annotated[tuple[Constraint, ...], BeforeValidator(listed)] = ()
+    targets: Annotated[
+        Mapping[Name, values.Prescription], BeforeValidator(partial(by_name, key="prescription"))
+    ] = {}
+    shape: Shape = Field(default_factory=Shape)
+    missing: Annotated[Literal["error", "skip"], one_of("error", "skip")] = "error"
+    aliases: Annotated[
+        Mapping[Name, values.Names], BeforeValidator(partial(by_name, key="aliases"))
+    ] = {}
+    show: values.Names = ()
     _source: str = "protocol"
 
     @classmethod
@@ -236,6 +254,8 @@ class Protocol(Table):
                 'goals = "matrad" takes the objectives from cst. Leave it out, or the '
                 "[[objective]] tables."
             )
+        if self.shape != Shape() and not self.targets:
+            raise InputError("[shape] is what the prescriptions imply. Give those under [targets].")
         names = [objective.name for objective in self.objectives]
         for index, name in enumerate(names):
             if name and folded(name) in map(folded, filter(None, names[:index])):
@@ -258,9 +278,23 @@ class Protocol(Table):
         """The name of the file it was read from, or "protocol"; for messages."""
         return self._source
 
+    @property
+    def _is_sheet(self) -> bool:
+        """Whether it has ranks or prescriptions, so that its plan takes a wish list."""
+        ranks = (self.uncertainty.rank, *(constraint.rank for constraint in self.constraints))
+        return bool(self.targets) or any(ranks)
+
+    def _prescription_of(self, name: str) -> float | None:
+        """That of a target, or of a region of targets that all have the same."""
+        if name in self.targets or name not in self.regions or self.regions[name].ring:
+            return self.targets.get(name)
+        first, *others = map(self._prescription_of, self.regions[name].of)
+        return first if all(dose == first for dose in others) else None
+
     def _scales(self, cc: Callable[[str, bool], float] | None) -> Scales:
-        scale = Scale(self.prescription)
-        return lambda name, whole: replace(scale, cc=cc(name, whole)) if cc else scale
+        full = self.prescription or max(self.targets.values(), default=None)
+        scales = Scales(lambda name: self._prescription_of(name) or full, targets=self.targets)
+        return replace(scales, cc=cc) if cc else scales
 
     def bounds(self, cc: Callable[[str, bool], float] | None = None) -> tuple[Bound, ...]:
         """Every finite bound of every constraint. ``cc`` gives a structure's volume."""
@@ -285,39 +319,14 @@ class Protocol(Table):
     def resolved(self, structure_names: Iterable[str]) -> "Protocol":
         """This protocol with each name spelt as in the case or in its regions.
 
-        An exact match wins; otherwise letter case and spacing are ignored.
+        An exact match wins; otherwise letter case and spacing are ignored, and then ``aliases`` are
+        tried. Under ``missing = "skip"``, a name that is not found stays as it is.
         """
-        structures = list(structure_names)
-        known = [*structures, *self.regions]
-
-        def match(name: str, place: str) -> str:
-            return _match(name, known, f"{self.source}, {place}")
-
-        def rekeyed(table: Mapping[str, Any], place: str) -> dict[str, Any]:
-            result = {}
-            for name, value in table.items():
-                if (key := match(name, place)) in result:
-                    raise InputError(f"{self.source}, {place}: {shown(key)} is given twice.")
-                result[key] = value
-            return result
-
         data = self.model_dump(exclude={"tail_means"} - self.model_fields_set)  # see ``_as_in``
-        for name, region in data["regions"].items():
-            if name in structures:
-                raise InputError(
-                    f"{self.source}, regions: the case already has a structure {shown(name)}. "
-                    "Give the region another name."
-                )
-            for key in ("of", "without", "within"):
-                region[key] = [match(part, f"regions, {name}") for part in region[key]]
-        for kind in ("objective", "constraint"):
-            for position, goal in enumerate(data[f"{kind}s"], 1):
-                if kind == "objective" and not self.objectives[position - 1]._has_penalty:
-                    del goal["penalty"]
-                for own in goal.get("sum") or [goal]:
-                    own["structure"] = match(own["structure"], f"{kind} {position}")
-        for table, key in (("uncertainty", "relative_by_structure"), ("clustering", "structures")):
-            data[table][key] = rekeyed(data[table][key], f"{table}, {key}")
+        for table, objective in zip(data["objectives"], self.objectives, strict=True):
+            if not objective._has_penalty:
+                del table["penalty"]
+        respell(data, list(structure_names), self.source)
         return protocol_from(data, self.source)
 
     def _changed(self, **fields: Any) -> "Protocol":
@@ -328,13 +337,16 @@ class Protocol(Table):
     def _as_in(self, stored: "Protocol") -> "Protocol":
         """The stored protocol, if it is this one with tail means that this one is silent about.
 
-        Likewise if it lacks only a penalty of 1, which files before format 3 left out.
+        Likewise if it lacks only a penalty of 1, which files before format 3 left out, or if it
+        ignores unreachable voxels as those did.
         """
 
         def bare(protocol: Protocol) -> dict[str, Any]:
             if stored.tail_means and "tail_means" not in self.model_fields_set:
                 plain = [c.model_copy(update={"tail_means": False}) for c in protocol.constraints]
                 protocol = protocol._changed(tail_means=False, constraints=plain)
+            if protocol.unreachable == "ignore_zero" and self.unreachable == "ignore":
+                protocol = protocol._changed(unreachable="ignore")
             return protocol.model_dump(exclude_defaults=True)
 
         is_same = self.to_toml() == stored.to_toml()
@@ -346,6 +358,8 @@ class Protocol(Table):
         for table, objective in zip(data.get("objectives", ()), self.objectives, strict=True):
             if objective._has_penalty and not objective.sum:
                 table["penalty"] = objective.penalty
+        if self.targets:  # whole, so that it keeps its meaning whatever becomes of the defaults
+            data["shape"] = shape_table(self.shape)
         return toml_text({"version": self.version, **data})
 
 
@@ -357,18 +371,3 @@ def protocol_from(data: Mapping[str, Any], source: str) -> Protocol:
         raise InputError(str(error.within(source))) from None
     protocol._source = source
     return protocol
-
-
-def _match(name: str, known: list[str], place: str) -> str:
-    matches = [known[k] for k in matching(name, known)]
-    if not matches:
-        raise InputError(f"{place}: no structure {shown(name)}. {suggestion(name[:200], known)}")
-    if len(set(matches)) > 1:
-        options = " or ".join(map(shown, matches))
-        raise InputError(f"{place}: {shown(name)} could be {options}. Spell it exactly.")
-    if len(matches) > 1:
-        raise InputError(
-            f"{place}: {len(matches)} structures are called {shown(matches[0])}. "
-            "Give them distinct names in cst."
-        )
-    return matches[0]

@@ -8,7 +8,8 @@ import tomli_w
 
 def toml_text(data: Mapping[str, Any]) -> str:
     """TOML for the fields of a protocol, given as plain tables."""
-    settings = {key: value for key, value in data.items() if isinstance(value, str | int | float)}
+    lists = ("objectives", "constraints")
+    settings = {k: v for k, v in data.items() if k not in lists and not isinstance(v, Mapping)}
     blocks = [toml_lines(settings)]
     for key, value in data.items():
         if isinstance(value, Mapping):

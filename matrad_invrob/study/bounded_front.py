@@ -35,8 +35,8 @@ def bounded_front(front: Front, constraints: Sequence[Constraint], solver: Solve
         seed(convex, search)
 
     try:
-        archive = _what_holds(front._archive, convex.smoothed_program)
-        archive = trace_front(convex.smoothed_program, options, archive, None, prepare)
+        archive = _what_holds(front._archive, convex.priced_program)
+        archive = trace_front(convex.priced_program, options, archive, None, prepare)
     except NoFeasibleLevelError:
         free = np.full(len(start.values), np.inf)
         offers = "; ".join(offers_for(front._convex, convex, start.x, 0.0, free, solver))

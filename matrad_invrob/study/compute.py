@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from matrad_invrob.errors import InfeasibleError, InputError, SolverError, warn
+from matrad_invrob.errors import InputError, SolverError, warn
 from matrad_invrob.files import PathLike
 from matrad_invrob.monitor import Monitor, quietly
 from matrad_invrob.pareto.archive import Archive
@@ -17,7 +17,8 @@ from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import NoFeasibleLevelError, expect_top, is_bracketed
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning import OPTIMUM_TOLERANCE
-from matrad_invrob.planning.advice.diagnosis import explain_infeasible, explain_top
+from matrad_invrob.planning.advice.diagnosis import explain_top
+from matrad_invrob.planning.advice.refusal import convex_refusal
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.memory import check_memory
@@ -89,13 +90,13 @@ def compute_front(
 def _program_to_solve(convex: ConvexProblem) -> Program:
     if convex.problem.protocol.clustering.enabled:
         return Clusters(convex.problem).refining_program(convex)
-    return convex.smoothed_program
+    return convex.priced_program
 
 
 def traced_front(
     source: Problem | Front,
     options: Options,
-    program_of: Callable[[ConvexProblem], Program] = lambda convex: convex.smoothed_program,
+    program_of: Callable[[ConvexProblem], Program] = lambda convex: convex.priced_program,
     checkpoint: Checkpoint | None = None,
     hints: Sequence[Hint] = (),
 ) -> Front:
@@ -110,7 +111,7 @@ def traced_front(
     else:
         convex, start = _approximated(problem, solver, hints)
         archive, solver = (
-            Archive(convex.smoothed_program.steepest_ratio),
+            Archive(convex.priced_program.steepest_ratio),
             start.solver if start else solver,
         )
 
@@ -131,7 +132,7 @@ def traced_front(
         with Monitor(on_front=_Watcher(front, checkpoint) if checkpoint else None):
             trace_front(program_of(convex), options, archive, None, prepare, solver)
     except NoFeasibleLevelError:
-        raise InfeasibleError(explain_infeasible(convex, Solver(options.backend))) from None
+        raise convex_refusal(problem, Solver(options.backend)) from None
     return front
 
 
@@ -147,7 +148,7 @@ def _approximated(
     if problem.has_convex_bounds:
         search: SequentialSearch[Any] = (descent := SumSearch(problem, objectives[0], solver, 0.0))
         if (best := descent.find(OPTIMUM_TOLERANCE, hints)) is None:
-            raise InfeasibleError(explain_infeasible(convex, Solver(solver.backend)))
+            raise convex_refusal(problem, Solver(solver.backend))
         convex = ConvexProblem.at(problem, Products(best.x), 0.0)
     else:
         search = first = VoxelSearch(problem, objectives, solver, 1.0, 0.0)

@@ -20,13 +20,20 @@ _CERTAIN = {"nominal": True, "delta": 0.0}
 
 
 def has_own_goals(protocol: Protocol | None) -> bool:
-    """Whether the goals are the protocol's, and not cst's. A host then picks from their front."""
-    return bool(protocol and not protocol.goals and (protocol.objectives or protocol.constraints))
+    """Whether the goals are the protocol's, and not cst's."""
+    if protocol is None or protocol.goals:
+        return False
+    return bool(protocol.objectives or protocol.constraints or protocol.targets)
+
+
+def takes_front(protocol: Protocol | None) -> bool:
+    """Whether a host that is asked for one plan picks it from a front. A sheet says which it wants."""
+    return protocol is not None and has_own_goals(protocol) and not protocol._is_sheet
 
 
 def with_setup_error(protocol: Protocol | None, key: str, sizes: object) -> Protocol:
     """The protocol with ``shift_mm`` or ``setup_mm`` in place of the errors that it excludes."""
-    protocol, kept = protocol or Protocol(), {"relative", "relative_by_structure"}
+    protocol, kept = protocol or Protocol(), {"relative", "relative_by_structure", "rank"}
     kept |= {"range_percent", "range_mm"} if key == "setup_mm" else set()
     fields: dict[str, Any] = protocol.uncertainty.model_dump(include=kept) | {key: sizes}
     return protocol._changed(uncertainty=Uncertainty(**fields))
@@ -36,13 +43,20 @@ def problem_for(case: Case, protocol: Protocol | None) -> Problem:
     """The problem of a front. Without goals, it has those of ``cst``, or their stand-ins."""
     if (protocol := _checked(case, protocol)).goals:
         return Problem.of(case, _with_errors(case, exact_protocol(case, protocol)))
+    if protocol._is_sheet and has_own_goals(protocol):
+        return Problem.of(
+            case, _with_errors(case, protocol) if protocol.uncertainty.rank else protocol
+        )
     return Problem.of(case, protocol_from_cst(case.structures, protocol, case))
 
 
 def marked_problem(case: Case, protocol: Protocol | None, robustness: float | None) -> Problem:
     """The problem of one optimum: with goals as they are marked, or all at a level."""
-    if not (protocol := _checked(case, protocol)).objectives:
+    protocol = _checked(case, protocol)
+    if not (protocol.objectives or (protocol._is_sheet and has_own_goals(protocol))):
         protocol = exact_protocol(case, protocol)
+    if robustness is None and protocol.uncertainty.rank:
+        robustness = 1.0
     if robustness is None:
         protocol, level = as_marked(case, protocol)
     else:
@@ -58,12 +72,14 @@ def _checked(case: Case, protocol: Protocol | None) -> Protocol:
 
 def _with_errors(case: Case, protocol: Protocol) -> Protocol:
     """The protocol with its own errors, or else dij's scenarios, or else a relative one."""
-    if "uncertainty" in protocol.model_fields_set:
+    rank = protocol.uncertainty.rank
+    is_bare = rank and protocol.uncertainty == Uncertainty(rank=rank)
+    if "uncertainty" in protocol.model_fields_set and not is_bare:
         return protocol
     if case.scenarios:
-        return protocol._changed(uncertainty=_scenarios_of(case))
+        return protocol._changed(uncertainty=_scenarios_of(case).model_copy(update={"rank": rank}))
     warn(f"r = 1 stands for an error of {100 * DEFAULT_RELATIVE:g} % in each entry of dij.")
-    return protocol._changed(uncertainty=Uncertainty(relative=DEFAULT_RELATIVE))
+    return protocol._changed(uncertainty=Uncertainty(relative=DEFAULT_RELATIVE, rank=rank))
 
 
 def _scenarios_of(case: Case) -> Uncertainty:
@@ -93,7 +109,9 @@ def as_marked(case: Case, protocol: Protocol) -> tuple[Protocol, float]:
     if is_marked and not case.scenarios:
         warn("Some goals are marked robust, but dij has one scenario. The plan is nominal.")
     if protocol.uncertainty not in (Uncertainty(), scenarios if is_marked else None):
-        warn("The protocol's [uncertainty] counts only if a robustness level is asked for.")
+        warn(
+            "The protocol's [uncertainty] counts only if a robustness level is asked for, or if it has a rank."
+        )
     if not (is_marked and case.scenarios):
         return protocol, 0.0
     constraints = [

@@ -1,20 +1,21 @@
 """The dose that a plan may give at a robustness level, as matrices."""
 
 import typing
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from matrad_invrob.arrays import Indices, Sparse, Vector
+from matrad_invrob.arrays import Indices, Mask, Sparse, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.goals.goal import Goal
 from matrad_invrob.patient.case import Case
 from matrad_invrob.patient.fluence import second_differences
 from matrad_invrob.patient.grids import Resampler
 from matrad_invrob.patient.resampled import Resampled
+from matrad_invrob.patient.shadows import in_shadow
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.operators import Operator, Stored
 from matrad_invrob.program.products import Products
@@ -51,6 +52,7 @@ class Reach(NamedTuple):
     words: str  # such as " in scenario 3"
     phase: int | None
     doses: Vector  # positive in the voxels of the grid that get any
+    in_shadow: Callable[[Indices], Mask] | None = None  # which of some voxels get far too little
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +183,14 @@ class ErrorModel:
 
     def reaches(self, with_shifts: bool) -> Iterator[Reach]:
         """Where the beamlets give dose, under each error that may change that."""
-        yield Reach("", None, self.reached(self.case.dose))
+        yield Reach("", None, self.reached(self.case.dose), self._in_shadow)
+
+    def _in_shadow(self, voxels: Indices) -> Mask:
+        open_dose, to_ct = (
+            self.dose.apply(np.ones(self.dose.shape[1])),
+            self.on_ct and self.resampler,
+        )
+        return in_shadow(open_dose, self.case.dose_grid, voxels, to_ct or None)
 
     @cached_property
     def probabilities(self) -> Vector:

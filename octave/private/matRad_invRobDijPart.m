@@ -17,6 +17,7 @@ function [dij,draws] = matRad_invRobDijPart(task,part)
 %           the whole
 %   draws:  how many random numbers each ray takes from matRad's stream
 
+[ct,cst] = matRad_invRobWithRim(task.ct,task.cst,task.rim);
 pln = task.pln;
 table = [task.phases repmat(task.errors(part.error,:),numel(task.phases),1)];
 pln.multScen = invRob.ListedScenarios(struct('scenForProb',table,'scenProb',ones(size(task.phases)), ...
@@ -24,18 +25,18 @@ pln.multScen = invRob.ListedScenarios(struct('scenForProb',table,'scenProb',ones
 
 draws = 0;
 if strcmp(task.division,'errors')
-    dij = matRad_calcDoseInfluence(task.ct,task.cst,task.stf,pln);
+    dij = matRad_calcDoseInfluence(ct,cst,task.stf,pln);
     return;
 elseif strcmp(task.division,'beams')
-    dij = matRad_calcDoseInfluence(task.ct,task.cst,task.stf(part.beam),pln);
+    dij = matRad_calcDoseInfluence(ct,cst,task.stf(part.beam),pln);
 else
     engine = invRob.PhotonRays(pln);
     if isempty(part.rays)
         dij = [];
-        draws = engine.countDraws(task.ct,task.cst,task.stf(part.beam));
+        draws = engine.countDraws(ct,cst,task.stf(part.beam));
         return;
     end
-    dij = engine.calcRays(task.ct,task.cst,task.stf(part.beam),part.rays,part.drawsBefore);
+    dij = engine.calcRays(ct,cst,task.stf(part.beam),part.rays,part.drawsBefore);
     dij.rayNum = dij.rayNum + part.rays(1) - 1;
     draws = engine.draws;
 end

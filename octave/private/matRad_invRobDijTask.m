@@ -20,6 +20,7 @@ function [task,notes] = matRad_invRobDijTask(ct,cst,stf,pln,model)
 %               division:   the least that can be computed by itself: 'rays',
 %                           'beams', or 'errors' for an engine that must also
 %                           run alone
+%               rim:        from matRad_invRobRim
 %   notes:      cell array of what the user should know
 
 [stf,notes] = expanded(stf);
@@ -44,7 +45,7 @@ end
 
 task = struct('ct',ct,'cst',{cst},'stf',stf,'pln',pln,'errors',errors,'slots',slots(:,[2 1]), ...
     'phases',unique(model.scenForProb(:,1)),'shape',size(model.scenMask),'engine',engine.shortName, ...
-    'division',division(engine,stf));
+    'division',division(engine,stf),'rim',matRad_invRobRim(ct,cst,engine));
 if any(any(errors(:,4:5)))
     tryRangeError(task,isa(engine,'DoseEngines.matRad_PencilBeamEngineAbstract'));
 end

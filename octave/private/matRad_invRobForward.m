@@ -59,6 +59,7 @@ for i = 1:numel(stf)
 end
 pln.multScen = invRob.ErrorScenario();
 engine = DoseEngines.matRad_DoseEngineBase.getEngineFromPln(pln);
+[ct,cst] = matRad_invRobWithRim(ct,cst,matRad_invRobRim(ct,cst,engine));
 [ct,pln] = withRangeError(ct,pln,stf,engine,request.relative,request.absolute);
 if any(strcmp(class(engine),strcat('DoseEngines.matRad_', ...
         {'PhotonPencilBeamSVD','ParticleHongPencilBeam','ParticleAnalyticalBortfeld'},'Engine')))

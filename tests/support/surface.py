@@ -75,7 +75,7 @@ def _attributes(kind):
             targets = re.findall(r"^\s*(self\..*?) = ", inspect.getsource(constructor), re.M)
             names |= set(re.findall(r"self\.(\w+)", " ".join(targets)))
     if issubclass(kind, BaseModel):
-        names = (names | set(kind.model_fields)) - set(dir(BaseModel)) - {"aliases"}
+        names = (names | set(kind.model_fields)) - set(dir(BaseModel)) - {"spellings"}
     return sorted(name for name in names if name[0] != "_" or name in _CALLED)
 
 
@@ -110,7 +110,7 @@ def protocol_keys(table=None, above=()):
     """Each key by its path, with its default, or with the key that it is another spelling of."""
     table = table or matrad_invrob.Protocol
     table.model_rebuild()
-    keys = {alias: f"the same as {key}" for alias, key in table.aliases.items()}
+    keys = {alias: f"the same as {key}" for alias, key in table.spellings.items()}
     for key, field in table.model_fields.items():
         if field.default_factory:
             keys[key] = "a table"

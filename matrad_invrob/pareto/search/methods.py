@@ -1,11 +1,9 @@
 """The three ways to a front: exact, levels and sdp."""
 
 import math
-import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -24,7 +22,13 @@ from matrad_invrob.program.proofs.cuts import Cut
 from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.solvers.backend import Backend
 from matrad_invrob.solvers.interior.backend import InteriorPoint
-from matrad_invrob.solvers.working_set.solver import STOPS, Solver, cause_of, left_by
+from matrad_invrob.solvers.working_set.solver import (
+    STOPS,
+    Solver,
+    cause_of,
+    check_time_limit,
+    left_by,
+)
 
 METHODS = ("exact", "levels", "sdp")
 LEVEL_STEP = 0.04
@@ -52,16 +56,13 @@ class Options:
             raise InputError(
                 f"the tolerance must be from {SMALLEST_TOLERANCE:g} to 1, got {self.tolerance}."
             )
-        if self.time_limit is not None and not self.time_limit > 0:
-            raise InputError(f"the time limit must be above 0 seconds, got {self.time_limit}.")
+        check_time_limit(self.time_limit)
         if self.linear_cut and self.method != "sdp":
             raise InputError('the linear cut belongs to method "sdp".')
 
     def started(self) -> Solver:
         """A solver whose time runs from now, and that waits for a first point."""
-        waiting = "The time limit has passed with no valid plan. Going on until there is one."
-        deadline = time.time() + (self.time_limit or math.inf)
-        return Solver(self.backend, deadline, cache(lambda: warn(waiting)))
+        return Solver.started(self.backend, self.time_limit)
 
 
 def trace_front(

@@ -49,7 +49,7 @@ class Preference(ABC):
 
     def losses(self, problem: Problem, point: LinearisationPoint) -> tuple[Function, ...]:
         """The shares that a plan gives up against a point."""
-        program = replace(problem.program, objectives=problem.smoothed_objectives)
+        program = replace(problem.program, objectives=problem.priced_objectives)
         least = [_LEAST_SCALE * own[0].magnitude(point.products) for own in program.objectives]
         return program.towards(program.values(*point), np.maximum(self.scales, least)).objectives[0]
 

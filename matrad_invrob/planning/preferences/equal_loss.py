@@ -24,7 +24,7 @@ class EqualLoss(Preference):
         self, problem: Problem, level: float, near: Products | None = None
     ) -> list[Function]:
         if near is None:
-            return [options[0] for options in problem.smoothed_objectives]
+            return [options[0] for options in problem.priced_objectives]
         return [worst_of(self.losses(problem, LinearisationPoint(near, level))).moved(-1.0)]
 
     def nearest(

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -79,6 +80,7 @@ class MarkedSum(PenalisedSum):
     """With no front: matRad's own optimum, under the bounds in their robustness modes."""
 
     whole = "its value"
+    name: ClassVar[str] = "matRad's objective"
 
     def stated_value(self, problem: Problem, w: Vector, level: float) -> float:
         return penalised_sum(problem, level, self.all_count).value(Products(w), level)
@@ -89,6 +91,9 @@ class MarkedSum(PenalisedSum):
     def losses(self, problem: Problem, point: LinearisationPoint) -> tuple[Function, ...]:
         if not problem.axes:
             return super().losses(problem, point)
+        return self._share_of_total(problem, point)
+
+    def _share_of_total(self, problem: Problem, point: LinearisationPoint) -> tuple[Function]:
         value = (total := self.total(problem, point.level)).value(*point)
         return (
             total.moved(value, 1 / (abs(value) + _LEAST_SIZE * total.magnitude(point.products))),

@@ -6,12 +6,13 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.cores import solving
-from matrad_invrob.errors import InputError, SolverError
+from matrad_invrob.errors import InputError, SolverError, warn
 from matrad_invrob.monitor import tell
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
@@ -75,6 +76,12 @@ def cause_of(stop: BaseException) -> tuple[str, str]:
     return "interrupt", "Interrupted."
 
 
+def check_time_limit(seconds: float | None) -> None:
+    """Refuse one that leaves no time."""
+    if seconds is not None and not seconds > 0:
+        raise InputError(f"the time limit must be above 0 seconds, got {seconds}.")
+
+
 def left_by(stop: BaseException) -> tuple[Vector | None, float]:
     """The best valid point of the solve that was stopped, if any, and the bound that it proved."""
     return getattr(stop, "left", (None, -math.inf))
@@ -123,6 +130,24 @@ class Solver:
     deadline: float = math.inf  # in seconds since the epoch, so that it holds on other machines
     overdue: Callable[[], None] | None = None  # if given, it is called and the work goes on
     worked: Callable[[float], None] | None = None  # called with the work of each round
+    falls_back: bool = True
+
+    @classmethod
+    def started(cls, backend: type[Backend], time_limit: float | None) -> "Solver":
+        """One whose time runs from now, and that waits for a first point."""
+        check_time_limit(time_limit)
+        waiting = "The time limit has passed with no valid plan. Going on until there is one."
+        return cls(backend, time.time() + (time_limit or math.inf), cache(lambda: warn(waiting)))
+
+    def trying(self, work: float) -> "Solver":
+        """The solver for a result that can be done without: it fails after so many flops."""
+
+        def worked(more: float) -> None:
+            nonlocal work
+            if (work := work - more) < 0:
+                raise SolverError("the solve took more work than it is worth.")
+
+        return replace(self, worked=worked, falls_back=False)
 
     def no_longer_waiting(self) -> "Solver":
         """The solver that stops at the deadline, and waits for no first point."""
@@ -352,7 +377,7 @@ class _Rounds:
 
     def _fall_back(self) -> None:
         """Start our own back end afresh once, and then turn to each other that takes it."""
-        if not self.spares:
+        if not (self.spares and self.solver.falls_back):
             raise SolverError("no solver reached the accuracy that the proof needs.")
         spare, self.resume, self.effort = self.spares.pop(0), False, _EFFORT
         _log.debug("%s %s", "restart" if type(self.backend) is spare else "fallback", spare.name)

@@ -16,7 +16,6 @@ from matrad_invrob.pareto.navigation.mixing import Mixer
 from matrad_invrob.pareto.navigation.true_mixes import TrueMixes
 from matrad_invrob.pareto.search.methods import Options
 from matrad_invrob.patient.case import Case
-from matrad_invrob.planning import smoothing
 from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.preferences import Preference, preference_of
 from matrad_invrob.program.products import Products
@@ -66,8 +65,8 @@ class Front:
 
     @property
     def _unpriced(self) -> Archive:
-        """The archive, with no price on roughness in its points' objectives."""
-        if self._problem.smoothing is None:
+        """The archive, with no prices in its points' objectives."""
+        if not self._problem.prices:
             return self._archive
         program, known = self._convex.program, self._profiles
         for point in (point for point in self._archive.points if point not in known):
@@ -99,8 +98,7 @@ class Front:
     @property
     def gap_scope(self) -> str:
         """What the gap is proved for, where that is less than all plans; otherwise empty."""
-        scopes = [self._convex.scope] if self._convex.scope else []
-        scopes += [smoothing.SCOPE] * bool(self._problem.smoothing)
+        scopes = list(filter(None, [self._convex.scope, self._problem.price_scope]))
         if (edges := self._archive.edges) is not None:
             scopes.append(f"for trade-offs within a factor of {edges[0, 0] / edges[1, 0]:g}")
         return " and ".join(scopes)

@@ -58,7 +58,7 @@ def bounded_plan(
         if search.stop:
             raise search.stop
         convex, least = start.form, start.level or 0.0
-    program = replace(convex.program.bounded(limits), objectives=convex.smoothed_program.objectives)
+    program = replace(convex.program.bounded(limits), objectives=convex.priced_program.objectives)
 
     def nearest(at: float) -> Solution | None:
         point = LinearisationPoint(products, at)

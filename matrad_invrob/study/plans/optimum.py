@@ -1,4 +1,4 @@
-"""One plan: the one that minimises matRad's own objective."""
+"""One plan: the one that minimises matRad's own objective, or the one that a sheet asks for."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.errors import InfeasibleError, InputError, warn
+from matrad_invrob.errors import InputError, warn
 from matrad_invrob.monitor import Monitor, stage
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning import OPTIMUM_TOLERANCE
-from matrad_invrob.planning.advice.diagnosis import explain_infeasible
-from matrad_invrob.planning.convex import ConvexProblem
+from matrad_invrob.planning.advice.refusal import convex_refusal
 from matrad_invrob.planning.memory import check_memory
+from matrad_invrob.planning.preferences import optimum_preference
 from matrad_invrob.planning.preferences.penalised_sum import MarkedSum, is_covered
+from matrad_invrob.planning.preferences.ranked_sum import RankedSum
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.smoothing import NO_ROUGHER
+from matrad_invrob.planning.ranks.wish_list import WishList
 from matrad_invrob.planning.statuses import warn_of_ct_grid
 from matrad_invrob.planning.sum_search import SumSearch
 from matrad_invrob.planning.voxel_selection import CHOSEN
@@ -36,19 +37,25 @@ class Optimum(Plan):
 
     ``value`` is matRad's objective, in its own units: penalties times Gy per fraction, or times
     their square. No valid plan has a value below ``lower_bound``, which is None where a goal is not
-    convex and the optimum is a local one.
+    convex and the optimum is a local one. For a sheet, both are of the sheet's sum.
     """
 
     _preference: MarkedSum = field(repr=False)
     value: float
     lower_bound: float | None
-    stopped_by: str | None = None  # "interrupt" or "solver". Not stored.
+    stopped_by: str | None = None  # "time limit", "interrupt" or "solver". Not stored.
 
     @property
     def gap_scope(self) -> str:
         """What ``lower_bound`` is proved for, where that is less than all plans; or empty."""
-        scopes = [NO_ROUGHER] * bool(self._problem.smoothing)
-        scopes += [CHOSEN] * (not self._problem.has_convex_bounds)
+        problem = self._problem
+        scopes = [problem.rivals_scope] * bool(problem.smoothing)
+        if problem.protocol._is_sheet:
+            scopes = [
+                "among the plans that keep its criteria"
+                + " and come as near on the rest" * bool(problem.missed)
+            ]
+        scopes += [CHOSEN] * (not problem.has_convex_bounds)
         return "" if self.lower_bound is None else ", ".join(scopes)
 
     @property
@@ -76,45 +83,66 @@ def optimize(
     solver: str = "interior",
     memory_limit: float | None = None,
     progress: Callable[[str], None] | None = None,
+    time_limit: float | None = None,
 ) -> Optimum:
-    """The plan that minimises matRad's objective under its constraints.
+    """The plan that minimises matRad's objective under its constraints, or that of a sheet.
 
     protocol: without objectives of its own, they are those of ``cst``; without any goal, the
-        constraints too.
+        constraints too. One with ranks or targets is a sheet, and takes nothing from ``cst``.
     robustness: without it, each goal counts as it is marked, at r = 1 over dij's scenarios. With
         it, unmarked goals count at their worst too, at that level.
     tolerance: how near the optimum the value is proved to be, as a share of it.
     progress: called with a few words on how far the work is.
+    time_limit: seconds after which, as after Ctrl-C, the best valid plan so far is returned.
     """
     if not _SMALLEST_TOLERANCE <= tolerance <= 1:
         raise InputError(
             f"the tolerance must be from {_SMALLEST_TOLERANCE:g} to 1, got {tolerance}."
         )
+    started = Solver.started(backend_named(solver), time_limit)
     problem = marked_problem(case, protocol, robustness)
-    level = problem.marked_at or 0.0
     check_memory(problem, "exact", memory_limit)
-    preference = MarkedSum(np.ones(len(problem.program.objectives)), robustness is not None)
-    total = preference.total(problem, level)
-    search = SumSearch(problem, total, Solver(backend_named(solver)), level)
+    rank = problem.protocol.uncertainty.rank if robustness is None else None
+    preference = optimum_preference(problem, robustness is not None or rank is not None)
     with Monitor(progress), stage("optimising"):
-        best = search.find(tolerance)
-    if best is None:
-        raise InfeasibleError(explain_infeasible(ConvexProblem(problem), search.solver, level))
-    stopped_by, reason = cause_of(search.stop) if search.stop else (None, "")
+        if isinstance(preference, RankedSum):
+            plan, stop = _of_sheet(problem, preference, started, tolerance, rank)
+        else:
+            plan, stop = _of_sum(problem, preference, started, tolerance)
+    stopped_by, reason = cause_of(stop) if stop else (None, "")
     if stopped_by:
         warn(f"{reason} This plan is valid, but may be far from the optimum.")
-    elif best.form is None:
+    if problem.protocol.grid == "dose":
+        warn_of_ct_grid(problem, plan.w[:, None])
+    return handed_out(replace(plan, stopped_by=stopped_by))
+
+
+def _of_sheet(
+    problem: Problem, preference: RankedSum, solver: Solver, tolerance: float, rank: int | None
+) -> tuple[Optimum, BaseException | None]:
+    found = WishList(problem, preference, solver, problem.marked_at or 0.0, rank).run(tolerance)
+    preference = replace(preference, scales=np.ones(len(found.problem.axes) or 1))
+    plan = checked_optimum(found.problem, preference, found.x, found.level, found.lower_bound)
+    return plan, found.stop
+
+
+def _of_sum(
+    problem: Problem, preference: MarkedSum, solver: Solver, tolerance: float
+) -> tuple[Optimum, BaseException | None]:
+    level = problem.marked_at or 0.0
+    search = SumSearch(problem, preference.total(problem, level), solver, level)
+    if (best := search.find(tolerance)) is None:
+        raise convex_refusal(problem, Solver(solver.backend), level)
+    if best.form is None and not search.stop:
         warn(
             "Not all goals are convex as they are marked. They follow matRad's formula, so this "
             "optimum is a local one, with no proof of its distance from the best."
         )
-    if problem.protocol.grid == "dose":
-        warn_of_ct_grid(problem, best.x[:, None])
     plan = checked_optimum(problem, preference, best.x, level, best.form)
     if problem.smoothing and best.form is not None:
         # No plan that is as smooth pays a higher price for its roughness.
         plan = replace(plan, lower_bound=plan.value - (best.loss - best.form))
-    return handed_out(replace(plan, stopped_by=stopped_by))
+    return plan, search.stop
 
 
 def checked_optimum(

@@ -21,7 +21,6 @@ from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.planning.preferences import Preference
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.smoothing import NO_ROUGHER
 from matrad_invrob.planning.statuses import (
     GoalStatus,
     dose_cases,
@@ -124,7 +123,10 @@ class Plan:
 
     def reoptimize(self, solver: str = "interior") -> "Plan":
         """An efficient plan of the same level that is no worse in any objective."""
-        program, written = self._convex()[0].no_rougher(Products(self.w)), self._problem.program
+        program, written = (
+            self._convex()[0].rivals_of(Products(self.w), self.r),
+            self._problem.program,
+        )
         with stage("re-optimising"):
             w = reoptimize(
                 program, self.w, self.r, self._preference.scales, Solver(backend_named(solver))
@@ -273,8 +275,10 @@ def verdict_of(
 ) -> Verdict:
     """How far from optimal a plan is, with the scope of that proof."""
     with stage("proving how far from optimal the plan is"):
-        verdict = check_optimality(convex.no_rougher(Products(w)), w, level, solver, r_relaxed)
-    limits = ", ".join(filter(None, [NO_ROUGHER * bool(convex.problem.smoothing), convex.scope]))
+        verdict = check_optimality(
+            convex.rivals_of(Products(w), level), w, level, solver, r_relaxed
+        )
+    limits = ", ".join(filter(None, [convex.problem.rivals_scope, convex.scope]))
     scope = limits and f" That is proved at r = {level:g}, {limits}."
     return replace(verdict, reason=verdict.reason + scope)
 

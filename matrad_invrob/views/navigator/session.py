@@ -245,7 +245,9 @@ class Session:
         scales, level = state.stage.front._mixer.scales, self._level_to_solve_at()
 
         def work() -> str:
-            x = reoptimize(convex.no_rougher(mix.products), mix.products.x, level, scales, Solver())
+            x = reoptimize(
+                convex.rivals_of(mix.products, level), mix.products.x, level, scales, Solver()
+            )
             products = Products(np.clip(x, program.lower, program.upper))
             point = Point.of(program, products, level, 1 / scales)
             gains = program.values(mix.products, level) - point.values

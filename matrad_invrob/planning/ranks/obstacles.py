@@ -1,5 +1,6 @@
-"""What can be said where no plan was found for bounds that are not convex."""
+"""Why a bound was missed: what stands in its way, and whether that is proved."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -9,50 +10,59 @@ from matrad_invrob.errors import SolverError
 from matrad_invrob.goals.goal import Bound
 from matrad_invrob.goals.measures import Overdose, Underdose
 from matrad_invrob.monitor import stage
-from matrad_invrob.planning.advice.diagnosis import conflicting
 from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.statuses import GoalStatus, goal_statuses, is_met
-from matrad_invrob.program.function import Function
+from matrad_invrob.planning.ranks.keeping import in_the_way
+from matrad_invrob.planning.ranks.trials import Near, Numbered, Push, Trials
+from matrad_invrob.planning.settlement import Obstacle
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.reductions import Ranked
-from matrad_invrob.solvers.sequential import Found
-from matrad_invrob.solvers.working_set.solver import SIGN_SHARE, Solver
+from matrad_invrob.solvers.working_set.solver import SIGN_SHARE
 
+_EFFORT = 4e11  # flops for a proof, which is some seconds
 _ALIKE = "upper", "nominal", "mode"
 
 
-def explain_not_found(attempt: Found[ConvexProblem], solver: Solver, level: float) -> str:
-    """The nearest plan against each goal. The goals are impossible only if a relaxation is."""
-    problem, products = attempt.form.problem, Products(attempt.x)
-    statuses = goal_statuses(problem, products, level)
-    where = f" at r = {level:g}" if level else ", even at r = 0"
-    head = [f"a plan that keeps all bounds was not found{where}. One may exist."]
-    relaxed = ConvexProblem(relaxation(attempt.form))
+def obstacle(
+    trials: Trials, held: Numbered, number: int | None, push: Push, level: float
+) -> Obstacle:
+    """What a push that failed says of a criterion or, with no ``number``, of a level."""
+    criteria = trials.problem.criteria
+    every = held if number is None else {**held, number: criteria[number]}
+
+    def listed(numbers: Iterable[int]) -> str:
+        return "; ".join(
+            every[k].label + " (as near as it came)" * (every[k].dose != criteria[k].dose)
+            for k in numbers
+        )
+
+    where = f" at r = {level:.3g}" if level and number is not None else ""
+    others = listed(in_the_way(push, number))
+    words = f"In its way{where}: {others}." if others else f"The beams cannot give it{where}."
+    if is_proved := is_impossible(trials, every, push, level):
+        words += " Proved: no plan meets it beside the criteria that come before it."
+    else:
+        words += " Not found, and not proved impossible."
+    return Obstacle(words, is_proved)
+
+
+def is_impossible(trials: Trials, every: Numbered, push: Push, level: float) -> bool:
+    """Whether it is proved that no plan keeps ``every`` bound, given a push for some of them."""
+    if trials.under(every, level).has_convex_bounds:
+        return push.is_proved
+    involved = in_the_way(push, share=0.0)
+    # A bound on each voxel limits what those of a dose-volume goal can miss it by.
+    bounds = {k: b for k, b in every.items() if k in involved or b.measure.is_voxelwise}
+    relaxed = relaxation(ConvexProblem(trials.under(bounds, level)))
+    bounds = dict(enumerate(relaxed.bounds))
+    program = trials.program(Near.of(bounds, ConvexProblem(relaxed)), bounds)
     with stage("looking for a proof that no plan exists"), suppress(SolverError):
-        if relaxed.program.violation(products, level) > 0:
-            loosest = solver.loosen(relaxed.program, level, [(attempt.x, level)], SIGN_SHARE)
-            if loosest.cut.own[1] > relaxed.program.tolerance:
-                head = [
-                    f"the bounds are impossible to keep{where}. These conflict, even in a convex "
-                    "relaxation of the goals that are not convex:",
-                    *conflicting(relaxed, solver, level),
-                ]
-    each = zip(attempt.form.parts, statuses, strict=True)
-    verdicts = [_verdict(parts, status, products, level) for parts, status in each]
-    pairs = list(zip(statuses, verdicts, strict=True))
-    rows = [f"  {s.label}: {s.figures[1]:.2f} {s.unit}, {verdict}" for s, verdict in pairs]
-    missed = "; ".join(status.label for status, verdict in pairs if verdict != "met")
-    holds = "" if attempt.level is None else f", which keeps them up to r = {attempt.level:.3g},"
-    return "\n".join([*head, f"The nearest plan{holds} has:", *rows, f"In the way: {missed}."])
-
-
-def _verdict(parts: list[Function], status: GoalStatus, products: Products, level: float) -> str:
-    """A dose-volume figure may be met at a level, and yet be missed on the way there."""
-    if not status.met[1]:
-        return "missed"
-    misses = (part.value(products, at) for part in parts for at in (0, level))
-    return "met" if all(map(is_met, misses)) else "met, but not on one choice of voxels from r = 0"
+        if program.violation(Products(push.x), level) > 0:
+            loosest = trials.solver.trying(_EFFORT).loosen(
+                program, level, [(push.x, level)], SIGN_SHARE
+            )
+            return loosest.cut.own[1] > program.tolerance
+    return False
 
 
 def relaxation(convex: ConvexProblem) -> Problem:
