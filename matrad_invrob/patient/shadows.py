@@ -18,7 +18,7 @@ _REACH = 2  # steps of the dose grid, within which points are neighbours
 def in_shadow(open_dose: Vector, grid: Grid, voxels: Indices, to_ct: Resampler | None) -> Mask:
     """For some voxels, whether they get under half of the median dose around them.
 
-    ``open_dose`` is that of equal weights, on the dose grid. With ``to_ct``, the voxels are the CT's.
+    ``open_dose`` is that of equal weights on the dose grid. With ``to_ct``, voxels are the CT's.
     """
     if to_ct is None:
         return open_dose[voxels] < _FAR_LESS * _usual(open_dose, grid, voxels)

@@ -202,7 +202,6 @@ def _skipped(goals: list[Goal], regions: Regions, protocol: Protocol) -> set[str
             (name, suggestion(name[:200], others)) for name in filter(regions.is_absent, names)
         )
         typos = "".join(f" For {name}: {hint}" for name, hint in hints if hint.endswith("?"))
-        warn(
-            f'The case has no voxels of {", ".join(names)}, so those goals are skipped (missing = "skip").{typos}'
-        )
+        found = f"The case has no voxels of {', '.join(names)}"
+        warn(f'{found}, so those goals are skipped (missing = "skip").{typos}')
     return {goal.structure for goal in lacking}

@@ -34,9 +34,7 @@ def mark_unreached(
             raise (InputError if where else InfeasibleError)(message)
         if where and rule == "error":
             if listed := _counts(own, hanging, dark):
-                warn(
-                    f'{found}: {listed}. Their dose of 0 is the minimum, unless unreachable = "ignore".'
-                )
+                warn(f"{found}: {listed}. Their dose of 0 is the minimum. {_WAY_OUT}")
             continue
         if in_shadow and rule != "ignore_zero":
             voxels = np.unique(np.concatenate([own.own(goal) for goal in goals]))

@@ -14,7 +14,7 @@ from matrad_invrob.values import PlacedError, Table, shown, truth_of
 
 # As matRad's penalties at 2 Gy a fraction. Those of the tissue are for as many voxels as a target
 # has, so that they do not depend on how much of the body was scanned.
-_COVERAGE, _HOMOGENEITY, _CONFORMITY, _INTEGRAL_DOSE = 2500.0, 1500.0, 25.0, 0.3
+_COVERAGE, _HOMOGENEITY, _CONFORMITY, _INTEGRAL_DOSE = 2500.0, 1500.0, 50.0, 0.3
 _BESIDE_A_BOOST_MM = 0.0
 
 
@@ -49,7 +49,7 @@ class Shape(Table):
     Limits: each target gets its ``floor``; no voxel gets more than ``hot_spot`` of the highest
     prescription; and the dose keeps ``falloff``. Aims, whose squared misses have a price: at least
     ``coverage`` and at most ``homogeneity`` in each target, and at most ``conformity`` outside.
-    ``integral_dose`` and ``organs`` multiply the prices on the dose to all tissue and to the organs.
+    ``integral_dose`` and ``organs`` multiply the prices on the dose to all tissue and to organs.
     """
 
     floor: _Share = 0.75

@@ -27,7 +27,7 @@ def has_own_goals(protocol: Protocol | None) -> bool:
 
 
 def takes_front(protocol: Protocol | None) -> bool:
-    """Whether a host that is asked for one plan picks it from a front. A sheet says which it wants."""
+    """Whether a host picks its one plan from a front. A sheet says which plan it wants."""
     return protocol is not None and has_own_goals(protocol) and not protocol._is_sheet
 
 
@@ -110,7 +110,8 @@ def as_marked(case: Case, protocol: Protocol) -> tuple[Protocol, float]:
         warn("Some goals are marked robust, but dij has one scenario. The plan is nominal.")
     if protocol.uncertainty not in (Uncertainty(), scenarios if is_marked else None):
         warn(
-            "The protocol's [uncertainty] counts only if a robustness level is asked for, or if it has a rank."
+            "The protocol's [uncertainty] counts only if a robustness level is asked for, or if it "
+            "has a rank."
         )
     if not (is_marked and case.scenarios):
         return protocol, 0.0

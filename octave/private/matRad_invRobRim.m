@@ -40,7 +40,8 @@ end
 function width = widthAlong(name,ct,doseGrid)
 % In CT voxels. On the CT's own points the dose needs no interpolation.
 if isfield(doseGrid,name)
-    step = max([diff(doseGrid.(name)(:)); 0]);
+    points = doseGrid.(name);
+    step = max([diff(points(:)); 0]);
 else
     step = doseGrid.resolution.(name);
 end

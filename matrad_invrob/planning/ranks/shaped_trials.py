@@ -13,14 +13,12 @@ from matrad_invrob.planning.ranks.witness import ROUGH, prices_by_rank
 from matrad_invrob.program.function import Function
 from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
 
-_FOR_A_MEAN, _FOR_ANY_OTHER = (
-    3.0,
-    10.0,
-)  # Gy of the implied limits, that a Gy of a criterion is worth
+# Gy of the implied limits, that a Gy of a criterion is worth.
+_FOR_A_MEAN, _FOR_ANY_OTHER = 3.0, 10.0
 
 
 class ShapedTrials(Trials):
-    """``aim`` is the sheet's sum. ``later`` are the criteria that a push should not lose sight of."""
+    """``aim`` is the sheet's sum. A push does not lose sight of the ``later`` criteria."""
 
     def __init__(self, problem: Problem, solver: Solver, aim: Function, later: Numbered) -> None:
         super().__init__(problem, solver)

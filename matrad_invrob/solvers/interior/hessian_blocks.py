@@ -20,6 +20,7 @@ from matrad_invrob.solvers.interior.smooth_terms import Local
 _SAMPLED = 5  # rows for each variable; with fewer, conjugate gradients lose what the product gains
 _FEWEST_SAMPLED = 3000  # so many cost next to nothing
 _FLATTENING = 0.8  # the power of a leverage that is sampled by, since its estimate is noisy
+_SPARSE = 0.01  # of the entries: below this, a sparse product beats the dense one
 _JITTER = 1e-10  # of a trace, to factorise matrices that are only semidefinite
 
 
@@ -121,8 +122,8 @@ class HessianBlock:
                 forces[second] += diagonal * products[first]
         return self._transposed(dict(enumerate(forces)))
 
-    def root(self, probes: Matrix, columns: Indices, dtype: type) -> Matrix:
-        """Rows R, on these columns, with R' R near the Hessian.
+    def root(self, probes: Matrix, columns: Indices, dtype: type) -> Matrix | Sparse:
+        """Rows R, on these columns, with R' R near the Hessian. They may be sparse.
 
         Rows are sampled by their squared products with ``probes``, variables x a few.
         """
@@ -146,6 +147,10 @@ class HessianBlock:
         for lift, number, own in zip(self.lifts, self.core_of, weights, strict=True):
             mix = sp.diags_array(own) @ (selection(voxels, size) if lift is None else lift[voxels])
             mixes[number] = mixes[number] + mix if number in mixes else mix.tocsr()
+        if mixes and all(core.nnz < _SPARSE * np.prod(core.shape) for core in self.cores):
+            first, *others = (mix @ self.cores[number] for number, mix in mixes.items())
+            if (whole := sum(others, first)).nnz < _SPARSE * np.prod(whole.shape):
+                return whole[:, columns]
         rows: Matrix = np.zeros((len(chosen), len(columns)), dtype)
         for number, mix in mixes.items():
             core, taken = self.cores[number], np.flatnonzero(np.diff(mix.indptr))

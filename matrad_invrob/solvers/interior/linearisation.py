@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from matrad_invrob.arrays import Matrix, Vector, dot
+from matrad_invrob.arrays import Matrix, Sparse, Vector, dot
 from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.backend import CurvedRows
 from matrad_invrob.solvers.interior.hessian_blocks import HessianBlock, Placed, blocks_of
@@ -137,7 +137,7 @@ class Hessian:
             product[: len(columns)] += block.times(x)[columns]
         return product
 
-    def roots(self, probes: Matrix, dtype: type) -> list[Matrix]:
+    def roots(self, probes: Matrix, dtype: type) -> list[Matrix | Sparse]:
         """Rows R on the columns of x, whose R' R and ``diagonal`` come near the Hessian.
 
         The couplings and the parts of rank one are left out, which keeps that positive.

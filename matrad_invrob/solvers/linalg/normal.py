@@ -16,11 +16,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from matrad_invrob.arrays import Matrix, Vector, dot
+from matrad_invrob.arrays import Matrix, Sparse, Vector, dot
+from matrad_invrob.cores import both
 from matrad_invrob.solvers.linalg.blas import Cholesky, add_square
 from matrad_invrob.solvers.linalg.rows import Rows
 
 _CHUNK = 2**22  # entries scaled at a time, which bounds the scratch memory
+_HALVED_FROM = 1e9  # flops, for which a second thread is worth waking
 _PROBES = 4  # with fewer, rows of high leverage slip through the sample
 _SINGLE_FROM = 150  # variables; below this, single precision gains nothing
 # Shares of the diagonal that are added in turn, from just above each precision's rounding.
@@ -44,7 +46,7 @@ class Curvature(Protocol):
     def times(self, v: Vector) -> Vector:
         """``H @ v``."""
 
-    def roots(self, probes: Matrix, dtype: type) -> list[Matrix]:
+    def roots(self, probes: Matrix, dtype: type) -> list[Matrix | Sparse]:
         """Rows R on the first variables. The sum of all R' R and the diagonal is near H."""
 
 
@@ -175,7 +177,7 @@ class ByColumns(NormalEquations):
         if self.hessian is None:
             return normal, self.box_weights[: rows.width][order]
         for root in self.hessian.roots(self._probes(), normal.dtype.type):
-            add_square(normal[: root.shape[1], : root.shape[1]], root)
+            _add_root(normal[: root.shape[1], : root.shape[1]], root)
         return normal, self.box_weights[: rows.width] + self.hessian.diagonal
 
     def _probes(self) -> Matrix:
@@ -221,6 +223,19 @@ class ByRows(NormalEquations):
         above = np.minimum(lp.hinges, lp.parents), np.maximum(lp.hinges, lp.parents)
         normal[above] -= lp.hinge_weights * freedom
         return normal, diagonal
+
+
+def _add_root(total: Matrix, root: Matrix | Sparse) -> None:
+    """Add ``root.T @ root`` to the upper triangle."""
+    if not isinstance(root, np.ndarray):
+        square = (root.T @ root).tocoo()
+        total[square.row, square.col] += square.data
+    elif len(root) * root.shape[1] ** 2 < _HALVED_FROM:
+        add_square(total, root)
+    else:
+        rest, half = np.zeros(total.shape, total.dtype), len(root) // 2
+        both(lambda: add_square(total, root[:half]), lambda: add_square(rest, root[half:]))
+        total += rest
 
 
 def _conjugate_gradients(
