@@ -19,6 +19,7 @@ from .patient.case import Grid as Grid
 from .patient.case import Scenario as Scenario
 from .patient.case import Structure as Structure
 from .planning.hot_spot import HotSpot as HotSpot
+from .planning.scorecard import Scorecard as Scorecard
 from .planning.statuses import GoalStatus as GoalStatus
 from .protocol.file import load_protocol as load_protocol
 from .protocol.goals import Constraint as Constraint
@@ -32,6 +33,9 @@ from .study.assessment import Assessment as Assessment
 from .study.assessment import assess as assess
 from .study.cohort.case import CaseResult as CaseResult
 from .study.cohort.compute import compute_cohort as compute_cohort
+from .study.cohort.compute import optimize_cohort as optimize_cohort
+from .study.comparison.compute import Comparison as Comparison
+from .study.comparison.compute import compare as compare
 from .study.compute import compute_front as compute_front
 from .study.evaluation.compute import evaluate as evaluate
 from .study.evaluation.result import Evaluation as Evaluation
@@ -55,3 +59,4 @@ from .views.report import save_report as save_report
 from .views.tables import save_dvh_csv as save_dvh_csv
 from .views.tables import save_front_csv as save_front_csv
 from .views.tables import save_indicators_csv as save_indicators_csv
+from .views.tables import save_scorecard_csv as save_scorecard_csv

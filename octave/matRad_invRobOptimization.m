@@ -1,8 +1,9 @@
 function [resultGUI,front] = matRad_invRobOptimization(dij,cst,pln,~)
 % Takes the place of matRad_fluenceOptimization: the plan that minimises
-% matRad's objective under the constraints in cst. With a protocol that has
-% goals, an option of the front or the second output, it computes the Pareto
-% front and picks a plan from it.
+% matRad's objective under the constraints in cst, or the plan of a sheet: a
+% protocol with ranks or targets. With any other protocol that has goals, an
+% option of the front or the second output, it computes the Pareto front and
+% picks a plan from it.
 %
 % call:
 %   resultGUI = matRad_invRobOptimization(dij,cst,pln)
@@ -19,7 +20,8 @@ function [resultGUI,front] = matRad_invRobOptimization(dij,cst,pln,~)
 %                           are, and not of linear stand-ins
 %               and the other options of matRad_invRobFront and
 %               matRad_invRobPlan. These ask for a front, except that with
-%               goals, tolerance and solver apply to the one plan.
+%               goals, tolerance and solver apply to the one plan, and with
+%               a sheet so do these two and timeLimit.
 %   wInit:      (optional) not used: the engine finds its own start
 %
 % output:
@@ -37,14 +39,17 @@ if isfield(dij,'physicalDose')
     matRad_invRobBeamlets(dij);
 end
 
-ofFront = {'bounds','method','timeLimit','reoptimize'};
+ofFront = {'bounds','method','reoptimize'};
+ofSheet = {'timeLimit'};
 if ~isfield(options,'goals')
-    ofFront = [ofFront {'tolerance','solver'}];
+    ofSheet = [ofSheet {'tolerance','solver'}];
 end
 commands = {[{'front'} flags.front]};
-if nargout < 2 && ~any(isfield(options,ofFront))
-    % Only the engine can tell whether a protocol has goals of its own.
+% Only the engine can tell whether a protocol has goals of its own, or is a sheet.
+if nargout < 2 && ~any(isfield(options,[ofFront ofSheet]))
     commands = [{[{'optimize'} flags.optimize {'--only-cst'}]} commands];
+elseif nargout < 2 && ~any(isfield(options,ofFront)) && isfield(options,'protocol')
+    commands = [{[{'optimize'} flags.optimize {'--only-sheet'}]} commands];
 end
 
 computed = matRad_invRobCompute(engine,commands,dij,cst,pln,options,flags);

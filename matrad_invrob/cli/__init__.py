@@ -10,11 +10,11 @@ import click
 
 from matrad_invrob.cli.heartbeat import heartbeat
 from matrad_invrob.cli.process import importing
-from matrad_invrob.errors import InputError, InvRobError, InvRobWarning
+from matrad_invrob.errors import InfeasibleError, InputError, InvRobError, InvRobWarning
 
 # Each has a module of its name, which is imported only when it runs, to keep start-up short.
-_COMMANDS = """demo inspect optimize front pick deliver navigate report assess evaluate batch dij
-dose octave-path detach beam-doses""".split()  # noqa: SIM905
+_COMMANDS = """demo inspect optimize front pick deliver navigate report compare assess evaluate
+batch dij dose octave-path detach beam-doses""".split()  # noqa: SIM905
 
 
 class _Commands(click.Group):
@@ -34,6 +34,11 @@ class _Commands(click.Group):
             try:
                 return super().invoke(ctx)
             except InvRobError as error:
+                if isinstance(error, InfeasibleError) and error.goals:
+                    from matrad_invrob.cli.output import show_goals
+
+                    click.echo("The nearest plan, which is not written:")
+                    show_goals(error.goals)
                 click.echo(f"Error: {error}", err=True)
                 ctx.exit(error.exit_status)
             except MemoryError:

@@ -3,8 +3,8 @@
 import click
 
 from matrad_invrob.cli import options
-from matrad_invrob.cli.output import show_goals, show_objectives, show_plan
-from matrad_invrob.errors import InputError
+from matrad_invrob.cli.output import show_objectives, show_plan, show_scorecard
+from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad.workspace import load_case, load_weights
 from matrad_invrob.study.assessment import assess
 from matrad_invrob.study.loading import load_front
@@ -44,7 +44,10 @@ def command(
     found = assess(case, wanted, weights, front)
 
     show_objectives(found.objective_names, list(found.objectives))
-    show_goals(found.goals)
+    assert found.scorecard is not None
+    show_scorecard(found.scorecard)
+    for words in found.scorecard.warnings:
+        warn(words)
     if found.r is None:
         click.echo(f"No r: even with no error, the plan misses {found.limiting_bound}.")
     else:

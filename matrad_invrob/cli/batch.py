@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import click
+from click.core import ParameterSource
 
 from matrad_invrob.cli import options, session_options
 from matrad_invrob.cli.heartbeat import rest
@@ -18,20 +19,25 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.names import printable
 from matrad_invrob.protocol.file import load_protocol
-from matrad_invrob.study.cohort.case import FRONT_SUFFIX, CaseResult
+from matrad_invrob.study.cohort.case import CaseResult
 from matrad_invrob.study.cohort.cluster import dask_executor
-from matrad_invrob.study.cohort.compute import compute_cohort
+from matrad_invrob.study.cohort.compute import compute_cohort, optimize_cohort
+from matrad_invrob.study.cohort.front_job import FrontJob
 from matrad_invrob.study.fronts.checkpoint import checkpoint_of
 
 _PAUSE = 5.0  # seconds between lines of progress
 _CASES_NAMED = 4  # in such a line
-_CHECKPOINT = checkpoint_of(FRONT_SUFFIX).name
+_CHECKPOINT = checkpoint_of(FrontJob.suffix()).name
 
 
 @click.command("batch")
 @click.argument("protocol")
 @click.argument("workspaces", metavar="WORKSPACE...", nargs=-1, required=True)
-@click.option("--out", required=True, metavar="DIR", help="Where the fronts and summary.csv go.")
+@click.option("--out", required=True, metavar="DIR", help="Where the results and summary.csv go.")
+@click.option(
+    "--plans", is_flag=True, help='Make one plan for each, as "optimize" does, not a front.'
+)
+@click.option("--robustness", type=float, metavar="R", help='With --plans: as for "optimize".')
 @session_options.scheduler
 @click.option(
     "--workers",
@@ -50,27 +56,38 @@ def command(
     out: str,
     scheduler: str | None,
     workers: int | None,
+    plans: bool,
     **settings: Any,
 ) -> None:
-    """Compute a front for each WORKSPACE with Dask. The time limit is for each case.
+    """Compute a front, or one plan, for each WORKSPACE with Dask. The time limit is for each case.
 
     Given again, the command skips what is finished and goes on with the rest.
     """
     session_options.check_one_place(scheduler, workers)
-    goals = load_protocol(protocol)
+    goals, context = load_protocol(protocol), click.get_current_context()
+    given = {
+        key for key in settings if context.get_parameter_source(key) != ParameterSource.DEFAULT
+    }
+    if (other := "method" if plans else "robustness") in given:
+        raise InputError(f"--{other} is for {'fronts, not for --plans' if plans else '--plans'}.")
+    settings = {key: settings[key] for key in given}  # a plan's tolerance has another default
     total = len(set(map(os.path.realpath, workspaces)))
     with _Tally(Path(out), total) as tally, dask_executor(scheduler, workers, workspaces) as pool:
-        click.echo(f"Computing the fronts into {out}.", err=True)
+        click.echo(f"Computing the {'plans' if plans else 'fronts'} into {out}.", err=True)
         settings |= {"force": options.is_forced(), "executor": pool, "progress": tally.arrived}
-        results = compute_cohort(workspaces, goals, out, **settings)
-    heads = ["Case", "Status", "Plans", "Largest r", "Gap", "Meaning"]
-    show_table([_row(result) for result in results], heads, [2, 3, 4])
+        results = (optimize_cohort if plans else compute_cohort)(workspaces, goals, out, **settings)
+    if plans:
+        heads = ["Case", "Status", "Criteria met", "r", "Missed"]
+        show_table([_plan_row(result) for result in results], heads, [2, 3])
+    else:
+        heads = ["Case", "Status", "Plans", "Largest r", "Gap", "Meaning"]
+        show_table([_row(result) for result in results], heads, [2, 3, 4])
     counts = Counter(result.status for result in results)
     listed = ", ".join(f"{count} {status}" for status, count in counts.items())
     click.echo(f"Results in {out}: {listed}.")
     if counts["interrupted"] or counts["unfinished"]:
         click.echo("To go on, give the same command again.")
-    click.get_current_context().exit(130 if counts["interrupted"] else int(counts["failed"] > 0))
+    context.exit(130 if counts["interrupted"] else int(counts["failed"] > 0))
 
 
 class _Tally:
@@ -128,3 +145,11 @@ def _row(result: CaseResult) -> list[str]:
         return [result.name, result.status, "", "", "", ""]
     numbers = [str(result.plans), f"{result.largest_r:.3f}", f"{result.gap:.4f}"]
     return [result.name, result.status, *numbers, result.robustness]
+
+
+def _plan_row(result: CaseResult) -> list[str]:
+    if (card := result.scorecard) is None:
+        return [result.name, result.status, "", "", ""]
+    missed = "; ".join(goal.label for goal in card.criteria if not goal.met[1])
+    met, level = f"{card.met} of {card.count}", f"{result.largest_r:.3f}"
+    return [result.name, result.status, met, level, missed]

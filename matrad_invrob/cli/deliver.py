@@ -43,6 +43,7 @@ from matrad_invrob.study.plans.plan import Deliverable
     metavar="W",
     help="Particles: each spot is 0 or at least this.  [default: from dij.minMU]",
 )
+@options.time_limit
 @options.moved_workspace
 @options.force
 def command(plan_file: str, out: str, workspace: options.Files, **settings: Any) -> None:
@@ -71,8 +72,8 @@ def _show_cost(plan: Deliverable) -> None:
     rows = [(name, f"{gy:.3f}", f"{cost:+.3f}", f"{loss:+.4f}") for name, gy, cost, loss in figures]
     if rows:
         show_table(rows, [*heads, f"Share of {plan._preference.whole}"], [1, 2, 3])
-    if isinstance(plan.fluence, Optimum):
-        click.echo(f"matRad's objective is {plan.value:.6g}, against {plan.fluence.value:.6g}.")
+    if isinstance(free := plan.fluence, Optimum):
+        click.echo(f"{free._preference.name} is {plan.value:.6g}, against {free.value:.6g}.")
 
 
 def _show_segments(plan: Deliverable, segments: Segments) -> None:

@@ -2,28 +2,42 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 import numpy as np
 
 from matrad_invrob.cli import options
 from matrad_invrob.cli.output import Row, show_table
-from matrad_invrob.errors import InputError
+from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import atomic_write
 from matrad_invrob.matrad.workspace import Workspace
-from matrad_invrob.patient.case import Case, Grid, StoredGoal, Structure
+from matrad_invrob.patient.case import Anatomy, Case, Grid, StoredGoal, Structure
 from matrad_invrob.patient.grids import Resampler, structure_voxels
+from matrad_invrob.patient.shadows import SKIN, in_shadow
+
+if TYPE_CHECKING:
+    from matrad_invrob.protocol.model import Protocol
 
 
 @click.command("inspect")
 @click.argument("workspace")
+@click.argument("sheet", required=False)
 @options.also
-@click.option("--draft", metavar="FILE", help="Write a protocol to edit, from the goals in cst.")
+@click.option(
+    "--draft",
+    metavar="FILE",
+    help="Write a protocol to edit: from the goals in cst, or SHEET with all that it implies.",
+)
 @options.force
-def command(workspace: str, also: options.Files, draft: str | None) -> None:
-    """Show the grids, beamlets, scenarios, structures and goals of WORKSPACE."""
+def command(workspace: str, sheet: str | None, also: options.Files, draft: str | None) -> None:
+    """Show the grids, beamlets, scenarios, structures and goals of WORKSPACE.
+
+    With SHEET, a protocol, also what its [targets] imply for this patient.
+    """
     if draft is not None:
-        options.check_output(draft, [workspace, *also], None)
+        options.check_output(draft, [workspace, sheet, *also], None)
+    protocol = options.protocol_of(sheet, None)
     found = Workspace([workspace, *also])
     case = None if found.lacks() else found.take_case()
     ct_grid = case.ct_grid if case else found.ct_grid()
@@ -46,7 +60,12 @@ def command(workspace: str, also: options.Files, draft: str | None) -> None:
         click.echo("cst holds no goals.")
     for sentence in found.lacks():
         click.echo(f"There is {sentence}")
-    if draft is not None:
+    if protocol is not None:
+        if not (structures and ct_grid):
+            raise InputError(f"{workspace}: a sheet needs the patient's ct and cst.")
+        anatomy = case._anatomy if case else Anatomy(tuple(structures), ct_grid, ct_grid)
+        _show_implied(anatomy, protocol, Path(workspace).name, draft)
+    elif draft is not None:
         _write_draft(structures, case, workspace, draft)
     elif case and goals:
         click.echo('For their plan, run "optimize". For their front, run "front --goals matrad".')
@@ -59,7 +78,26 @@ def _write_draft(
 
     if not structures:
         raise InputError(f"{workspace}: a draft needs the structures in cst.")
-    text = draft_protocol(structures, Path(workspace).name, case)
+    _write(draft_protocol(structures, Path(workspace).name, case), draft)
+
+
+def _show_implied(anatomy: Anatomy, protocol: "Protocol", name: str, draft: str | None) -> None:
+    from matrad_invrob.matrad.goals.draft import draft_of_sheet
+    from matrad_invrob.planning.resolved import ResolvedGoals
+
+    own = protocol.resolved(structure.name for structure in anatomy.structures)
+    goals = ResolvedGoals.resolve(anatomy, own, lambda _: ())
+    rows = [(limit.place, limit.label, "limit") for limit in goals.limits]
+    rows += [(aim.place, aim.label, f"penalty {aim.penalty:g}") for aim in goals.aims]
+    if rows:
+        show_table(rows, ["Key of [shape]", "Implied goal", "Kind"])
+    else:
+        click.echo("The protocol has no [targets], so it implies nothing.")
+    if draft is not None:
+        _write(draft_of_sheet(protocol, name, rows), draft)
+
+
+def _write(text: str, draft: str) -> None:
     with atomic_write(draft) as stream:
         stream.write(text.encode(errors="replace"))
     click.echo(f"Wrote {draft}. Read and edit it before you use it.")
@@ -113,6 +151,21 @@ def _show_structures(structures: Sequence[Structure], case: Case | None) -> None
             on_dose_grid = structure_voxels(case, structure.name, "dose")
             row += [f"{unreached[structure.voxels].sum():,}", f"{on_dose_grid.size:,}"]
     show_table(rows, heads, right=range(2, 6))
+    if case and (faint := _faint(structures, case)):
+        warn(
+            f"Some target voxels get far less dose than their neighbours, or none: {faint}. {SKIN} "
+            'To leave them out of the goals, put unreachable = "ignore" in the protocol.'
+        )
+
+
+def _faint(structures: Sequence[Structure], case: Case) -> str:
+    open_dose, to_ct = (
+        case.dose @ np.ones(case.dose.shape[1]),
+        Resampler(case.dose_grid, case.ct_grid),
+    )
+    targets = (own for own in structures if own.kind == "TARGET" and len(own.voxels))
+    counts = {s.name: in_shadow(open_dose, case.dose_grid, s.voxels, to_ct).sum() for s in targets}
+    return ", ".join(f"{count:,} in {name}" for name, count in counts.items() if count)
 
 
 def _goal(goal: StoredGoal) -> Row:

@@ -34,9 +34,10 @@ from matrad_invrob.planning import OPTIMUM_TOLERANCE
 @options.also
 @options.memory_limit
 @options.force
-# For the plugin, which cannot read a protocol: under --only-cst, one with goals of its own ends
-# the command with no file, and the plugin computes its front.
+# For the plugin, which cannot read a protocol. One that takes a front, or one that is no sheet,
+# then ends the command with no file, and the plugin computes its front.
 @click.option("--only-cst", is_flag=True, hidden=True)
+@click.option("--only-sheet", is_flag=True, hidden=True)
 @click.option("--goals", hidden=True)
 def command(
     workspace: str,
@@ -46,6 +47,7 @@ def command(
     shift: str | None,
     also: options.Files,
     only_cst: bool,
+    only_sheet: bool,
     goals: str | None,
     **settings: Any,
 ) -> None:
@@ -60,7 +62,7 @@ def command(
         from matrad_invrob.study.plans.optimum import optimize
 
         wanted = options.protocol_of(protocol, goals, shift, setup)
-    if only_cst and takes_front(wanted):
+    if (only_cst and takes_front(wanted)) or (only_sheet and not (wanted and wanted._is_sheet)):
         return
     is_ranked = wanted is not None and wanted.uncertainty.rank
     if (shift, setup) != (None, None) and settings["robustness"] is None and not is_ranked:

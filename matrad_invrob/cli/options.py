@@ -72,6 +72,9 @@ setup = click.option(
     metavar="MM",
     help="Let r = 1 be any setup error of up to this size, or of X,Y,Z, in any direction.",
 )
+figures = click.option(
+    "--figures", metavar="DIR", help="Also write the figures (PNG, PDF, SVG) and CSV files there."
+)
 time_limit = click.option(
     "--time-limit", type=float, metavar="SECONDS", help="Stop then, with the best so far."
 )

@@ -15,6 +15,7 @@ from matrad_invrob.cli.heartbeat import say
 from matrad_invrob.names import printable
 
 if TYPE_CHECKING:
+    from matrad_invrob.planning.scorecard import Score, Scorecard
     from matrad_invrob.planning.statuses import GoalStatus
     from matrad_invrob.study.fronts.front import Front
     from matrad_invrob.study.fronts.prices import Price
@@ -120,27 +121,34 @@ def show_objectives(names: Sequence[str], values: Sequence[float]) -> None:
         show_table(rows, ["Objective", "Gy"], [1])
 
 
-def show_goals(goals: Sequence["GoalStatus"]) -> None:
+def show_goals(goals: Sequence["GoalStatus"], idle: Sequence["Score"] = ()) -> None:
     """Each bound as it is written, met or missed, and its margin."""
-    rows = []
-    for goal in goals:
-        judged = [
-            f"{round(figure, 2) + 0:.2f} {goal.unit} {'met' if met else 'MISSED'}"
-            for figure, met in zip(goal.figures, goal.met, strict=True)
-        ]
-        margin = f"{round(goal.margin, 2) + 0:.2f}"
-        level = "none" if goal.holds_up_to is None else f"{goal.holds_up_to:.3f}"
-        rows.append([goal.label, *judged, margin, level, goal.stand_in or ""])
-    heads = ["Bound", "Nominal", "Worst at r", "Margin (Gy)", "Holds up to r", "Kept through"]
-    width = len(heads) - (not any(goal.stand_in for goal in goals))
+    from matrad_invrob.views.scorecard import criteria_table
+
+    show_figures(*criteria_table(goals, idle))
+
+
+def show_figures(heads: Row, rows: Sequence[Row]) -> None:
+    """A table of names and figures, unless it is empty."""
     if rows:
-        show_table([row[:width] for row in rows], heads[:width], range(1, 5))
+        show_table(rows, heads, range(1, len(heads)))
+
+
+def show_scorecard(card: "Scorecard") -> None:
+    """All but the warnings, which come as notes."""
+    from matrad_invrob.views.scorecard import figure_tables, verdicts
+
+    show_goals(card.criteria, card.idle)
+    for table in figure_tables(card):
+        show_figures(*table)
+    for line in verdicts(card):
+        click.echo(printable(line))
 
 
 def show_plan(plan: "Plan") -> None:
-    """A plan's objectives, its bounds and its level."""
+    """A plan's objectives, its scorecard and its level."""
     show_objectives(plan.objective_names, list(plan.objectives))
-    show_goals(plan.goals())
+    show_scorecard(plan.scorecard())
     if plan.r_relaxed is not None:
         click.echo(f"On the relaxed front r = {plan.r_relaxed:.3f}. After projection:")
     limit = f" Limited by {bound}." if (bound := plan.limiting_bound()) else ""
@@ -162,4 +170,5 @@ def show_optimum(plan: "Optimum") -> None:
     if plan.lower_bound is not None:
         excess = max(plan.value - plan.lower_bound, 0)
         proof = f"proved to be at most {excess:.2g} above the optimum"
-    click.echo(f"matRad's objective is {plan.value:.6g}, {f'{proof} {plan.gap_scope}'.strip()}.")
+    proof = f"{proof} {plan.gap_scope}".strip()
+    click.echo(f"{plan._preference.name} is {plan.value:.6g}, {proof}.")

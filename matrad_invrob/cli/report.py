@@ -12,9 +12,7 @@ from matrad_invrob.study.loading import load_front, load_plan
 @click.command("report")
 @click.argument("file")
 @click.option("--out", required=True, metavar="FILE", help="The HTML page to write.")
-@click.option(
-    "--figures", metavar="DIR", help="Also write the figures (PNG, PDF, SVG) and CSV files there."
-)
+@options.figures
 @options.moved_workspace
 @options.force
 def command(file: str, out: str, figures: str | None, workspace: options.Files) -> None:

@@ -29,7 +29,9 @@ class Rounds(SequentialSearch[Form]):
 
     miss_accuracy = 0.15
 
-    def __init__(self, problem: Problem, preference: Preference, w: Vector, level: float) -> None:
+    def __init__(
+        self, problem: Problem, preference: Preference, w: Vector, level: float, solver: Solver
+    ) -> None:
         self.problem, self.w, self.level, self._products = problem, w, level, Products(w)
         self._losses = preference.losses(problem, LinearisationPoint(self._products, level))
         dose = problem.bound_dose
@@ -37,7 +39,7 @@ class Rounds(SequentialSearch[Form]):
         scaled = (self._loss(Products((1 + share) * w), level) for share in (-_SCALED, _SCALED))
         gain = (self._loss(self._products, level) - min(scaled)) / _SCALED
         price, self._dearest = max(_FIRST_PRICE, _OVER_THE_GAIN * gain) / dose, _DEAREST / dose
-        super().__init__(Solver(), level, 0.0, min(price, self._dearest))
+        super().__init__(solver, level, 0.0, min(price, self._dearest))
         self._too_high, self._retreats = level, 0
         self.approximate_again()
 

@@ -156,7 +156,7 @@ class Workspace:
             matrices=_take_matrices(self._variables, "", dose) | _take_matrices(dij, "dij.", dose),
             min_weight=min_weight,
             max_weight=max_weight,
-            ct=self._hounsfield(ct_grid, phase),
+            ct=self.hounsfield(ct_grid, phase),
             paths=tuple(Path(path).resolve() for path in self._paths),
             nominal_phase=phase,
             optimised_phases=_optimised_phases(pln, sorted({slot[0] for slot in doses})),
@@ -171,7 +171,8 @@ class Workspace:
         except InputError as error:
             raise InputError(f"{self._sources[name]}: {error}") from error
 
-    def _hounsfield(self, grid: Grid, phase: int) -> NDArray[np.float32] | None:
+    def hounsfield(self, grid: Grid, phase: int = 0) -> NDArray[np.float32] | None:
+        """The CT's cube, if there is one that fits the grid."""
         ct, table = self._variables.get("ct"), None
         cubes = fields.lookup(ct, "cubeHU")
         if cubes is None and fields.lookup(ct, "hlut") is not None:  # only densities, in old files

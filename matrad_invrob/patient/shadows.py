@@ -11,6 +11,10 @@ from matrad_invrob.arrays import Indices, Mask, Vector
 from matrad_invrob.patient.case import Grid
 from matrad_invrob.patient.grids import Resampler
 
+SKIN = (
+    'Just inside its outermost contour matRad loses the dose, which "matrad-invrob dij" computes '
+    "there too."
+)
 _FAR_LESS = 0.5
 _REACH = 2  # steps of the dose grid, within which points are neighbours
 

@@ -128,6 +128,11 @@ class Problem(ResolvedGoals):
         """One for each bound. Its value is by how many Gy the bound is missed."""
         return tuple(map(self.bound_function, self.bounds))
 
+    @cached_property
+    def missed_functions(self) -> dict[int, Function]:
+        """The same for the criteria that were given up, by their positions."""
+        return {k: self.bound_function(self.criteria[k]) for k in sorted(self.obstacles)}
+
     def bound_function(self, bound: Bound) -> Function:
         """That of any bound, whether or not plans must keep it."""
         return self._bound_function(bound, self.model.bound_function)
@@ -158,12 +163,15 @@ class Problem(ResolvedGoals):
             return function
         return replace(function, index=along_curve(function.index, self.model.grid))
 
+    def part(self, goal: Goal) -> Function:
+        """A goal as it counts in an objective: a mean with no error, and any other at its worst."""
+        return self.doses(goal, Nominal if goal.measure.is_mean else Aggregation).function()
+
     def _axis_function(self, axis: Axis) -> Function:
         """An objective in Gy, negated if it is maximised."""
         members = []
         for goal, weight in self._weights(axis).items():
-            doses = self.doses(goal, Nominal if goal.measure.is_mean else Aggregation)
-            function, squared = self.ordered(doses.function()), goal.measure.is_squared
+            function, squared = self.ordered(self.part(goal)), goal.measure.is_squared
             if len(axis.counted) == 1 and goal.upper == axis.minimize:
                 return function
             members.append(Member(function, weight, squared))

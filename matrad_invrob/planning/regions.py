@@ -35,7 +35,7 @@ class Regions:
         self._zones = {goal.structure: goal.zone for goal in (*goals, *implied) if goal.zone}
         self._distances: dict[str, tuple[float, NDArray[np.float32]]] = {}
         # The voxels that get no dose, or far too little, as far as they were looked for.
-        self.unreached = np.zeros(self._grid(protocol.grid).size, bool)
+        self.unreached = np.zeros(self.grid.size, bool)
         # The structures that take voxels from others under matRad's overlap rule.
         names = [goal.structure for goal in goals if not goal.whole]
         for name in names:
@@ -49,6 +49,11 @@ class Regions:
             for phase in filter(protocol.uncertainty._counts_phase, sorted(moving))
         }
         self._by_phase: dict[tuple[str, bool, bool], ByPhase] = {}
+
+    @property
+    def grid(self) -> Grid:
+        """The protocol's."""
+        return self._grid(self._protocol.grid)
 
     def _grid(self, name: str) -> Grid:
         return self.anatomy.ct_grid if name == "ct" else self.anatomy.dose_grid

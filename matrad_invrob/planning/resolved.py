@@ -1,6 +1,6 @@
 """A protocol's goals with their voxels. They need the anatomy, and no dose matrix."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -13,7 +13,7 @@ from matrad_invrob.goals.goal import Axis, Bound, Goal, prescribed_dose
 from matrad_invrob.goals.measures import Mean
 from matrad_invrob.patient.case import Anatomy
 from matrad_invrob.planning.regions import Regions
-from matrad_invrob.planning.settlement import Settlement
+from matrad_invrob.planning.settlement import Obstacle, Settlement
 from matrad_invrob.planning.unreached import mark_unreached
 from matrad_invrob.protocol.dose_volume import Scale
 from matrad_invrob.protocol.model import Protocol
@@ -45,7 +45,7 @@ class ResolvedGoals:
     idle: tuple[Idle, ...] = field(default=(), kw_only=True)
     limits: tuple[Bound, ...] = field(default=(), kw_only=True)  # those that [targets] implies
     aims: tuple[Goal, ...] = field(default=(), kw_only=True)  # likewise
-    settlement: Settlement = field(default=Settlement(), kw_only=True)
+    settlement: Settlement | None = field(default=None, kw_only=True)
 
     @staticmethod
     def resolve(
@@ -88,9 +88,9 @@ class ResolvedGoals:
         bounds = tuple(each for bound in bounds for each in own._by_contour(bound))
         return replace(own, bounds=bounds, criteria=bounds)
 
-    def settled(self, settlement: Settlement) -> Self:
+    def settled(self, settlement: Settlement | None) -> Self:
         """The goals of a sheet once it is known what it misses, which may give it its axes."""
-        if not self.protocol._is_sheet:
+        if settlement is None or not self.protocol._is_sheet:
             return self
         kept = tuple(b for k, b in enumerate(self.criteria) if k not in settlement.missed)
         own = replace(self, bounds=kept, settlement=settlement)
@@ -116,8 +116,7 @@ class ResolvedGoals:
                 whole=bound.whole,
                 zone=bound.zone,
             )
-            for bound in self.criteria
-            if self.spares(bound)
+            for bound in self.on_organs
         }
         if axes or not means:
             return tuple(axes.values())[:_MOST_AXES]
@@ -127,12 +126,28 @@ class ResolvedGoals:
     @property
     def missed(self) -> list[Bound]:
         """The criteria that were given up."""
-        return [self.criteria[number] for number in sorted(self.settlement.missed)]
+        return [self.criteria[number] for number in sorted(self.obstacles)]
+
+    @property
+    def obstacles(self) -> Mapping[int, Obstacle]:
+        """Why each of those was, by its position."""
+        return self.settlement.missed if self.settlement else {}
+
+    @property
+    def _own_criteria(self) -> tuple[Bound, ...]:
+        return self.criteria[: self.settlement.count] if self.settlement else self.criteria
+
+    @property
+    def on_organs(self) -> list[Bound]:
+        """The sheet's own criteria that spare an organ."""
+        return list(filter(self.spares, self._own_criteria))
 
     def spares(self, bound: Bound) -> bool:
         """Whether it limits the dose to an organ, where less is always better."""
         name, is_limit = bound.structure, bound.guards(1) and not bound.guards(-1)
-        is_wanted = any(other.structure == name and other.wants_dose for other in self.criteria)
+        is_wanted = any(
+            other.structure == name and other.wants_dose for other in self._own_criteria
+        )
         return is_limit and not (is_wanted or bound.is_void or self.regions.is_target(name))
 
     def _by_contour(self, bound: Bound) -> list[Bound]:

@@ -16,5 +16,7 @@ class Obstacle(NamedTuple):
 class Settlement:
     """``missed`` is by the criterion's position among all bounds of the protocol."""
 
+    count: int  # of the sheet's own criteria, which come before any bound that is added later
     missed: Mapping[int, Obstacle] = field(default_factory=dict)
     short_of_r: Obstacle | None = None  # if robustness has a rank, and r = 1 was not reached
+    is_final: bool = True  # False if the search was stopped before its last rank

@@ -90,6 +90,15 @@ class SheetSum:
         """That of a Gy by which an implied limit is missed."""
         return _MISSED_LIMIT / self.fractions
 
+    def parts(self, products: Products, level: float) -> dict[str, float]:
+        """What a plan pays for each key of the shape, and for the criteria that it misses."""
+        keys = [*(goal.place for goal in self.weights), *["limits"] * len(self.shape)]
+        named = [*zip(keys, self.shape, strict=False), *(("criteria", m) for m in self.misses)]
+        return {
+            key: Sum.of([own for name, own in named if name == key]).value(products, level)
+            for key in dict(named)
+        }
+
     def no_higher(self, products: Products, level: float) -> Function:
         """The constraint that a plan's sum is no higher than this one's."""
         total = Sum.of(self.members)
@@ -118,7 +127,7 @@ def _organs(goals: ResolvedGoals) -> Iterator[Goal]:
     protocol = goals.protocol
     is_wanted = protocol._is_sheet and bool(protocol.targets or not protocol.objectives)
     strength = protocol.shape.organs * is_wanted
-    for bound in filter(goals.spares, goals.criteria if strength else ()):
+    for bound in goals.on_organs if strength else ():
         wishes = [(Mean(), _ORGAN_MEAN), (Maximum(), _ORGAN_MAX)]
         for measure, penalty in wishes if _is_near_maximum(bound) else wishes[:1]:
             goal = Goal(bound.structure, measure, True, f"{bound.structure} {measure}", "organs")

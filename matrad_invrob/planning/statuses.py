@@ -34,6 +34,9 @@ class GoalStatus:
     unit: str = "Gy"
     met: tuple[bool, bool] = (False, False)  # whether each of the two keeps the goal
     stand_in: str | None = None  # the tail mean that the doses above are of, if they are
+    rank: int | None = None  # in a sheet; None for a hard bound
+    # For a criterion that was given up: what is in its way, and whether that is proved.
+    obstacle: str | None = None
 
 
 def true_figure(bound: Goal, doses: Vector) -> float:
@@ -63,6 +66,28 @@ def goal_statuses(
     return [_status(problem, bound, function, products, level) for bound, function in pairs]
 
 
+def criteria_statuses(
+    problem: Problem, products: Products, level: float, pruned: Sequence[Function] = ()
+) -> list[GoalStatus]:
+    """As ``goal_statuses``, with the criteria that a sheet gave up in their places."""
+    statuses = goal_statuses(problem, products, level, pruned)
+    for number, function in problem.missed_functions.items():
+        status = _status(problem, problem.criteria[number], function, products, level)
+        statuses.insert(number, replace(status, obstacle=problem.obstacles[number].words))
+    return statuses
+
+
+def nominal_status(bound: Bound, doses: Vector) -> GoalStatus:
+    """How the doses of a bound's voxels stand against it. Nothing is known of errors."""
+    figure, miss = true_figure(bound, doses), missed_by(bound, doses)
+    dose = (1 if bound.upper else -1) * (bound.limit + miss)
+    unit, met = bound.dose_volume.unit if bound.dose_volume else "Gy", is_met(miss)
+    pairs = (figure, figure), unit, (met, met)
+    return GoalStatus(
+        bound.label, dose, dose, -miss, 0.0 if met else None, None, *pairs, None, bound.rank
+    )
+
+
 def _status(
     problem: Problem, bound: Bound, term: Function, products: Products, level: float
 ) -> GoalStatus:
@@ -74,7 +99,7 @@ def _status(
     else:  # nothing is known of other levels
         holds = only if is_met(term.value(products, only)) else None
     doses = sign * (bound.limit + misses[0]), sign * (bound.limit + misses[1] - level * bound.delta)
-    status = GoalStatus(bound.label, *doses, -misses[1], holds, None, doses, "Gy")
+    status = GoalStatus(bound.label, *doses, -misses[1], holds, None, doses, rank=bound.rank)
     if (figure := bound.dose_volume) is None or not isinstance(term, Term):
         return replace(status, met=(is_met(misses[0]), is_met(misses[1])))
     ends = []
@@ -100,7 +125,7 @@ def limiting(statuses: list[GoalStatus]) -> GoalStatus | None:
     def order(status: GoalStatus) -> tuple[float, float]:
         return (-1.0 if status.holds_up_to is None else status.holds_up_to), status.margin
 
-    first = min(statuses, key=order, default=None)
+    first = min((own for own in statuses if own.obstacle is None), key=order, default=None)
     return None if first is None or first.holds_up_to == 1.0 else first
 
 

@@ -7,14 +7,11 @@ import numpy as np
 from matrad_invrob.arrays import Mask
 from matrad_invrob.errors import InfeasibleError, InputError, warn
 from matrad_invrob.goals.goal import Bound, Goal
+from matrad_invrob.patient.shadows import SKIN
 from matrad_invrob.planning.regions import Regions
 from matrad_invrob.uncertainty.base import Reach
 
 _WAY_OUT = 'To leave them out, put unreachable = "ignore" in the protocol.'
-SKIN = (
-    'Just inside its outermost contour matRad loses the dose, which "matrad-invrob dij" computes '
-    "there too."
-)
 
 
 def mark_unreached(

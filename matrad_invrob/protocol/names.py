@@ -1,10 +1,11 @@
 """Spelling the names in a protocol as a case does."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from matrad_invrob.errors import InputError, suggestion, warn
 from matrad_invrob.names import matching
+from matrad_invrob.patient.case import Structure
 from matrad_invrob.values import shown
 
 
@@ -46,7 +47,20 @@ def respell(data: dict[str, Any], structures: list[str], source: str) -> None:
     for table, key in (("uncertainty", "relative_by_structure"), ("clustering", "structures")):
         data[table][key] = rekeyed(data[table][key], f"{table}, {key}")
     data["show"] = [match(name, "show") for name in data["show"]]
-    data["targets"] = _present(rekeyed(data["targets"], "targets"), known, source)
+    targets = rekeyed(data["targets"], "targets")
+    data["targets"] = _present(targets, known, source)
+    for goal in data["constraints"]:  # one that is skipped keeps its label
+        if goal["structure"] in targets.keys() - data["targets"].keys() and goal["dose_volume"]:
+            goal["prescription"] = goal["prescription"] or targets[goal["structure"]]
+
+
+def renamed(data: Mapping[str, Any], structures: Iterable[Structure]) -> dict[str, str]:
+    """For each structure that the fields of a protocol call by another name, that name."""
+    goals = [*data["constraints"], *(g for own in data["objectives"] for g in own["sum"] or [own])]
+    names = [*data["targets"], *(goal["structure"] for goal in goals), *data["show"]]
+    known = [*(structure.name for structure in structures), *data["regions"]]
+    found = {_match(name, data["aliases"], known, ""): name for name in reversed(names)}
+    return {own: name for own, name in found.items() if own and own != name}
 
 
 def _present(targets: dict[str, float], known: list[str], source: str) -> dict[str, float]:

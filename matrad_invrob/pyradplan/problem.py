@@ -15,13 +15,13 @@ from matrad_invrob.pyradplan.case import case_from
 from matrad_invrob.solvers.backends import BACKENDS
 from matrad_invrob.study.compute import compute_front
 from matrad_invrob.study.fronts.front import Front
-from matrad_invrob.study.meaning import has_own_goals, with_setup_error
+from matrad_invrob.study.meaning import has_own_goals, takes_front, with_setup_error
 from matrad_invrob.study.plans.optimum import optimize
 from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.study.plans.wishes import level_of
 
-_FOR_BOTH = ("tolerance", "solver", "memory_limit")
-_FOR_FRONTS = ("method", "time_limit")
+_FOR_BOTH = ("tolerance", "solver", "memory_limit", "time_limit")
+_FOR_FRONTS = ("method",)
 _OURS = ("problem", "protocol", "setup", "robustness", "bounds", *_FOR_BOTH, *_FOR_FRONTS)
 _THEIRS = ("apply_overlap", "convert_dose_objectives", "display", "max_iter")
 
@@ -83,14 +83,15 @@ class InvRobProblem(PlanningProblem):
 
     def _planned(self) -> tuple[Front | None, Plan]:
         protocol = self._protocol or Protocol()
-        if has_own_goals(protocol) or "bounds" in self._settings:
+        if takes_front(protocol) or "bounds" in self._settings:
             protocol = protocol if has_own_goals(protocol) else protocol._changed(goals="matrad")
             settings = self._given(*_FOR_BOTH, *_FOR_FRONTS)
             front = compute_front(self._case, protocol, **settings)
             return front, front.pick(**self._given("robustness", "bounds", "solver"))
         for key in self._given(*_FOR_FRONTS):
             warn(f'"{key}" in pln.prop_opt is for fronts, and this plan needs none.')
-        settings = {"robustness": 1.0} if "setup" in self._settings else {}
+        is_hard = "setup" in self._settings and not protocol.uncertainty.rank
+        settings = {"robustness": 1.0} if is_hard else {}
         return None, optimize(
             self._case, protocol, **settings | self._given("robustness", *_FOR_BOTH)
         )

@@ -8,8 +8,11 @@ from numpy.typing import ArrayLike
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.patient.case import Case
+from matrad_invrob.planning.hot_spot import hot_spot
 from matrad_invrob.planning.problem import Problem, checksum
-from matrad_invrob.planning.statuses import GoalStatus, goal_statuses, limiting
+from matrad_invrob.planning.scorecard import Scorecard, scorecard_of_plan
+from matrad_invrob.planning.settlement import Obstacle, Settlement
+from matrad_invrob.planning.statuses import GoalStatus, criteria_statuses, is_met, limiting
 from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.study.compute import read_as
@@ -32,6 +35,7 @@ class Assessment:
     # is one. For weights that miss a bound at r = 0, the valid plan that gives up least.
     better: Plan | None
     rests_on: str = ""  # as in ``Plan``
+    scorecard: Scorecard | None = None
 
 
 def assess(
@@ -45,11 +49,14 @@ def assess(
         problem = read_as(problem, front.protocol)
         if front.protocol.to_toml() != problem.protocol.to_toml():
             raise InputError("the front was computed with another protocol.")
-    program, products = problem.program, Products(_checked(weights, problem))
+    products = Products(_checked(weights, problem))
+    problem = problem.settled(front._problem.settlement if front else _waived(problem, products))
+    program = problem.program
     level = program.project(products)
-    goals = goal_statuses(problem, products, level or 0.0)
+    goals = criteria_statuses(problem, products, level or 0.0)
     values, limit = program.values(products, level or 0.0), limiting(goals)
     words = "misses a bound with no error" if level is None else problem.model.describe(level)
+    spot = hot_spot(problem, products)
     return Assessment(
         r=level,
         robustness=words,
@@ -59,7 +66,15 @@ def assess(
         goals=goals,
         better=None if front is None else _better(front, products.x, level, values),
         rests_on=problem.rests_on,
+        scorecard=scorecard_of_plan(problem, products, level or 0.0, goals, spot),
     )
+
+
+def _waived(problem: Problem, products: Products) -> Settlement:
+    """A ranked criterion that is missed with no error does not count towards r."""
+    pairs = enumerate(zip(problem.bounds, problem.bound_functions, strict=True))
+    missed = [k for k, (bound, f) in pairs if bound.rank and not is_met(f.value(products, 0.0))]
+    return Settlement(len(problem.criteria), dict.fromkeys(missed, Obstacle("")))
 
 
 def _checked(weights: ArrayLike, problem: Problem) -> Vector:

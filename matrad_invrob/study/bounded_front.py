@@ -11,6 +11,7 @@ from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.pareto.search.methods import Options, trace_front
 from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import NoFeasibleLevelError
+from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.goals import Constraint
@@ -26,7 +27,8 @@ def bounded_front(front: Front, constraints: Sequence[Constraint], solver: Solve
     problem = with_constraints(front._problem, constraints)
     options = Options("exact", front.tolerance, solver.backend, top_only=not problem.axes)
     start = front._archive.points[front._archive.default or 0]
-    if not problem.has_convex_bounds:  # they are approximated again, which discards the cuts
+    # New stand-ins for the bounds, or new prices, are another program, for which no cut holds.
+    if not (problem.has_convex_bounds and _is_priced_alike(problem, front._problem, start)):
         return traced_front(problem, options, hints=[(start.x, start.level)])
     convex = replace(front._convex, problem=problem)
 
@@ -42,6 +44,16 @@ def bounded_front(front: Front, constraints: Sequence[Constraint], solver: Solve
         offers = "; ".join(offers_for(front._convex, convex, start.x, 0.0, free, solver))
         raise InfeasibleError(f"no plan keeps that. What can be had: {offers}.") from None
     return Front(convex, archive, options)
+
+
+def _is_priced_alike(problem: Problem, other: Problem, point: Point) -> bool:
+    """A bound can change the typical weights and the prescription, which prices go by."""
+    products = Products(point.x)
+    ours, theirs = (
+        [options[0].value(products, point.level) for options in own.priced_objectives]
+        for own in (problem, other)
+    )
+    return np.allclose(ours, theirs, rtol=1e-12, atol=0)
 
 
 def _what_holds(old: Archive, program: Program) -> Archive:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from matrad_invrob.errors import InputError, SolverError, warn
 from matrad_invrob.files import PathLike
@@ -14,32 +13,27 @@ from matrad_invrob.monitor import Monitor, quietly
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.search.methods import Options, trace_front
 from matrad_invrob.pareto.search.solves import Search
-from matrad_invrob.pareto.search.top import NoFeasibleLevelError, expect_top, is_bracketed
+from matrad_invrob.pareto.search.top import NoFeasibleLevelError, is_bracketed
 from matrad_invrob.patient.case import Case
-from matrad_invrob.planning import OPTIMUM_TOLERANCE
 from matrad_invrob.planning.advice.diagnosis import explain_top
 from matrad_invrob.planning.advice.refusal import convex_refusal
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.memory import check_memory
-from matrad_invrob.planning.preferences import preference_of
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import warn_of_ct_grid
-from matrad_invrob.planning.sum_search import SumSearch
-from matrad_invrob.planning.voxel_search import VoxelSearch
 from matrad_invrob.program.model import Program
-from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.relaxation import SEVERAL_ERRORS
 from matrad_invrob.solvers.backends import backend_named
-from matrad_invrob.solvers.sequential import SequentialSearch
 from matrad_invrob.solvers.working_set.selection import Hint
 from matrad_invrob.solvers.working_set.solver import Solver
-from matrad_invrob.study.files.legacy import belongs, keeps_tail_means, stored_protocol
+from matrad_invrob.study.files.legacy import as_meant, belongs, keeps_tail_means, stored_protocol
 from matrad_invrob.study.files.storage import StoredFile
 from matrad_invrob.study.fronts.checkpoint import Checkpoint
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.fronts.penalty_optima import seed
+from matrad_invrob.study.fronts.start import Start, start_of
 from matrad_invrob.study.loading import front_from
 from matrad_invrob.study.meaning import problem_for
 
@@ -80,10 +74,13 @@ def compute_front(
     asked = None if resume is None else resumed_front(resume, problem, options, True)
     problem, kept = asked._problem if asked else problem, Checkpoint(checkpoint)
     earlier = kept.resumed(partial(resumed_front, problem=problem, options=options), asked)
+    if earlier and (settlement := earlier._problem.settlement) and not settlement.is_final:
+        warn("Starting afresh, since that front was stopped before the sheet's last rank.")
+        earlier, problem = None, problem_for(case, protocol)
     with Monitor(on_front=progress):
         front = traced_front(earlier or problem, options, _program_to_solve, kept)
     if problem.protocol.grid == "dose":
-        warn_of_ct_grid(problem, front.w)
+        warn_of_ct_grid(front._problem, front.w)
     return front
 
 
@@ -102,69 +99,38 @@ def traced_front(
 ) -> Front:
     """The front of a problem, or a begun one gone on with; or an error that names the conflict."""
     problem = source._problem if isinstance(source, Front) else source
-    options = replace(options, top_only=not problem.axes)
     if options.method == "sdp":
         _check_relaxable(problem)
-    solver, start = options.started(), None
+    solver = options.started()
     if isinstance(source, Front):
-        convex, archive = source._convex, source._archive
+        start, archive = Start(source._convex, solver), source._archive
     else:
-        convex, start = _approximated(problem, solver, hints)
-        archive, solver = (
-            Archive(convex.priced_program.steepest_ratio),
-            start.solver if start else solver,
-        )
+        start = start_of(problem, solver, hints)
+        archive = Archive(start.convex.priced_program.steepest_ratio)
+    convex, problem = start.convex, start.convex.problem
+    options = replace(options, top_only=not problem.axes)
 
     def prepare(search: Search) -> None:
         search.hints = list(hints)
-        if start and start.best:
-            search.hold(start.best.x, level := start.best.level or 0.0)
-            search.hints = [(start.best.x, level)]
-            if start.wanted:
-                expect_top(search, level)
-            if start.stop:
-                raise start.stop
+        start.prepare(search)
         if options.method != "sdp":
             seed(convex, search)
 
     front = Front(convex, archive, options)
     try:
         with Monitor(on_front=_Watcher(front, checkpoint) if checkpoint else None):
-            trace_front(program_of(convex), options, archive, None, prepare, solver)
+            trace_front(program_of(convex), options, archive, None, prepare, start.solver)
     except NoFeasibleLevelError:
         raise convex_refusal(problem, Solver(options.backend)) from None
     return front
-
-
-def _approximated(
-    problem: Problem, solver: Solver, hints: Sequence[Hint]
-) -> tuple[ConvexProblem, SequentialSearch[Any] | None]:
-    """The one convex problem that a front is of, and the search that it took."""
-    convex = ConvexProblem(problem)
-    if problem.program.is_convex:
-        return convex, None
-    level = 0.0 if problem.has_convex_bounds else 1.0
-    objectives = preference_of(problem).objectives(problem, level)
-    if problem.has_convex_bounds:
-        search: SequentialSearch[Any] = (descent := SumSearch(problem, objectives[0], solver, 0.0))
-        if (best := descent.find(OPTIMUM_TOLERANCE, hints)) is None:
-            raise convex_refusal(problem, Solver(solver.backend))
-        convex = ConvexProblem.at(problem, Products(best.x), 0.0)
-    else:
-        search = first = VoxelSearch(problem, objectives, solver, 1.0, 0.0)
-        convex = first.find(hints).form
-    if labels := "; ".join(goal.label for goal in convex.linearised):
-        warn(
-            f"These goals are not convex: {labels}. The front is searched with stricter stand-ins, "
-            "and its gap is proved for those. Every plan is judged by the goals as written."
-        )
-    return convex, search
 
 
 def _check_relaxable(problem: Problem) -> None:
     is_limited = problem.protocol.tradeoff_limit not in (None, math.inf)
     if is_limited and not problem.program.is_curved:
         raise InputError('method "sdp" takes no tradeoff_limit. Leave it out, or use "exact".')
+    if problem.protocol._is_sheet:
+        raise InputError('method "sdp" takes no ranks and no [targets]. Use method "exact".')
     if problem.smoothing:
         raise InputError('method "sdp" takes no "smooth". Set it to false, or use method "exact".')
     if problem.moves:
@@ -196,10 +162,12 @@ def resumed_front(
     if theirs.to_toml() != problem.protocol.to_toml():
         raise InputError(f"{name}: is of another protocol, so it cannot be continued.")
     if isinstance(source, Front):
-        convex = replace(source._convex, problem=problem)
+        convex = replace(source._convex, problem=problem.settled(source._problem.settlement))
         front = Front(convex, copy.deepcopy(source._archive), source._options)
     else:
-        front = front_from(stored, problem)
+        with quietly():
+            problem = as_meant(stored, problem)
+        front = front_from(stored, stored.settled(problem))
     if (front.method, front._options.linear_cut) != (options.method, options.linear_cut):
         cut = " with the linear cut" * front._options.linear_cut
         raise InputError(f'{name}: was computed by method "{front.method}"{cut}. Ask for the same.')

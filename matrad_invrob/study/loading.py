@@ -18,8 +18,7 @@ from matrad_invrob.monitor import quietly
 from matrad_invrob.pareto.search.methods import Options
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.advice.caveats import note_caveats
-from matrad_invrob.planning.preferences import preference_of
-from matrad_invrob.planning.preferences.penalised_sum import MarkedSum
+from matrad_invrob.planning.preferences import optimum_preference, preference_of
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.study.files import legacy
 from matrad_invrob.study.files.storage import StoredFile
@@ -70,8 +69,8 @@ def _plan_from(stored: StoredFile, problem: Problem, named: Callable[[str], str]
         level = legacy.rejudged_level(stored, problem, w, level)
     if named("value") in stored:
         bound = float(stored.vector(named("lowerBound"), 1, finite=False)[0])
-        count, is_proved = len(problem.axes) or 1, not (outdated or math.isnan(bound))
-        preference = MarkedSum(np.ones(count), bool(stored.number(named("allGoalsCount"))))
+        is_proved = not (outdated or math.isnan(bound))
+        preference = optimum_preference(problem, bool(stored.number(named("allGoalsCount"))))
         with quietly():
             marked = replace(problem, marked_at=level)
             return checked_optimum(marked, preference, w, level, bound if is_proved else None)
@@ -125,9 +124,10 @@ def _problem(stored: StoredFile, workspace: Source) -> Problem:
             "differs). Point to the original with --workspace, or compute the front again."
         )
     with quietly():
-        problem = replace(Problem.of(modelled, protocol), case=case)
+        problem = legacy.as_meant(stored, Problem.of(modelled, protocol))
+        problem = replace(problem, case=case)
     note_caveats(problem, problem.model)
-    return problem
+    return stored.settled(problem)
 
 
 def _recorded_files(stored: StoredFile) -> list[Path]:

@@ -64,6 +64,7 @@ def compute_unrefined_front(
     options = Options(method, tolerance, backend_named(solver), time_limit, None, linear_cut)
     problem = problem_for(case, protocol)
     front = traced_front(problem, options, Clusters(problem).unrefined_program)
+    problem = front._problem
     violations = np.zeros((len(problem.bounds), len(front)))
     for number, point in enumerate(front._archive.points):
         products = Products(point.x)

@@ -1,4 +1,4 @@
-"""Which structures a picture shows, and in which colours."""
+"""The colours of the structures that a picture shows."""
 
 import colorsys
 import itertools
@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
-from matrad_invrob.arrays import Indices
 from matrad_invrob.patient.case import Structure
-from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.resolved import ResolvedGoals
+from matrad_invrob.planning.shown import shown_names
 
 Colour: TypeAlias = tuple[float, float, float]
 
@@ -17,18 +17,13 @@ _PALETTE = ("d55e00", "0072b2", "009e73", "cc79a7", "e69f00", "56b4e9")
 _APART = 0.35  # in RGB, between a fallback colour and any other
 
 
-def shown_structures(problem: Problem) -> list[tuple[str, Colour]]:
-    """Structures and regions with goals, then the other targets with voxels, each with its RGB.
+def shown_structures(goals: ResolvedGoals) -> list[tuple[str, Colour]]:
+    """Each structure or region that is shown, with its RGB.
 
     The colour is that of ``cst``. A region, or a structure with no colour or with that of an
     earlier one, gets a colour that differs from all the others.
     """
-    structures = problem.case.structures
-    names = [goal.structure for axis in problem.axes for goal in axis.counted]
-    names += [bound.structure for bound in problem.bounds]
-    targets = [structure.name for structure in structures if structure.kind == "TARGET"]
-    names += [name for name in targets if len(shown_voxels(problem, name))]
-    return distinct_colours(names, structures)
+    return distinct_colours(shown_names(goals), goals.regions.anatomy.structures)
 
 
 def distinct_colours(names: list[str], structures: Sequence[Structure]) -> list[tuple[str, Colour]]:
@@ -42,20 +37,6 @@ def distinct_colours(names: list[str], structures: Sequence[Structure]) -> list[
         if name not in colours:
             colours[name] = _fallback(list(colours.values()))
     return [(name, colours[name]) for name in dict.fromkeys(names)]
-
-
-def is_shown_whole(problem: Problem, name: str) -> bool:
-    """Whether a structure is shown with the voxels that it loses under the overlap rule.
-
-    matRad's own DVH has them, so they are shown beside its own objective.
-    """
-    own = [goal.whole for goal in problem.goals if goal.structure == name]
-    return problem.has_penalties or (bool(own) and all(own))
-
-
-def shown_voxels(problem: Problem, name: str, grid: str | None = None) -> Indices:
-    """The voxels that are shown under a name, on the protocol's grid unless told."""
-    return problem.voxels(name, grid, is_shown_whole(problem, name))
 
 
 def _fallback(taken: list[Colour]) -> Colour:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.planning.hot_spot import HotSpot
+from matrad_invrob.planning.hot_spot import HotSpot, position_of
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.views.anatomy import shown_structures, shown_voxels
+from matrad_invrob.planning.shown import counted_voxels, shown_names
 
 # 95 and 107 % are what a target should lie between; the others show the fall-off.
 _ISODOSES = {
@@ -46,12 +46,11 @@ class Landmark(NamedTuple):
 def landmarks(problem: Problem, dose: Vector, highest: HotSpot) -> list[Landmark]:
     """The highest dose, then each target's hottest and coldest voxel on the protocol's grid."""
     grid, found = problem.model.grid, [Landmark("Highest dose", highest.dose, highest.position)]
-    for name, _ in shown_structures(problem):
-        if problem.regions.is_target(name):
-            voxels = shown_voxels(problem, name)
-            for word, choose in [("Hottest", np.argmax), ("Coldest", np.argmin)]:
-                voxel = voxels[choose(dose[voxels])]
-                y, x, z = np.unravel_index(voxel, grid.shape, order="F")
-                at = float(grid.x[x]), float(grid.y[y]), float(grid.z[z])
-                found.append(Landmark(f"{word} in {name}", float(dose[voxel]), at))
+    for name in filter(problem.regions.is_target, shown_names(problem)):
+        voxels = counted_voxels(problem, name)
+        for word, choose in [("Hottest", np.argmax), ("Coldest", np.argmin)]:
+            voxel = voxels[choose(dose[voxels])]
+            found.append(
+                Landmark(f"{word} in {name}", float(dose[voxel]), position_of(voxel, grid))
+            )
     return found

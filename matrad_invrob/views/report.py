@@ -1,10 +1,12 @@
-"""One self-contained page about a front, a plan or an evaluation."""
+"""One self-contained page about a front, a plan, an evaluation or a comparison."""
 
 import base64
 import datetime
 import platform
+from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
@@ -13,38 +15,51 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, atomic_write, check_writable, make_folder
 from matrad_invrob.monitor import stage
 from matrad_invrob.spreadsheet import write_csv
+from matrad_invrob.study.comparison.compute import Comparison
 from matrad_invrob.study.evaluation.result import Evaluation
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.views.figures.drawing import FORMATS, rendered
 from matrad_invrob.views.figures.front import save_figure
-from matrad_invrob.views.pages.contents import Page, evaluation_page, front_page, plan_page
+from matrad_invrob.views.pages.contents import (
+    Page,
+    comparison_page,
+    evaluation_page,
+    front_page,
+    plan_page,
+)
+from matrad_invrob.views.scorecard import fixed
 
 _PACKAGES = ("matrad-invrob", "numpy", "scipy", "highspy", "matplotlib")
-_PIXELS = ("dose", "isodoses", "extremes", "beams", "delivery", "voxelwise")  # smaller as PNG
+# These figures are smaller as PNG.
+_PIXELS = ("dose", "difference", "isodoses", "extremes", "beams", "delivery", "voxelwise")
+_PAGES: dict[type, Callable[[Any], Page]] = {
+    Front: front_page,
+    Plan: plan_page,
+    Evaluation: evaluation_page,
+    Comparison: comparison_page,
+}
 
 
 def save_report(
-    subject: Front | Plan | Evaluation, path: PathLike, folder: PathLike | None = None
+    subject: Front | Plan | Evaluation | Comparison, path: PathLike, folder: PathLike | None = None
 ) -> None:
     """Write an HTML page that needs no other file and no network.
 
     That of a front also shows the plan that it opens at. ``folder``, which is made if need be,
     gets the figures as PNG, PDF and SVG, and the numbers as CSV.
     """
-    if not isinstance(subject, Front | Plan | Evaluation):
+    page_of = next((own for kind, own in _PAGES.items() if isinstance(subject, kind)), None)
+    if page_of is None:
         raise InputError(
-            "expected a Front or a Plan, as load_front and load_plan return, or an Evaluation."
+            "expected a Front or a Plan, as load_front and load_plan return, or an Evaluation or "
+            "a Comparison."
         )
     if folder is not None:
         make_folder(folder)
     check_writable(path)
     with stage("drawing the report"):
-        if isinstance(subject, Evaluation):
-            page = evaluation_page(subject)
-        else:
-            page = front_page(subject) if isinstance(subject, Front) else plan_page(subject)
-        html = html_of(page)
+        html = html_of(page := page_of(subject))
     with atomic_write(path) as stream:
         stream.write(html.encode(errors="replace"))
     if folder is None:
@@ -63,8 +78,7 @@ def html_of(page: Page) -> str:
     environment = jinja2.Environment(
         loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
-    # Adding 0 keeps a margin of -1e-9 Gy from being shown as -0.00.
-    environment.filters["fixed"] = lambda value, digits=2: f"{round(value, digits) + 0:.{digits}f}"
+    environment.filters["fixed"] = fixed
     versions = {name: metadata.version(name) for name in _PACKAGES}
     return environment.get_template(page.template).render(
         **page.facts,

@@ -13,14 +13,16 @@ from matrad_invrob.files import PathLike
 from matrad_invrob.goals.dvh import cumulative_dvh, dose_levels, indicators
 from matrad_invrob.goals.goal import Axis
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
+from matrad_invrob.planning.shown import is_shown_whole
 from matrad_invrob.planning.statuses import dose_cases, is_met
 from matrad_invrob.program.products import Products
 from matrad_invrob.spreadsheet import Cell, write_csv
 from matrad_invrob.study.evaluation.result import Evaluation
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.plans.plan import Plan
-from matrad_invrob.views.anatomy import is_shown_whole, shown_structures
+from matrad_invrob.views.anatomy import shown_structures
 from matrad_invrob.views.landmarks import Landmark
+from matrad_invrob.views.scorecard import scorecard_rows
 
 Rows: TypeAlias = list[list[Cell]]  # the heads first
 
@@ -57,7 +59,11 @@ def indicator_bands(
     plan: Plan, levels: Sequence[float] | None = None
 ) -> dict[str, dict[str, Vector]]:
     """By structure and indicator, the nominal, least and most value at the plan's level."""
-    goals = [goal.dose_volume for goal in plan._problem.goals if goal.dose_volume]
+    goals = [
+        goal.dose_volume
+        for goal in (*plan._problem.goals, *plan._problem.missed)
+        if goal.dose_volume
+    ]
     volumes = sorted({2, 50, 95, 98, *(g.at for g in goals if g.letter == "D" and g.cc is None)})
     if levels is None:
         round_levels = _round_levels(_highest_dose(plan))
@@ -176,6 +182,11 @@ def segment_rows(segments: Segments) -> Rows:
 def save_front_csv(front: Front, path: PathLike) -> None:
     """Write a row for each stored plan: its number in ``front.w`` from 1, r and the objectives."""
     write_csv(path, front_rows(front))
+
+
+def save_scorecard_csv(plan: Plan, path: PathLike) -> None:
+    """Write a row for each figure of the plan's scorecard, and for each of its warnings."""
+    write_csv(path, scorecard_rows(plan.scorecard()))
 
 
 def save_dvh_csv(plan: Plan, path: PathLike) -> None:

@@ -31,7 +31,7 @@ rules = {
     'method',       {'front'},              '--method',     isText, 'text'
     'solver',       {'front','optimize'},   '--solver',     isText, 'text'
     'tolerance',    {'front','optimize'},   '--tolerance',  isNumber, 'a positive number'
-    'timeLimit',    {'front'},              '--time-limit', isNumber, 'a number of seconds'
+    'timeLimit',    {'front','optimize'},   '--time-limit', isNumber, 'a number of seconds'
     'robustness',   {'pick','optimize'},    '--robustness', @(v) isNumber(v) && v <= 1, 'a number from 0 to 1'
     'bounds',       {'pick'},               '--bound',      @(v) isText(v) || iscellstr(v), 'text such as ''Skin<=2.6'', or a cell array of it'
     'reoptimize',   {'pick'},               '--reoptimize', isSwitch, 'true or false'

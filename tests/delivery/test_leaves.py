@@ -16,6 +16,7 @@ from matrad_invrob.delivery.segments import fluence
 from matrad_invrob.errors import InfeasibleError, InputError, InvRobWarning
 from matrad_invrob.planning.preferences import EqualLoss
 from matrad_invrob.solvers.sequential import Found
+from matrad_invrob.solvers.working_set.solver import Solver
 from tests.delivery.fluences import PLAIN, picked
 from tests.support.beam_case import (
     GAP,
@@ -167,7 +168,7 @@ def test_an_r_that_cannot_be_kept_gives_way_to_the_one_that_holds(case):
 def test_levels_are_halved_towards_the_highest_that_can_be_kept(case, reach):
     """The search finds no plan at all when it aims too high."""
     free = picked(case)
-    rounds = Rounds(free._problem, free._preference, free.w, 0.8)
+    rounds = Rounds(free._problem, free._preference, free.w, 0.8, Solver())
     rounds.best, aims = Found(None, free.w, None, 1, 0), []
     while not aims or rounds.retreat():
         aims.append(rounds.level)

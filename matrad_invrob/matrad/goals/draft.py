@@ -10,6 +10,7 @@ from matrad_invrob.matrad.goals.stand_ins import DEFAULT_RELATIVE
 from matrad_invrob.patient.case import Case, Structure
 from matrad_invrob.protocol.goals import Constraint, Objective
 from matrad_invrob.protocol.model import VERSION, Protocol, protocol_from
+from matrad_invrob.protocol.shape import Shape, shape_table
 from matrad_invrob.protocol.text import toml_lines, toml_value
 
 _SETTINGS = """\
@@ -24,7 +25,7 @@ grid = "ct"
 # "priority" is matRad's rule for overlapping structures; with "shared", each keeps all its voxels.
 overlap = "{overlap}"
 
-# A lower bound on voxels that no beamlet reaches: "error", or "ignore" to drop those voxels.
+# Voxels that must get dose, and that no beamlet reaches: "error", or "ignore" to leave them out.
 unreachable = "error"
 {quantity}
 # The front leaves out the ends at which an objective weighs this many times less than another.
@@ -79,11 +80,31 @@ def draft_protocol(
         _SETTINGS.format(version=VERSION, limit=TRADEOFF_LIMIT, share=DEFAULT_RELATIVE, **settings),
         '# A region may also "grow" or "shrink" its structures. Distances are in mm.\n[regions]\n'
         + _example(toml_lines(regions)),
+        _targets(goals, structures),
         *_objectives(goals, target, organ),
         *_constraints(goals, target, organ),
         _hot_spot_limit(dose, structures),
     ]
     return "\n".join(filter(None, blocks))
+
+
+def draft_of_sheet(sheet: Protocol, source_name: str, implied: Iterable[Sequence[str]]) -> str:
+    """A sheet with every key of its shape. ``implied`` has each goal's key, label and kind."""
+    lines = [f"  {key}: {label} ({kind})" for key, label, kind in implied]
+    head = [f"What [shape] stands for in {source_name}. Set a key to false to turn it off."]
+    return (_commented([*head, *lines]) + "\n") * bool(lines) + sheet.to_toml()
+
+
+def _targets(goals: Protocol, structures: Sequence[Structure]) -> str:
+    wishes = [*goals.bounds(), *(goal for axis in goals.aims() for goal in axis.counted)]
+    names = [own.name for own in structures if own.kind == "TARGET" and own.name.strip()]
+    doses = {n: prescribed_dose(g for g in wishes if g.structure == n) or 60 for n in names}
+    lines = [
+        "With each target's prescription, the plan gets a clinic's shape and needs no objective.",
+        "[shape] has what that implies, as it is by default. False turns a part off.",
+    ]
+    tables = f"[targets]\n{toml_lines(doses or {'PTV': 60})}[shape]\n"
+    return _commented(lines) + _example(tables + toml_lines(shape_table(Shape())))
 
 
 def _objectives(goals: Protocol, target: str, organ: str) -> list[str]:
@@ -112,6 +133,7 @@ def _constraints(goals: Protocol, target: str, organ: str) -> list[str]:
         '  min, max, min_mean, max_mean, dose_volume = ["D95 >= 57", "V20 <= 30%"]',
         "Volumes may be in cc, and doses in per cent of the prescription:",
         '  dose_volume = ["V95% >= 98%", "D0.03cc <= 107%", "V30Gy[cc] <= 15"]',
+        "With a rank, where 1 matters most, a bound is met if it can be, and is never an error.",
     ]
     examples = [Constraint(structure=target, min=54, max=66), Constraint(structure=organ, max=66)]
     blocks = [_block(constraint) for constraint in goals.constraints]

@@ -94,7 +94,9 @@ class WishList:
             bounds = {number: self._problem.criteria[number] for number in missed}
             misses = self._trials.misses(bounds, self._x, self._level)
             missed = {k: why for k, why in missed.items() if misses[k] > TOLERANCE_GY}
-        own = self._problem.settled(Settlement(dict(missed), self._short_of_r))
+        count, is_done = len(self._problem.criteria), not self._open
+        is_done &= self._short_of_r is not _NOT_TRIED
+        own = self._problem.settled(Settlement(count, dict(missed), self._short_of_r, is_done))
         return own if own.marked_at is None else replace(own, marked_at=self._level)
 
     def _meet(self) -> None:

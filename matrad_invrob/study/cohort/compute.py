@@ -1,20 +1,27 @@
-"""Fronts for a cohort of cases, on any executor."""
+"""Fronts or plans for a cohort of cases, on any executor."""
 
 import contextlib
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, wait
 from dataclasses import replace
+from typing import Any
 from uuid import uuid4
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, check_writable, make_folder
 from matrad_invrob.pareto.search.methods import Options
+from matrad_invrob.planning import OPTIMUM_TOLERANCE
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.solvers.backends import backend_named
+from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.cohort.case import CaseResult, Job, run_case
-from matrad_invrob.study.cohort.names import front_files
+from matrad_invrob.study.cohort.front_job import FrontJob
+from matrad_invrob.study.cohort.names import files_for
+from matrad_invrob.study.cohort.plan_job import PlanJob
 from matrad_invrob.study.cohort.summary import SUMMARY, Summary
+from matrad_invrob.study.plans.optimum import check_tolerance
+from matrad_invrob.study.plans.wishes import level_of
 
 
 def compute_cohort(
@@ -42,8 +49,6 @@ def compute_cohort(
     executor: runs the cases, on workers that see the same files; by default they run in turn.
     progress: called with each result as it arrives.
     """
-    if isinstance(workspaces, str | os.PathLike) or not isinstance(protocol, Protocol | None):
-        raise InputError("expected a list of workspace files, and a Protocol from load_protocol.")
     Options(method, tolerance, backend_named(solver), time_limit)  # refused once, not for each case
     settings = {
         "method": method,
@@ -51,12 +56,56 @@ def compute_cohort(
         "solver": solver,
         "time_limit": time_limit,
     }
+    return _run(FrontJob, workspaces, protocol, out, settings, force, executor, progress)
+
+
+def optimize_cohort(
+    workspaces: Iterable[PathLike],
+    protocol: Protocol | None,
+    out: PathLike,
+    *,
+    robustness: float | None = None,
+    tolerance: float = OPTIMUM_TOLERANCE,
+    solver: str = "interior",
+    time_limit: float | None = None,
+    force: bool = False,
+    executor: Executor | None = None,
+    progress: Callable[[CaseResult], None] | None = None,
+) -> list[CaseResult]:
+    """As ``compute_cohort``, but with the plan of ``optimize`` for each case, in NAME.plan.mat.
+
+    summary.csv has their scorecards. A plan that was stopped early is computed afresh.
+    """
+    check_tolerance(tolerance)
+    Solver.started(backend_named(solver), time_limit)  # refused once, not for each case
+    level = None if robustness is None else level_of(robustness)
+    settings = {
+        "robustness": level,
+        "tolerance": tolerance,
+        "solver": solver,
+        "time_limit": time_limit,
+    }
+    return _run(PlanJob, workspaces, protocol, out, settings, force, executor, progress)
+
+
+def _run(
+    kind: type[Job],
+    workspaces: Iterable[PathLike],
+    protocol: Protocol | None,
+    out: PathLike,
+    settings: dict[str, Any],
+    force: bool,
+    executor: Executor | None,
+    progress: Callable[[CaseResult], None] | None,
+) -> list[CaseResult]:
+    if isinstance(workspaces, str | os.PathLike) or not isinstance(protocol, Protocol | None):
+        raise InputError("expected a list of workspace files, and a Protocol from load_protocol.")
     folder = make_folder(out).absolute()
     check_writable(folder / uuid4().hex)
-    summary = Summary(folder / SUMMARY, force)
+    summary = Summary(folder / SUMMARY, force, kind.kind)
     jobs = [
-        Job(workspace, front, protocol, settings, os.path.isfile(front), force)  # noqa: PTH113
-        for workspace, front in front_files(workspaces, folder).items()
+        kind(workspace, file, protocol, settings, os.path.isfile(file), force)  # noqa: PTH113
+        for workspace, file in files_for(workspaces, folder, kind.suffix()).items()
     ]
     results = {job.workspace: job.result("interrupted") for job in jobs}
     arrivals = _in_turn(jobs) if executor is None else _spread(jobs, executor)

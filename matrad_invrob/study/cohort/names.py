@@ -1,4 +1,4 @@
-"""A front file for each workspace of a cohort, so that none replaces that of another."""
+"""A file for each workspace of a cohort, so that none replaces that of another."""
 
 import filecmp
 import hashlib
@@ -9,20 +9,19 @@ from pathlib import Path
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
-from matrad_invrob.study.cohort.case import FRONT_SUFFIX
 from matrad_invrob.study.files.storage import StoredFile
 
 _FOLDERS_IN_A_NAME = 3
 
 
-def front_files(workspaces: Iterable[PathLike], folder: Path) -> dict[Path, Path]:
-    """Each distinct workspace, in order and absolute, with its front file in ``folder``.
+def files_for(workspaces: Iterable[PathLike], folder: Path, suffix: str) -> dict[Path, Path]:
+    """Each distinct workspace, in order and absolute, with its file in ``folder``.
 
     A workspace keeps the file that it has. Otherwise it gets its shortest name that no other of
     the cohort could have, and that is not in use for another workspace that still exists.
     """
     given = {os.path.realpath(path): Path(os.path.abspath(path)) for path in workspaces}  # noqa: PTH100
-    names = {path: _names(path) for path in given.values()}
+    names = {path: [stem + suffix for stem in _stems(path)] for path in given.values()}
     # Windows and macOS do not tell letter cases apart.
     wanted = Counter(name.casefold() for own in names.values() for name in own)
     files: dict[Path, Path] = {}
@@ -37,16 +36,15 @@ def front_files(workspaces: Iterable[PathLike], folder: Path) -> dict[Path, Path
     return files
 
 
-def _names(path: Path) -> list[str]:
+def _stems(path: Path) -> list[str]:
     """Like "ct", "anna_ct", "liver_anna_ct" and, as a last resort, "ct_3fa2c91b"."""
     parts = [*path.parts[1:-1][-_FOLDERS_IN_A_NAME:], path.stem]
     stems = ["_".join(parts[-count:]) for count in range(1, len(parts) + 1)]
-    stems.append(f"{path.stem}_{hashlib.sha256(os.fsencode(path)).hexdigest()[:8]}")
-    return [stem + FRONT_SUFFIX for stem in stems]
+    return [*stems, f"{path.stem}_{hashlib.sha256(os.fsencode(path)).hexdigest()[:8]}"]
 
 
 def _owner(file: Path, given: dict[str, Path]) -> str | None:
-    """The existing workspace whose front is in this file, or that this file is."""
+    """The existing workspace whose result is in this file, or that this file is."""
     try:
         recorded = StoredFile(file).texts("workspace")
     except InputError:

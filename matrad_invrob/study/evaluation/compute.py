@@ -98,7 +98,8 @@ def evaluate(
     if out is not None and Path(out).resolve() in patient.paths:
         raise InputError(f"{out}: is also the input. Give another name for the output.")
     protocol = protocol or Protocol()
-    judge = Judge(patient, protocol, [goals] if isinstance(goals, str) else goals)
+    given_up = [bound.label for bound in own._problem.missed] if own else []
+    judge = Judge(patient, protocol, [goals] if isinstance(goals, str) else goals, given_up)
     is_biological = patient.rbe != 1 or patient.nonlinear_model
     quantity = "RBExDose" if is_biological and judge.protocol.quantity == "auto" else "physicalDose"
 

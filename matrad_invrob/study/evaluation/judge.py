@@ -1,6 +1,7 @@
 """What a dose on the CT grid makes of a protocol's goals."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -22,8 +23,15 @@ from matrad_invrob.uncertainty.base import Reach
 class Judge:
     """The goals of a protocol, or else of ``cst``, and typed ones, on each CT phase's contours."""
 
-    def __init__(self, patient: Patient, protocol: Protocol, typed: Sequence[str]) -> None:
-        self._patient = patient
+    def __init__(
+        self,
+        patient: Patient,
+        protocol: Protocol,
+        typed: Sequence[str],
+        given_up: Collection[str] = (),
+    ) -> None:
+        """Criteria with the labels of ``given_up`` have their figures shown, and no verdict."""
+        self._patient, self.given_up = patient, tuple(given_up)
         self._reach = np.ones(patient.grid.size)
         if protocol.grid == "dose":
             warn(
@@ -50,7 +58,7 @@ class Judge:
 
     def leave_out_unreached(self, nominal: Vector) -> None:
         """If the protocol asks for it, pass over the voxels that get no dose with no error."""
-        if self._protocol.unreachable == "ignore":
+        if self._protocol.unreachable != "error":
             self._reach = nominal
             self._phases = {None: self._resolved(None, self._protocol)}
 
@@ -66,8 +74,14 @@ class Judge:
 
     def goals(self, phase: int | None = None) -> list[Goal]:
         """The bounds, and then what the objectives are made of, as far as a dose tells them."""
-        goals = self._in_phase(phase).goals
+        goals = [self._unbounded(goal) for goal in self._in_phase(phase).goals]
         return [goal for goal in goals if goal.measure.reads_dose and not goal.is_void]
+
+    def _unbounded(self, goal: Goal) -> Goal:
+        if not (isinstance(goal, Bound) and goal.rank and goal.label in self.given_up):
+            return goal
+        own = {field.name: getattr(goal, field.name) for field in fields(Goal)}
+        return replace(Goal(**own), label=f"{goal.label} (given up)")
 
     def structures(self, phase: int | None = None) -> dict[str, Indices]:
         """The whole structures and regions, but for those that are empty in the plan's phase."""

@@ -52,7 +52,11 @@ class Run:
             raise InputError(
                 "a range error of -100 % or less leaves no depth. Give smaller errors."
             )
-        inputs = self.patient.checksum, self.w.tobytes(), self.judge.protocol.to_toml()
+        inputs = (
+            self.patient.checksum,
+            self.w.tobytes(),
+            self.judge.protocol.to_toml() + "".join(self.judge.given_up),
+        )
         parts = *inputs, self.doses.quantity, self.doses.grid_name, self._errors, given.tried
         self._checksum = hashlib.sha256(repr(parts).encode()).hexdigest()
         self._found: Evaluation

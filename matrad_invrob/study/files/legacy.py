@@ -1,7 +1,8 @@
 """What the files of earlier formats meant, where that differs from today's.
 
 Format 1 took dose-volume goals as tail means, and judged every CT phase on the nominal contours.
-Formats 1 and 2 left out the side of an EUD's distance that is not convex.
+Formats 1 and 2 left out the side of an EUD's distance that is not convex. Under
+``unreachable = "ignore"`` they left out only voxels with no dose at all, and from fewer goals.
 """
 
 import math
@@ -34,6 +35,21 @@ def stored_protocol(stored: StoredFile) -> Protocol:
     if stored.version == 1 and any(own.dose_volume for own in protocol.constraints):
         return protocol._changed(tail_means=True)
     return protocol
+
+
+def as_meant(stored: StoredFile, problem: Problem) -> Problem:
+    """The problem of a file's protocol, with the voxels that its goals had when it was written."""
+    if stored.version > 2 or problem.protocol.unreachable != "ignore":
+        return problem
+    then = Problem.of(
+        problem.case, problem.protocol._changed(unreachable="ignore_zero"), problem.model
+    )
+
+    def sizes(own: Problem) -> list[int]:
+        places = (own.regions, *own.regions.phases.values())
+        return [len(regions.of(goal)) for regions in places for goal in own.goals]
+
+    return problem if sizes(then) == sizes(problem) else then
 
 
 def keeps_tail_means(stored: StoredFile) -> bool:

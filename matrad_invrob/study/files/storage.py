@@ -17,6 +17,7 @@ from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.settlement import Obstacle, Settlement
 from matrad_invrob.planning.voxel_selection import VoxelSelection, kept_count
 from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.program.proofs.cuts import Cut
@@ -36,6 +37,22 @@ def header(kind: str, problem: Problem) -> dict[str, Any]:
         "checksum": problem.checksum,
         "restsOn": problem.rests_on,
         "objectiveNames": text_cell([axis.name for axis in problem.axes]),
+    } | _settlement_variables(problem)
+
+
+def _settlement_variables(problem: Problem) -> dict[str, Any]:
+    if (own := problem.settlement) is None:
+        return {}
+    # Robustness is number 0.
+    missed = {0: ("r = 1", own.short_of_r)} if own.short_of_r else {}
+    missed |= {k + 1: (problem.criteria[k].label, own.missed[k]) for k in sorted(own.missed)}
+    return {
+        "sheetCriteria": float(own.count),
+        "sheetIsSettled": float(own.is_final),
+        "missedNumbers": np.array([*missed], dtype=float).reshape(-1, 1),
+        "missedNames": text_cell([label for label, _ in missed.values()]),
+        "missedReasons": text_cell([why.words for _, why in missed.values()]),
+        "missedProved": np.array([why.is_proved for _, why in missed.values()], float)[:, None],
     }
 
 
@@ -165,6 +182,22 @@ class StoredFile:
         if np.isnan(value := self.vector(name, 1, finite=False)[0]):
             raise self.damaged(name)
         return float(value)
+
+    def settled(self, problem: Problem) -> Problem:
+        """A sheet's problem, without the criteria that the file's plans gave up."""
+        if not problem.protocol._is_sheet:
+            return problem
+        count, numbers = self.number("sheetCriteria"), self.vector("missedNumbers", -1)
+        if count not in range(len(problem.criteria) + 1):
+            raise self.damaged("sheetCriteria")
+        ranked = [k for k, bound in enumerate(problem.criteria, 1) if bound.rank]
+        reasons, proved = self.texts("missedReasons"), self.vector("missedProved", len(numbers))
+        if not np.isin(numbers, [0, *ranked]).all() or len(reasons) != len(numbers):
+            raise self.damaged("missedNumbers")
+        each = zip(numbers, reasons, proved, strict=True)
+        missed = {int(k) - 1: Obstacle(words, bool(is_proved)) for k, words, is_proved in each}
+        short_of_r, is_final = missed.pop(-1, None), bool(self.number("sheetIsSettled"))
+        return problem.settled(Settlement(int(count), missed, short_of_r, is_final))
 
     def convex(self, problem: Problem) -> ConvexProblem:
         """The convex problem that a front is of."""

@@ -30,7 +30,7 @@ def with_constraints(problem: Problem, constraints: Sequence[Constraint]) -> Pro
     """The problem with more constraints, whose bounds come last."""
     protocol = problem.protocol._changed(constraints=[*problem.protocol.constraints, *constraints])
     with quietly():
-        return Problem.of(problem.case, protocol, problem.model)
+        return Problem.of(problem.case, protocol, problem.model).settled(problem.settlement)
 
 
 def bounded_plan(

@@ -95,10 +95,7 @@ def optimize(
     progress: called with a few words on how far the work is.
     time_limit: seconds after which, as after Ctrl-C, the best valid plan so far is returned.
     """
-    if not _SMALLEST_TOLERANCE <= tolerance <= 1:
-        raise InputError(
-            f"the tolerance must be from {_SMALLEST_TOLERANCE:g} to 1, got {tolerance}."
-        )
+    check_tolerance(tolerance)
     started = Solver.started(backend_named(solver), time_limit)
     problem = marked_problem(case, protocol, robustness)
     check_memory(problem, "exact", memory_limit)
@@ -115,6 +112,14 @@ def optimize(
     if problem.protocol.grid == "dose":
         warn_of_ct_grid(problem, plan.w[:, None])
     return handed_out(replace(plan, stopped_by=stopped_by))
+
+
+def check_tolerance(tolerance: float) -> None:
+    """Refuse one that ``optimize`` cannot aim at."""
+    if not _SMALLEST_TOLERANCE <= tolerance <= 1:
+        raise InputError(
+            f"the tolerance must be from {_SMALLEST_TOLERANCE:g} to 1, got {tolerance}."
+        )
 
 
 def _of_sheet(

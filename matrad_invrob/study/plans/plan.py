@@ -21,13 +21,15 @@ from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.planning.preferences import Preference
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.scorecard import Scorecard, scorecard_of_plan, warnings_of
 from matrad_invrob.planning.statuses import (
     GoalStatus,
+    criteria_statuses,
     dose_cases,
-    goal_statuses,
     limiting,
     warn_of_ct_grid,
 )
+from matrad_invrob.planning.target_figures import Targets
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.backends import backend_named
@@ -76,8 +78,13 @@ class Plan:
         return hot_spot(self._problem, Products(self.w))
 
     def goals(self) -> list[GoalStatus]:
-        """How the plan stands against each bound at its level."""
-        return goal_statuses(self._problem, Products(self.w), self.r)
+        """How the plan stands against each bound at its level, and each criterion it gave up."""
+        return criteria_statuses(self._problem, Products(self.w), self.r)
+
+    def scorecard(self) -> Scorecard:
+        """The criteria, and the figures of the targets, the organs and the sums."""
+        products = Products(self.w)
+        return scorecard_of_plan(self._problem, products, self.r, self.goals(), self.hot_spot)
 
     def limiting_bound(self) -> str | None:
         """The bound that keeps r from being higher; None if all hold up to r = 1."""
@@ -145,18 +152,23 @@ class Plan:
         max_total_weight: float | None = None,
         mu_per_weight: float | None = None,
         progress: Callable[[str], None] | None = None,
+        time_limit: float | None = None,
     ) -> "Deliverable":
         """A plan that a machine delivers, optimised under this one's goals and at its r.
 
         Photons need ``segments``, the most apertures over all beams. Each weighs at least
         ``min_segment_weight`` (0.02), and all at most ``max_total_weight``. ``mu_per_weight`` (100)
         turns weights into monitor units. For particles, each spot is 0 or at least ``min_weight``,
-        by default from dij.minMU. If r cannot be kept, the result has the r that holds.
+        by default from dij.minMU. If r cannot be kept, the result has the r that holds. After
+        ``time_limit`` seconds, as after Ctrl-C, the best valid plan so far is returned.
         """
         problem, source = self._problem, self._fluence
         options = segments, min_weight, min_segment_weight, max_total_weight, mu_per_weight
+        solver = Solver.started(backend_named("interior"), time_limit)
         with Monitor(progress):
-            made = deliver(Rounds(problem, source._preference, source.w, source.r), *options)
+            made = deliver(
+                Rounds(problem, source._preference, source.w, source.r, solver), *options
+            )
         if problem.protocol.grid == "dose":
             warn_of_ct_grid(problem, made[0][:, None])
         return handed_out(checked_deliverable(source, *made))
@@ -264,9 +276,11 @@ _Plan = TypeVar("_Plan", bound=Plan)
 
 
 def handed_out(plan: _Plan) -> _Plan:
-    """The plan, after a warning of its hot spot if it has one."""
-    if plan.hot_spot.warning:
-        warn(plan.hot_spot.warning)
+    """The plan, after a warning of any hot spot, cold spot or stray dose."""
+    problem = plan._problem
+    dose = problem.model.nominal.apply(plan.w)
+    for words in warnings_of(Targets(problem), dose, plan.hot_spot):
+        warn(words)
     return plan
 
 

@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 
 from matrad_invrob.names import printable
 from matrad_invrob.planning.problem import Problem
+from matrad_invrob.planning.shown import shown_voxels
 from matrad_invrob.study.plans.plan import Plan
-from matrad_invrob.views.anatomy import shown_structures, shown_voxels
+from matrad_invrob.views.anatomy import shown_structures
 from matrad_invrob.views.figures.drawing import WIDTH, axes_at, style
 from matrad_invrob.views.figures.slices import HALO, PLANES, Cube, Plane, Slices
 from matrad_invrob.views.landmarks import Isodose, Landmark, isodoses

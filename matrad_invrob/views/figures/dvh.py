@@ -50,7 +50,7 @@ def compared_figure(plan: Plan, fluence: Plan | None = None) -> Figure:
         if fluence is not None:
             own_levels, own = dvh_bands(fluence)
             for name, band in own.items():
-                axes.plot(own_levels, band[0], color=_on_white(colours[name]), linewidth=0.5)
+                axes.plot(own_levels, band[0], color=on_white(colours[name]), linewidth=0.5)
             entries.append((Line2D([], [], color="0.3", linewidth=0.5), "Fluence plan"))
         return entries
 
@@ -70,7 +70,7 @@ def band_figure(
         axes = figure.add_subplot(xlabel="Dose (Gy)", ylabel="Volume (%)", ylim=(-3, 107))
         entries: Legend = []
         for number, (name, (nominal, least, most)) in enumerate(bands.items()):
-            colour, dashes = _on_white(colours[name]), DASHES[number % len(DASHES)]
+            colour, dashes = on_white(colours[name]), DASHES[number % len(DASHES)]
             axes.fill_between(levels, least, most, color=colour, alpha=0.25, linewidth=0)
             (line,) = axes.plot(levels, nominal, color=colour, linestyle=dashes, linewidth=1.3)
             entries.append((line, textwrap.fill(f"{number + 1}  {name}", 26, max_lines=2)))
@@ -87,7 +87,8 @@ def band_figure(
     return figure
 
 
-def _on_white(colour: Colour) -> Colour:
+def on_white(colour: Colour) -> Colour:
+    """The colour, dimmed if it would not show on paper."""
     red, green, blue = colour
     dimming = _LIGHTEST / max(_LIGHTEST, 0.2126 * red + 0.7152 * green + 0.0722 * blue)
     return dimming * red, dimming * green, dimming * blue
@@ -116,13 +117,13 @@ def _mark_bounds(
 ) -> set[str]:
     """Draw the bounds that are points of a DVH; returns the marks that were used."""
     places = defaultdict(list)
-    for bound in plan._problem.bounds:
+    for bound in (own for own in plan._problem.criteria if own.structure in curves):
         volume = _volume(bound, levels, curves[bound.structure])
         if volume is not None and 0 < bound.dose <= _FARTHEST_BOUND * levels[-1]:
             mark = "D" if bound.measure.is_mean else "<" if bound.upper else ">"
             places[bound.dose, volume, mark].append(bound.structure)
     for (dose, volume, mark), names in places.items():
-        colour = _on_white(colours[names[0]]) if len(set(names)) == 1 else "white"
+        colour = on_white(colours[names[0]]) if len(set(names)) == 1 else "white"
         axes.plot(dose, volume, marker=mark, mfc=colour, zorder=4, **_MARK)
         axes.annotate(
             ",".join(str(number) for number, name in enumerate(curves, 1) if name in names),

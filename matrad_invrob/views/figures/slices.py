@@ -73,8 +73,13 @@ class Slices:
             self.close_in(dose >= isodoses[-1].dose)
         else:
             self.close_in((dose > 0) if ct is None else (dose > 0) | (ct > _AIR_HU))
-        self._steps = MaxNLocator(12, steps=[1, 2, 5, 10]).tick_values(0, dose.max() or 1.0)[1:]
-        self.wash: Any = ScalarMappable(BoundaryNorm(self._steps, 256), "viridis")
+        steps = MaxNLocator(12, steps=[1, 2, 5, 10]).tick_values(0, dose.max() or 1.0)[1:]
+        self.colour_by(ScalarMappable(BoundaryNorm(steps, 256), "viridis"), steps[0])
+
+    def colour_by(self, wash: ScalarMappable, least: float) -> None:
+        """Use this colour scale. What is nearer to 0 than ``least`` gets no colour."""
+        self.wash: Any = wash
+        self._least = least
 
     def middle(self, name: str) -> Voxel:
         """The voxel of a structure that is nearest to its centre."""
@@ -109,7 +114,7 @@ class Slices:
             low, high = _DARK_WINDOW_HU if self._isodoses else _WINDOW_HU
             axes.pcolormesh(*mesh, cut(self._ct), cmap="gray", vmin=low, vmax=high, rasterized=True)
         if not self._isodoses:
-            shown = np.ma.masked_less(cut(dose), self._steps[0])
+            shown = np.ma.masked_where(np.abs(cut(dose)) < self._least, cut(dose))
             alpha = 1.0 if self._ct is None else 0.65
             colours = {"cmap": self.wash.cmap, "norm": self.wash.norm}
             axes.pcolormesh(*mesh, shown, **colours, alpha=alpha, rasterized=True)

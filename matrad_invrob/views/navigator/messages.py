@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.goals.dvh import indicators
+from matrad_invrob.planning.scorecard import Scorecard
 from matrad_invrob.planning.statuses import limiting
 from matrad_invrob.study.plans.plan import Deliverable
 from matrad_invrob.views import delivery
@@ -21,6 +22,7 @@ from matrad_invrob.views.navigator.scenes import Scene
 from matrad_invrob.views.navigator.session import Session, in_words
 from matrad_invrob.views.navigator.slices import Plane, level_lines
 from matrad_invrob.views.navigator.stages import Stage
+from matrad_invrob.views.scorecard import Table, figure_tables, verdicts
 from matrad_invrob.views.tables import summed_goals
 
 Message: TypeAlias = dict[str, Any]
@@ -140,6 +142,11 @@ class Messages:
                 "losses": losses.tolist(),
             },
             "dvh": self._dvh(mix, scene),
+            "scorecard": {
+                "lines": list(verdicts(card := mix.scorecard())),
+                "warnings": [words for words in card.warnings if words != mix.hot_spot.warning],
+                "tables": [table._asdict() for table in (*_idle(card), *figure_tables(card))],
+            },
             "indicators": [indicators(nominal[own], (98, 95, 2)) for own in scene.voxels.values()],
             "landmarks": [
                 {"name": name, "dose": dose, "places": scene.slices.places(at)}
@@ -213,6 +220,11 @@ class Messages:
             [mix.clustered_dvh(scene.clusters, name, levels) / 100 for name in scene.colours]
         )
         return {"top": top, "curves": _packed(curves / 100), "clustered": clustered}
+
+
+def _idle(card: Scorecard) -> list[Table]:
+    rows = [[own.name, str(own.rank or "hard"), own.verdict] for own in card.idle]
+    return [Table(["Asks nothing here", "Rank", ""], rows)] if rows else []
 
 
 def _flat(groups: list[list[Matrix]]) -> list[list[list[float]]]:

@@ -12,7 +12,8 @@ from matrad_invrob.goals.dvh import cumulative_dvh
 from matrad_invrob.pareto.navigation.sliders import Setting
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
-from matrad_invrob.planning.statuses import GoalStatus, goal_statuses
+from matrad_invrob.planning.scorecard import Scorecard, scorecard_of_plan
+from matrad_invrob.planning.statuses import GoalStatus, criteria_statuses
 from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.products import Products
 from matrad_invrob.study.fronts.front import Front
@@ -97,7 +98,11 @@ class Mix:
 
     def goals(self) -> list[GoalStatus]:
         """As ``Plan.goals``."""
-        return goal_statuses(self.problem, self.products, self.r, self._bounds)
+        return criteria_statuses(self.problem, self.products, self.r, self._bounds)
+
+    def scorecard(self) -> Scorecard:
+        """As ``Plan.scorecard``."""
+        return scorecard_of_plan(self.problem, self.products, self.r, self.goals(), self.hot_spot)
 
     def minimised(self) -> Vector:
         """Where the plan's own figures would put the sliders."""

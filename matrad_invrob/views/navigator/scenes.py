@@ -9,7 +9,8 @@ from matrad_invrob.arrays import Indices
 from matrad_invrob.goals.goal import Bound
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.views.anatomy import is_shown_whole, shown_structures, shown_voxels
+from matrad_invrob.planning.shown import is_shown_whole, shown_voxels
+from matrad_invrob.views.anatomy import shown_structures
 from matrad_invrob.views.navigator.slices import Slices
 
 _SAMPLE = 25_000  # voxels: a curve is then off by 0.3 % of the volume at most, as a rule
@@ -29,8 +30,8 @@ class Scene:
         self.clusters = Clusters(problem) if problem.protocol.clustering.enabled else None
         self.marks: list[dict[str, Any]] = [
             {"structure": list(self.colours).index(bound.structure), "label": bound.label} | mark
-            for bound in problem.bounds
-            if (mark := _mark(bound))
+            for bound in problem.criteria
+            if bound.structure in self.colours and (mark := _mark(bound))
         ]
 
 

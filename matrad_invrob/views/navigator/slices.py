@@ -12,7 +12,7 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.patient.case import Grid
 from matrad_invrob.patient.grids import Resampler
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.views.anatomy import shown_voxels
+from matrad_invrob.planning.shown import shown_voxels
 
 _DOSE_SAMPLES = 192  # along a side, at most
 _WINDOW_HU = (-200.0, 300.0)  # soft tissue

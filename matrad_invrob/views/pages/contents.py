@@ -1,4 +1,4 @@
-"""What the report of a plan, of a front and of an evaluation holds."""
+"""What the report of a plan, of a front, of an evaluation and of a comparison holds."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,12 +7,14 @@ from matplotlib.figure import Figure
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
+from matrad_invrob.study.comparison.compute import Comparison
 from matrad_invrob.study.evaluation.result import WORDED, Evaluation
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.plans.optimum import Optimum
 from matrad_invrob.study.plans.plan import Deliverable, Plan
-from matrad_invrob.views import delivery, tables
+from matrad_invrob.views import comparison, delivery, scorecard, tables
 from matrad_invrob.views.figures.beams import beams_figure
+from matrad_invrob.views.figures.comparison import doses_figure, dvhs_figure
 from matrad_invrob.views.figures.dose import dose_figure, isodose_figure, landmarks_figure
 from matrad_invrob.views.figures.dvh import compared_figure
 from matrad_invrob.views.figures.evaluation import bands_figure, scenarios_figure, voxelwise_figure
@@ -47,9 +49,13 @@ def plan_page(plan: Plan) -> Page:
     facts = {
         "plan": plan,
         "landmarks": voxels,
+        "card": (card := plan.scorecard()),
+        "criteria": scorecard.criteria_table(card.criteria, card.idle),
+        "figure_tables": list(scorecard.figure_tables(card)),
+        "verdicts": list(scorecard.verdicts(card)),
+        "sum_name": getattr(plan._preference, "name", ""),
         "is_optimum": isinstance(plan, Optimum),
         "uncovered": [],
-        "summed_goals": tables.summed_goals,
         "is_cut": problem.has_penalties and problem.protocol.overlap == "priority",
         "aims": problem.axes,
         "protocol": problem.protocol,
@@ -61,6 +67,7 @@ def plan_page(plan: Plan) -> Page:
         "dvh": tables.band_rows(*tables.dvh_bands(plan)),
         "indicators": tables.indicator_rows(indicators, plan.r),
         "goals": tables.goal_rows(plan),
+        "scorecard": scorecard.scorecard_rows(card),
         "extremes": tables.landmark_rows(voxels, plan.hot_spot),
     }
     if isinstance(plan, Optimum):  # its goals that count with no error
@@ -100,6 +107,22 @@ def evaluation_page(found: Evaluation) -> Page:
     rows["goals"] = tables.evaluated_rows(found)
     facts = {"found": found, "missed": missed, "worded": WORDED, "marks": found._missed_columns()}
     return Page("evaluation.html", facts, figures, rows)
+
+
+def comparison_page(found: Comparison) -> Page:
+    """The scorecards side by side, the DVHs, the doses and their differences."""
+    figures = {"dvh": dvhs_figure(found), "dose": doses_figure(found)}
+    if len(found.doses) > 1:
+        figures["difference"] = doses_figure(found, are_differences=True)
+    facts = {
+        "found": found,
+        "warnings": comparison.warnings_by_name(found),
+        "side_by_side": list(comparison.side_by_side(found)),
+        "differences": list(comparison.differences(found)),
+        "protocol": found._goals.protocol,
+    }
+    rows = {"scorecard": comparison.score_rows(found), "dvh": comparison.dvh_rows(found)}
+    return Page("comparison.html", facts, figures, rows)
 
 
 def _front_facts(front: Front, plan: Plan) -> dict[str, Any]:

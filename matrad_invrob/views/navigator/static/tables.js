@@ -11,7 +11,7 @@ export function showGoals({ frame: { goals, values, hotSpot } }) {
   write(byId("hot-spot"), hotSpot.words);
   byId("hot-spot").classList.toggle("warning", hotSpot.isWarning);
   const limit = goals.find((goal) => goal.limiting);
-  const tight = goals.filter((goal) => goal.holds_up_to < Math.min(1, values.at(-1) + 5e-4)).length;
+  const tight = goals.filter((goal) => goal.obstacle === null && goal.holds_up_to < Math.min(1, values.at(-1) + 5e-4)).length;
   const words = !goals.length ? "No bound: r acts through the objectives."
     : !limit ? `Every bound holds up to r = 1${values.at(-1) < 1 ? ", but a higher r costs an objective" : ""}.`
     : tight ? `▸ ${limit.label} limits r${tight > 1 ? `, with ${tight - 1} more` : ""}.`
@@ -25,14 +25,19 @@ export function showGoals({ frame: { goals, values, hotSpot } }) {
     const line = table.rows[number + 1];
     line.classList.toggle("limiting", goal.limiting);
     [
-      `${goal.limiting ? "▸ " : ""}${goal.label}${goal.stand_in ? ` (kept through ${goal.stand_in})` : ""}`,
+      `${goal.limiting ? "▸ " : ""}${goal.label}${goal.rank ? ` (rank ${goal.rank})` : ""}${goal.stand_in ? ` (kept through ${goal.stand_in})` : ""}`,
       ...goal.figures.map((figure, k) => `${goal.unit === "Gy" ? fixed(figure) : `${fixed(figure, 1)} ${goal.unit}`} ${goal.met[k] ? "✓" : "✗"}`),
       fixed(goal.margin), goal.holds_up_to === null ? "none" : fixed(goal.holds_up_to, 3),
     ].forEach((text, column) => write(line.cells[column], text));
   });
 }
 
-export function showFigures({ front, details: { indicators } }) {
+export function showFigures({ front, details: { indicators, scorecard } }) {
+  byId("verdicts").replaceChildren(
+    ...scorecard.warnings.map((words) => html("p", { class: "warning" }, words)),
+    ...scorecard.lines.map((words) => html("p", {}, words)));
+  byId("scorecard").replaceChildren(...scorecard.tables.map(({ heads, rows }) =>
+    html("table", {}, head(heads), html("tbody", {}, ...rows.map(row)))));
   const names = ["Dmean", "Dmin", "D98", "D95", "D2", "Dmax"];
   byId("figures").replaceChildren(
     head(["Nominal", ...names]),

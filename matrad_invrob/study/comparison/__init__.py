@@ -1,0 +1,1 @@
+"""Doses of one patient, side by side."""
