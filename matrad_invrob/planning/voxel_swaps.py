@@ -20,10 +20,8 @@ from matrad_invrob.program.terms import Term
 # Tuned on the cases of benchmarks/choices.py. Doses are shares of the highest in a bound.
 _LEAST_DOSE, _MOST_DOSE = 0.015, 0.65  # that a bound's largest multiplier counts as
 _MEMORY = 0.8  # of each multiplier, from one round to the next
-_EFFORT, _MOST_ROUNDS = (
-    8000,
-    300,
-)  # rounds times beamlets: where voxels are many, each counts little
+_EFFORT, _MOST_ROUNDS = 8000, 300  # rounds times beamlets: among many voxels, each counts little
+_CURVED = 10  # times the effort of a linear solve
 _FEWEST_ROUNDS = 8  # that are worth beginning
 _PATIENCE, _HOPELESS = 20, 0.02  # after so many rounds, a larger miss ends the search
 
@@ -31,15 +29,17 @@ _PATIENCE, _HOPELESS = 20, 0.02  # after so many rounds, a larger miss ends the 
 class VoxelSwaps:
     """Yields convex problems to solve. After each, ``learn`` takes what its solve found."""
 
-    def __init__(self, convex: ConvexProblem) -> None:
+    def __init__(self, convex: ConvexProblem, share: float) -> None:
+        """``share`` is that of the usual effort."""
         self._convex, self._random, self._least = convex, np.random.default_rng(0), np.inf
         self._remembered = {k: np.zeros(len(term)) for k, term in convex.ranked.items()}
+        program = convex.problem.program
+        rounds = share * min(_EFFORT / program.size, _MOST_ROUNDS) * bool(self._remembered)
+        self._rounds = int(rounds / (_CURVED if program.is_curved else 1))
 
     def __iter__(self) -> Iterator[ConvexProblem]:
-        problem = self._convex.problem
-        rounds = min(_EFFORT // problem.case.dose.shape[1], _MOST_ROUNDS) if self._remembered else 0
-        for number in range(rounds if rounds >= _FEWEST_ROUNDS else 0):
-            if number >= _PATIENCE and self._least > _HOPELESS * problem.bound_dose:
+        for number in range(self._rounds if self._rounds >= _FEWEST_ROUNDS else 0):
+            if number >= _PATIENCE and self._least > _HOPELESS * self._convex.problem.bound_dose:
                 return
             yield self._convex
 

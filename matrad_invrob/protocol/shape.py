@@ -8,14 +8,14 @@ from pydantic import BeforeValidator, Field, PlainSerializer
 from matrad_invrob import values
 from matrad_invrob.errors import InputError
 from matrad_invrob.goals.goal import Bound, Goal, Zone
-from matrad_invrob.goals.measures import Maximum, Mean, Measure, Minimum, RmsOverdose, RmsUnderdose
+from matrad_invrob.goals.measures import Hottest, Maximum, Mean, Measure, Minimum, RmsOverdose, RmsUnderdose
 from matrad_invrob.protocol.falloff import Falloff
 from matrad_invrob.values import PlacedError, Table, shown, truth_of
 
 # As matRad's penalties at 2 Gy a fraction. Those of the tissue are for as many voxels as a target
 # has, so that they do not depend on how much of the body was scanned.
 _COVERAGE, _HOMOGENEITY, _CONFORMITY, _INTEGRAL_DOSE = 2500.0, 1500.0, 50.0, 0.3
-_BESIDE_A_BOOST_MM = 0.0
+_NEAR_MAX_VOLUME = 2.0  # per cent, as in ICRU 83; the mean of that tail is at least D2
 
 
 def _share(value: object) -> float:
@@ -46,14 +46,17 @@ _Steps: TypeAlias = Annotated[Falloff | Literal[False], BeforeValidator(_steps)]
 class Shape(Table):
     """The limits and the aims that come with ``targets``. False turns one off.
 
-    Limits: each target gets its ``floor``; no voxel gets more than ``hot_spot`` of the highest
-    prescription; and the dose keeps ``falloff``. Aims, whose squared misses have a price: at least
+    Limits: each target gets its ``floor``; its hottest 2 % get at most ``near_max``, or
+    ``near_max_by_boost`` below the highest prescription; no voxel gets more than ``hot_spot`` of
+    that one; and the dose keeps ``falloff``. Aims, whose squared misses have a price: at least
     ``coverage`` and at most ``homogeneity`` in each target, and at most ``conformity`` outside.
     ``integral_dose`` and ``organs`` multiply the prices on the dose to all tissue and to organs.
     """
 
     floor: _Share = 0.75
     hot_spot: _Share = 1.1
+    near_max: _Share = 1.07
+    near_max_by_boost: _Share = 1.15
     falloff: _Steps = Field(default_factory=lambda: Falloff(mm=(10,), dose=("95%",)))
     coverage: _Share = 1.01
     homogeneity: _Share = 1.04
@@ -91,8 +94,13 @@ def implied_limits(shape: Shape, targets: Mapping[str, float]) -> Iterator[Bound
 
     for name, dose in targets.items() if shape.floor else ():
         yield limit(name, Minimum(), False, shape.floor * dose, "floor")
+    top = max(targets.values())
+    for name, dose in targets.items():
+        key = "near_max" if dose == top else "near_max_by_boost"
+        if share := getattr(shape, key):
+            yield limit(name, Hottest(_NEAR_MAX_VOLUME), True, share * dose, key)
     if shape.hot_spot:
-        yield limit(Zone(None), Maximum(), True, shape.hot_spot * max(targets.values()), "hot_spot")
+        yield limit(Zone(None), Maximum(), True, shape.hot_spot * top, "hot_spot")
     for zone, dose in shape.falloff._zones(None, targets) if shape.falloff else ():
         yield limit(zone, Maximum(), True, dose, "falloff")
 
@@ -120,9 +128,7 @@ def implied_aims(shape: Shape, targets: Mapping[str, float]) -> Iterator[Goal]:
 
 def outside_boosts(name: str, targets: Mapping[str, float]) -> str | Zone:
     """A target, without the voxels that have a higher prescription."""
-    boosts = [
-        (other, _BESIDE_A_BOOST_MM) for other, dose in targets.items() if dose > targets[name]
-    ]
+    boosts = [(other, 0.0) for other, dose in targets.items() if dose > targets[name]]
     return Zone(name, tuple(boosts)) if boosts else name
 
 

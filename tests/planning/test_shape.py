@@ -60,7 +60,7 @@ def test_each_part_can_be_changed_or_turned_off(case):
         problem = Problem.of(case, Protocol(targets={"PTV": 50}, shape=shape))
         return {goal.place: goal.label for goal in (*problem.limits, *problem.aims)}
 
-    keys = "floor hot_spot falloff coverage homogeneity conformity integral_dose"
+    keys = "floor near_max hot_spot falloff coverage homogeneity conformity integral_dose"
     assert list(implied()) == keys.split()
     for key in keys.split():
         assert implied().keys() - implied(**{key: False}).keys() == {key}

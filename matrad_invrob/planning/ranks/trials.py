@@ -28,6 +28,7 @@ _ROOM = 1e-3  # under a bound that is aimed at, which later solves need as their
 _SWAPS_MEND = 0.07  # a loosening of all bounds that other voxels may still spare
 _CEILING = 1.5  # for the dose in a local search, which would let a few voxels pay for everything
 _MOST_CHOICES, _CHOICES_AHEAD = 8, 3  # of voxels; they go on while so many more may end the miss
+_AFTER_A_FAILURE = 4  # each search by swaps gets so much less effort than one that failed
 
 
 class Near(NamedTuple):
@@ -63,6 +64,7 @@ class Trials:
 
     def __init__(self, problem: Problem, solver: Solver) -> None:
         self.problem, self.solver, self.room = problem, solver, _ROOM * problem.bound_dose
+        self._effort = 1.0  # for swaps of voxels
         # Any bound may be given up, so none may limit the weights.
         bare = replace(problem, bounds=(), axes=())
         self.free = replace(bare.program, typical=problem.program.typical, caps=None)
@@ -167,7 +169,7 @@ class Trials:
 
     def _swapped(self, bounds: Numbered, found: Push, level: float) -> Push:
         """A plan that keeps all the bounds on other voxels, or else the one that was found."""
-        swaps, x = VoxelSwaps(self.near(bounds, found.x, level).convex), found.x
+        swaps, x = VoxelSwaps(self.near(bounds, found.x, level).convex, self._effort), found.x
         priced, aim, accuracy = self._aims(bounds, False)
         accuracy = Accuracy(priced[0][1] * self.room / 10, float(np.min(accuracy.relative)))
         for convex in swaps:
@@ -178,4 +180,5 @@ class Trials:
                 return Push(solution.x, miss)
             products = Products(x := solution.x)
             swaps.learn(products, miss, list(near.parts.values()), solution.multipliers)
+        self._effort /= _AFTER_A_FAILURE
         return found

@@ -16,6 +16,8 @@ from matrad_invrob.solvers.interior.smooth_terms import Tracked
 
 _CURVED_SHARE = 0.3  # of the barrier, against the variables': the rows need room to bend
 _COLD_GAP, _HINTED_GAP = 0.5, 0.1  # of the cost at the start
+# Of that cost. From further back, the barrier drives the weights to where more rows are missed.
+_MOST_GAP = 3.0
 _START_GAP = 0.01  # of the tangents' own gap there, since that cost may be about 0
 _WORTH_A_RESTART = 3  # times the gap that the cost gave
 _HINTED_INSIDE = 0.003  # of a variable's room
@@ -46,7 +48,7 @@ class CurvedRun(Run):
         self._further = slice(len(lp.curved.columns), len(lp.cost))
         self.terms = [Tracked(smooth, lp.curved.level) for smooth in lp.curved.terms]
         if isinstance(last, CurvedRun):
-            self.terms = last.terms
+            self.terms, self.most_gap = last.terms, last.most_gap
         self.here: Linearisation | None = None
         self._unmended: float | None = None  # what is left of the first dual residual's worth
         self._lost, self._mismatch, self._last_gap = 0.0, 0.0, np.inf
@@ -91,6 +93,7 @@ class CurvedRun(Run):
         x = self.inside(lp.guess, _HINTED_INSIDE if is_hinted else COLD_INSIDE)
         cost = dot(np.abs(lp.cost), np.maximum(np.abs(x), _LEAST_SIZE * lp.scale)) or 1.0
         gap = (_HINTED_GAP if is_hinted else _COLD_GAP) * cost
+        self.most_gap = _MOST_GAP * cost
         self.point = self._priced_at(x, gap)
         y = self.point.dual[: self.rows]
         excess = self.matrix.forward(self.point.v) - self.lp.bounds

@@ -86,6 +86,7 @@ class Run:
     """
 
     effort = Effort()
+    most_gap = np.inf  # that a warm start goes back to
 
     def __init__(self, lp: SmallProgram, last: "Run | None") -> None:
         self.given = self.lp = lp
@@ -175,7 +176,7 @@ class Run:
         y[lp.hinges] = worth * counted
         reduced = self.cost + self.matrix.backward(y)
         gains = (np.maximum(-reduced[: self.width], 0) * self.room)[dual[self.ceilings] == 0]
-        need = (dot(prices, np.maximum(over, 0)) + gains.sum()) / self.share.sum()
+        need = min(dot(prices, np.maximum(over, 0)) + gains.sum(), self.most_gap) / self.share.sum()
         self.system.single = self.system.single and (
             last.system.single or need > _BACK_TO_SINGLE * mu
         )

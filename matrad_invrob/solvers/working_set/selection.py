@@ -231,7 +231,8 @@ class Selection:
         """Drop the rows with most room, and the dearest of the columns that outnumber the rows."""
         restriction, room = self.restriction, {}
         for block in restriction.blocks:
-            if isinstance(block, RowBlock):
+            # A lone row may be all that keeps a ceiling from falling without end.
+            if isinstance(block, RowBlock) and len(block.term) > 1:
                 is_seen, seen = (part := block.term.part(products)).find(block.positions)
                 rows, own = np.zeros(len(block.ids)), (block.scenario, seen, block.errors[is_seen])
                 rows[is_seen] = part.term.chosen_rows(products, self.level, *own)
