@@ -147,7 +147,8 @@ def show_scorecard(card: "Scorecard") -> None:
 
 def show_plan(plan: "Plan") -> None:
     """A plan's objectives, its scorecard and its level."""
-    show_objectives(plan.objective_names, list(plan.objectives))
+    if plan._problem.protocol.objectives:  # a sheet's other axes are in its scorecard
+        show_objectives(plan.objective_names, list(plan.objectives))
     show_scorecard(plan.scorecard())
     if plan.r_relaxed is not None:
         click.echo(f"On the relaxed front r = {plan.r_relaxed:.3f}. After projection:")

@@ -23,6 +23,7 @@ _ORGAN_MEAN, _ORGAN_MAX = 3.0, 1.0
 _NEAR_MAXIMUM = 5.0  # per cent of the volume: a criterion on less marks a serial organ
 _THRIFT = 1.0  # for typical weights, as if they were the prescription
 _OBJECTIVE = 8.0  # of one that has no penalty
+_INSIDE = 1e-3  # of the prescription: a plan may end a little past the point where a price begins
 _LOST_CAUSE, _MISSED_CRITERION, _MISSED_LIMIT = 3.0, 50.0, 100.0
 
 
@@ -67,7 +68,7 @@ class SheetSum:
         shape = [
             Member(functions.nominal(g), by, g.measure.is_squared) for g, by in weights.items()
         ]
-        shape += [miss(limit, _MISSED_LIMIT) for limit in goals.limits]
+        shape += [miss(limit.loosened(-_INSIDE * dose), _MISSED_LIMIT) for limit in goals.limits]
         misses = [
             miss(b, _LOST_CAUSE if is_lost_cause(goals, b) else _MISSED_CRITERION)
             for b in goals.missed

@@ -8,7 +8,15 @@ from pydantic import BeforeValidator, Field, PlainSerializer
 from matrad_invrob import values
 from matrad_invrob.errors import InputError
 from matrad_invrob.goals.goal import Bound, Goal, Zone
-from matrad_invrob.goals.measures import Hottest, Maximum, Mean, Measure, Minimum, RmsOverdose, RmsUnderdose
+from matrad_invrob.goals.measures import (
+    Hottest,
+    Maximum,
+    Mean,
+    Measure,
+    Minimum,
+    RmsOverdose,
+    RmsUnderdose,
+)
 from matrad_invrob.protocol.falloff import Falloff
 from matrad_invrob.values import PlacedError, Table, shown, truth_of
 

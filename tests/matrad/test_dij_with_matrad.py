@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import scipy.io
 
+from matrad_invrob import evaluate
 from matrad_invrob.errors import InputError, InvRobWarning
 from matrad_invrob.matrad.session.client import MatRadSession
+from matrad_invrob.patient.grids import Resampler
 from tests.support.octave import run_octave
 
 pytestmark = pytest.mark.filterwarnings("ignore:matRad.:matrad_invrob.errors.InvRobWarning")
@@ -194,3 +196,26 @@ def test_a_conformal_workspace_gets_its_beamlets_back(matrad, in_matrad):
         case = matrad.compute_dij("patient.mat", "case.mat")
     assert_same_dij("case.mat", "whole.mat")
     assert len(case.beams) == 2
+
+
+@pytest.mark.parametrize(("mode", "step"), [("photons", 6), ("photons", 9), ("protons", 6)])
+def test_a_target_at_the_skin_gets_its_dose_and_evaluate_computes_alike(
+    matrad, in_matrad, mode, step
+):
+    skin = f"""
+        cst{{1,4}} = {{find(body & x .^ 2 + (y + 36) .^ 2 + z .^ 2 < 250)}};
+        pln.propDoseCalc.doseGrid.resolution = struct('x',{step},'y',{step},'z',{step});
+    """
+    in_matrad(mode, skin + BEAMS + WHOLE)
+    case = matrad.compute_dij("patient.mat", "case.mat")
+    w, target = np.ones(case.dose.shape[1]), case.structures[0].voxels
+    to_ct, alone = (
+        Resampler(case.dose_grid, case.ct_grid),
+        dij_in("whole.mat")["physicalDose"].item(),
+    )
+    ours, theirs = (to_ct.apply(dose @ w)[target] for dose in (case.dose, alone))
+    assert theirs.min() < 0.2 * np.median(theirs) and ours.min() > 0.4 * np.median(ours)
+    is_deep = theirs > np.median(theirs)
+    assert ours[is_deep] == pytest.approx(theirs[is_deep], rel=0.03)
+    again = evaluate(w, "none", workspace="case.mat", goals=["CTV min>=0.1"], session=matrad)
+    assert again.dose.ravel("F")[target].min() > 0.4 * np.median(again.dose.ravel("F")[target])

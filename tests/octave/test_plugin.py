@@ -21,7 +21,7 @@ from matrad_invrob.matrad.plugin import plugin_folder
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.matrad.workspace import load_case, load_weights
 from matrad_invrob.patient.case import ErrorSizes
-from matrad_invrob.patient.grids import Resampler
+from matrad_invrob.patient.grids import Resampler, structure_voxels
 from matrad_invrob.protocol.file import load_protocol
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.study.plans.optimum import optimize
@@ -128,6 +128,7 @@ def test_the_plain_call_gives_the_optimum_with_matrads_fields(bench):
         ("'tolerance',0.1", "a", "front pick"),
         ("'solver','highs'", "a", "front pick"),
         ("'timeLimit',9", "a", "front pick"),
+        ("'protocol',struct('grid','dose'),'timeLimit',9,'tolerance',0.1", "a", "optimize"),
         ("'reoptimize',false", "a", "front pick"),
         ("'goals','matrad','tolerance',0.5,'solver','highs'", "a", "optimize"),
         ("'goals','matrad','timeLimit',9", "a", "front pick"),
@@ -438,12 +439,16 @@ def from_cst(octave, tmp_path_factory):
         bounded.constraint = struct('structure','PTV','min',45,'max',56);
         own = planned(dij,cst,pln,'protocol',bounded);
         both = planned(dij,cst,pln,'protocol',bounded,'goals','matrad');
+        ranked.grid = 'dose';
+        ranked.constraint = struct('structure','PTV','rank',{{1,2}}, ...
+            'min_mean',{{50,[]}},'max_mean',{{[],40}});
+        sheet = planned(dij,cst,pln,'protocol',ranked,'timeLimit',600);
 
         pln.propOpt.invRob = struct('goals','matrad','protocol','settings.toml','tolerance',0.5);
         [home,front] = matRad_invRobOptimization(dij,cst,pln);
         save -v7 kept.mat front
         picked = matRad_invRobPlan('kept.mat',dij,'robustness',0.5).r; home = home.w;
-        save -v7 out.mat plain robust own both home picked
+        save -v7 out.mat plain robust own both sheet home picked
 
         planned(dij,cst,pln,'protocol','settings.toml','tolerance',0.9);
         pln.bioModel = 'none'; dij.RBE = 1.1;
@@ -464,6 +469,13 @@ def test_the_real_engine_gives_the_optimum_unless_the_protocol_has_goals(from_cs
     assert (plain["r"], robust["r"]) == (0, 0.5)
     assert not len(plain["covered"]) and any("PTV" in goal for goal in robust["covered"])
     assert "value" not in own and "value" in both
+
+
+def test_the_real_engine_gives_a_sheet_its_plan_though_a_criterion_is_missed(from_cst):
+    case = replace(load_case(DEMO), rbe=1.2)
+    dose = case.fractions * case.rbe * case.dose @ from_cst[0]["sheet"]["w"]
+    assert 50 - 1e-6 <= dose[structure_voxels(case, "PTV", "dose")].mean() <= 50 * 1.031
+    assert "PTV mean <= 40 Gy, rank 2: Missed by 1" in from_cst[1]
 
 
 def test_matrad_353_an_rbe_that_dij_lacks_still_gives_its_cube(from_cst):

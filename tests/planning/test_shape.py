@@ -157,7 +157,8 @@ def test_ignoring_them_holds_for_every_kind_of_goal(at_the_skin, goal):
     name, _, limit = goal.split()
     found = figure(name, dose := (PHANTOM.dose @ plan.w)[others])
     assert (
-        found == pytest.approx(plan.goals()[0].figures[0]) and 0 <= found - float(limit) + 1e-6 <= 1.1
+        found == pytest.approx(plan.goals()[0].figures[0])
+        and 0 <= found - float(limit) + 1e-6 <= 1.1
     )
     assert plan.scorecard().targets["PTV"]["Coldest"] == pytest.approx(dose.min())
 

@@ -5,11 +5,13 @@ figures.json has what that release said of each file, in the shape of ``figures_
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.io
 from click.testing import CliRunner
+from scipy import sparse
 
 from matrad_invrob import (
     assess,
@@ -131,3 +133,14 @@ def test_a_protocol_judges_weights_as_in_its_release(folder, name):
     case, protocol = load_case(folder / "photons.mat"), load_protocol(folder / "protocols" / name)
     found = assess(case, protocol, scipy.io.loadmat(folder / "picked_plan.mat")["w"])
     assert not differences(figures_of(found), FIGURES["protocols"][name]["assessment"], TOLERANCE)
+
+
+def test_a_plan_that_ignored_dark_voxels_keeps_the_voxels_that_its_goals_had(folder, tmp_path):
+    case = load_case(folder / "photons.mat")
+    share, target = np.ones(case.dose.shape[0]), case.structures[0].voxels
+    share[target[:2]] = 0, 0.25  # that release left out the first alone, and only of the minimum
+    case = replace(case, dose=sparse.csr_array(case.dose.toarray() * share[:, None]), scenarios=())
+    load_plan(folder / "skin_plan.mat", case).save(tmp_path / "again.mat")
+    for path in (folder / "skin_plan.mat", tmp_path / "again.mat"):
+        figures = [goal.figures[0] for goal in load_plan(path, case).goals()]
+        assert figures == pytest.approx([10.000270, 30.000593], abs=TOLERANCE)

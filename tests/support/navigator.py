@@ -87,6 +87,9 @@ def front_of(kind):
     if kind == "setup":
         constraints.append({"structure": MARKUP, "dose_volume": "D50 <= 50", "max_mean": 45})
         more = {"beamlets": {"smooth": 0.1}}
+    if kind == "sheet":
+        objectives, more = [], {"show": "Rim 2"}
+        constraints.append({"structure": MARKUP, "max_mean": 1, "rank": 1})
     if kind == "sums":
         spare = {"minimize": "rms_overdose", "threshold": 10}
         objectives = [

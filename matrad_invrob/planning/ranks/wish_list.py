@@ -203,10 +203,13 @@ class WishList:
         trials, level, bound = self._trials, self._level, -np.inf
         every = self._held | {k: b for own, _ in priced for k, b in own.items()}
         is_convex = trials.under(every, level).has_convex_bounds and (aim is None or aim.is_convex)
-        for _ in range(1 if is_convex else _MOST_CHOICES):
-            before = size(self._x)
+        # The first choice of voxels was made for another aim, and is seldom the last.
+        is_rough = not is_convex and aim is not None and np.max(accuracy.relative) < ROUGH
+        for number in range(1 if is_convex else _MOST_CHOICES):
+            before, is_last = size(self._x), bool(number) or not is_rough
+            own = accuracy if is_last else replace(accuracy, relative=ROUGH)
             try:
-                solution = trials.least(self._held, priced, aim, self._x, level, accuracy, room)
+                solution = trials.least(self._held, priced, aim, self._x, level, own, room)
             except STOPS as stop:
                 if (x := left_by(stop)[0]) is not None and (size(x) < before or not self._is_valid):
                     self._x, self._is_valid = x, True
@@ -214,6 +217,6 @@ class WishList:
             if solution is None:
                 break
             self._x, bound = solution.x, solution.cut.own[1]
-            if before - size(self._x) <= _WORTH_A_CHOICE * abs(before):
+            if is_last and before - size(self._x) <= _WORTH_A_CHOICE * abs(before):
                 break
         return bound

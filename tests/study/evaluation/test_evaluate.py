@@ -13,10 +13,12 @@ from scipy.stats import binomtest
 from matrad_invrob import (
     InputError,
     InvRobWarning,
+    Protocol,
     compute_front,
     evaluate,
     load_case,
     load_evaluation,
+    optimize,
 )
 from matrad_invrob.cli import main
 from matrad_invrob.protocol.file import parse_protocol
@@ -411,3 +413,14 @@ def test_the_plugin_computes_the_dose_in_its_own_matrad(octave, plan, workspace,
     doses = np.array([true_dose(plan.w, (0, y, 0)) for y in (0, 4, -4)])
     assert other["doseMax"].ravel("F") == pytest.approx(doses.max(axis=0))
     assert other["passRate"] == (doses[:, PTV].min(axis=1) >= 40).mean()
+
+
+def test_a_criterion_that_a_sheet_gave_up_has_its_figure_and_no_verdict(workspace):
+    ranked = [
+        {"structure": "PTV", "min": 45, "rank": 1},
+        {"structure": "PTV", "max": 30, "rank": 2},
+    ]
+    plan = optimize(load_case(workspace), Protocol(constraints=ranked))
+    kept, lost = run(plan, "none").goals
+    assert kept.pass_rate is not None and lost.pass_rate is None and "given up" in lost.label
+    assert lost.worst == pytest.approx(true_dose(plan.w, np.zeros(3), 0, 0)[PTV].max())

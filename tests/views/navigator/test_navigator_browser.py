@@ -306,3 +306,13 @@ def test_the_command_refuses_what_would_lose_work(front_file):
     for words, message in [(["--once"], "needs --out"), (["--out", front_file], "is an input")]:
         result = CliRunner().invoke(main, ["navigate", *map(str, [front_file, *words])])
         assert result.exit_code == 2 and message in result.output
+
+
+def test_a_sheets_scorecard_has_its_ranks_its_misses_and_the_targets_figures(visit):
+    page = visit("sheet")
+    dose, card = dose_matrix() @ exported(page)["w"], page.locator("body")
+    for words in ("Rank", "MISSED", "In its way: Target min >= 50 Gy", "Rim 2"):
+        expect(card).to_contain_text(words)
+    row = page.get_by_role("row").filter(has_text=f"{np.percentile(dose[TARGET], 2):.1f}")
+    expect(row.first).to_contain_text(f"{dose[TARGET].min():.1f}")
+    assert page.evaluate("window.ran") is None
