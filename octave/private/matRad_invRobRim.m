@@ -16,7 +16,8 @@ function rim = matRad_invRobRim(ct,cst,engine)
 %                           near the edge of the contours
 %               isVacuum:   whether the engine erases what is outside them
 
-rim = struct('voxels',{cell(1,ct.numOfCtScen)},'isVacuum',false);
+count = max(cellfun(@numel,cst(:,4)));
+rim = struct('voxels',{cell(1,count)},'isVacuum',false);
 if ~isa(engine,'DoseEngines.matRad_PencilBeamEngineAbstract')
     return;
 end
@@ -26,7 +27,7 @@ shape = ones(1,3);
 shape(1:numel(ct.cubeDim)) = ct.cubeDim;
 widths = arrayfun(@(name) widthAlong(name,ct,engine.doseGrid),'yxz');
 isTarget = strcmp(cst(:,3),'TARGET');
-for phase = 1:ct.numOfCtScen
+for phase = 1:count
     own = cellfun(@(phases) double(reshape(phases{min(phase,end)},[],1)),cst(:,4),'UniformOutput',false);
     isNear = grown(vertcat(own{isTarget}),shape,widths);
     for i = 1:numel(own)

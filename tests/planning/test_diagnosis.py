@@ -25,7 +25,9 @@ def test_a_conflict_names_its_bounds_alone_and_the_least_loosening(seed):
     data = settings([{"structure": "Left", "minimize": "mean"}], guilty)
     innocent = [{"structure": "Back", "max": 900}, {"structure": "Left", "max_mean": 800}]
     message = refusal(case, {**data, "constraints": [*innocent, *guilty]})
-    assert re.findall(r"^  (\w+) ", message, re.M) == ["Target", "Right"]
+    conflict, way_out = message.split("In the way:")
+    assert re.findall(r"^  (\w+) ", conflict, re.M) == ["Target", "Right"]
+    assert re.findall(r"^  (\w+) ", way_out, re.M) in (["Target"], ["Right"])
     assert re.search(r"Target min >= 40 Gy, \d+ of its 18 voxels \(protocol, constraint 3", message)
     stated = float(re.search(r"mends it is (\S+) Gy", message)[1])
     assert 1 <= stated / Oracle(case, data).loosening(0.0) <= 1.02
@@ -37,7 +39,7 @@ def test_two_conflicts_are_told_one_at_a_time_with_the_loosening_for_all():
         {"structure": "Right", "min_mean": 30, "max_mean": 26},
     ]
     message = refusal(random_case(0), settings([{"structure": "Back", "minimize": "mean"}], bounds))
-    assert "Right" not in message
+    assert "Right" not in message.split("In the way:")[0] and message.count("loosen its") == 2
     assert re.search(r"other bounds conflict too.* mends everything is 5(\.0\d)? Gy", message)
 
 

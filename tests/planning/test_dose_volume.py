@@ -144,11 +144,10 @@ def test_impossible_is_said_only_with_a_proof(case, run):
         run(case, protocol(["PTV D95 >= 50", "PTV V20 <= 10", "Body max <= 60"]))
     with pytest.raises(InfeasibleError, match=r"not found.*One may exist") as caught:
         run(case, protocol(["PTV V50 >= 60", "PTV V49 <= 40", "Body max <= 70"]))
-    *_, first, second, third, in_the_way = str(caught.value).splitlines()
-    assert "impossible" not in str(caught.value) and third.endswith("Gy, met")
-    for row in (first, second):
-        assert (row.split(":")[0].strip() in in_the_way) == row.endswith("%, missed")
-    assert "PTV V" in in_the_way
+    *_, in_the_way, _, missed, _ = str(caught.value).splitlines()
+    (status,) = (goal for goal in caught.value.goals if not goal.met[1])
+    assert "impossible" not in str(caught.value) and status.label.startswith("PTV V")
+    assert in_the_way == f"In the way: {status.label}." and status.label in missed
 
 
 @pytest.mark.parametrize("seed", range(5))

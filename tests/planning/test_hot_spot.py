@@ -35,7 +35,8 @@ def test_a_hot_spot_is_placed_and_warned_of(case, route, tmp_path):
     y, x, z = PLACES[dose.argmax()]
     assert spot.dose == pytest.approx(dose.max()) and spot.position == (x, y, z)
     assert spot.structures == tuple(name for name, own in VOXELS.items() if dose.argmax() in own)
-    assert f"{dose.max():.1f} Gy ({2 * dose.max():.0f} % of 50 Gy)" in str(notes[-1].message)
+    assert f"{dose.max():.1f} Gy ({2 * dose.max():.0f} % of 50 Gy)" in spot.warning
+    assert spot.warning in [str(note.message) for note in notes]
     plan.save(tmp_path / "plan.mat")
     stored = scipy.io.loadmat(tmp_path / "plan.mat", squeeze_me=True)
     assert (stored["highestDose"], stored["hotSpotWarning"]) == (spot.dose, spot.warning)

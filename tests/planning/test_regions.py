@@ -111,7 +111,7 @@ def test_a_volume_in_cc_is_of_the_grid_that_the_goal_holds_on(case):
 @pytest.mark.parametrize(
     ("written", "message"),
     [
-        ("D50cc <= 30", f"has only {ORGAN_CC:.3g} cc"),
+        ("D50cc >= 30", f"has only {ORGAN_CC:.3g} cc"),
         ("V20 >= 50 cc", f"has only {ORGAN_CC:.3g} cc"),
         ("V95% >= 98%", "needs a prescription"),
     ],

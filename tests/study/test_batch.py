@@ -24,6 +24,7 @@ from matrad_invrob.cli import main
 from matrad_invrob.errors import warn
 from matrad_invrob.protocol.file import parse_protocol
 from matrad_invrob.study.cohort import case as batch_case
+from matrad_invrob.study.cohort import front_job
 from matrad_invrob.study.cohort.cluster import share_machine
 from tests.support.processes import hooked, read_csv, started, wait_until
 from tests.support.small_case import checked_front, protocol_text, save_case
@@ -150,10 +151,10 @@ def test_ctrl_c_within_a_case_ends_the_cohort(cases, out, monkeypatch):
         if plans == 2:
             raise KeyboardInterrupt
 
-    compute = batch_case.compute_front
+    compute = front_job.compute_front
     with monkeypatch.context() as patch:
         patch.setattr(
-            batch_case, "compute_front", lambda *a, **k: compute(*a, **k, progress=interrupt)
+            front_job, "compute_front", lambda *a, **k: compute(*a, **k, progress=interrupt)
         )
         assert statuses(cases[:2], out) == ["interrupted"] * 2
     assert checked_front(out / "case0.front.mat")["r"].size == 2

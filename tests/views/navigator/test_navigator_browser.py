@@ -225,7 +225,7 @@ def test_a_front_of_sums_shows_their_goals_and_the_price(visit):
     page, price = visit("sums"), front_of("sums")._price
     expect(page.locator("#summary")).to_contain_text("within a factor of 30")
     page.get_by_text("2 goals").click()
-    expect(page.get_by_text(f"{MARKUP} rms overdose above 10 Gy")).to_be_visible()
+    expect(page.get_by_text(f"{MARKUP} rms overdose above 10 Gy").first).to_be_visible()
     expect(page.get_by_text(price.verdict)).to_be_visible()
     none, full = price.figures["Target D95 (Gy)"][-1]
     expect(page.locator("#price-table td").last).to_have_text(f"{none:.2f}{full:.2f}")
@@ -311,7 +311,7 @@ def test_the_command_refuses_what_would_lose_work(front_file):
 def test_a_sheets_scorecard_has_its_ranks_its_misses_and_the_targets_figures(visit):
     page = visit("sheet")
     dose, card = dose_matrix() @ exported(page)["w"], page.locator("body")
-    for words in ("Rank", "MISSED", "In its way: Target min >= 50 Gy", "Rim 2"):
+    for words in ("(rank 1)", "2 of 3 criteria met", "In its way: Target min >= 50 Gy", "Rim 2"):
         expect(card).to_contain_text(words)
     row = page.get_by_role("row").filter(has_text=f"{np.percentile(dose[TARGET], 2):.1f}")
     expect(row.first).to_contain_text(f"{dose[TARGET].min():.1f}")

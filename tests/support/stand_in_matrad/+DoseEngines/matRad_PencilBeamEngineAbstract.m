@@ -1,2 +1,5 @@
 classdef matRad_PencilBeamEngineAbstract < DoseEngines.matRad_DoseEngineBase
+    properties
+        ignoreOutsideDensities = true;
+    end
 end
