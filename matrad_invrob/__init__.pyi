@@ -1,5 +1,7 @@
 # The public names. Type checkers read them here, and so does __init__.py.
 
+from .delivery.machine import Machine as Machine
+from .delivery.machine import load_machine as load_machine
 from .delivery.segments import Segments as Segments
 from .errors import InfeasibleError as InfeasibleError
 from .errors import InputError as InputError
@@ -9,6 +11,7 @@ from .errors import SolverError as SolverError
 from .goals.dvh import cumulative_dvh as cumulative_dvh
 from .goals.dvh import indicators as indicators
 from .matrad.goals.stand_ins import protocol_from_cst as protocol_from_cst
+from .matrad.imported import import_dicom as import_dicom
 from .matrad.session.client import MatRadDose as MatRadDose
 from .matrad.session.client import MatRadSession as MatRadSession
 from .matrad.workspace import load_case as load_case

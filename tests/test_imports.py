@@ -9,7 +9,7 @@ import pytest
 import matrad_invrob
 
 ORDER = """arrays cores names monitor errors files values spreadsheet program solvers relaxation
-pareto intervals patient goals uncertainty protocol planning delivery matrad study views cli
+pareto intervals patient goals uncertainty protocol planning delivery dicom matrad study views cli
 pyradplan __main__""".split()  # noqa: SIM905
 ROOT = Path(matrad_invrob.__file__).parent
 

@@ -13,8 +13,8 @@ from matrad_invrob.cli.process import importing
 from matrad_invrob.errors import InfeasibleError, InputError, InvRobError, InvRobWarning
 
 # Each has a module of its name, which is imported only when it runs, to keep start-up short.
-_COMMANDS = """demo inspect optimize front pick deliver navigate report compare assess evaluate
-batch dij dose octave-path detach beam-doses""".split()  # noqa: SIM905
+_COMMANDS = """demo import inspect optimize front pick deliver export navigate report compare
+assess evaluate batch dij dose octave-path detach beam-doses""".split()  # noqa: SIM905
 
 
 class _Commands(click.Group):

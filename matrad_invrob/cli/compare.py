@@ -39,7 +39,7 @@ def command(
     """Set doses of one patient side by side.
 
     Each is a plan file, or a file with a resultGUI, with weights w, or with a cube called dose, in
-    Gy for the whole course. FILE:NAME names another cube.
+    Gy for the whole course. FILE:NAME names another cube. A DICOM folder gives its RT Dose.
     """
     if figures is not None:
         if out is None:

@@ -9,16 +9,20 @@ from matrad_invrob.cli import options
 from matrad_invrob.cli.output import show_plan, show_table
 from matrad_invrob.cli.process import keep_freed_memory
 from matrad_invrob.delivery.deliver import MIN_SEGMENT_WEIGHT, MU_PER_WEIGHT
+from matrad_invrob.delivery.machine import load_machine
 from matrad_invrob.delivery.segments import Segments
+from matrad_invrob.names import printable
 from matrad_invrob.study.loading import load_plan
 from matrad_invrob.study.plans.optimum import Optimum
 from matrad_invrob.study.plans.plan import Deliverable
+from matrad_invrob.views.delivery import limits_in_words
 
 
 @click.command("deliver")
 @click.argument("plan_file", metavar="PLAN")
 @click.option("--out", required=True, metavar="FILE", help="The plan file to write.")
 @click.option("--segments", type=int, metavar="N", help="Photons: at most so many, over all beams.")
+@options.machine
 @click.option(
     "--min-segment-weight",
     type=float,
@@ -49,6 +53,9 @@ from matrad_invrob.study.plans.plan import Deliverable
 def command(plan_file: str, out: str, workspace: options.Files, **settings: Any) -> None:
     """Make PLAN deliverable, under its own goals and at its own r."""
     options.check_output(out, [plan_file], "plan")
+    if (machine := settings["machine"]) is not None:
+        options.check_output(out, [machine])
+        settings["machine"] = load_machine(machine)
     keep_freed_memory()
     source = load_plan(plan_file, workspace)
     options.check_output(out, source._problem.case.paths)
@@ -63,6 +70,7 @@ def command(plan_file: str, out: str, workspace: options.Files, **settings: Any)
         layers = f", in {spots.layers_used} of {spots.layers_planned} energy layers"
         layers *= bool(spots.layers_planned)
         click.echo(f"{spots.used} of {spots.planned} spots are left{layers}.")
+    click.echo(printable(limits_in_words(plan)))
     click.echo(f"Wrote {out}.")
 
 

@@ -44,7 +44,7 @@ def command(out: str) -> None:
     save_figure(front_figure(front, plan), folder / "front.png")
 
     try:
-        deliverable = plan.deliver(_SEGMENTS)
+        deliverable = plan.deliver(_SEGMENTS, machine="generic")
     except InfeasibleError as error:  # under an edited protocol
         raise InfeasibleError(f"Wrote front.mat and plan.mat, but {error}") from None
     deliverable.save(folder / "deliverable.mat")

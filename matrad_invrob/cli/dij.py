@@ -6,7 +6,8 @@ from typing import Any
 import click
 
 from matrad_invrob.cli import options
-from matrad_invrob.cli.session_options import Numbers, Start, with_pool
+from matrad_invrob.cli.session_options import Numbers, Start, resolution, with_pool
+from matrad_invrob.matrad.imported import as_file
 from matrad_invrob.matrad.session.kept import parts_folder
 from matrad_invrob.matrad.session.setup import is_fine_grid
 from matrad_invrob.study.files.replacing import check_same_patient
@@ -65,21 +66,23 @@ def _fields(_: click.Context, __: click.Parameter, settings: tuple[str, ...]) ->
     metavar="FIELD=VALUE",
     help="Any further field, such as multScen.shiftSD=[3,3,3]. May be repeated.",
 )
+@resolution
 @options.force
 @with_pool
-def command(start: Start, patient: str, out: str, **setup: Any) -> None:
-    """Let matRad compute dij for the ct and cst in PATIENT.
+def command(start: Start, patient: str, out: str, resolution: Any, **setup: Any) -> None:
+    """Let matRad compute dij for the ct and cst in PATIENT, or for a DICOM folder.
 
     If PATIENT holds a pln, its settings come before the defaults. Its stf is kept, unless other
     beams are asked for. Needs Octave and matRad 3. The same command goes on from a run that was
     stopped.
     """
     options.check_output(out, [patient], "workspace")
-    if not options.is_forced():
-        check_same_patient(out, patient)
     try:
-        with start() as matrad:
-            case = matrad.compute_dij(patient, out, **setup)
+        with as_file(patient, resolution) as file:
+            if not options.is_forced():
+                check_same_patient(out, file)
+            with start() as matrad:
+                case = matrad.compute_dij(file, out, **setup)
     except KeyboardInterrupt:
         if parts_folder(out).is_dir():
             kept = f"{out}.parts keeps what was finished, and the same command goes on from there."

@@ -20,6 +20,7 @@ from matrad_invrob.study.loading import load_front
 @click.option("--no-browser", is_flag=True, help="Only print the page's address.")
 @click.option("--out", metavar="FILE", help="Also write an exported plan to this file.")
 @click.option("--once", is_flag=True, help="End when a plan is accepted, and leave it at --out.")
+@options.machine
 @options.moved_workspace
 @options.force
 def command(
@@ -28,6 +29,7 @@ def command(
     no_browser: bool,
     out: str | None,
     once: bool,
+    machine: str | None,
     workspace: options.Files,
 ) -> None:
     """Move on FRONT with sliders in a browser, and export a plan. Ctrl-C ends it."""
@@ -41,7 +43,7 @@ def command(
     front = load_front(front_file, workspace)
     if out is not None:
         options.check_output(out, front.case.paths, "plan")
-    navigator = Navigator(front, out, "Send to matRad" if once else None)
+    navigator = Navigator(front, out, "Send to matRad" if once else None, machine)
     rest()
     plan = run(navigator, port, not no_browser)
     if plan is not None:

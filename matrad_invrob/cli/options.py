@@ -75,6 +75,9 @@ setup = click.option(
 figures = click.option(
     "--figures", metavar="DIR", help="Also write the figures (PNG, PDF, SVG) and CSV files there."
 )
+machine = click.option(
+    "--machine", metavar="FILE", help='The machine whose limits to keep: its file, or "generic".'
+)
 time_limit = click.option(
     "--time-limit", type=float, metavar="SECONDS", help="Stop then, with the best so far."
 )

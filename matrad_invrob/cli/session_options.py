@@ -88,3 +88,11 @@ def with_pool(command: Callable[..., None]) -> Callable[..., None]:
         command(start_pool, **rest)
 
     return wrapped
+
+
+resolution = click.option(
+    "--resolution",
+    type=Numbers(),
+    metavar="MM",
+    help="Resample a DICOM patient to these steps: one value, or X,Y,Z.  [default: the CT's]",
+)

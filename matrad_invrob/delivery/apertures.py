@@ -1,14 +1,22 @@
 """The search for apertures: solve with the leaves' bixels fixed, move some leaves, and again."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Protocol, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from matrad_invrob.arrays import Sparse, Vector
-from matrad_invrob.delivery.leaves import Bixels, Shapes, swept
+from matrad_invrob.arrays import Indices, Sparse, Vector
+from matrad_invrob.delivery.boxed import Boxed
+from matrad_invrob.delivery.collimator import Collimator
+from matrad_invrob.delivery.leaves import Bixels, swept
+from matrad_invrob.delivery.machine import SegmentLimits
+from matrad_invrob.delivery.mimicking import Mimic
 from matrad_invrob.delivery.rounds import Rounds, slopes
-from matrad_invrob.errors import InputError
+from matrad_invrob.delivery.segments import Segments
+from matrad_invrob.errors import InfeasibleError, InputError
 from matrad_invrob.monitor import stage
 from matrad_invrob.program.model import Envelope
 from matrad_invrob.program.substitution import Substitution
@@ -19,37 +27,82 @@ _WORTH_A_ROUND, _WORTH_OF_COST = 0.001, 0.04  # of a loss; and as a share of wha
 _FIRST_CHOICE = 3  # rounds that keep the fluence plan's voxels, which the rough shapes would spoil
 _GROWTH = 3.0  # a segment's weight may grow so much in a round, which keeps the proof tight
 _MORE_TIME = 1.5  # times the sweep's total weight, where no plan was found within that
+_TRIES = (1.0, 1.1), (0.15, 1.5)  # on a machine: the tidiness, and that factor
 _PILED = 1.001  # room above the least weights, without which the program has no interior
 _INSIDE = 1 - 1e-7  # of a limit on weights, which the solver may miss by rounding
 
 
-class ApertureSearch:
-    """``count`` segments of at least ``least`` weight each, and at most ``total`` in all."""
+class Apertures(Protocol):
+    """Segments whose fluence is linear in their weights a, and in each leaf's 0 <= e <= a."""
+
+    @property
+    def weight(self) -> Vector:
+        """That of each segment."""
+
+    @property
+    def owners(self) -> Indices:
+        """For each e, its segment. The variables are the weights, and then these."""
+
+    @property
+    def point(self) -> Vector:
+        """The values of the variables."""
+
+    @property
+    def matrix(self) -> Sparse:
+        """Beamlets x variables."""
+
+    def at(self, point: Vector) -> Self:
+        """The segments for other values of the variables."""
+
+    def moved(self, slopes: Vector) -> Self:
+        """With each leaf at an end of its bixel in the next one, if that promises a gain."""
+
+    def without_slits(self) -> Self:
+        """As they go into the last round."""
+
+    def segments(self, mu_per_weight: float) -> Segments:
+        """The leaf tips."""
+
+
+class ApertureSearch(ABC):
+    """At most ``count`` segments of at least ``least`` weight each, and ``total`` in all."""
+
+    shapes: Apertures
+    total: float
 
     def __init__(
-        self, rounds: Rounds[Shapes], count: int, least: float, total: float | None
+        self, rounds: Rounds[Apertures], count: int, least: float, total: float | None
     ) -> None:
-        self.rounds, self.least = rounds, least
-        first = swept(Bixels(rounds.problem.case.beams), rounds.w, count)
-        if not len(first.weight):
+        self.rounds, self.count, self.least, self._asked = rounds, count, least, total
+        if not rounds.w.any():
             raise InputError("the plan has no fluence, so there is nothing to deliver.")
-        self._may_grow = total is None
-        self.total = total or max(first.weight.sum(), 2 * count * least)
-        spare = np.maximum(first.weight - least, 0.0)
-        spare *= min(1.0, (self.total - count * least) / (spare.sum() or 1.0))
-        self.shapes = replace(first, weight=least + spare)
+
+    @abstractmethod
+    def _starts(self) -> Iterator[None]:
+        """Set the shapes and the total for each try, of which the later ones ask less."""
+
+    def _begin(self, first: Apertures, total: float) -> None:
+        count, weight = len(first.weight), first.weight
+        self.total = self._asked or max(total, _PILED**10 * count * self.least)
+        spare = np.maximum(weight - self.least, 0.0)
+        spare *= min(1.0, (self.total - count * self.least) / (spare.sum() or 1.0))
+        change = (self.least + spare) / np.maximum(weight, 1e-300)
+        self.shapes = first.at(
+            np.r_[self.least + spare, first.point[count:] * change[first.owners]]
+        )
 
     def run(self) -> None:
         """Search, and leave the best plan in ``rounds``."""
         rounds = self.rounds
-        self._descend()
-        if not rounds.holds_at(rounds.wanted) and self._may_grow:
-            self.total *= _MORE_TIME
+        for _ in self._starts():
             self._descend()
+            if rounds.holds_at(rounds.wanted):
+                break
         while rounds.retreat():
             self._descend()
         assert rounds.best is not None
         self.shapes = rounds.best.form.without_slits()
+        self.total = max(self.total, self.shapes.weight.sum())
         with stage(f"shaping the segments, last round, {rounds.words}"):
             self._solve(_FINE, 2 * _ROUGH)
 
@@ -119,3 +172,47 @@ class ApertureSearch:
             return spare + _INSIDE * shares.min() * (z - spare) if over.any() else z
 
         return Envelope.of(rows, _INSIDE * bounds, repair)
+
+
+class IdealSearch(ApertureSearch):
+    """For leaves with no limits, which start from a sweep of the fluence."""
+
+    def _starts(self) -> Iterator[None]:
+        bixels, w = Bixels(self.rounds.problem.case.beams), self.rounds.w
+        first = swept(bixels, w, self.count)
+        time = first.weight.sum()
+        # More than that would each be too heavy, and could only add dose.
+        if (most := max(time / (self.least or 1e-300), len(set(first.beam)))) < self.count:
+            first = swept(bixels, w, int(most))
+        self._begin(first, max(time, 2 * len(first.weight) * self.least))
+        yield
+        if not self._asked:
+            self.total *= _MORE_TIME
+            yield
+
+
+class MachineSearch(ApertureSearch):
+    """For a machine's leaves, which start from tidy segments that mimic the dose."""
+
+    def __init__(
+        self,
+        rounds: Rounds[Apertures],
+        count: int,
+        least: float,
+        total: float | None,
+        limits: SegmentLimits,
+    ) -> None:
+        super().__init__(rounds, count, least, total)
+        self._collimator = Collimator(rounds.problem.case.beams, limits)
+
+    def _starts(self) -> Iterator[None]:
+        mimic = Mimic(self.rounds.problem, self.rounds.w, self._collimator)
+        for tidiness, more in _TRIES:
+            first = mimic.settings(self.count, self.least, tidiness)
+            if not len(first.weight):
+                raise InfeasibleError(
+                    "no segment with the machine's least gap and area was found within the bixels "
+                    "of dij. The fields are too small for it, or for the width of its leaves."
+                )
+            self._begin(Boxed.round(first), more * first.weight.sum())
+            yield

@@ -16,9 +16,22 @@ from matrad_invrob.delivery.segments import Segments
 from matrad_invrob.errors import InputError
 from matrad_invrob.patient.beams import Beam
 
-_AT_AN_END = 0.1  # of a bixel: a barrier keeps a leaf about so far from the edge it presses on
+AT_AN_END = 0.1  # of a bixel: a barrier keeps a leaf about so far from the edge it presses on
 _OFF_THE_LATTICE = 1e-6  # of a bixel
 _NEED = 0.7  # the power of a beam's time that its segments follow; short beams need shapes too
+
+
+def lattice_of(beam: Beam, number: int) -> tuple[Indices, Indices]:
+    """The place of each bixel along x and z, from 0."""
+    steps = [(along - along.min()) / beam.width for along in (beam.x, beam.z)]
+    x, z = np.round(steps).astype(int)
+    is_off = np.abs(np.array(steps) - [x, z]).max() > _OFF_THE_LATTICE
+    if is_off or len(set(zip(x, z, strict=True))) < len(x):
+        raise InputError(
+            f"the bixels of beam {number + 1} are no lattice of {beam.width:g} mm, so leaves "
+            "cannot form them."
+        )
+    return x, z
 
 
 class Bixels:
@@ -30,14 +43,7 @@ class Bixels:
         columns: list[Indices] = []
         centres, widths = [], []
         for number, beam in enumerate(beams):
-            steps = [(along - along.min()) / beam.width for along in (beam.x, beam.z)]
-            x, z = np.round(steps).astype(int)
-            is_off = np.abs(np.array(steps) - [x, z]).max() > _OFF_THE_LATTICE
-            if is_off or len(set(zip(x, z, strict=True))) < len(x):
-                raise InputError(
-                    f"the bixels of beam {number + 1} are no lattice of {beam.width:g} mm, so "
-                    "leaves cannot form them."
-                )
+            x, z = lattice_of(beam, number)
             for row in np.unique(z):
                 own, start = z == row, sum(len(each) for each in columns)
                 columns.append(np.full(x.max() + 3, -1))
@@ -120,7 +126,7 @@ class Shapes:
         return replace(self, openings=openings)
 
     def _moved(self, own: Opening, slope: Vector, wanted: Vector) -> Opening:
-        low, high = _AT_AN_END, 1 - _AT_AN_END
+        low, high = AT_AN_END, 1 - AT_AN_END
         if own.first < own.last:
             if own.left > high and slope[own.first - 1] < 0:
                 own.first, own.left = own.first - 1, 0.0
@@ -149,7 +155,7 @@ class Shapes:
         """With the pairs shut that leave next to nothing open."""
 
         def is_slit(own: Opening) -> bool:
-            return own.last - own.first < 2 and sum(s for _, s in own.leaves) < _AT_AN_END
+            return own.last - own.first < 2 and sum(s for _, s in own.leaves) < AT_AN_END
 
         openings = [
             replace(own, last=own.first, left=0.0, is_shut=True) if is_slit(own) else own
@@ -173,7 +179,10 @@ class Shapes:
         return Shapes(self.bixels, self.beam[kept], weight, openings).at(np.hstack([weight, *sums]))
 
     def segments(self, mu_per_weight: float) -> Segments:
-        """The leaf tips of the segments that are open anywhere."""
+        """The leaf tips of the segments that are open anywhere, with those of like shape merged."""
+        return self.merged()._segments(mu_per_weight)
+
+    def _segments(self, mu_per_weight: float) -> Segments:
         bixels = self.bixels
         pair_z = np.unique([z for _, z, _ in bixels.rows])
         left, right = np.zeros((2, len(pair_z), len(self.weight)))
@@ -198,7 +207,7 @@ def swept(bixels: Bixels, w: Vector, count: int) -> Shapes:
     beams = np.array([beam for beam, *_ in bixels.rows])
     times = np.zeros(beams.max() + 1)
     np.maximum.at(times, beams, [row[-1] for row in closing])
-    counts = _shared(times**_NEED, count)
+    counts = shared_out(times, count)
     beam = np.repeat(np.arange(len(counts)), counts)
     spans, openings = times[beam] / counts[beam], []
     for segment, (own, span) in enumerate(zip(beam, spans, strict=True)):
@@ -218,9 +227,9 @@ def swept(bixels: Bixels, w: Vector, count: int) -> Shapes:
     return Shapes(bixels, beam, spans, openings)
 
 
-def _shared(needs: Vector, count: int) -> Indices:
-    """Whole numbers in proportion to the needs, by Sainte-Laguë's rule."""
-    counts = np.zeros(len(needs), int)
+def shared_out(times: Vector, count: int) -> Indices:
+    """The segments of beams that take these times, by Sainte-Laguë's rule."""
+    needs, counts = times**_NEED, np.zeros(len(times), int)
     for _ in range(count if needs.any() else 0):
         counts[np.argmax(needs / (2 * counts + 1))] += 1
     return counts

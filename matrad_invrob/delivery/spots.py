@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from matrad_invrob.arrays import Mask, Vector
+from matrad_invrob.delivery.machine import Machine, SegmentLimits
 from matrad_invrob.delivery.rounds import Rounds, slopes
+from matrad_invrob.errors import InputError
 from matrad_invrob.monitor import stage
 from matrad_invrob.patient.beams import Beam
+from matrad_invrob.patient.case import Case
 
 # Spots that lie nearer than this share of the minimum to 0, or to it, are settled in each round.
 _CLEAR = (0.1, 0.25, 0.4, 0.5)
@@ -39,7 +42,35 @@ class Spots(NamedTuple):
         return cls(int(np.sum(w > 0)), len(w), layers(w > 0), layers(w >= 0), least_weight)
 
 
-def search_spots(rounds: Rounds[None], least: Vector) -> None:
+def stated_calibration(machine: Machine | None) -> tuple[float, ...]:
+    """A machine's for spots. One at the top of a file with [segments] is that of its photons."""
+    if machine is None or machine.spots.mu_per_weight:
+        return machine.spots.mu_per_weight if machine else ()
+    is_own = machine.mu_per_weight and machine.segments == SegmentLimits()
+    return (machine.mu_per_weight or 0.0,) if is_own else ()
+
+
+def spot_calibration(case: Case, machine: Machine | None) -> Vector:
+    """The monitor units of a weight of 1 in each spot: the machine's, or else those of dij."""
+    units, stated = np.ones(case.dose.shape[1]), stated_calibration(machine)
+    if machine is None or not stated:
+        return units if case.mu_per_weight is None else units * case.mu_per_weight
+    if not (energies := machine.spots.energy_mev):
+        return units * stated[0]
+    if not case.beams:
+        raise InputError(f"a calibration by energy needs the beams, but {case.why_no_beams}.")
+    for beam in case.beams:
+        assert beam.energy is not None
+        if len(outside := beam.energy[(beam.energy < energies[0]) | (beam.energy > energies[-1])]):
+            raise InputError(
+                f"the plan has a spot of {outside[0]:.1f} MeV, and the machine is calibrated from "
+                f"{energies[0]:g} to {energies[-1]:g} MeV."
+            )
+        units[beam.columns] = np.interp(beam.energy, energies, stated)
+    return units
+
+
+def search_spots(rounds: Rounds[None], least: Vector, most: Vector) -> None:
     """Search, and leave the best plan in ``rounds``."""
     w, size = rounds.w, len(rounds.w)
     on: Mask = least <= 0
@@ -48,6 +79,7 @@ def search_spots(rounds: Rounds[None], least: Vector) -> None:
         for step, clear in enumerate(_CLEAR, 1):
             is_last = clear == _CLEAR[-1]
             program, weights, accuracy = rounds.task(_FINE if is_last else _ROUGH)
+            program = replace(program, upper=np.minimum(program.upper, most))
             on = on | (~off & (w > (1 - clear) * least)) | (program.lower > 0)
             on &= program.upper >= least
             off = ~on & (off | (w <= clear * least) | (program.upper < least))
@@ -57,7 +89,7 @@ def search_spots(rounds: Rounds[None], least: Vector) -> None:
             with stage(f"settling the spots, round {attempt * len(_CLEAR) + step}"):
                 solution = rounds.solver.solve(program, weights, rounds.level, accuracy, hints)
             assert solution is not None  # it has no constraints
-            w, multipliers = solution.x, solution.multipliers
+            w, multipliers = np.minimum(solution.x, most), solution.multipliers
             rounds.insist(solution.values[0])
             if np.all((w == 0) | (w >= least)):
                 rounds.judge(None, w)

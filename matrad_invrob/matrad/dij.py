@@ -218,11 +218,24 @@ def _as_weight(dij: Any, name: str, no_limit: float, beamlets: int) -> Vector | 
     stored = fields.lookup(dij, name)
     if stored is None or np.all(fields.numbers(stored, f"dij.{name}") == no_limit):
         return None
+    return _per_beamlet(dij, name, beamlets) * _weight_per_mu(dij, beamlets)
+
+
+def mu_per_weight(dij: Any, beamlets: int) -> Vector | None:
+    """The monitor units of a weight of 1 in each spot, if dij has a usable calibration."""
+    try:
+        units = 1 / _weight_per_mu(dij, beamlets)
+    except InputError:
+        return None
+    return None if np.all(units == 1) else units
+
+
+def _weight_per_mu(dij: Any, beamlets: int) -> Vector:
     keys = [key for key in _PER_MU if fields.lookup(dij, key) is not None]
     particles = _per_beamlet(dij, keys[0], beamlets) if keys else np.array(_PARTICLES_PER_WEIGHT)
     if not np.all(np.isfinite(particles) & (particles > 0)):
         raise InputError(f"dij.{keys[0]} should be finite and above 0.")
-    return _per_beamlet(dij, name, beamlets) * (particles / _PARTICLES_PER_WEIGHT)
+    return particles / _PARTICLES_PER_WEIGHT
 
 
 def _per_beamlet(dij: Any, name: str, beamlets: int) -> Vector:

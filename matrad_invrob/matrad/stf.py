@@ -1,6 +1,7 @@
 """The beams of ``stf``, matched to the columns of ``dij``."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,8 @@ from matrad_invrob.patient.beams import SOURCE_DISTANCE, Beam, Beams
 
 _NUMBERS = ("beamNum", "rayNum", "bixelNum")
 _RAY_COUNTS = "numOfRaysPerBeam"
-_WANTED = ["gantryAngle", "couchAngle", "radiationMode", "bixelWidth", "SAD"]
-_WANTED += ["ray.rayPos_bev", "ray.energy"]
+_WANTED = ["gantryAngle", "couchAngle", "radiationMode", "bixelWidth", "SAD", "isoCenter"]
+_WANTED += ["ray.rayPos_bev", "ray.energy", "ray.rangeShifter"]
 
 
 def stored_beams(path: Path | None, dij: Mapping[str, Any], beamlets: int, modality: str) -> Beams:
@@ -59,6 +60,11 @@ def read_beams(stf: Any, dij: Mapping[str, Any], beamlets: int, modality: str) -
         [_energies(ray, f"stf({i}).ray({j})", mode) for j, ray in enumerate(own, 1)]
         for i, (own, mode) in enumerate(zip(rays, modes, strict=True), 1)
     ]
+    if beamlets == len(beams) < sum(map(len, rays)) and set(modes) == {"photons"}:
+        raise InputError(
+            "dij is of a conformal plan, with one weight for each whole field. Compute it again "
+            "without pln.propOpt.conf3D, so that each bixel has a weight"
+        )
     numbers = _numbering(dij, [[len(ray) for ray in beam] for beam in energies], beamlets)
     found = []
     for i, beam in enumerate(beams):
@@ -71,8 +77,23 @@ def read_beams(stf: Any, dij: Mapping[str, Any], beamlets: int, modality: str) -
         width = fields.positive(beam.get("bixelWidth"), f"{name}.bixelWidth")
         distance = fields.scalar(beam.get("SAD"))
         distance = distance if distance and 0 < distance < np.inf else SOURCE_DISTANCE
-        found.append(Beam(gantry, couch, modes[i], width, columns, x, z, energy, distance))
+        own = Beam(gantry, couch, modes[i], width, columns, x, z, energy, distance)
+        found.append(_with_head(own, beam.get("isoCenter"), rays[i], numbers[columns, 1:]))
     return tuple(found)
+
+
+def _with_head(beam: Beam, centre: Any, rays: list[Any], spots: Indices) -> Beam:
+    """With what only an export needs, as far as stf has it."""
+    if fields.is_numeric(centre) and centre.size == 3 and np.isfinite(centre).all():
+        beam = replace(beam, isocentre=centre.ravel().astype(float))
+    if beam.energy is None:
+        return replace(
+            beam, megavolts=fields.scalar(fields.lookup(rays[0], "energy")) if rays else None
+        )
+    shifters = [fields.items(fields.lookup(ray, "rangeShifter")) for ray in rays]
+    each = (shifters[ray][spot] if spot < len(shifters[ray]) else None for ray, spot in spots)
+    water = np.array([fields.scalar(fields.lookup(own, "eqThickness")) or 0.0 for own in each])
+    return replace(beam, range_shifter=water) if water.any() else beam
 
 
 def _energies(ray: Any, name: str, modality: str) -> Vector:

@@ -142,6 +142,7 @@ class Workspace:
         return Case(
             beams=stored_beams(stf, dij, dose.shape[1], modality),
             least_spot_weight=dij_reader.least_spot_weight(dij, dose.shape[1]),
+            mu_per_weight=dij_reader.mu_per_weight(dij, dose.shape[1]),
             dose=dose,
             dose_grid=dose_grid,
             ct_grid=ct_grid,

@@ -26,6 +26,9 @@ class Beam:
     z: Vector
     energy: Vector | None = None  # MeV per nucleon; None for photons
     source_distance: float = SOURCE_DISTANCE  # from the isocentre, in mm
+    isocentre: Vector | None = None  # x, y and z as stf has them, if it does
+    megavolts: float | None = None  # of photons, if stf says
+    range_shifter: Vector | None = None  # mm of water before each spot; None if there is none
 
     @property
     def axis(self) -> Vector:

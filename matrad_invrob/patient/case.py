@@ -130,6 +130,7 @@ class Case:
     optimises_physical: bool = False  # pln asks for physical dose, whatever the biology
     nominal_phase: int = 0  # the CT phase of ``dose``, from 0
     optimised_phases: tuple[int, ...] = ()  # those that pln.propOpt.scen4D names, if it is there
+    mu_per_weight: Vector | None = None  # per spot, from dij.numParticlesPerMU; None for 1
 
     @property
     def why_no_beams(self) -> str:

@@ -9,6 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from matrad_invrob.delivery.deliver import Delivery
+from matrad_invrob.delivery.machine import parse_machine
 from matrad_invrob.delivery.segments import fluence
 from matrad_invrob.delivery.spots import Spots
 from matrad_invrob.errors import InputError
@@ -43,17 +45,19 @@ def load_plan(path: PathLike, workspace: Source = None) -> Plan:
         return _plan_from(stored, problem, str)
     source = _plan_from(stored, problem, fluence_name)
     w, level = stored.vector("w", len(source.w)), _level(stored, "r")
+    machine = parse_machine(stored.text("machine"), str(path)) if "machine" in stored else None
     if "leastSpotWeight" in stored:
         least = stored.vector("leastSpotWeight", len(w))
         if np.any((w != 0) & (w < least)):
             raise stored.damaged("w")
-        return checked_deliverable(source, w, level, Spots.of(w, problem.case.beams, least))
+        spots = Spots.of(w, problem.case.beams, least)
+        return checked_deliverable(source, Delivery(w, level, spots, machine))
     segments, beams = stored.segments(), problem.case.beams
     if not beams:
         raise InputError(f"{path}: its segments need the beams, but {problem.case.why_no_beams}.")
     if not np.allclose(fluence(segments, beams), w, rtol=1e-9, atol=1e-9 * w.max()):
         raise InputError(f"{path}: its segments do not give its weights with this workspace's stf.")
-    return checked_deliverable(source, w, level, segments)
+    return checked_deliverable(source, Delivery(w, level, segments, machine))
 
 
 def _level(stored: StoredFile, name: str) -> float:

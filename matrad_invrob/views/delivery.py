@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from matrad_invrob.arrays import Matrix, Vector
-from matrad_invrob.delivery.segments import Segments
+from matrad_invrob.delivery.segments import Figures, Segments
 from matrad_invrob.study.plans.plan import Deliverable
 from matrad_invrob.views.beam_maps import BeamMap, beam_maps
 
@@ -34,9 +34,10 @@ def squares(x: Vector, z: Vector, side: float) -> Matrix:
 
 
 def _openings(own: BeamMap, segments: Segments) -> Iterator[Tile]:
+    heights = segments._widths(own.beam)
     for number in np.flatnonzero(segments.beam == own.number):
-        left, right, height = segments.left[:, number], segments.right[:, number], own.beam.width
-        boxes = np.c_[left, segments.pair_z - height / 2, right - left, np.full(len(left), height)]
+        left, right = segments.left[:, number], segments.right[:, number]
+        boxes = np.c_[left, segments.pair_z - heights / 2, right - left, heights]
         yield Tile(f"{segments.monitor_units[number]:.1f} MU", boxes[right > left])
 
 
@@ -60,9 +61,25 @@ def in_words(plan: Deliverable) -> str:
         assert spots is not None
         layers = f", in {spots.layers_used} of {spots.layers_planned} energy layers"
         made_of = f"{spots.used} of {spots.planned} spots{layers * bool(spots.layers_planned)}."
+    made_of += f" {limits_in_words(plan)}"
     if plan.r < plan.fluence.r:
         return f"{made_of} It holds only up to r = {plan.r:.3f}, not {plan.fluence.r:.3f}."
     return f"{made_of} It keeps the fluence plan's r = {plan.fluence.r:.3f}."
+
+
+def limits_in_words(plan: Deliverable) -> str:
+    """The figures that a machine puts limits on, and the machine."""
+    units = plan.monitor_units[plan.monitor_units > 0]
+    nominal = "" if plan._is_calibrated else " (nominal)"
+    words = f"They have {units.min():.3g} to {units.max():.3g} MU{nominal}" if len(units) else ""
+    if (segments := plan.segments) is not None and len(units):
+        own = Figures.of(segments, plan._problem.case.beams)
+        words += (
+            f", gaps from {own.gap_mm.min():.1f} mm, areas from {own.area_cm2.min():.1f} cm2, and "
+            f"{np.average(own.openings, weights=segments.weight):.1f} openings on average"
+        )
+    kept = f' That keeps the limits of the machine "{plan.machine.name}".' if plan.machine else ""
+    return f"{words}.{kept}" if words else kept.strip()
 
 
 def costs(plan: Deliverable) -> list[tuple[str, float, float, float]]:

@@ -34,7 +34,7 @@ function text = forPlugin(text,folder)
 text = strrep(text,[folder filesep],'');
 text = regexprep(text,'--goals matrad( \(in a protocol[^)]*\))?','pln.propOpt.invRob.goals = ''matrad''');
 for name = {'--segments','--min-segment-weight','--max-total-weight','--min-weight','--mu-per-weight'; ...
-        'segments','minSegmentWeight','maxTotalWeight','minWeight','muPerWeight'}
+        'segments','machine','minSegmentWeight','maxTotalWeight','minWeight','muPerWeight'}
     text = strrep(text,name{1},['''' name{2} '''']);
 end
 text = strrep(text,'--measure-r','The option ''measureR''');

@@ -42,6 +42,7 @@ rules = {
 
 ofDelivery = {
     'segments',     {'deliver'},            '--segments',   isCount, 'a whole number'
+    'machine',      {'deliver','navigate'}, '--machine',    isText, 'a file name, or ''generic'''
     'minSegmentWeight',{'deliver'},         '--min-segment-weight', isNumber, 'a number'
     'maxTotalWeight',{'deliver'},           '--max-total-weight', isNumber, 'a number'
     'muPerWeight',  {'deliver'},            '--mu-per-weight', isNumber, 'a number'

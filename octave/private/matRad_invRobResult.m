@@ -20,7 +20,7 @@ end
 resultGUI = matRad_invRobCubes(engine,plan.w,dij,pln);
 resultGUI.wUnsequenced = plan.w;
 names = {'r','robustness','restsOn','objectives','objectiveNames','value','lowerBound','covered', ...
-    'highestDose','hotSpot','deliveryCost','deliveryLoss','segmentMU'};
+    'highestDose','hotSpot','deliveryCost','deliveryLoss','segmentMU','spotMU'};
 for name = names(isfield(plan,names))
     resultGUI.(name{1}) = plan.(name{1});
 end
@@ -30,10 +30,12 @@ if isfield(plan,'fluenceW')
 end
 if isfield(plan,'segmentBeam')
     resultGUI.wSequenced = plan.w;
-    if isfield(options,'stf')
+    matRad_cfg = MatRad_Config.instance();
+    if any(isfield(plan,{'leafPairWidth','leafTransmission'}))
+        matRad_cfg.dispWarning('resultGUI gets no apertureInfo, since matRad''s leaves have no transmission and no widths of their own. Its w and its dose are right.');
+    elseif isfield(options,'stf')
         [resultGUI.sequencing,resultGUI.apertureInfo] = matRad_invRobApertures(plan,options.stf,dij);
     else
-        matRad_cfg = MatRad_Config.instance();
         matRad_cfg.dispWarning('The plan has segments, but resultGUI gets their apertureInfo only with the option ''stf''.');
     end
 end

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike, atomic_write, check_writable
+from matrad_invrob.matrad.imported import as_file
 from matrad_invrob.matrad.plugin import plugin_folder
 from matrad_invrob.matrad.session.as_read import BeamDoses, cst_of
 from matrad_invrob.matrad.session.data import decoded, encoded, file_for_octave, stamp_of
@@ -142,9 +143,11 @@ class MatRadSession:
         range_percent: float | None = None,
         range_mm: float | None = None,
         pln: Mapping[str, Any] | None = None,
+        resolution: ArrayLike | None = None,
     ) -> Case:
         """Compute dij for the ct and cst in ``patient``, and save the workspace as ``out``.
 
+        ``patient`` may be a DICOM folder, which ``resolution`` resamples as in ``import_dicom``.
         Angles are in degrees; ``bixel_width`` and ``dose_grid`` (one value, or x, y, z) in mm. The
         grid "fine" has half a beamlet or 3 mm, whichever is less, but is no finer than the CT.
         ``setup_mm`` (one size, or x, y, z), ``range_percent`` and ``range_mm`` give the up to 25
@@ -165,7 +168,8 @@ class MatRadSession:
         options = error_sizes(setup_mm, range_percent, range_mm, setup)
         options |= {"doseGrid": "fine"} if is_fine else {}
         self._check_output(out, [patient])
-        Influence(self, patient, out, {"pln": setup, "options": options}).write()
+        with as_file(patient, resolution) as file:
+            Influence(self, file, out, {"pln": setup, "options": options}).write()
         return load_case(out)
 
     def calc_cubes(

@@ -4,14 +4,14 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from matrad_invrob.arrays import Matrix
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad.goals.exact import exact_protocol
-from matrad_invrob.matrad.variables import read_selected
+from matrad_invrob.matrad.imported import identity_in
 from matrad_invrob.matrad.workspace import Workspace
 from matrad_invrob.monitor import stage
 from matrad_invrob.patient.case import Anatomy, Case
@@ -23,6 +23,9 @@ from matrad_invrob.study.comparison.sources import Setting, Source, source_of
 from matrad_invrob.study.loading import Source as Files
 from matrad_invrob.study.meaning import has_own_goals
 from matrad_invrob.uncertainty import ErrorModel
+
+if TYPE_CHECKING:
+    from matrad_invrob.dicom.reading.folder import Scan
 
 _PER_FRACTION = 0.5  # of the prescription: a highest dose below this is queried
 
@@ -55,7 +58,8 @@ def compare(
     """Judge doses of one patient with no error, on the CT grid and by the same goals.
 
     doses: plans, cubes in Gy for the whole course, or files. A file holds a plan, a ``resultGUI``,
-        weights ``w``, or a cube ``dose``; "FILE:NAME" names another cube.
+        weights ``w``, or a cube ``dose``; "FILE:NAME" names another cube. A DICOM folder gives
+        its RT Dose.
     protocol: by default that of the first plan, or else the goals in ``cst``.
     workspace: the patient; by default that of the first plan, or the first file with a ``cst``.
     normalize: a figure that each dose is scaled to, such as "PTV D95=70".
@@ -114,36 +118,36 @@ def _source(given: Any, number: int, patient: Any) -> Source:
     return source_of(given, number, None)
 
 
-def _patient(files: Sequence[Any]) -> Case | Workspace:
+def _patient(files: Sequence[Any]) -> "Case | Scan":
+    from matrad_invrob.dicom.reading.folder import Folder, Scan
+
+    if len(files) == 1 and os.path.isdir(files[0]):  # noqa: PTH112
+        return Folder(files[0]).for_doses()
     found = Workspace(files)
     if not found.lacks():
         return found.take_case()
-    if "cst" not in found.names or found.ct_grid() is None:
+    if "cst" not in found.names or (grid := found.ct_grid()) is None:
         raise InputError(f"{', '.join(map(str, files))}: a patient needs ct and cst.")
-    return found
+    anatomy = Anatomy(found.structures(grid), grid, grid)
+    return Scan(anatomy, found.hounsfield(grid), identity_in(files), {})
 
 
-def _first_patient(sources: Sequence[Source]) -> Case | Workspace:
-    for path in (source.path for source in sources if source.path):
-        if "cst" in read_selected(path, lambda *_: False):
-            return _patient([path])
+def _first_patient(sources: Sequence[Source]) -> "Case | Scan":
+    for own in filter(None, (source.patient() for source in sources)):
+        return _patient([own]) if isinstance(own, os.PathLike) else own
     raise InputError("none of these has the patient's ct and cst. Give them with --workspace.")
 
 
 def _setting(patient: Any, protocol: Protocol) -> tuple[Setting, Protocol]:
-    if isinstance(patient, Workspace):
-        grid = patient.ct_grid()
-        assert grid is not None
-        anatomy, ct, case = (
-            Anatomy(patient.structures(grid), grid, grid),
-            patient.hounsfield(grid),
-            None,
-        )
-    else:
-        anatomy, ct, case = patient._anatomy, patient.ct, patient
+    def frame() -> str:
+        own = identity_in(patient.paths) if isinstance(patient, Case) else patient.identity
+        return own.get("FrameOfReferenceUID", "")
+
+    case = patient if isinstance(patient, Case) else None
+    anatomy, ct = (case._anatomy, case.ct) if case else (patient.anatomy, patient.hounsfield)
     if case and not has_own_goals(protocol) and any(own.goals for own in case.structures):
         protocol = exact_protocol(case, protocol)
-    return Setting(anatomy, ct, case, protocol.quantity == "physical"), protocol
+    return Setting(anatomy, ct, case, protocol.quantity == "physical", frame), protocol
 
 
 def _goals(setting: Setting, protocol: Protocol) -> ResolvedGoals:

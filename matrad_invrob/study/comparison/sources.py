@@ -2,9 +2,10 @@
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from matrad_invrob.study.loading import Source as Files
 from matrad_invrob.study.loading import load_plan
 from matrad_invrob.study.plans.plan import Plan
 
+if TYPE_CHECKING:
+    from matrad_invrob.dicom.reading.folder import Folder, Scan
+
 _SAME_MM = 1e-3
 
 
@@ -32,6 +36,7 @@ class Setting:
     ct: Any
     case: Case | None
     is_physical: bool  # whether doses are without any RBE
+    frame: Callable[[], str]  # the UID of its frame of reference, if it came from DICOM
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,11 @@ class Source(ABC):
     def plan(self) -> Plan | None:
         """The plan, if it is one of ours."""
         return None
+
+    def patient(self) -> "Scan | Path | None":
+        """The patient that comes with it, or the file that has one."""
+        has_one = self.path and "cst" in read_selected(self.path, lambda *_: False)
+        return self.path if has_one else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,11 +125,43 @@ class _Result(Source):
         return fractions * _on_ct(self.name, self.cubes[key], setting.anatomy)
 
 
+@dataclass(frozen=True, eq=False)
+class _Dicom(Source):
+    """A dose in a folder, which is placed by its coordinates."""
+
+    folder: "Folder"
+    key: str
+
+    def dose(self, setting: Setting) -> Vector:
+        grid, frames = setting.anatomy.ct_grid, self.folder.frames_of(self.key)
+        if frames and (known := setting.frame()) and known not in frames:
+            raise InputError(f"{self.name}: is in another frame of reference than the patient.")
+        if not (dose := self.folder.doses[self.key].on(grid)).any():
+            raise InputError(f"{self.name}: has no dose within the CT that is compared.")
+        return dose
+
+    def patient(self) -> "Scan":
+        return self.folder.for_doses()
+
+
+def _in_folder(path: Path, key: str) -> Source:
+    """It is not called after the folder, which may have the patient's name."""
+    from matrad_invrob.dicom.reading.folder import Folder
+
+    if not (doses := (folder := Folder(path)).doses):
+        raise InputError(f"{path}: has no RT Dose that can be compared.")
+    if (key or "dose") not in doses:
+        raise InputError(
+            f"{path}: has {', '.join(doses)}. Name one, as in FOLDER:{next(iter(doses))}."
+        )
+    return _Dicom(f"DICOM {key or 'dose'}", None, folder, key or "dose")
+
+
 _RESULTS = ["RBExDose", "RBExD", "physicalDose"]
 
 
 def source_of(given: Plan | PathLike | Any, number: int, workspace: Files) -> Source:
-    """A plan, a cube, or a file. "FILE:NAME" names the variable that holds a cube."""
+    """A plan, a cube, a file or a DICOM folder. "FILE:NAME" names a cube's variable."""
     if isinstance(given, Plan):
         return _OurPlan(f"plan {number}", None, given)
     if isinstance(given, np.ndarray):
@@ -127,8 +169,11 @@ def source_of(given: Plan | PathLike | Any, number: int, workspace: Files) -> So
     if not isinstance(given, str | os.PathLike):
         raise InputError("expected plans, dose cubes, or the names of their files.")
     text, variable = os.fspath(given), ""
-    if not os.path.isfile(text) and os.path.isfile(text.rpartition(":")[0]):  # noqa: PTH113
+    head, exists = text.rpartition(":")[0], os.path.exists
+    if not exists(text) and len(head) > 1 and exists(head):  # one letter is a drive
         text, _, variable = text.rpartition(":")
+    if os.path.isdir(text):  # noqa: PTH112
+        return _in_folder(Path(text), variable)
     name = f"{(path := Path(text)).name}{variable and ':'}{variable}"
     if variable and variable != "resultGUI":
         return _Cube(name, path, _variable(path, variable))

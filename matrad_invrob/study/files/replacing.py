@@ -1,6 +1,7 @@
 """Which files a command may replace: those of the kind that it writes."""
 
 import os
+import re
 import stat
 from pathlib import Path
 
@@ -15,6 +16,7 @@ _HEAD = 2**15  # bytes, in which a report has its notice
 _REPORT_NOTICE = b"<strong>Research software, not a medical device.</strong>"
 _STARTS = {b"\x89PNG": "PNG figure", b"%PDF": "PDF figure", b'\xef\xbb\xbf"': "table"}
 _WORKSPACE = {"ct", "cst", "pln", "stf", "dij"}
+_IMPORTED = re.compile(r"importVersion|ct|cst|dose\d*")
 _WAY_OUT = "Move it, choose another place, or give --force to replace it."
 
 
@@ -38,6 +40,8 @@ def kind_of(path: PathLike) -> str | None:
         return DAMAGED if head.startswith(b"MATLAB 5.0") else None
     marker, names = variables.get("format"), set(variables)
     # A session into which a plan was loaded has that plan's marker, and much else to lose.
+    if "importVersion" in names and all(map(_IMPORTED.fullmatch, names)):
+        return "patient"
     if names & {"ct", "dij"}:
         return "workspace" if "dij" in names and names <= _WORKSPACE else "file of patient data"
     if isinstance(marker, str) and marker.startswith("matrad-invrob "):

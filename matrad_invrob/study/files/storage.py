@@ -1,7 +1,6 @@
 """The variables of front and plan files. docs/files.md describes them."""
 
 import re
-import struct
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.delivery.segments import Segments
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, atomic_write
+from matrad_invrob.matrad.formats.writing import encoded
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.planning.convex import ConvexProblem
@@ -71,22 +71,7 @@ def write(path: PathLike, variables: Mapping[str, Any]) -> None:
     with atomic_write(path) as stream:
         scipy.io.savemat(stream, {k: v for k, v in variables.items() if k not in texts})
         for name, value in texts.items():
-            stream.write(_text_array(value, name))
-
-
-def _text_array(value: Any, name: str = "") -> bytes:
-    """Text, or a cell of it, in UTF-16. Octave cuts SciPy's UTF-8 short at each accent."""
-
-    def element(kind: int, data: bytes) -> bytes:
-        return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
-
-    if isinstance(value, str):
-        units = value.encode("utf-16", "replace")[2:]  # in the machine's order, like the file
-        kind, shape, body = 4, (1, len(units) // 2), element(17, units)
-    else:
-        kind, shape, body = 1, value.shape, b"".join(map(_text_array, value.ravel("F")))
-    head = element(6, struct.pack("=II", kind, 0)) + element(5, struct.pack("=2i", *shape))
-    return element(14, head + element(1, name.encode()) + body)
+            stream.write(encoded(value, name))
 
 
 def archive_variables(archive: Archive, prefix: str = "search") -> dict[str, Any]:
@@ -226,7 +211,11 @@ class StoredFile:
         beam = self.vector("segmentBeam", len(weight)).astype(int) - 1
         if weight.min(initial=0) < 0 or not len(pair_z):
             raise self.damaged("segmentWeight")
-        return Segments(beam, weight, pair_z, left, right, self.number("muPerWeight"))
+        widths = self.vector("leafPairWidth", len(pair_z)) if "leafPairWidth" in self else None
+        if widths is not None and widths.min() <= 0:
+            raise self.damaged("leafPairWidth")
+        leak = self.number("leafTransmission") if "leafTransmission" in self else 0.0
+        return Segments(beam, weight, pair_z, left, right, self.number("muPerWeight"), widths, leak)
 
     def archive(self, size: int, count: int) -> Archive:
         """The archive of a front with that many beamlets and objectives."""

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.delivery.deliver import deliver
+from matrad_invrob.delivery.deliver import Delivery, Request, deliver
+from matrad_invrob.delivery.machine import Machine, machine_of
 from matrad_invrob.delivery.rounds import Rounds
-from matrad_invrob.delivery.segments import Segments
-from matrad_invrob.delivery.spots import Spots
+from matrad_invrob.delivery.segments import Segments, faults
+from matrad_invrob.delivery.spots import Spots, spot_calibration, stated_calibration
 from matrad_invrob.errors import InputError, SolverError, warn
 from matrad_invrob.files import PathLike
 from matrad_invrob.goals.dvh import cumulative_dvh, indicators
@@ -35,6 +37,9 @@ from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.files import storage
+
+if TYPE_CHECKING:  # pydicom takes a while to import
+    from matrad_invrob.dicom.writing.plans import PlanFile
 
 _LEVEL_ROUNDING = 1e-4  # by how much a mix's level may fall short through its shares' rounding
 _GY_ROUNDING = 1e-5
@@ -147,6 +152,7 @@ class Plan:
         self,
         segments: int | None = None,
         *,
+        machine: Machine | PathLike | None = None,
         min_weight: float | None = None,
         min_segment_weight: float | None = None,
         max_total_weight: float | None = None,
@@ -156,6 +162,7 @@ class Plan:
     ) -> "Deliverable":
         """A plan that a machine delivers, optimised under this one's goals and at its r.
 
+        ``machine`` is a Machine, its file, or "generic". Its limits are hard.
         Photons need ``segments``, the most apertures over all beams. Each weighs at least
         ``min_segment_weight`` (0.02), and all at most ``max_total_weight``. ``mu_per_weight`` (100)
         turns weights into monitor units. For particles, each spot is 0 or at least ``min_weight``,
@@ -163,15 +170,16 @@ class Plan:
         ``time_limit`` seconds, as after Ctrl-C, the best valid plan so far is returned.
         """
         problem, source = self._problem, self._fluence
-        options = segments, min_weight, min_segment_weight, max_total_weight, mu_per_weight
+        machine = machine_of(machine)
+        asked = Request(
+            segments, min_weight, min_segment_weight, max_total_weight, mu_per_weight, machine
+        )
         solver = Solver.started(backend_named("interior"), time_limit)
         with Monitor(progress):
-            made = deliver(
-                Rounds(problem, source._preference, source.w, source.r, solver), *options
-            )
+            made = deliver(Rounds(problem, source._preference, source.w, source.r, solver), asked)
         if problem.protocol.grid == "dose":
-            warn_of_ct_grid(problem, made[0][:, None])
-        return handed_out(checked_deliverable(source, *made))
+            warn_of_ct_grid(problem, made.w[:, None])
+        return handed_out(checked_deliverable(source, made))
 
     @property
     def _fluence(self) -> "Plan":
@@ -180,6 +188,19 @@ class Plan:
     def save(self, path: PathLike) -> None:
         """Write a MAT file that MATLAB, Octave and SciPy load."""
         storage.write(path, self._variables())
+
+    def export(self, folder: PathLike) -> list[Path]:
+        """Write DICOM files: the CT, the structures, the dose and, if it is deliverable, the plan.
+
+        An earlier export in the folder is replaced, and no other file. Returns the files.
+        """
+        from matrad_invrob.study.plans.exporting import export
+
+        words = f"r = {self.r:.3f} ({self.robustness})."
+        return export(self._problem, self.w, words, self._plan_file(), folder)
+
+    def _plan_file(self) -> "PlanFile | None":
+        return None
 
     def _variables(self) -> dict[str, Any]:
         variables = storage.header("plan", self._problem) | {
@@ -200,12 +221,46 @@ class Plan:
 class Deliverable(Plan):
     """The plan that ``Plan.deliver`` gives. ``w`` is what its ``segments`` or ``spots`` deliver.
 
-    ``fluence`` is the plan that it was made from, whose ``r`` may be higher.
+    ``fluence`` is the plan that it was made from, whose ``r`` may be higher. ``machine`` is the one
+    whose limits it was checked to keep.
     """
 
     fluence: Plan = field(repr=False)
     segments: Segments | None = field(repr=False)
     spots: Spots | None = field(repr=False)
+    machine: Machine | None = field(default=None, repr=False)
+
+    @property
+    def monitor_units(self) -> Vector:
+        """Per fraction: those of each segment, or of each spot in the order of ``w``."""
+        if self.segments is not None:
+            return self.segments.monitor_units
+        return self.w * spot_calibration(self._problem.case, self.machine)
+
+    @property
+    def _is_calibrated(self) -> bool:
+        """Whether the monitor units are a machine's, and not nominal."""
+        if self.segments is None:
+            return bool(stated_calibration(self.machine))
+        return bool(self.machine and self.machine.mu_per_weight)
+
+    def _plan_file(self) -> "PlanFile":
+        from matrad_invrob.study.plans.exporting import plan_file
+
+        case, units = self._problem.case, self.monitor_units
+        return plan_file(case, self.segments, units, self.machine, self._is_calibrated)
+
+    def _faults(self) -> list[str]:
+        """The machine's limits that it breaks."""
+        if self.machine is None:
+            return []
+        if self.segments is not None:
+            return list(faults(self.segments, self._problem.case.beams, self.machine.segments))
+        limits, units = self.machine.spots, self.monitor_units[self.w > 0]
+        nearest = np.clip(units, limits.min_mu or 0.0, limits.max_mu or np.inf)
+        return [
+            f"a spot of {own:.3g} MU" for own in units[~np.isclose(units, nearest, 1e-9, 0)][:1]
+        ]
 
     @property
     def cost(self) -> Vector:
@@ -239,9 +294,16 @@ class Deliverable(Plan):
         variables |= {"deliveryCost": self.cost[:, None], "deliveryLoss": self.loss[:, None]}
         if self.value is not None:
             variables["value"] = self.value
+        if self.machine is not None:
+            variables["machine"] = self.machine.to_toml()
         if self.spots is not None:
+            variables["spotMU"] = self.monitor_units[:, None]
             return variables | {"leastSpotWeight": self.spots.least_weight[:, None]}
         assert self.segments is not None
+        if self.segments.pair_width is not None:
+            variables["leafPairWidth"] = self.segments.pair_width[:, None]
+        if self.segments.transmission:
+            variables["leafTransmission"] = self.segments.transmission
         return variables | {
             "segmentBeam": self.segments.beam + 1.0,
             "segmentWeight": self.segments.weight,
@@ -258,18 +320,22 @@ def fluence_name(name: str) -> str:
     return f"fluence{name[0].upper()}{name[1:]}"
 
 
-def checked_deliverable(
-    source: Plan, w: Vector, least: float, form: Segments | Spots
-) -> Deliverable:
-    """The plan for weights that should hold at level ``least``, with its true r."""
+def checked_deliverable(source: Plan, made: Delivery) -> Deliverable:
+    """The plan for weights that should hold at their level and on their machine."""
+    w, least, form, machine = made
     problem, preference, products = source._problem, source._preference, Products(w)
     if (lowered := problem.lowered_to(least)) is not problem and lowered.program.admits(w, least):
         problem = lowered  # files of format 2 may hold only at the fluence plan's level
     level, values = stated_level(
         problem, preference, products, least, problem.program.values(products, least)
     )
-    forms = (form, None) if isinstance(form, Segments) else (None, form)
-    return Deliverable(w, level, values, None, problem, preference, source, *forms)
+    segments, spots = (form, None) if isinstance(form, Segments) else (None, form)
+    plan = Deliverable(
+        w, level, values, None, problem, preference, source, segments, spots, machine
+    )
+    if broken := plan._faults():
+        raise InputError(f"the plan breaks its machine's limits with {' and '.join(broken)}.")
+    return plan
 
 
 _Plan = TypeVar("_Plan", bound=Plan)

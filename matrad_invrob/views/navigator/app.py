@@ -3,13 +3,14 @@
 import secrets
 import tempfile
 import threading
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from flask import Blueprint, Flask, Response, abort, jsonify, request, send_file
 
+from matrad_invrob.delivery.machine import Machine, load_machine, machine_of
 from matrad_invrob.errors import InputError, InvRobError
 from matrad_invrob.files import PathLike
 from matrad_invrob.study.fronts.front import Front
@@ -43,11 +44,20 @@ class Navigator:
     that is exported or accepted is also written to ``out``.
     """
 
-    def __init__(self, front: Front, out: PathLike | None, accept: str | None) -> None:
+    def __init__(
+        self,
+        front: Front,
+        out: PathLike | None,
+        accept: str | None,
+        machine: Machine | PathLike | None = None,
+    ) -> None:
         self.token, self.ended = secrets.token_urlsafe(24), threading.Event()
         self.accepted: Plan | None = None
         self.session = Session(front)
-        self._messages = Messages(self.session)
+        self._machines = [*filter(None, [machine_of(machine)]), load_machine("generic"), None]
+        self._messages = Messages(
+            self.session, [own.name if own else "none" for own in self._machines]
+        )
         self._out, self._accept = out, accept
 
     def app(self, port: int) -> Flask:
@@ -154,7 +164,7 @@ class Navigator:
             case "undo" | "pin" | "check" | "reoptimize" as action:
                 getattr(session, action)()
             case "deliver":
-                session.deliver(_delivery(asked.get("settings")))
+                session.deliver(_delivery(asked.get("settings"), self._machines))
             case "stop":
                 if session.job is not None:
                     session.job.stop()
@@ -201,11 +211,16 @@ def _one_of(asked: Message, key: str, choices: Collection[Any]) -> Any:
     raise InputError(f"There is no such {key}. Load the page again.")
 
 
-def _delivery(settings: object) -> Message:
-    """The settings of a delivery, whose values ``Plan.deliver`` checks."""
-    if not isinstance(settings, dict) or not settings.keys() <= _DELIVERY:
+def _delivery(settings: object, machines: Sequence[Machine | None]) -> Message:
+    """The settings of a delivery, whose values ``Plan.deliver`` checks. A machine is by number."""
+    if not isinstance(settings, dict) or not settings.keys() <= {*_DELIVERY, "machine"}:
         raise InputError("There is no such setting. Load the page again.")
-    return {name: own if type(own) is int else _number(own) for name, own in settings.items()}
+    found: Message = {k: own if type(own) is int else _number(own) for k, own in settings.items()}
+    if (number := found.pop("machine", None)) is None:
+        return found
+    if number not in range(len(machines)):
+        raise InputError("There is no such machine. Load the page again.")
+    return found | {"machine": machines[int(number)]}
 
 
 def _number(value: object) -> float:

@@ -2,6 +2,7 @@
 
 import base64
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import cache
 from typing import Any, TypeAlias
@@ -35,7 +36,8 @@ _PRICE_STEPS = 21
 class Messages:
     """Reads a session for the page."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, machines: Sequence[str] = ()) -> None:
+        self._machines = list(machines)
         self._session, self._scene_of = session, cache(Scene)
         self.planes = self._scene.slices.planes(session.mix.dose())
         # The dose axis never shrinks, so that it stays still while a slider moves.
@@ -85,6 +87,7 @@ class Messages:
             "isodoses": {"lines": [own._asdict() for own in self._lines], "meaning": self._meaning},
             "beams": self._beam_places() if self._beams else None,
             "hasLeaves": front.case.modality.lower() in ("photons", "unknown"),
+            "machines": self._machines,
             "delivery": session.state.delivered and self._delivery(session.state.delivered),
             "pins": [
                 {"name": name, "values": [*mix.objectives, mix.r], "dvh": self._dvh(mix, scene)}

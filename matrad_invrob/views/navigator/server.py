@@ -11,7 +11,9 @@ from typing import Any
 
 from waitress import create_server, wasyncore
 
+from matrad_invrob.delivery.machine import Machine
 from matrad_invrob.errors import InputError
+from matrad_invrob.files import PathLike
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.views.navigator.app import LONGEST_BODY, Navigator
@@ -20,17 +22,23 @@ _LOOPBACK = "127.0.0.1"
 _LONGEST_HEADERS = 65_536  # bytes; browsers send the cookies of every other port of this host too
 
 
-def navigate(front: Front, *, port: int = 0, open_browser: bool = True) -> Plan | None:
+def navigate(
+    front: Front,
+    *,
+    port: int = 0,
+    open_browser: bool = True,
+    machine: Machine | PathLike | None = None,
+) -> Plan | None:
     """Open a front in the browser, and wait for the plan that is accepted there.
 
     The page's address is printed. ``port`` 0 takes any that is free. The result is None after
-    Cancel on the page, or Ctrl-C.
+    Cancel on the page, or Ctrl-C. ``machine`` is offered for delivery, beside the generic one.
     """
     if not isinstance(front, Front):
         raise InputError(
             f"navigate needs a front from compute_front or load_front, got {type(front).__name__}."
         )
-    return run(Navigator(front, None, "Accept plan"), port, open_browser)
+    return run(Navigator(front, None, "Accept plan", machine), port, open_browser)
 
 
 def run(navigator: Navigator, port: int, open_browser: bool) -> Plan | None:

@@ -3,13 +3,15 @@
 import { byId, fixed, html, svg } from "./dom.js";
 import { head, row } from "./tables.js";
 
-export function connectDelivery({ front: { beams, hasLeaves } }, act) {
+export function connectDelivery({ front: { beams, hasLeaves, machines } }, act) {
+  byId("machine").replaceChildren(...machines.map((name) => new Option(name)));
   const fields = [...byId("delivery").querySelectorAll("input[type=number]")];
   for (const field of fields) field.parentElement.hidden = (field.name === "min_weight") === hasLeaves;
   byId("delivery").hidden = hasLeaves && !beams;
   byId("deliver").addEventListener("click", () => {
     const given = fields.filter((field) => !field.parentElement.hidden && (field.value !== "" || field.validity.badInput));
-    act("deliver", { settings: Object.fromEntries(given.map(({ name, valueAsNumber }) => [name, valueAsNumber])) });
+    const numbers = Object.fromEntries(given.map(({ name, valueAsNumber }) => [name, valueAsNumber]));
+    act("deliver", { settings: { ...numbers, machine: byId("machine").selectedIndex } });
   });
   for (const field of fields) field.addEventListener("keydown", ({ key }) => key === "Enter" && byId("deliver").click());
   byId("draw-tiles").nextSibling.data = hasLeaves ? "draw the segments" : "draw the spots of each layer";

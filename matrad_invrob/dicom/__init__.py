@@ -1,0 +1,1 @@
+"""DICOM in and out, through pydicom: a patient from a folder, and a plan into one."""

@@ -1,0 +1,39 @@
+"""What a plan gives to a DICOM export."""
+
+from pathlib import Path
+
+from matrad_invrob.arrays import Vector
+from matrad_invrob.delivery.machine import Machine
+from matrad_invrob.delivery.segments import Segments
+from matrad_invrob.dicom.writing.export import Export
+from matrad_invrob.dicom.writing.plans import LeafPlan, PlanFile, SpotPlan
+from matrad_invrob.errors import InputError
+from matrad_invrob.files import PathLike
+from matrad_invrob.matrad.imported import identity_in
+from matrad_invrob.patient.case import Case
+from matrad_invrob.patient.grids import Resampler
+from matrad_invrob.planning.problem import Problem
+
+
+def export(
+    problem: Problem, w: Vector, words: str, plan: PlanFile | None, folder: PathLike
+) -> list[Path]:
+    """See ``Plan.export``."""
+    case = problem.case
+    rbe = 1.0 if problem.protocol.quantity == "physical" else case.rbe
+    dose = Resampler(case.dose_grid, case.ct_grid).apply(case.dose @ (case.fractions * rbe * w))
+    return Export(case, identity_in(case.paths), dose, rbe != 1, words, plan).write(folder)
+
+
+def plan_file(
+    case: Case,
+    segments: Segments | None,
+    units: Vector,
+    machine: Machine | None,
+    is_calibrated: bool,
+) -> PlanFile:
+    """That of a deliverable plan."""
+    if not case.beams:
+        raise InputError(f"an RT Plan needs the beams, but {case.why_no_beams}.")
+    shared = case, units, machine, is_calibrated
+    return SpotPlan(*shared) if segments is None else LeafPlan(*shared, segments)
