@@ -15,6 +15,7 @@ function resultGUI = matRad_invRobPlan(front,dij,varargin)
 %   reoptimize: true to improve on the mix of stored plans by one more solve
 %   workspace:  for a front file whose workspace has moved, where it is now
 %   and, to make the plan deliverable at its own r:
+%   machine:    the file of the machine whose limits to keep, or 'generic'
 %   segments:   for photons, at most so many step-and-shoot apertures. With it:
 %               stf (needed), minSegmentWeight, maxTotalWeight, muPerWeight
 %   minWeight:  for particles, each spot is 0 or at least this

@@ -34,6 +34,11 @@ def chromium():
 
 
 @pytest.fixture(scope="session")
+def dciodvfy():
+    return shutil.which("dciodvfy") or _absent("dciodvfy of dicom3tools is absent")
+
+
+@pytest.fixture(scope="session")
 def matrad_root(octave):
     root = Path(os.environ.get("MATRAD_ROOT", ""))
     if not (root / "matRad_rc.m").is_file():

@@ -33,7 +33,7 @@ function text = forPlugin(text,folder)
 % Without the temporary folder, and with advice in the plugin's words.
 text = strrep(text,[folder filesep],'');
 text = regexprep(text,'--goals matrad( \(in a protocol[^)]*\))?','pln.propOpt.invRob.goals = ''matrad''');
-for name = {'--segments','--min-segment-weight','--max-total-weight','--min-weight','--mu-per-weight'; ...
+for name = {'--segments','--machine','--min-segment-weight','--max-total-weight','--min-weight','--mu-per-weight'; ...
         'segments','machine','minSegmentWeight','maxTotalWeight','minWeight','muPerWeight'}
     text = strrep(text,name{1},['''' name{2} '''']);
 end

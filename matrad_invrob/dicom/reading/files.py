@@ -159,11 +159,19 @@ def files_in(given: PathLike) -> list[File]:
             raise InputError(
                 f"{folder}: has over {_MOST_FILES:,} files. Give one patient's folder."
             )
-    found: dict[str, File] = {}
+    found: dict[tuple[str, str], File] = {}
+    fault = ""
     for path in filter(Path.is_file, sorted(paths)):
         tell()
-        if file := open_file(path, folder):
-            found.setdefault(file["SOPInstanceUID"] or str(path), file)
+        try:
+            if file := open_file(path, folder):
+                found.setdefault((file["SOPInstanceUID"] or str(path), file["ImagePositionPatient"]), file)
+        except InputError as error:
+            fault = fault or str(error)
+        if fault and found:  # which says what to hide of the faulty file's name
+            raise InputError(masked(fault, next(iter(found.values())).identity))
+    if fault:
+        raise InputError(fault)
     if not found:
         raise InputError(f"{folder}: has no DICOM files. Unpack any archive first.")
     return list(found.values())
