@@ -60,7 +60,9 @@ def stored(path: Path) -> None:
 def _analytic(path: Path) -> dict[tuple[str, str], Vector]:
     """By solid and direction of the gradient."""
     with zipfile.ZipFile(next(path.glob("ANALYTICAL RESULTS/*.xlsx"))) as book:
-        shared, sheet = (book.read(f"xl/{n}.xml").decode() for n in ("sharedStrings", "worksheets/sheet1"))
+        shared, sheet = (
+            book.read(f"xl/{n}.xml").decode() for n in ("sharedStrings", "worksheets/sheet1")
+        )
     words, found = [re.sub("<[^>]+>", "", own) for own in re.findall("<si>(.*?)</si>", shared)], {}
     for row in re.findall("<row.*?</row>", sheet):
         cells = re.findall(r'<c r="([A-Z]+)\d+"([^>/]*)><v>(.*?)</v>', row)
@@ -79,7 +81,9 @@ def solids(path: Path) -> None:
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(shutil.copytree(path / "CT" / f"{mm} mm CT", Path(scratch, "in")))
             for way, gradient in (("AP", "AntPost"), ("SI", "SupInf")):
-                shutil.copy(path / "DOSE GRIDS" / f"Linear_{gradient}_{mm}mm_Aligned.dcm", folder / "dose")
+                shutil.copy(
+                    path / "DOSE GRIDS" / f"Linear_{gradient}_{mm}mm_Aligned.dcm", folder / "dose"
+                )
                 for name in (f"{solid}_{mm}0_0" for solid in _SOLIDS):
                     shutil.copy(path / "STRUCTURES" / f"{name}.dcm", folder / "structures")
                     ours, theirs = next(_ours(folder))[1], analytic[name, way]
@@ -97,9 +101,14 @@ def filling(path: Path) -> None:
         filled(contours, grid.x, grid.y)
     middle = time.perf_counter()
     for points in (own for contours in planes for own in contours):
-        x, y = (a[(a >= b.min()) & (a <= b.max())] for a, b in zip((grid.x, grid.y), points.T, strict=True))
+        x, y = (
+            a[(a >= b.min()) & (a <= b.max())]
+            for a, b in zip((grid.x, grid.y), points.T, strict=True)
+        )
         Outline(points).contains_points(np.stack(np.meshgrid(x, y), -1).reshape(-1, 2))
-    print(f"matplotlib takes {(time.perf_counter() - middle) / (middle - start):.0f} times as long.")
+    print(
+        f"matplotlib takes {(time.perf_counter() - middle) / (middle - start):.0f} times as long."
+    )
 
 
 if __name__ == "__main__":

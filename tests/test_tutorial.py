@@ -39,7 +39,8 @@ def test_the_commands_run_and_print_what_it_quotes(tmp_path, monkeypatch):
             output = result.output
     assert opened[0]["beams"] and "MU per fraction" in Path("final.html").read_text("utf-8")
     final = load_plan("final.mat")
-    assert final.r >= 0.8 and len(final.segments) <= 30 and final.objectives[0] <= 2.6
+    assert final.r >= 0.8 and len(final.segments) <= 30 and final.objectives[1] <= 8.6
+    assert not final.scorecard().warnings and all(own.met[0] for own in final.scorecard().limits)
     assert all(goal.met == (True, True) for goal in final.goals())
     assert load_plan("robust.mat").r >= 0.6
     assert all((TUTORIAL.parent / name).is_file() for name in re.findall(r"\((\S+\.png)\)", text))

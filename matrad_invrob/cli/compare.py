@@ -49,13 +49,14 @@ def command(
         options.check_output(out, [*doses, protocol, *workspace], "report")
     wanted = options.protocol_of(protocol, None)
     found = compare(doses, wanted, workspace=workspace, normalize=normalize)
-    for table in (*side_by_side(found), *differences(found)):
-        show_figures(*table)
-    for words in warnings_by_name(found):
-        warn(words)
     if out is not None:
         from matrad_invrob.views.report import save_report
 
         options.check_output(out, found._paths)
         save_report(found, out, figures)
+    for table in (*side_by_side(found), *differences(found)):
+        show_figures(*table)
+    for words in warnings_by_name(found):
+        warn(words)
+    if out is not None:
         click.echo(f"Wrote {out}.")

@@ -12,8 +12,8 @@ from matrad_invrob.patient.case import Grid
 from matrad_invrob.patient.grids import Resampler
 
 SKIN = (
-    'Just inside its outermost contour matRad loses the dose, which "matrad-invrob dij" computes '
-    "there too."
+    "They may lie in air. Or matRad lost their dose just inside its outermost contour, which "
+    '"matrad-invrob dij" prevents.'
 )
 _FAR_LESS = 0.5
 _REACH = 2  # steps of the dose grid, within which points are neighbours

@@ -230,7 +230,8 @@ def test_a_machine_reads_the_same_in_other_spellings_and_encodings(tmp_path):
         name="Gerät", mu_per_weight=90, segments=LIMITS["wide"] | {"interdigitation": False}
     )
     assert parse_machine(plain.to_toml(), "m") == plain
-    text = 'Name = “Gerät”\r\nMU-per-weight = 90 MU\r\n[Segment]\r\nMinGap = 1,2 cm\r\nmin_area = "400 mm2"\r\n'
+    text = "Name = “Gerät”\r\nMU-per-weight = 90 MU\r\n[Segment]\r\n"
+    text += 'MinGap = 1,2 cm\r\nmin_area = "400 mm2"\r\n'
     text += 'min_MU = 10\r\nleaf_transmission = 2 %\r\ninterdigitate = "no"\r\n'
     for encoding in ("utf-8-sig", "utf-16", "cp1252"):
         (tmp_path / "m.toml").write_bytes(text.encode(encoding))

@@ -200,7 +200,11 @@ def test_the_options_of_delivery_add_that_command(bench):
     expected = ["optimize.mat", "--segments=40", "--mu-per-weight=90", "--workspace=workspace.mat"]
     assert bench.words("deliver")[:-2] == expected
     assert "stf" in read_variables(bench.folder / "deliver-workspace.mat")
-    for options, words in [("'minWeight',20", ["--min-weight=20"]), ("'deliver',true", [])]:
+    for options, words in [
+        ("'minWeight',20", ["--min-weight=20"]),
+        ("'machine','generic'", ["--machine=generic"]),
+        ("'deliver',true", []),
+    ]:
         bench(f"matRad_invRobPlan(matRad_invRobFront(dij,cst,pln),dij,{options});")
         assert bench.words("deliver")[:-3] == ["plan.mat", *words]
 

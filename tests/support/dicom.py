@@ -3,6 +3,8 @@
 None of this uses the product.
 """
 
+from itertools import pairwise
+
 import numpy as np
 import pydicom
 from pydicom import Dataset, FileMetaDataset, uid
@@ -183,7 +185,7 @@ def in_the_head(point, position, places):
 
 
 def weights_of(plan, beamlets, width, mu_per_weight):
-    """w from the leaves or spots. ``beamlets`` has each one's beam, energy, and a point of its ray."""
+    """w from the leaves or spots. Each beamlet is its beam, its energy, and a point of its ray."""
     w, position = np.zeros(len(beamlets)), plan.PatientSetupSequence[0].PatientPosition
     units = {
         own.ReferencedBeamNumber: own.BeamMeterset
@@ -196,7 +198,7 @@ def weights_of(plan, beamlets, width, mu_per_weight):
         seen = in_the_head(points[0], position, beamlets[own, 2:])
         x, y = seen[:, :2].T * distance / (distance - seen[:, 2])
         scale = units[beam.BeamNumber] / beam.FinalCumulativeMetersetWeight / mu_per_weight
-        for point, following in zip(points, points[1:], strict=False):
+        for point, following in pairwise(points):
             given = following.CumulativeMetersetWeight - point.CumulativeMetersetWeight
             if "ScanSpotPositionMap" in point:
                 spots = np.reshape(point.ScanSpotPositionMap, (-1, 2))

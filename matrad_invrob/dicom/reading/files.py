@@ -165,7 +165,9 @@ def files_in(given: PathLike) -> list[File]:
         tell()
         try:
             if file := open_file(path, folder):
-                found.setdefault((file["SOPInstanceUID"] or str(path), file["ImagePositionPatient"]), file)
+                found.setdefault(
+                    (file["SOPInstanceUID"] or str(path), file["ImagePositionPatient"]), file
+                )
         except InputError as error:
             fault = fault or str(error)
         if fault and found:  # which says what to hide of the faulty file's name

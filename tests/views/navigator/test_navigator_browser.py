@@ -215,7 +215,9 @@ def test_the_plan_is_made_deliverable_beside_its_fluence(visit):
     captions = [f"{units:.1f} MU" for units in plan["segmentMU"]]
     expect(page.locator("#tiles figcaption")).to_have_text(captions)
     expect(page.locator("#dvh .fluence")).to_have_count(3)
-    assert plan["r"] == values(page)[2]
+    gaps = plan["rightLeaf"] - plan["leftLeaf"]
+    assert plan["r"] == values(page)[2] and gaps[gaps > 0].min() >= 5 - 1e-6
+    expect(page.locator("#delivery-words")).to_contain_text('the machine "Generic"')
     page.click("#undo")
     expect(page.locator("#dvh .fluence")).to_have_count(0)
     expect(page.locator("#beams")).to_be_visible()
