@@ -129,9 +129,7 @@ def machine_of(given: Machine | PathLike | None) -> Machine | None:
 
 def parse_machine(text: str, source: str) -> Machine:
     """The machine in such text; messages call it ``source``."""
-    if not (tables := tables_in(text, source, "machine")):
-        raise InputError(f"{source}: is empty. A machine has a name, and [segments] or [spots].")
     try:
-        return Machine(**tables)
+        return Machine(**tables_in(text, source, "machine"))
     except PlacedError as error:
         raise InputError(str(error.within(source))) from None

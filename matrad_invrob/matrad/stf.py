@@ -137,6 +137,8 @@ def _numbering(dij: Mapping[str, Any], counts: list[list[int]], beamlets: int) -
         return np.array(in_order, dtype=np.intp)
     numbers = np.column_stack([each.ravel() for each in stored]).astype(float)
     numbers -= numbers.min(axis=0) != 0  # pyRadPlan counts from 0
+    if all(count == 1 for beam in counts for count in beam):
+        numbers[:, 2] = 0  # ompMC numbers a ray's one bixel as the ray
     left = set(in_order)
     for column, key in enumerate(map(tuple, numbers.tolist()), 1):
         if key not in left:

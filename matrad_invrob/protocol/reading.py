@@ -74,6 +74,9 @@ def tables_in(text: str, source: str, noun: str) -> dict[str, Any]:
         data = (_read_json if text.lstrip().startswith("{") else read_toml)(text, source)
     except RecursionError:
         raise too_deep from None
+    if not data and not text.lstrip().startswith("{"):
+        start = ' "matrad-invrob inspect --draft" writes a start.' * (noun == "protocol")
+        raise InputError(f"{source}: is empty.{start}")
     if _depth(data) > MAX_DEPTH:
         raise too_deep
     return data

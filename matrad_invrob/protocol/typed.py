@@ -49,7 +49,7 @@ _GENERAL_ADVICE = (
 def read_toml(text: str, source: str) -> dict[str, Any]:
     """The tables of a protocol in TOML, whose lines end in line feeds."""
     try:
-        data = tomllib.loads(_TOKEN.sub(_mended, text))
+        return tomllib.loads(_TOKEN.sub(_mended, text))
     except ValueError as error:
         lines = text.rstrip("\n").split("\n")
         found = re.search(r"at line (\d+)", str(error))
@@ -60,9 +60,6 @@ def read_toml(text: str, source: str) -> dict[str, Any]:
         raise InputError(
             f"{place}: cannot read {shown(lines[line - 1].strip())} ({reason}). {advice}"
         ) from None
-    if not data:
-        raise InputError(f'{source}: is empty. "matrad-invrob inspect --draft" writes a start.')
-    return data
 
 
 def _mended(token: re.Match[str]) -> str:

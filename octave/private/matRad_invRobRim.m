@@ -40,14 +40,19 @@ end
 
 function width = widthAlong(name,ct,doseGrid)
 % In CT voxels. On the CT's own points the dose needs no interpolation.
-if isfield(doseGrid,name)
-    points = doseGrid.(name);
-    step = max([diff(points(:)); 0]);
-else
-    step = doseGrid.resolution.(name);
+ratio = stepAlong(name,doseGrid) / stepAlong(name,ct);
+width = 1;
+if isfinite(ratio) && abs(ratio - 1) > 1e-6
+    width = 1 + ceil(ratio);
 end
-ratio = step / ct.resolution.(name);
-width = 1 + ceil(ratio) * (abs(ratio - 1) > 1e-6);
+end
+
+function step = stepAlong(name,grid)
+if isfield(grid,name)
+    step = max([diff(double(grid.(name)(:))); 0]);
+else
+    step = grid.resolution.(name);
+end
 end
 
 function isNear = grown(voxels,shape,widths)

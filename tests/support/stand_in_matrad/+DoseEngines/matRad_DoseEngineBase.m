@@ -1,6 +1,7 @@
 classdef matRad_DoseEngineBase < handle
     properties
         shortName = 'plain';
+        doseGrid = struct('resolution',struct('x',5,'y',5,'z',5));
     end
     methods (Static)
         function engine = getEngineFromPln(pln)
