@@ -188,7 +188,10 @@ def test_what_cannot_be_delivered_is_refused_by_its_cause(case, options, error, 
 
 
 def test_bixels_that_are_numbered_as_their_rays_are_found(case, tmp_path):
-    beam, ray = PHANTOM.beamlets[:, 0] + 1, np.hstack([1.0 + np.arange(len(r)) for r in PHANTOM.rays])
+    beam, ray = (
+        PHANTOM.beamlets[:, 0] + 1,
+        np.hstack([1.0 + np.arange(len(r)) for r in PHANTOM.rays]),
+    )
     other = load_case(PHANTOM.save(tmp_path / "case.mat", beamNum=beam, rayNum=ray, bixelNum=ray))
     assert [own.x.tolist() for own in other.beams] == [own.x.tolist() for own in case.beams]
 

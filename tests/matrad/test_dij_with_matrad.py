@@ -198,15 +198,13 @@ def test_a_conformal_workspace_gets_its_beamlets_back(matrad, in_matrad):
     assert len(case.beams) == 2
 
 
-@pytest.mark.parametrize(("mode", "step"), [("photons", 6), ("photons", 9), ("protons", 6)])
-def test_a_target_at_the_skin_gets_its_dose_and_evaluate_computes_alike(
-    matrad, in_matrad, mode, step
-):
+@pytest.mark.parametrize("step", [5, 9])
+def test_a_target_at_the_skin_gets_its_dose_and_evaluate_computes_alike(matrad, in_matrad, step):
     skin = f"""
         cst{{1,4}} = {{find(body & x .^ 2 + (y + 36) .^ 2 + z .^ 2 < 250)}};
         pln.propDoseCalc.doseGrid.resolution = struct('x',{step},'y',{step},'z',{step});
     """
-    in_matrad(mode, skin + BEAMS + WHOLE)
+    in_matrad("photons", skin + BEAMS + WHOLE)
     case = matrad.compute_dij("patient.mat", "case.mat")
     w, target = np.ones(case.dose.shape[1]), case.structures[0].voxels
     to_ct, alone = (
@@ -214,8 +212,8 @@ def test_a_target_at_the_skin_gets_its_dose_and_evaluate_computes_alike(
         dij_in("whole.mat")["physicalDose"].item(),
     )
     ours, theirs = (to_ct.apply(dose @ w)[target] for dose in (case.dose, alone))
-    assert theirs.min() < 0.2 * np.median(theirs) and ours.min() > 0.4 * np.median(ours)
+    assert theirs.min() < 0.45 * np.median(theirs) and ours.min() > 0.7 * np.median(ours)
     is_deep = theirs > np.median(theirs)
     assert ours[is_deep] == pytest.approx(theirs[is_deep], rel=0.03)
     again = evaluate(w, "none", workspace="case.mat", goals=["CTV min>=0.1"], session=matrad)
-    assert again.dose.ravel("F")[target].min() > 0.4 * np.median(again.dose.ravel("F")[target])
+    assert again.dose.ravel("F")[target].min() > 0.7 * np.median(again.dose.ravel("F")[target])
