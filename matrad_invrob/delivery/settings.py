@@ -99,6 +99,8 @@ class Settings:
         """The nearest with all pairs open by the least gap, or else without them."""
         limits = self.collimator.limits
         own = self.only(self.runs[1] > self.runs[0])
+        while (taller := own._taller()) is not None:
+            own = taller
         own = own._widened(_ROOM * own.least_gap - (own.right - own.left))
         if not limits.interdigitation:
             own = own._touching()
@@ -109,6 +111,29 @@ class Settings:
                 (lacking / (own.by_segment(own.cell_cm2 * has_room) + 1e-9))[own.segment]
             )
         return own.only((own.area >= limits.min_area_cm2 / _ROOM**0.1)[own.segment])
+
+    def _taller(self) -> "Settings | None":
+        """With one more pair open in each segment whose pairs cannot give the least area."""
+        collimator, (low, high) = self.collimator, self.runs
+        beam, least = collimator.beam, collimator.limits.min_area_cm2
+        is_short = self.by_segment((high - low) * self.cell_cm2) < least
+        source = np.repeat(np.flatnonzero(is_short[self.segment]), 2)
+        own = self.track[source]
+        track = np.clip(own + np.resize([-1, 1], len(own)), 0, len(beam) - 1)
+        low, high = collimator.run_at(track, (self.left + self.right)[source] / 2)
+        keys = self.segment * len(beam) + self.track
+        is_new = ~np.isin(keys[source] + track - own, keys)
+        new = np.flatnonzero(is_new & (high > low) & (beam[track] == beam[own]))
+        if not len(new := new[np.unique(self.segment[source[new]], return_index=True)[1]]):
+            return None
+        tips = np.array([self.left, self.right])
+        tips = np.c_[tips, np.clip(tips[:, source[new]], low[new], high[new])]
+        segment, track = (
+            np.r_[self.segment, self.segment[source[new]]],
+            np.r_[self.track, track[new]],
+        )
+        order = np.lexsort((track, segment))
+        return Settings(collimator, self.weight, segment[order], track[order], *tips[:, order])
 
     def _touching(self) -> "Settings":
         """Each opening reaches the one before it, which closed pairs between them must too."""

@@ -49,7 +49,8 @@ end
 
 function step = stepAlong(name,grid)
 if isfield(grid,name)
-    step = max([diff(double(grid.(name)(:))); 0]);
+    points = double(grid.(name));
+    step = max([diff(points(:)); 0]);
 else
     step = grid.resolution.(name);
 end

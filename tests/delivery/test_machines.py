@@ -265,3 +265,13 @@ def test_a_machine_reads_the_same_in_other_spellings_and_encodings(tmp_path):
 def test_a_faulty_machine_is_refused_with_its_place(text, cause):
     with pytest.raises(InputError, match=rf"^m.toml.*{cause}"):
         parse_machine(text, "m.toml")
+
+
+def test_a_segment_with_too_few_open_pairs_grows_to_the_least_area(case):
+    collimator = Collimator(case.beams, Machine(segments={"min_area_cm2": 6}).segments)
+    track = np.flatnonzero(collimator.usable.any(axis=1))[:1]
+    middle = np.flatnonzero(collimator.usable[track[0]]).mean(keepdims=True)
+    one = Settings(collimator, np.ones(1), np.zeros(1, int), track, middle, middle + 1)
+    grown = one.within_limits().segments(100.0)
+    gaps = grown.right - grown.left
+    assert gaps.sum() * WIDTH >= 600 and np.all(np.diff(np.flatnonzero(gaps > 0)) == 1)

@@ -185,10 +185,13 @@ def test_leaves_of_their_own_widths_give_w(made, widths, tmp_path):
 
 
 def test_a_range_shifter_is_in_for_its_own_layers(made):
+    layers = set()
     for beam in made("protons")[2]["RTPLAN"][0].IonBeamSequence:
         for point in beam.IonControlPointSequence:
-            (setting,) = point.RangeShifterSettingsSequence
-            assert (setting.RangeShifterSetting == "IN") == (point.NominalBeamEnergy == 90)
+            settings = point.get("RangeShifterSettingsSequence", [])  # none, if the beam uses none
+            is_in = any(own.RangeShifterSetting == "IN" for own in settings)
+            layers.add((float(point.NominalBeamEnergy), is_in))
+    assert layers == {(90, True), (100, False)}
 
 
 @each_modality

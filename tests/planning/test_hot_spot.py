@@ -32,9 +32,9 @@ def test_a_hot_spot_is_placed_and_warned_of(case, route, tmp_path):
         plan = optimize(case, protocol) if route != "pick" else compute_front(case, protocol).pick()
         plan = plan.deliver(12) if route == "deliver" else plan
     dose, spot = PHANTOM.dose @ plan.w, plan.hot_spot
-    y, x, z = PLACES[dose.argmax()]
-    assert spot.dose == pytest.approx(dose.max()) and spot.position == (x, y, z)
-    assert spot.structures == tuple(name for name, own in VOXELS.items() if dose.argmax() in own)
+    (at,) = np.flatnonzero((PLACES[:, [1, 0, 2]] == spot.position).all(axis=1))
+    assert spot.dose == pytest.approx(dose.max()) == dose[at]  # the phantom's symmetry gives ties
+    assert spot.structures == tuple(name for name, own in VOXELS.items() if at in own)
     assert f"{dose.max():.1f} Gy ({2 * dose.max():.0f} % of 50 Gy)" in spot.warning
     assert spot.warning in [str(note.message) for note in notes]
     plan.save(tmp_path / "plan.mat")
