@@ -89,7 +89,7 @@ class Objective:
             is_overdose = goal.measure.word == "rms_overdose"
             own.append(voxels[problem.model.lit[voxels] > 0] if is_overdose else voxels)
         used = np.unique(np.concatenate(own))
-        self.matrix = case.dose * (problem.model.scale / case.fractions)
+        self.matrix = case.dose * (problem.model.dose.scale / case.fractions)
         self.resampler = None
         if problem.protocol.grid == "ct":
             box, renumber = box_around(used, grid)

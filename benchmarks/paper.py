@@ -41,7 +41,8 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.backends import backend_named
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy
+from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.meaning import problem_for
 from matrad_invrob.views.figures.front import save_figure
 

@@ -28,6 +28,7 @@ function front = matRad_invRobFront(dij,cst,pln)
 %           r:              robustness levels, 1 x plans
 %           objectives:     Gy for the whole course, objectives x plans
 %           objectiveNames: their names
+%           objectiveUnits: their units, where a quantity is not in Gy
 %           gap:            the certified gap
 %           restsOn:        the model that r was checked in, and its limits
 %           cst, pln, stf:  what matRad_invRobPlan needs of them

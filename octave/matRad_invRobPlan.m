@@ -28,6 +28,7 @@ function resultGUI = matRad_invRobPlan(front,dij,varargin)
 %               restsOn:        the model that r was checked in, and its limits
 %               objectives:     Gy for the whole course
 %               objectiveNames: their names
+%               objectiveUnits: their units, where a quantity is not in Gy
 %               highestDose:    Gy for the whole course
 %               hotSpot:        that dose and where it lies, in words
 %               and, for a deliverable plan,

@@ -43,7 +43,7 @@ def command(
     wanted = options.with_errors(wanted or (front.protocol if front else None), shift, setup)
     found = assess(case, wanted, weights, front)
 
-    show_objectives(found.objective_names, list(found.objectives))
+    show_objectives(found)
     assert found.scorecard is not None
     show_scorecard(found.scorecard)
     for words in found.scorecard.warnings:

@@ -11,6 +11,7 @@ from matrad_invrob.cli.process import keep_freed_memory
 from matrad_invrob.delivery.deliver import MIN_SEGMENT_WEIGHT, MU_PER_WEIGHT
 from matrad_invrob.delivery.machine import load_machine
 from matrad_invrob.delivery.segments import Segments
+from matrad_invrob.goals.quantities import headed
 from matrad_invrob.names import printable
 from matrad_invrob.study.loading import load_plan
 from matrad_invrob.study.plans.optimum import Optimum
@@ -75,7 +76,8 @@ def command(plan_file: str, out: str, workspace: options.Files, **settings: Any)
 
 
 def _show_cost(plan: Deliverable) -> None:
-    heads = ["Cost of delivery", "Fluence plan (Gy)", "Given up (Gy)"]
+    units = plan.objective_units
+    heads = ["Cost of delivery", headed("Fluence plan", units), headed("Given up", units)]
     figures = zip(plan.objective_names, plan.fluence.objectives, plan.cost, plan.loss, strict=True)
     rows = [(name, f"{gy:.3f}", f"{cost:+.3f}", f"{loss:+.4f}") for name, gy, cost, loss in figures]
     if rows:

@@ -116,14 +116,14 @@ def _facts(case: Case) -> list[Row]:
     used[case.dose.indices] = True
     idle = f", {np.sum(~used):,} of them without dose" if not used.all() else ""
     if case.nonlinear_model:
-        quantity = f'{case.nonlinear_model}, which is not linear: needs quantity = "physical"'
+        quantity = f"{case.nonlinear_model}, which is not linear in the weights"
     else:
         quantity = "physical dose" if case.rbe == 1 else f"constant RBE of {case.rbe:g}"
     facts: list[Row] = [
         ("Dose grid", _grid(case.dose_grid)),
         ("Modality", case.modality),
         ("Fractions", f"{case.fractions:g}"),
-        ("Biology", quantity),
+        ("Biology", quantity + "; with LET" * ("mLETDose" in case.biology)),
         ("Beamlets", f"{beamlets:,}{idle}"),
         ("Dose matrix", f"{entries:,} entries, {12 * entries / 1e6:,.1f} MB"),
         ("Scenarios", f"nominal and {len(case.scenarios)} more" if case.scenarios else "nominal"),

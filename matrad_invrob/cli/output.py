@@ -17,6 +17,7 @@ from matrad_invrob.names import printable
 if TYPE_CHECKING:
     from matrad_invrob.planning.scorecard import Score, Scorecard
     from matrad_invrob.planning.statuses import GoalStatus
+    from matrad_invrob.study.assessment import Assessment
     from matrad_invrob.study.fronts.front import Front
     from matrad_invrob.study.fronts.prices import Price
     from matrad_invrob.study.plans.optimum import Optimum
@@ -72,7 +73,7 @@ def front_so_far(plans: int, gap: float, after_gap: str = "") -> str:
 
 def show_front(front: "Front") -> None:
     """The stored plans, what robustness costs, and the certificate."""
-    names = [f"{name} (Gy)" for name in front.objective_names]
+    names = [axis.heading for axis in front._problem.axes]
     levels, values, relaxed = front.r, front.objectives, front.r_relaxed
     order = sorted(range(len(front)), key=lambda p: (levels[p], *values[:, p]))
     if len(front) <= _PLANS_LISTED:
@@ -114,11 +115,15 @@ def _show_price(price: "Price", error: str) -> None:
     click.echo(f"{price.verdict}\n")
 
 
-def show_objectives(names: Sequence[str], values: Sequence[float]) -> None:
-    """Objective values in Gy."""
-    if names:
-        rows = [(name, f"{value:.3f}") for name, value in zip(names, values, strict=True)]
-        show_table(rows, ["Objective", "Gy"], [1])
+def show_objectives(found: "Plan | Assessment") -> None:
+    """Each objective's value."""
+    from matrad_invrob.goals.quantities import headed
+
+    names, units = found.objective_names, found.objective_units
+    if not (is_shared := len(set(units)) == 1):
+        names = tuple(headed(name, [unit]) for name, unit in zip(names, units, strict=True))
+    if rows := [(n, f"{value:.3f}") for n, value in zip(names, found.objectives, strict=True)]:
+        show_table(rows, ["Objective", (is_shared and units[0]) or "Value"], [1])
 
 
 def show_goals(goals: Sequence["GoalStatus"], idle: Sequence["Score"] = ()) -> None:
@@ -148,7 +153,7 @@ def show_scorecard(card: "Scorecard") -> None:
 def show_plan(plan: "Plan") -> None:
     """A plan's objectives, its scorecard and its level."""
     if plan._problem.protocol.objectives:  # a sheet's other axes are in its scorecard
-        show_objectives(plan.objective_names, list(plan.objectives))
+        show_objectives(plan)
     show_scorecard(plan.scorecard())
     if plan.r_relaxed is not None:
         click.echo(f"On the relaxed front r = {plan.r_relaxed:.3f}. After projection:")

@@ -41,8 +41,9 @@ def command(
     if reoptimize:
         picked, plan = plan, plan.reoptimize(how["solver"])
         changes = zip(plan.objective_names, picked.objectives, plan.objectives, strict=True)
-        for name, old, new in changes:
-            click.echo(f"Re-optimised at r = {picked.r:.3f}: {name} {old:.3f} to {new:.3f} Gy.")
+        for (name, old, new), unit in zip(changes, plan.objective_units, strict=True):
+            change = f"{old:.3f} to {new:.3f} {unit}".strip()
+            click.echo(f"Re-optimised at r = {picked.r:.3f}: {name} {change}.")
     verdict = plan.check(how["solver"]) if check else None
     plan.save(out)
     show_plan(plan)

@@ -18,7 +18,7 @@ from matrad_invrob.errors import InfeasibleError, InputError, warn
 from matrad_invrob.planning.statuses import goal_statuses
 from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.sequential import Found
-from matrad_invrob.solvers.working_set.solver import cause_of
+from matrad_invrob.solvers.working_set.results import cause_of
 
 MIN_SEGMENT_WEIGHT = 0.02  # about 2 MU, below which a linac's output is not steady
 MU_PER_WEIGHT = 100.0  # in matRad's generic machine, a weight of 1 gives about 1 Gy at 5 cm

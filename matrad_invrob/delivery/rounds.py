@@ -13,7 +13,8 @@ from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.program.proofs.minorants import Multipliers, added, minorant
 from matrad_invrob.solvers.sequential import Form, Found, SequentialSearch
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy
+from matrad_invrob.solvers.working_set.solver import Solver
 
 _TIE_BREAK = 0.05  # the weight of each loss beside the largest, so that none is wasted
 _FIRST_PRICE, _DEAREST = 5, 5000  # loss, for missing the bounds by their highest dose

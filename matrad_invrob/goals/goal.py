@@ -6,6 +6,7 @@ from typing import Literal
 
 from matrad_invrob.goals.measures import Measure
 from matrad_invrob.goals.measures.quantiles import CountedQuantile, Quantile
+from matrad_invrob.goals.quantities import Quantity, headed
 from matrad_invrob.names import printable
 
 # V counts a voxel at exactly its dose, so a bound on V stays clear of that by more than rounding.
@@ -78,6 +79,7 @@ class Goal:
     mode: str = "none"  # matRad's robustness mode, which only ``optimize`` reads
     whole: bool = False  # outside matRad's overlap rule: it loses no voxels, and takes none
     zone: Zone | None = None  # what ``structure`` stands for, if it is no structure or region
+    quantity: Quantity | None = None  # unless it is the dose that plans are shown in
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "label", printable(self.label))
@@ -85,6 +87,11 @@ class Goal:
     def guards(self, sign: int) -> bool:
         """Whether it guards against too much dose (+1), or against too little (-1)."""
         return self.measure.guards(sign, self.upper)
+
+    @property
+    def unit(self) -> str:
+        """That of its measure."""
+        return self.quantity.unit if self.quantity else "Gy"
 
     @property
     def owner(self) -> str | None:
@@ -163,6 +170,17 @@ class Axis:
         return None if self.is_sum else self.goals[0].structure
 
     @property
+    def unit(self) -> str:
+        """That of its value; empty for a sum of unlike quantities."""
+        units = {goal.unit for goal in self.counted or self.goals}
+        return units.pop() if len(units) == 1 else ""
+
+    @property
+    def heading(self) -> str:
+        """Its name with its unit."""
+        return headed(self.name, [self.unit])
+
+    @property
     def counted(self) -> list[Goal]:
         """The goals that make up its value. In a sum, those of penalty 0 only claim voxels."""
         return [goal for goal in self.goals if not (self.is_sum and goal.is_void)]
@@ -183,6 +201,6 @@ def prescribed_dose(goals: Iterable[Goal]) -> float | None:
     doses = (
         goal.dose if isinstance(goal, Bound) and not goal.upper else goal.measure.reference
         for goal in goals
-        if goal.guards(-1) and not goal.is_void
+        if goal.wants_dose and goal.quantity is None
     )
     return max(doses, default=0.0) or None

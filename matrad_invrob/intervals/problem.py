@@ -29,7 +29,8 @@ from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.relaxation.lifting import interval_qcqp
 from matrad_invrob.relaxation.literal import QCQP, solvers_for
 from matrad_invrob.solvers.backends import backend_named
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy
+from matrad_invrob.solvers.working_set.solver import Solver
 
 _ACCURACY = 2e-7  # of the objectives' size
 _LOOSEST_LITERAL = 1e4  # a bound over its variable's size, beyond which SDP solvers lose the rows

@@ -1,5 +1,6 @@
 """Which biological model a workspace uses."""
 
+import math
 from typing import Any
 
 from matrad_invrob.errors import warn
@@ -32,7 +33,10 @@ def read_biology(dij: dict[str, Any], pln: Any) -> tuple[float, str | None]:
         return 1.0, model
     if quantity in ("effect", "BED"):
         return 1.0, quantity
-    has_alpha = any("alphadose" in key.lower() and dij[key] is SKIPPED for key in dij)
+    has_alpha = any(
+        "alphadose" in key.lower() and not fields.is_numeric(dij[key]) and not _is_blank(dij[key])
+        for key in dij
+    )
     if (rbe is None and has_alpha and not model) or getattr(rbe, "size", 1) > 1:
         return 1.0, "variable RBE"
     own = fields.lookup(stored, "RBE") if model == _CONSTANT else None
@@ -57,6 +61,19 @@ def read_biology(dij: dict[str, Any], pln: Any) -> tuple[float, str | None]:
             f'RBE of {factor:g} in dij, unless the protocol has quantity = "physical".'
         )
     return factor, None
+
+
+def _is_blank(cell: Any) -> bool:
+    """pyRadPlan writes a 0 for a matrix that it lacks."""
+    return cell is not SKIPPED and fields.is_empty(cell)
+
+
+def optimised_quantity(dij: dict[str, Any], pln: Any) -> dict[str, Any]:
+    """The fields of a case on what ``quantityOpt`` asks for, if that is the effect or the BED."""
+    if (quantity := _settings(pln)[2]) not in ("effect", "BED"):
+        return {}
+    rbe = fields.scalar(fields.lookup(dij, "RBE")) or 1.0
+    return {"optimised": quantity.lower(), "optimised_rbe": rbe if 0 < rbe < math.inf else 1.0}
 
 
 def optimises_physical(pln: Any) -> bool:

@@ -82,6 +82,7 @@ def _structure(row: Any, number: int, size: int, phases: Sequence[int]) -> Struc
         kind=kind,
         is_misspelt=fields.word(row[2]) != kind,
         priority=1.0 if priority is None else priority,
+        tissue=_tissue(settings),
         colour=_colour(fields.lookup(settings, "visibleColor")),
         # pyRadPlan writes a struct without fields where there is no goal.
         goals=tuple(_goal(goal) for goal in goals if type(goal) is not dict or goal),
@@ -103,6 +104,13 @@ def _voxels(phases: list[Any], phase: int, size: int, name: str) -> Indices:
             f"numbered 1 to {size}. cst must belong to the same CT as dij."
         )
     return indices.astype(np.intp) - 1
+
+
+def _tissue(settings: Any) -> tuple[float, float] | None:
+    alpha, beta = (
+        fields.scalar(fields.lookup(settings, key)) or 0.0 for key in ("alphaX", "betaX")
+    )
+    return (alpha, beta) if 0 < alpha < inf and 0 < beta < inf else None
 
 
 def _colour(stored: Any) -> tuple[float, float, float] | None:

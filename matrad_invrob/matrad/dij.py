@@ -14,6 +14,7 @@ from matrad_invrob.patient.case import Grid
 
 Slot: TypeAlias = tuple[int, int, int]  # CT phase, shift and range in dij.physicalDose, from 0
 _PARTICLES_PER_WEIGHT = 1e6
+_BIOLOGY = "mAlphaDose", "mSqrtBetaDose", "mLETDose"
 _PER_MU = ("numParticlesPerMU", "numOfParticlesPerMU")
 
 
@@ -99,6 +100,35 @@ def take_doses(dij: dict[str, Any], grid: Grid) -> dict[Slot, Sparse]:
     if "quantities" in dij:  # only pyRadPlan writes this field
         _mend_pyradplan_rows(doses, grid)
     return doses
+
+
+def take_biology(dij: dict[str, Any], doses: dict[Slot, Sparse]) -> dict[Slot, dict[str, Sparse]]:
+    """For each slot, the matrices of alpha, beta and LET that fit its dose. They leave ``dij``."""
+    found: dict[Slot, dict[str, Sparse]] = {slot: {} for slot in doses}
+    for name in _BIOLOGY:
+        if not fields.is_cell(cell := dij.pop(name, None)):
+            cell = np.fromiter([cell], object)
+        cell = cell.reshape(cell.shape + (1,) * (3 - cell.ndim))
+        for slot, dose in doses.items():
+            is_there = cell.ndim == 3 and np.all(np.less(slot, cell.shape))
+            if is_there and scipy.sparse.issparse(cell[slot]) and cell[slot].shape == dose.shape:
+                matrix, cell[slot] = in_double(to_rows(cell[slot])), None
+                if matrix.nnz and np.isfinite(matrix.data).all():
+                    found[slot][name] = matrix
+    return found
+
+
+def read_tissue(dij: Any, grid: Grid) -> tuple[Vector, Vector] | None:
+    """``ax`` and ``bx`` of the first CT phase, if they fit the grid."""
+    found = []
+    for name in ("ax", "bx"):
+        own: Any = dij.get(name)
+        own = next(iter(fields.items(own)), None) if fields.is_cell(own) else own
+        own = own.toarray() if scipy.sparse.issparse(own) else own
+        if not (fields.is_numeric(own) and own.size == grid.size and np.isfinite(own).all()):
+            return None
+        found.append(np.maximum(own.ravel("F").astype(float), 0.0))
+    return (found[0], found[1]) if found[1].any() else None
 
 
 def _mend_pyradplan_rows(doses: dict[Slot, Sparse], grid: Grid) -> None:

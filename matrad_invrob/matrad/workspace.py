@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad import dij as dij_reader
 from matrad_invrob.matrad import fields
-from matrad_invrob.matrad.biology import optimises_physical, read_biology
+from matrad_invrob.matrad.biology import optimised_quantity, optimises_physical, read_biology
 from matrad_invrob.matrad.cst import read_structures
 from matrad_invrob.matrad.scenario_model import read_probabilities, read_scenarios
 from matrad_invrob.matrad.stf import stored_beams
@@ -32,7 +33,7 @@ _NEEDED = {
 _OWN = ("ct", *_NEEDED)
 _CT_FIELDS = {"cubeHU", "cubeDim", "resolution", "x", "y", "z", "dicomInfo"}
 _UNUSED_IN_DIJ = re.compile(
-    r"m?(alphaDose|sqrtBetaDose|LETd).*|radDepthCubes|[ab]x|physicalDose(_?var|_MCvar|Omega)",
+    r"(m?(alphaDose|sqrtBetaDose).+|(alphaDose|sqrtBetaDose|LETd).*)|radDepthCubes|physicalDose(_?var|_MCvar|Omega)",
     re.IGNORECASE,
 )
 
@@ -134,15 +135,22 @@ class Workspace:
             doses = dij_reader.take_doses(dij, dose_grid)
             (phase, _, _), dose = next(iter(doses.items()))
             rbe, nonlinear_model = read_biology(dij, pln)
+            # pyRadPlan's rows may be out of order, and only those of the dose are mended.
+            biology = dij_reader.take_biology({} if "quantities" in dij else dij, doses)
             min_weight, max_weight = dij_reader.weight_limits(dij, pln, dose.shape[1])
         structures = self.structures(ct_grid, phase, sorted({slot[0] for slot in doses} - {phase}))
         scenarios, error_sizes = read_scenarios(pln.get("multScen"), doses)
+        nominal, *others = biology.values()
+        scenarios = tuple(replace(s, biology=own) for s, own in zip(scenarios, others, strict=True))
         modality = fields.word(pln.get("radiationMode")) or "unknown"
         stf = Path(self._sources["stf"]).resolve() if "stf" in self._sources else None
         return Case(
             beams=stored_beams(stf, dij, dose.shape[1], modality),
             least_spot_weight=dij_reader.least_spot_weight(dij, dose.shape[1]),
             mu_per_weight=dij_reader.mu_per_weight(dij, dose.shape[1]),
+            biology=nominal,
+            tissue=dij_reader.read_tissue(dij, dose_grid),
+            **optimised_quantity(dij, pln),
             dose=dose,
             dose_grid=dose_grid,
             ct_grid=ct_grid,

@@ -14,7 +14,8 @@ from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.terms import Term
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solution, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy, Solution
+from matrad_invrob.solvers.working_set.solver import Solver
 
 _NEGLIGIBLE = 1e-5  # of the objectives' magnitude
 _SAME_POINT = 1e-3  # of the variables' typical size

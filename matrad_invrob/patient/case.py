@@ -60,6 +60,7 @@ class Structure:
     goals: tuple[StoredGoal, ...] = ()
     moved: Mapping[int, Indices] = field(default_factory=dict)  # in the CT phases where they differ
     is_misspelt: bool = False  # cst has the kind in a spelling that matRad does not know
+    tissue: tuple[float, float] | None = None  # alphaX per Gy and betaX per Gy squared
 
     @property
     def is_planned(self) -> bool:
@@ -90,6 +91,7 @@ class Scenario:
     phase: int | None = None  # the CT phase, from 0; None for that of the nominal scenario
     # Against the nominal one, if known: x, y and z in mm, and the range in per cent and in mm.
     error: tuple[float, ...] | None = None
+    biology: Mapping[str, Sparse] = field(default_factory=dict)  # like Case.biology
 
 
 @dataclass(frozen=True)
@@ -131,6 +133,11 @@ class Case:
     nominal_phase: int = 0  # the CT phase of ``dose``, from 0
     optimised_phases: tuple[int, ...] = ()  # those that pln.propOpt.scen4D names, if it is there
     mu_per_weight: Vector | None = None  # per spot, from dij.numParticlesPerMU; None for 1
+    # Those of mAlphaDose, mSqrtBetaDose and mLETDose that dij has, shaped like dose.
+    biology: Mapping[str, Sparse] = field(default_factory=dict)
+    tissue: tuple[Vector, Vector] | None = None  # dij.ax and dij.bx, on the dose grid
+    optimised: str = ""  # "effect" or "bed", if pln asks matRad to optimise that
+    optimised_rbe: float = 1.0  # the constant RBE within it, where ``rbe`` is left at 1
 
     @property
     def why_no_beams(self) -> str:

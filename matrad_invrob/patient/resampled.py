@@ -11,7 +11,7 @@ from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
 from matrad_invrob.patient.case import Grid
 from matrad_invrob.patient.grids import Resampler, from_stencil
 from matrad_invrob.patient.pairing import Paired
-from matrad_invrob.program.operators import Operator, narrowed_columns
+from matrad_invrob.program.operators import Change, Operator, Stored, narrowed_columns
 
 # Of the grid's voxels. A stored row takes 100 bytes, and thrice the time of one in a whole cube.
 _FEW = 1 / 16
@@ -80,6 +80,15 @@ class Resampled(Operator):
     @property
     def core(self) -> Operator:
         return self.dose
+
+    @property
+    def stored(self) -> tuple[Stored, ...]:
+        return self.dose.stored
+
+    def with_inner(self, change: Change) -> "Resampled":
+        changed = Resampled(change(self.dose), self.resampler, self.shape[0])
+        changed._few = self._few
+        return changed
 
     def narrowed(self, wanted: Mask) -> Operator:
         dose = self.dose.narrowed(self.needs(wanted))

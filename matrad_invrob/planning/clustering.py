@@ -25,6 +25,11 @@ class Clusters:
     """The super-voxels of a problem. Each structure is clustered when it is first asked for."""
 
     def __init__(self, problem: Problem) -> None:
+        if not problem.is_linear or any(bound.quantity for bound in problem.bounds):
+            raise InputError(
+                "clustering takes bounds on one linear dose alone. Turn it off: the working set is "
+                "as fast without it."
+            )
         self.problem = problem
         self._labels: dict[str, Indices] = {}
 

@@ -65,7 +65,8 @@ class ConvexProblem:
         """What a proof holds for, where that is less than all plans; otherwise empty."""
         labels = "; ".join(goal.label for goal in self.linearised)
         stand_ins = [f"for the stricter, convex stand-ins for {labels}"] if labels else []
-        return " and ".join([CHOSEN] * bool(self.selection) + stand_ins)
+        tangents = filter(None, [self.problem.tangents_scope])
+        return " and ".join([*[CHOSEN] * bool(self.selection), *stand_ins, *tangents])
 
     @cached_property
     def parts(self) -> list[list[Function]]:

@@ -69,7 +69,10 @@ def _tolerated(goals: ResolvedGoals, prescription: float) -> float:
     ceilings = [
         bound.dose
         for bound in goals.criteria
-        if bound.upper and bound.measure.volumes and goals.regions.is_target(bound.structure)
+        if bound.upper
+        and bound.measure.volumes
+        and not bound.quantity
+        and goals.regions.is_target(bound.structure)
     ]
     ceilings += [limit.dose for limit in goals.limits if limit.upper]
     return max(_FAR_ABOVE * prescription, _ABOVE_A_CEILING * max(ceilings, default=0.0))

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.errors import InputError
+from matrad_invrob.errors import warn
 from matrad_invrob.goals.goal import Axis, Bound, Goal
+from matrad_invrob.goals.quantities import QUANTITIES
 from matrad_invrob.patient.case import Case
 from matrad_invrob.patient.resampled import along_curve
 from matrad_invrob.planning.advice.caveats import coarse_grid, note_caveats
@@ -23,6 +24,7 @@ from matrad_invrob.planning.weights import Weights
 from matrad_invrob.program.composites import Member, Sum, Worst, worst_of
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Objective, Program
+from matrad_invrob.program.nonlinear import Nonlinear
 from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.terms import Term
 from matrad_invrob.protocol.model import Protocol
@@ -31,6 +33,27 @@ from matrad_invrob.uncertainty.aggregation import MODES, Aggregation, Nominal
 from matrad_invrob.uncertainty.base import Contour
 
 TOLERANCE_GY = 1e-7  # by how much a bound may be missed, for rounding
+
+
+def default_quantity(case: Case, protocol: Protocol) -> str:
+    """The protocol's or, where the dose is not linear, what matRad would optimise."""
+    if protocol.quantity != "auto" or not case.nonlinear_model:
+        return protocol.quantity
+    return case.optimised or ("physical" if case.optimises_physical else "auto")
+
+
+def _biology(case: Case, protocol: Protocol) -> list[Any]:
+    """What the quantities read of a case beside its dose; nothing for a plain dose."""
+    goals = [*protocol.bounds(), *(goal for axis in protocol.aims() for goal in axis.goals)]
+    is_modelled = protocol.rbe_model or (case.nonlinear_model and protocol.quantity != "physical")
+    if not (is_modelled or any(goal.quantity for goal in goals)):
+        return []
+    parts: list[Any] = [*(case.tissue or ()), *(own.tissue for own in case.structures)]
+    each = case.biology, *(own.biology for own in case.scenarios)
+    parts += [matrix.data for biology in each for matrix in biology.values()]
+    if any(goal.quantity and goal.quantity.beam for goal in goals):
+        parts += [beam.columns for beam in case.beams]
+    return [*parts, [case.optimised_rbe]]
 
 
 def checksum(case: Case, protocol: Protocol, with_motion: bool = True) -> str:
@@ -42,7 +65,7 @@ def checksum(case: Case, protocol: Protocol, with_motion: bool = True) -> str:
     if protocol.overlap == "priority":
         parts.append([structure.priority for structure in case.structures])
     model = protocol.uncertainty._model
-    parts += model.inputs(case, dict(protocol.uncertainty))
+    parts += [*model.inputs(case, dict(protocol.uncertainty)), *_biology(case, protocol)]
     for number, own in enumerate(case.structures):
         if with_motion and model.reads_scenarios and own.moved:
             phases = [-1 if s.phase is None else s.phase for s in case.scenarios]
@@ -70,14 +93,15 @@ class Problem(ResolvedGoals):
     def of(cls, case: Case, protocol: Protocol, model: ErrorModel | None = None) -> "Problem":
         """The problem of a protocol. ``model`` spares building the same error model again."""
         protocol = protocol.resolved(structure.name for structure in case.structures)
-        if case.nonlinear_model and protocol.quantity != "physical":
-            raise InputError(
-                f'the biological model "{case.nonlinear_model}" is not linear in the weights. '
-                'To plan on physical dose, put quantity = "physical" in the protocol.'
+        if (word := default_quantity(case, protocol)) != protocol.quantity:
+            protocol = protocol._changed(quantity=word)
+            warn(
+                f"pln optimises the {QUANTITIES[word].name}, so that is what the goals are on. For "
+                'the RBE-weighted dose, put quantity = "rbe_weighted" in the protocol.'
             )
-        errors, rbe = protocol.uncertainty, 1.0 if protocol.quantity == "physical" else case.rbe
+        errors, shown = protocol.uncertainty, protocol._quantities.shown
         model = model or errors._model(
-            case, dict(errors), protocol.grid == "ct", rbe, protocol.source
+            case, dict(errors), protocol.grid == "ct", shown, protocol.source
         )
         note_caveats(goals := cls.resolve(case._anatomy, protocol, model.reaches), model)
         return cls(**vars(goals), case=case, model=model)
@@ -91,7 +115,44 @@ class Problem(ResolvedGoals):
     def rests_on(self) -> str:
         """What a plan's r and its checks rest on: a sentence on the errors, and any on the grid."""
         words = self.model.rests_on(not self.program.has_certain_objectives)
+        if not self.is_linear:
+            words += " The biological model and its parameters are taken as certain."
         return f"{words} {coarse_grid(self.case)}".strip()
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the dose and each goal's quantity are linear in the weights."""
+        quantities = {None, *(goal.quantity for goal in (*self.goals, *self.criteria))}
+        return all(self.model.of(own).dose.is_linear for own in quantities)
+
+    def is_by_tangents(self, goal: Goal) -> bool:
+        """Whether proofs hold only for its quantity's tangents, which may cut off valid plans."""
+        dose = self.model.of(goal.quantity).dose
+        if not isinstance(dose, Nonlinear) or goal.is_void or not goal.measure.reads_dose:
+            return False
+        is_kept_low = not goal.guards(-1) and goal.mode != "PROB"
+        return dose.kind != "affine" and not (dose.kind == "convex" and is_kept_low)
+
+    @cached_property
+    def by_tangents(self) -> list[ErrorModel]:
+        """Those of the quantities of such goals."""
+        goals = filter(self.is_by_tangents, (*self.goals, *self.criteria, *self.limits, *self.aims))
+        return [self.model.of(own) for own in dict.fromkeys(goal.quantity for goal in goals)]
+
+    @property
+    def tangents_scope(self) -> str:
+        """What proofs hold for, if there are such goals."""
+        names = " and the ".join(str(own.quantity) for own in self.by_tangents)
+        return names and f"for the tangents of the {names}"
+
+    def tangents_error(self, plans: Sequence[Vector]) -> str:
+        """By how much, at most, the tangent at one of these plans is off in a voxel of another."""
+        each = ((own.dose, own.quantity.unit) for own in self.by_tangents)
+        return " and ".join(
+            f"{dose.tangent_error(plans):.2g} {unit}".strip()
+            for dose, unit in each
+            if isinstance(dose, Nonlinear)
+        )
 
     def contours(self, name: str, whole: bool = False, dropping: bool = False) -> list[Contour]:
         """The voxels of a structure or region under each error: one set, unless it moves."""
@@ -99,10 +160,13 @@ class Problem(ResolvedGoals):
 
     def doses(self, goal: Goal, mode: type[Aggregation], level: float = 0.0) -> Aggregation:
         """A goal's doses, as a robustness mode counts them."""
-        contours = self.contours(goal.structure, goal.whole, self.regions.drops(goal))
+        model, drops = self.model.of(goal.quantity), self.regions.drops(goal)
+        contours = model.contours(
+            goal.structure, self.regions.by_phase(goal.structure, goal.whole, drops)
+        )
         if isinstance(goal, Bound) and goal.contour is not None:
             contours = [contours[goal.contour]]
-        return mode(self.model, contours, goal, self.regions.is_target(goal.structure), level)
+        return mode(model, contours, goal, self.regions.is_target(goal.structure), level)
 
     def nominal(self, goal: Goal) -> Function:
         """A goal's measure with no error, negated if it is to be high."""
@@ -116,7 +180,8 @@ class Problem(ResolvedGoals):
     @property
     def bound_dose(self) -> float:
         """The highest dose that a bound speaks of, by which misses are judged."""
-        return max((abs(b.dose) + b.measure.reference for b in self.criteria), default=0.0) or 1.0
+        plain = [bound for bound in self.criteria if bound.quantity is None] or self.criteria
+        return max((abs(b.dose) + b.measure.reference for b in plain), default=0.0) or 1.0
 
     def lowered_to(self, level: float) -> "Problem":
         """The problem for a plan that falls short of the level that some bounds are tied to."""
@@ -135,7 +200,7 @@ class Problem(ResolvedGoals):
 
     def bound_function(self, bound: Bound) -> Function:
         """That of any bound, whether or not plans must keep it."""
-        return self._bound_function(bound, self.model.bound_function)
+        return self._bound_function(bound, self.model.of(bound.quantity).bound_function)
 
     def under_fewer_errors(self, bound: Bound) -> Function:
         """The function of a bound under the errors of the objectives, which may be fewer."""
@@ -328,7 +393,7 @@ class Problem(ResolvedGoals):
         sign, cap, lit = 1 if axis.minimize else -1, np.inf, self.model.lit
         own = self.regions.of(goal)
         each = np.where(lit > 0, np.inf, 0.0) if axis.minimize else np.zeros(len(lit))
-        for bound in (bound for bound in self.bounds if bound.guards(sign)):
+        for bound in (b for b in self.bounds if b.guards(sign) and b.quantity == goal.quantity):
             voxels, limit = self.regions.of(bound), bound.dose if bound.upper else -bound.dose
             if bound.measure.is_voxelwise:
                 each[voxels] = np.minimum(each[voxels], limit)

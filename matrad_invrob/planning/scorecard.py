@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from matrad_invrob.arrays import Vector
@@ -10,7 +10,7 @@ from matrad_invrob.goals.dvh import indicators
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot_in
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.resolved import ResolvedGoals
-from matrad_invrob.planning.shown import shown_names, shown_voxels
+from matrad_invrob.planning.shown import on_the_dose, shown_names, shown_voxels
 from matrad_invrob.planning.statuses import GoalStatus, nominal_status
 from matrad_invrob.planning.target_figures import Targets
 from matrad_invrob.program.composites import Sum
@@ -50,6 +50,7 @@ class Scorecard:
     parts: Mapping[str, Mapping[str, float]]
     warnings: tuple[str, ...]  # of hot spots, cold spots and stray dose
     short_of_r: str | None = None  # why a robustness with a rank is below 1
+    part_units: Mapping[str, str] = field(default_factory=dict)  # of the sums, by their names
 
     @property
     def met(self) -> int:
@@ -73,7 +74,7 @@ class Scorecard:
                     yield Score(kind, f"{name} {key}", value, "" if key in INDICES else "Gy")
         yield from (_score("implied limit", status) for status in self.limits)
         for name, parts in self.parts.items():
-            unit = "" if name == SHEET_SUM else "Gy"
+            unit = "" if name == SHEET_SUM else self.part_units.get(name, "Gy")
             yield from (Score("part", f"{name}: {key}", own, unit) for key, own in parts.items())
 
 
@@ -86,7 +87,9 @@ def _score(kind: str, status: GoalStatus) -> Score:
 def shortfall(status: GoalStatus) -> str:
     """By how much a criterion is missed, and why."""
     gy = f"{-status.margin:.2f}" if status.margin < -0.005 else "under 0.01"
-    amount = f"by {gy} Gy" if status.unit == "Gy" else f"at {status.figures[1]:.1f} {status.unit}"
+    amount = f"by {gy} {status.unit}".strip()
+    if status.unit != status.dose_unit:
+        amount = f"at {status.figures[1]:.1f} {status.unit}"
     return f"Missed {amount}. {status.obstacle or ''}".strip()
 
 
@@ -99,7 +102,7 @@ def scorecard_of_dose(
     """That of a nominal dose on the protocol's grid, which must be the CT's without ``spot``."""
     regions, targets = goals.regions, Targets(goals)
     if criteria is None:
-        bounds = [own for own in goals.criteria if own.measure.reads_dose and not own.contour]
+        bounds = on_the_dose(b for b in goals.criteria if b.measure.reads_dose and not b.contour)
         criteria = [nominal_status(bound, dose[regions.of(bound)]) for bound in bounds]
     idle = (
         Score("criterion", bound.label, math.nan, "", bound.rank, "skipped" if skipped else "holds")
@@ -148,4 +151,9 @@ def scorecard_of_plan(
             paid["smooth"] = pair[0].value(products, level) - pair[1].value(products, level)
         parts[SHEET_SUM] = paid
     short = problem.settlement.short_of_r if problem.settlement else None
-    return replace(card, parts=parts, short_of_r=short.words if short and level < 1 else None)
+    return replace(
+        card,
+        parts=parts,
+        part_units={axis.name: axis.unit for axis in problem.axes},
+        short_of_r=short.words if short and level < 1 else None,
+    )

@@ -1,7 +1,24 @@
 """Which structures a plan's tables and pictures are about, and with which voxels."""
 
+from collections.abc import Iterable
+from typing import TypeVar
+
 from matrad_invrob.arrays import Indices
+from matrad_invrob.errors import warn
+from matrad_invrob.goals.goal import Goal
 from matrad_invrob.planning.resolved import ResolvedGoals
+
+_Goal = TypeVar("_Goal", bound=Goal)
+
+
+def on_the_dose(goals: Iterable[_Goal]) -> list[_Goal]:
+    """The goals that one cube of dose can be judged by, after a note on the others."""
+    goals = list(goals)
+    if others := "; ".join(goal.label for goal in goals if goal.quantity):
+        warn(
+            f"These goals are on another quantity than the dose, and are not judged here: {others}."
+        )
+    return [goal for goal in goals if goal.quantity is None]
 
 
 def shown_names(goals: ResolvedGoals) -> list[str]:

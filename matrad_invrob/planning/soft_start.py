@@ -7,14 +7,15 @@ from dataclasses import replace
 from matrad_invrob.monitor import stage
 from matrad_invrob.planning.voxel_selection import is_ranked, kept_count
 from matrad_invrob.program.function import Function
+from matrad_invrob.program.linearised import Linearised, pinned
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.program.reductions import RootMeanSquare
 from matrad_invrob.program.reductions.trimmed import Trimmed
 from matrad_invrob.program.terms import Term
 from matrad_invrob.solvers.working_set.descent import descend
+from matrad_invrob.solvers.working_set.results import Accuracy
 from matrad_invrob.solvers.working_set.selection import Hint
-from matrad_invrob.solvers.working_set.solver import Accuracy
 
 INSIDE = 0.01  # of the highest dose in a bound: how far inside each bound the squares aim
 _FEW_VOXELS = 2000  # a bound on each voxel counts as if its structure had no more than these
@@ -40,7 +41,7 @@ def soft_plans(
     words: Callable[[int], str],
 ) -> Iterator[Products]:
     """The points of a descent on a program with no constraints, for as long as it gains."""
-    points, last = descend(program, level, accuracy, hints), math.inf
+    points, last = _descent(program, level, accuracy, hints), math.inf
     for number in range(1, _ROUNDS + 1):
         with stage(words(number)):
             if (products := next(points, None)) is None:
@@ -48,3 +49,13 @@ def soft_plans(
         yield products
         if abs(last - (last := program.values(products, level)[0])) < _GAIN * abs(last):
             return
+
+
+def _descent(
+    program: Program, level: float, accuracy: Accuracy, hints: Sequence[Hint]
+) -> Iterator[Products]:
+    if not program.nonlinear:
+        return descend(program, level, accuracy, hints)
+    linear = Linearised(hints[0][0] if hints else program.typical).program(program)
+    points = descend(linear, level, accuracy, [(pinned(x), own) for x, own in hints])
+    return (Products(own.x[:-1]) for own in points)

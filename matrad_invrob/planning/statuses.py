@@ -11,12 +11,12 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import warn
 from matrad_invrob.goals.dvh import dose_volume_value
 from matrad_invrob.goals.goal import Bound, Goal
+from matrad_invrob.goals.quantities import Let, LetTimesDose, PhysicalDose, averaged_let
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
 from matrad_invrob.program.function import Function
-from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.terms import Term, leaves
-from matrad_invrob.uncertainty.aggregation import Nominal
+from matrad_invrob.uncertainty.aggregation import Aggregation, Nominal
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class GoalStatus:
     rank: int | None = None  # in a sheet; None for a hard bound
     # For a criterion that was given up: what is in its way, and whether that is proved.
     obstacle: str | None = None
+    dose_unit: str = "Gy"  # of ``nominal``, ``worst`` and ``margin``: that of the bound's quantity
 
 
 def true_figure(bound: Goal, doses: Vector) -> float:
@@ -99,7 +100,22 @@ def _status(
     else:  # nothing is known of other levels
         holds = only if is_met(term.value(products, only)) else None
     doses = sign * (bound.limit + misses[0]), sign * (bound.limit + misses[1] - level * bound.delta)
-    status = GoalStatus(bound.label, *doses, -misses[1], holds, None, doses, rank=bound.rank)
+    status = GoalStatus(
+        bound.label,
+        *doses,
+        -misses[1],
+        holds,
+        None,
+        doses,
+        bound.unit,
+        rank=bound.rank,
+        dose_unit=bound.unit,
+    )
+    if isinstance(bound.quantity, Let):
+        at = 0.0 if bound.nominal else level
+        low, high = (_true_let(problem, bound, bound.quantity, products, r) for r in (0.0, at))
+        margin = sign * (bound.dose - high)
+        status = replace(status, nominal=low, worst=high, margin=margin, figures=(low, high))
     if (figure := bound.dose_volume) is None or not isinstance(term, Term):
         return replace(status, met=(is_met(misses[0]), is_met(misses[1])))
     ends = []
@@ -109,14 +125,32 @@ def _status(
         worst = figures.max() if bound.upper != (figure.letter == "CV") else figures.min()
         ends.append((float(worst), is_met(float(each.max()) + at * bound.delta)))
     (nominal, met_nominally), (worst_value, met) = ends
+    unit = bound.unit if figure.unit == "Gy" else figure.unit
     return replace(
         status,
-        true_value=f"{figure} = {worst_value:.1f} {figure.unit}",
+        true_value=f"{figure} = {worst_value:.1f} {unit}".strip(),
         figures=(nominal, worst_value),
-        unit=figure.unit,
+        unit=unit,
         met=(met_nominally, met),
         stand_in=None if bound.is_as_written or bound.measure.is_voxelwise else str(bound.measure),
     )
+
+
+def _true_let(problem: Problem, bound: Bound, let: Let, products: Products, level: float) -> float:
+    """The figure of a bound on the LET under its worst error. Its rows tell only on which side."""
+    kinds = LetTimesDose(beam=let.beam), PhysicalDose(beam=let.beam)
+    terms = (
+        leaves(problem.doses(replace(bound, quantity=k), Aggregation).function()) for k in kinds
+    )
+    highest = float(products[problem.model.of(kinds[1]).nominal].max())
+    found = np.concatenate(
+        [
+            averaged_let(np.abs(part), np.abs(whole), highest)
+            for pair in zip(*terms, strict=True)
+            for part, whole in zip(*(own.each_rows(products, level) for own in pair), strict=True)
+        ]
+    )
+    return bound.measure.of(found[found > 0]) if found.any() else 0.0
 
 
 def limiting(statuses: list[GoalStatus]) -> GoalStatus | None:
@@ -144,11 +178,11 @@ def ct_grid_misses(problem: Problem, weights: Matrix) -> dict[str, float]:
     """
     misses: dict[str, float] = {}
     bounds = problem.protocol.bounds(partial(problem.regions.cc, grid="ct"))
-    doses = Stored(problem.case.dose).matrix @ (problem.model.scale * weights)
-    for dose in doses.T:
-        shown = problem.model.resampler.apply(np.ascontiguousarray(dose))
-        for bound in (bound for bound in bounds if bound.measure.reads_dose):
-            miss = missed_by(bound, shown[problem.regions.of(bound, "ct")])
+    bounds = tuple(own for own in bounds if own.measure.reads_dose)
+    for w in np.ascontiguousarray(weights.T):
+        shown = {own: problem.model.of(own).on_the_ct(w) for own in {b.quantity for b in bounds}}
+        for bound in bounds:
+            miss = missed_by(bound, shown[bound.quantity][problem.regions.of(bound, "ct")])
             if miss > misses.get(bound.label, 0.005):
                 misses[bound.label] = miss
     return misses

@@ -14,8 +14,9 @@ from matrad_invrob.program.levels import last_true
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.solvers.sequential import Found, SequentialSearch
+from matrad_invrob.solvers.working_set.results import STOPS, Accuracy, left_by
 from matrad_invrob.solvers.working_set.selection import Hint
-from matrad_invrob.solvers.working_set.solver import STOPS, Accuracy, Solver, left_by
+from matrad_invrob.solvers.working_set.solver import Solver
 
 _FLOOR = 1e-8  # of the sum if each goal were missed by its whole dose: an optimum may be 0
 _TRIM_BISECTIONS = 16

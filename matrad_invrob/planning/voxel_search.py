@@ -24,8 +24,9 @@ from matrad_invrob.program.composites import Member, Sum
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.solvers.sequential import Found, SequentialSearch
+from matrad_invrob.solvers.working_set.results import Accuracy
 from matrad_invrob.solvers.working_set.selection import Hint
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
+from matrad_invrob.solvers.working_set.solver import Solver
 
 _PULL = 0.5  # squares of the distance that is aimed inside, for each objective
 _HARD_ROUNDS = 12

@@ -1,6 +1,7 @@
 """What the goals say of the beamlet weights: their limits, and their order of magnitude."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InfeasibleError, InputError
 from matrad_invrob.goals.goal import Axis, Bound, Goal
 from matrad_invrob.goals.measures import Quantile
+from matrad_invrob.goals.quantities import Quantity
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.regions import Regions
 from matrad_invrob.uncertainty import ErrorModel
@@ -23,7 +25,10 @@ class Weights:
 
     def __init__(self, case: Case, model: ErrorModel, regions: Regions) -> None:
         self._case, self._model, self._regions = case, model, regions
-        self._uniform_dose = model.nominal.apply(np.ones(case.dose.shape[1]))
+        self._uniform = cache(self._uniform_dose)
+
+    def _uniform_dose(self, quantity: Quantity | None, weight: float) -> Vector:
+        return self._model.of(quantity).nominal.apply(np.full(self._case.dose.shape[1], weight))
 
     def box(
         self,
@@ -79,7 +84,8 @@ class Weights:
 
     def _mean_dose(self, goal: Goal) -> Vector:
         """What a unit weight of each beamlet adds to a structure's nominal mean dose."""
-        mean = self._model.mean(self._model.nominal, self._regions.of(goal))
+        model = self._model.of(goal.quantity)
+        mean = model.mean(model.nominal, self._regions.of(goal))
         return mean.transpose(np.zeros(1, int), np.ones(1))
 
     def _bounded_dose(self, bound: Bound, kept: Indices | None) -> Vector:
@@ -87,26 +93,37 @@ class Weights:
 
         The nearer this is to the truth, the less a rough multiplier costs in a proof.
         """
+        nominal = self._model.of(bound.quantity).nominal
         if kept is None:
             voxels, mean = self._regions.of(bound), self._mean_dose(bound)
             if not bound.measure.is_voxelwise:
                 return mean
         else:
-            voxels, mean = kept, self._model.nominal.transpose(kept, np.ones(len(kept)) / len(kept))
-        dose = self._uniform_dose[voxels]
+            voxels, mean = kept, nominal.transpose(kept, np.ones(len(kept)) / len(kept))
+        dose = self._uniform(bound.quantity, 1.0)[voxels]
         hot = voxels[dose >= _HOT * dose.max()]
-        rows = self._model.nominal.rows(hot[:: 1 + len(hot) // _SAMPLED_VOXELS])
+        rows = nominal.rows(hot[:: 1 + len(hot) // _SAMPLED_VOXELS])
         return np.maximum(mean, rows.max(axis=0).toarray().ravel())
 
     def typical(self, bounds: Sequence[Bound], goals: Sequence[Goal]) -> float:
         """The uniform weight that gives the target about its dose."""
-        uniform = self._uniform_dose
         asked = [(max(b.dose, b.measure.reference), b) for b in bounds if b.guards(-1)]
         wished = [(goal.measure.reference, goal) for goal in goals if goal.guards(-1)]
         for wanted in (asked, wished):
             for dose, goal in sorted(wanted, key=lambda w: (w[0], w[1].structure), reverse=True):
-                if dose > 0 and (mean := uniform[self._regions.own(goal)].mean()) > 0:
-                    return float(dose / mean)
-        highest = max((bound.dose for bound in bounds), default=0.0)
+                is_amount = goal.quantity is None or goal.quantity.rises_with_dose
+                if dose > 0 and is_amount and (weight := self._weight_for(goal, dose)):
+                    return weight
+        highest = max((bound.dose for bound in bounds if bound.quantity is None), default=0.0)
         highest = highest if highest > 0 else _USUAL_FRACTION_GY * self._case.fractions
-        return float(highest / (uniform.max() or 1.0))
+        return float(highest / (self._uniform(None, 1.0).max() or 1.0))
+
+    def _weight_for(self, goal: Goal, dose: float) -> float:
+        """The uniform weight that gives a goal's structure about that mean; 0 if there is none."""
+        weight, voxels = 1.0, self._regions.own(goal)
+        is_linear = self._model.of(goal.quantity).dose.is_linear
+        for power in [1.0] if is_linear else [1.0, 0.7, 0.7, 0.7]:
+            if not (mean := self._uniform(goal.quantity, weight)[voxels].mean()) > 0:
+                return 0.0
+            weight *= float(dose / mean) ** power
+        return weight

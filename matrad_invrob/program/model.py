@@ -13,6 +13,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Mask, Sparse, Vector
 from matrad_invrob.program.function import Function
+from matrad_invrob.program.nonlinear import Nonlinear
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.terms import Term, leaves
 
@@ -78,6 +79,12 @@ class Program:
     def is_convex(self) -> bool:
         """Whether it can be solved as it is."""
         return all(function.is_convex for function, _ in self.functions())
+
+    @cached_property
+    def nonlinear(self) -> list[Nonlinear]:
+        """Its operators that are not linear. It is solved through their tangents."""
+        each = (own for term in self.terms() for op in term.operators for own in op.stored)
+        return [own for own in dict.fromkeys(each) if isinstance(own, Nonlinear)]
 
     @cached_property
     def steepest_ratio(self) -> float | None:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -69,6 +70,20 @@ class Operator(ABC):
         return wanted
 
     @property
+    def stored(self) -> tuple["Stored", ...]:
+        """The operators within it that the variables are multiplied by."""
+        return ()
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its rows are all that there is to its product."""
+        return all(own.is_linear for own in self.stored)
+
+    def with_inner(self, change: "Change") -> "Operator":
+        """The same with each operator changed that it applies first; ``change`` may add columns."""
+        raise NotImplementedError
+
+    @property
     def unsigned(self) -> "Operator":
         """The absolute values of the entries, which tell what cancelled from what is small.
 
@@ -77,8 +92,13 @@ class Operator(ABC):
         return self
 
 
+Change: TypeAlias = Callable[[Operator], Any]
+
+
 class Stored(Operator):
     """``scale`` times a sparse matrix, which is shared and never copied."""
+
+    is_linear = True
 
     def __init__(self, matrix: Sparse | Matrix, scale: float = 1.0) -> None:
         self.matrix = sp.csr_array(matrix, dtype=float)
@@ -91,6 +111,14 @@ class Stored(Operator):
             return self.matrix @ scaled
         first, second = self._halves
         return np.concatenate(both(lambda: first @ scaled, lambda: second @ scaled))
+
+    @property
+    def stored(self) -> tuple["Stored", ...]:
+        return (self,)
+
+    def times(self, matrix: Sparse) -> "Stored":
+        """The same function of z, where x is ``matrix @ z``."""
+        return Stored(self.matrix @ matrix, self.scale)
 
     @property
     def _halves(self) -> list[Sparse]:
@@ -172,6 +200,13 @@ class Stacked(Operator):
     def apply(self, x: Vector) -> Vector:
         return np.concatenate([block.apply(x) for block in self._blocks])
 
+    @property
+    def stored(self) -> tuple[Stored, ...]:
+        return tuple(self._blocks)
+
+    def with_inner(self, change: Change) -> "Stacked":
+        return Stacked(list(map(change, self._blocks)))
+
     def _shared_out(self, index: Indices) -> Iterator[tuple[Stored, Indices, Indices]]:
         """Each block that has some of these rows, their positions, and their numbers in it."""
         numbers, rows = np.divmod(index, self._height)
@@ -203,9 +238,9 @@ class Stacked(Operator):
 
 
 class Product(Operator):
-    """The product of two stored matrices, which is never formed."""
+    """The product of a stored matrix and a core, which is never formed."""
 
-    def __init__(self, left: Stored, right: Stored) -> None:
+    def __init__(self, left: Stored, right: Operator) -> None:
         self.left, self.right = left, right
         self.shape = (left.shape[0], right.shape[1])
 
@@ -224,8 +259,15 @@ class Product(Operator):
         return self.left.rows
 
     @property
-    def core(self) -> Stored:
+    def core(self) -> Operator:
         return self.right
+
+    @property
+    def stored(self) -> tuple[Stored, ...]:
+        return self.right.stored
+
+    def with_inner(self, change: Change) -> "Product":
+        return Product(self.left, change(self.right))
 
     def lifted(self, product: Vector) -> Vector:
         return self.left.apply(product)
@@ -264,6 +306,14 @@ class Widened(Operator):
     def _widen(self, rows: Sparse) -> Sparse:
         parts = (rows.data, rows.indices + self.own.start, rows.indptr)
         return sp.csr_array(parts, shape=(rows.shape[0], self.shape[1]))
+
+
+def summed_row(operator: Operator, index: Indices, weights: Vector) -> Operator:
+    """The weighted sum of some rows, as one row."""
+    if operator.is_linear:
+        return Stored(operator.transpose(index, weights)[None])
+    lift = selection(index, operator.shape[0]) if operator.lift is None else operator.lift(index)
+    return Product(Stored((weights @ lift)[None]), operator.core)
 
 
 def selection(index: Indices, size: int) -> Sparse:

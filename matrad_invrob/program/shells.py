@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
-from matrad_invrob.program.operators import Operator
+from matrad_invrob.program.operators import Change, Operator, Stored
 
 _CHUNK = 150_000  # entries that are gathered or mixed at a time, so that they stay in the cache
 
@@ -156,6 +156,13 @@ class Mixture(Operator):
     @property
     def core(self) -> Operator:
         return self._core
+
+    @property
+    def stored(self) -> tuple[Stored, ...]:
+        return self._core.stored
+
+    def with_inner(self, change: Change) -> "Mixture":
+        return Mixture(change(self._core), self._basis, self._shares)
 
     @property
     def unsigned(self) -> Operator:

@@ -1,5 +1,6 @@
 """The same functions in other variables: x = M z."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,28 +13,25 @@ from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.terms import Term
 
 
-class Substitution:
-    """Carries functions over to z, and their multipliers back. M has no negative entry.
+class Rewriting(ABC):
+    """Carries functions over to other operators, and their multipliers back."""
 
-    With ``stored``, each stored matrix is multiplied out, which pays where many rows are fetched.
-    """
-
-    def __init__(self, matrix: Sparse, stored: bool) -> None:
-        self.matrix, self._stored = matrix, stored
+    def __init__(self) -> None:
         self._operators: dict[Operator, Operator] = {}
         self._originals: dict[Function, Function] = {}
 
+    @abstractmethod
+    def _changed(self, inner: Operator) -> Operator:
+        """What takes an operator's place."""
+
     def operator(self, inner: Operator) -> Operator:
-        """``inner @ M``."""
+        """The same, which is made only once."""
         if inner not in self._operators:
-            if self._stored and isinstance(inner, Stored):
-                self._operators[inner] = Stored(inner.matrix @ self.matrix, inner.scale)
-            else:
-                self._operators[inner] = _Substituted(inner, self)
+            self._operators[inner] = self._changed(inner)
         return self._operators[inner]
 
     def function(self, given: Function) -> Function:
-        """The function of z."""
+        """The function of the other operators."""
         if isinstance(given, Term):
             result: Function = given.with_operators(self.operator)
         else:
@@ -42,9 +40,25 @@ class Substitution:
         return result
 
     def back(self, given: Multipliers) -> Multipliers:
-        """The same multipliers, of the function of x."""
+        """The same multipliers, of the function as it was."""
         parts = tuple(tuple(map(self.back, part)) for part in given.parts)
         return replace(given, term=self._originals[given.term], parts=parts)
+
+
+class Substitution(Rewriting):
+    """Carries functions over to z. M has no negative entry.
+
+    With ``stored``, each stored matrix is multiplied out, which pays where many rows are fetched.
+    """
+
+    def __init__(self, matrix: Sparse, stored: bool) -> None:
+        super().__init__()
+        self.matrix, self._stored = matrix, stored
+
+    def _changed(self, inner: Operator) -> Operator:
+        if isinstance(inner, Stored) and (self._stored or not inner.is_linear):
+            return inner.times(self.matrix)
+        return _Substituted(inner, self) if inner.is_linear else inner.with_inner(self.operator)
 
 
 class _Substituted(Operator):

@@ -14,7 +14,7 @@ from matrad_invrob.arrays import Indices, Mask, Matrix, Vector
 from matrad_invrob.program.composites import Member, Sum, worst_of
 from matrad_invrob.program.function import Function, Tangent, portable
 from matrad_invrob.program.levels import Ray
-from matrad_invrob.program.operators import Operator, Product, Stored, selection
+from matrad_invrob.program.operators import Operator, Product, Stored, selection, summed_row
 from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.program.reductions import Average, Largest, Reduction
 from matrad_invrob.program.reductions.largest import pick
@@ -149,6 +149,12 @@ class Term(Function):
             Side(over(s.nominal), tuple(map(over, s.perturbations)), s.offset) for s in self.sides
         )
         return self.with_sides(*sides)
+
+    @property
+    def operators(self) -> list[Operator]:
+        """All that its rows are made of."""
+        each = (own for side in self.sides for own in (side.nominal, *side.perturbations))
+        return list(dict(itertools.chain(*each)))
 
     def part(self, products: Products) -> Part:
         """The rows that these products tell of."""
@@ -348,7 +354,7 @@ class Term(Function):
         """The term as a single row, if it is a weighted mean of linear ones."""
         if self.rivals or not isinstance(mean := self.reduction, Average):
             return self
-        row = self.with_operators(lambda op: Stored(op.transpose(self.index, mean.weights)[None]))
+        row = self.with_operators(lambda op: summed_row(op, self.index, mean.weights))
         return replace(row, index=np.zeros(1, int), reduction=_LARGEST)
 
     def by_scenario(self) -> Function:
@@ -394,18 +400,23 @@ class LeastOfSides(Term):
     def with_convex_rows(self, point: LinearisationPoint | None) -> Term:
         assert point is not None
         taken = np.argmin(self.side_rows(*point, 0), axis=0)
+        rows: list[tuple[Operator, float]] = []
         lifts, cores, sides = [], [], [dict(side.nominal) for side in self.sides]
         for operator in {operator: None for side in sides for operator in side}:
             factors = np.array([side.get(operator, 0.0) for side in sides])[taken]
             index, size = self.index[factors != 0], operator.shape[0]
             lift = selection(index, size) if operator.lift is None else operator.lift(index)
             used, weighed = np.unique(lift.indices), sp.diags_array(factors[factors != 0])
+            if not operator.is_linear:
+                rows.append(
+                    (Product(Stored(selection(index, size).T @ weighed @ lift), operator.core), 1.0)
+                )
+                continue
             lifts.append(selection(index, size).T @ weighed @ lift[:, used])
             cores.append(operator.core.rows(used))
-        switched = Product(Stored(sp.hstack(lifts)), Stored(sp.vstack(cores)))
-        return Term(
-            ((switched, 1.0),), self.index, ((),), self.bound, self.tightening, self.reduction
-        )
+        if lifts:
+            rows.append((Product(Stored(sp.hstack(lifts)), Stored(sp.vstack(cores))), 1.0))
+        return Term(tuple(rows), self.index, ((),), self.bound, self.tightening, self.reduction)
 
 
 def leaves(function: Function) -> Iterator[Term]:

@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
@@ -14,6 +15,7 @@ from matrad_invrob.goals.goal import Axis, Bound, Goal, Zone
 from matrad_invrob.goals.measures import MEASURES, Maximum, Measure, RmsOverdose
 from matrad_invrob.protocol.dose_volume import Limit, Scale, parse_figure, parse_limit, stand_in
 from matrad_invrob.protocol.falloff import Falloff
+from matrad_invrob.protocol.quantity import Beam, Defaults, Model, Word
 from matrad_invrob.uncertainty.aggregation import MODES
 from matrad_invrob.values import (
     Dose,
@@ -34,6 +36,7 @@ class Scales:
     prescription: Callable[[str], float | None] = lambda _: Scale.prescription
     cc: Callable[[str, bool], float] = lambda *_: Scale.cc  # of a structure, or of a ``whole`` one
     targets: Collection[str] = ("the targets",)
+    defaults: Defaults = field(default_factory=Defaults)
 
     def __call__(self, structure: str, whole: bool) -> Scale:
         return Scale(self.prescription(structure), self.cc(structure, whole))
@@ -99,6 +102,7 @@ class Objective(Table):
     ``threshold`` (Gy), ``volume`` (per cent) or ``exponent``; docs/protocol.md lists them all.
     Instead, ``falloff`` minimises the squared dose above its steps, or ``sum`` holds several goals,
     each with its ``penalty``. ``robustness`` is matRad's setting, which only ``optimize`` reads.
+    ``quantity``, ``rbe_model``, ``alpha_beta`` and ``beam`` say what it is on: see docs/ions.md.
     """
 
     spellings: ClassVar[Mapping[str, str]] = {
@@ -118,6 +122,10 @@ class Objective(Table):
     robustness: _Mode = "none"
     sum: Annotated[tuple["Objective", ...], BeforeValidator(listed)] = ()
     falloff: Falloff | None = None
+    quantity: Word | None = None
+    rbe_model: Model | None = None
+    alpha_beta: values.Prescription | None = None
+    beam: Beam | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -189,7 +197,9 @@ def _goals(given: Objective, place: str, scales: Scales) -> Iterator[Goal]:
         raise InputError(f"{place}: {error}") from None
     for zone, dose in steps:
         label, settings = f"{zone} {RmsOverdose(dose)}", (given.penalty, given.robustness, True)
-        yield Goal(str(zone), RmsOverdose(dose), True, label, place, None, *settings, zone)
+        yield scales.defaults.applied(
+            given, Goal(str(zone), RmsOverdose(dose), True, label, place, None, *settings, zone)
+        )
 
 
 def _goal(given: Objective, place: str, scales: Scales) -> Goal:
@@ -205,7 +215,8 @@ def _goal(given: Objective, place: str, scales: Scales) -> Goal:
         measure = _measure(MEASURES[wish], given)
     # Named after the measure, not the figure: the front holds the measure's value, in Gy.
     label = f"{structure} {measure}"
-    return Goal(structure, measure, minimize, label, place, figure, given.penalty, given.robustness)
+    goal = Goal(structure, measure, minimize, label, place, figure, given.penalty, given.robustness)
+    return scales.defaults.applied(given, goal) if place else goal
 
 
 class _Limit(Table):
@@ -235,7 +246,8 @@ class Constraint(values.OpenTable):
     Doses are in Gy for the whole course. ``dose_volume`` holds goals such as "D95 >= 57", which
     hold as written unless ``tail_means``. Doses in per cent are of ``prescription``.
     At level r each bound tightens by ``r * delta`` Gy; ``nominal`` exempts it from all uncertainty.
-    ``whole`` takes it out of matRad's overlap rule. ``robustness`` is as in ``Objective``.
+    ``whole`` takes it out of matRad's overlap rule. ``robustness`` and the keys of the
+    quantity are as in ``Objective``.
     With a ``rank``, where 1 matters most, the bounds are criteria that may be missed.
     """
 
@@ -275,6 +287,10 @@ class Constraint(values.OpenTable):
     tail_means: Flag = False
     falloff: Falloff | None = None
     rank: values.Rank | None = None
+    quantity: Word | None = None
+    rbe_model: Model | None = None
+    alpha_beta: values.Prescription | None = None
+    beam: Beam | None = None
 
     @classmethod
     def _registered(cls) -> dict[str, Any]:
@@ -322,6 +338,7 @@ def bounds_of(
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
     given: dict[str, Any] = {"mode": constraint.robustness, "rank": constraint.rank}
+    applied = partial(scales.defaults.applied, constraint)
     given |= {"delta": constraint.delta, "nominal": constraint.nominal}
     for measure, upper, dose, goal in (limit for limit in limits if math.isfinite(limit.dose)):
         figure, limit, unit = (goal, goal.limit, goal.unit) if goal else (measure, dose, "Gy")
@@ -331,11 +348,13 @@ def bounds_of(
             "whole": constraint.whole,
             "is_as_written": not (goal and tail_means),
         }
-        yield Bound(structure, measure, upper, label, place, goal, dose=dose, **own)
+        yield applied(Bound(structure, measure, upper, label, place, goal, dose=dose, **own))
     for zone, dose in steps:
         label = f"{zone} max <= {dose:g} Gy"
-        yield Bound(
-            str(zone), Maximum(), True, label, place, dose=dose, zone=zone, whole=True, **given
+        yield applied(
+            Bound(
+                str(zone), Maximum(), True, label, place, dose=dose, zone=zone, whole=True, **given
+            )
         )
 
 

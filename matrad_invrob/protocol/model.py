@@ -14,6 +14,7 @@ from matrad_invrob.goals.goal import Axis, Bound
 from matrad_invrob.names import folded
 from matrad_invrob.protocol.goals import Constraint, Objective, Scales, axis_of, bounds_of
 from matrad_invrob.protocol.names import respell
+from matrad_invrob.protocol.quantity import Defaults, DefaultWord, Model
 from matrad_invrob.protocol.shape import Shape, shape_table
 from matrad_invrob.protocol.text import toml_text
 from matrad_invrob.uncertainty import ERROR_MODELS, ErrorModel
@@ -211,7 +212,7 @@ class Protocol(Table):
     unreachable: Annotated[
         Literal["error", "ignore", "ignore_zero"], one_of("error", "ignore", "ignore_zero")
     ] = "error"
-    quantity: Annotated[Literal["auto", "physical"], one_of("auto", "physical")] = "auto"
+    quantity: DefaultWord = "auto"
     goals: Annotated[Literal["matrad"], one_of("matrad")] | None = None
     tradeoff_limit: Annotated[float, BeforeValidator(_tradeoff)] | None = None
     prescription: values.Prescription | None = None
@@ -231,6 +232,8 @@ class Protocol(Table):
         Mapping[Name, values.Names], BeforeValidator(partial(by_name, key="aliases"))
     ] = {}
     show: values.Names = ()
+    rbe_model: Model | None = None
+    alpha_beta: values.Prescription | None = None
     _source: str = "protocol"
 
     @classmethod
@@ -291,9 +294,17 @@ class Protocol(Table):
         first, *others = map(self._prescription_of, self.regions[name].of)
         return first if all(dose == first for dose in others) else None
 
+    @property
+    def _quantities(self) -> Defaults:
+        return Defaults(self.quantity, self.rbe_model, self.alpha_beta)
+
     def _scales(self, cc: Callable[[str, bool], float] | None) -> Scales:
         full = self.prescription or max(self.targets.values(), default=None)
-        scales = Scales(lambda name: self._prescription_of(name) or full, targets=self.targets)
+        scales = Scales(
+            lambda name: self._prescription_of(name) or full,
+            targets=self.targets,
+            defaults=self._quantities,
+        )
         return replace(scales, cc=cc) if cc else scales
 
     def bounds(self, cc: Callable[[str, bool], float] | None = None) -> tuple[Bound, ...]:

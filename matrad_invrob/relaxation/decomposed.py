@@ -43,6 +43,10 @@ class Relaxation:
                 'method "sdp" takes linear goals only, and not root mean squares, EUDs, distances '
                 'of a mean or sums of goals. Use method "exact".'
             )
+        if original.nonlinear:
+            raise InputError(
+                'method "sdp" needs a dose that is linear in the weights. Use "exact".'
+            )
         if any(term.error_count > 1 for term in original.terms()):
             raise InputError(SEVERAL_ERRORS)
         diagonal = original.upper if diagonal is None else diagonal

@@ -8,7 +8,8 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.program.model import Program
-from matrad_invrob.solvers.working_set.solver import STOPS, Accuracy, Solver
+from matrad_invrob.solvers.working_set.results import STOPS, Accuracy
+from matrad_invrob.solvers.working_set.solver import Solver
 
 Form = TypeVar("Form")
 

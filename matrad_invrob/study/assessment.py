@@ -36,6 +36,7 @@ class Assessment:
     better: Plan | None
     rests_on: str = ""  # as in ``Plan``
     scorecard: Scorecard | None = None
+    objective_units: tuple[str, ...] = ()
 
 
 def assess(
@@ -66,6 +67,7 @@ def assess(
         goals=goals,
         better=None if front is None else _better(front, products.x, level, values),
         rests_on=problem.rests_on,
+        objective_units=tuple(axis.unit for axis in problem.axes),
         scorecard=scorecard_of_plan(problem, products, level or 0.0, goals, spot),
     )
 

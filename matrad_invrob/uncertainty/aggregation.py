@@ -173,7 +173,9 @@ class Probabilistic(Expected):
     def members(self, weight: float) -> Iterator[tuple[int | None, Member]]:
         yield from super().members(weight)
         model, mean = self.model, self.rows(1)
-        weight /= model.case.fractions * model.scale  # with one factor of RBE, as in matRad
+        weight /= model.case.fractions * (
+            model.dose.scale if model.dose.is_linear else model.case.fractions
+        )  # with one factor of RBE, as in matRad
         each = Side(((model.nominal, 1),), model.perturbations(self.goal.structure, 1))
         for scenario, share in enumerate(model.probabilities / model.probabilities.sum()):
             difference = Side(each.at(self.level, scenario), (mean.nominal,)).at(-1.0, 0)

@@ -11,13 +11,16 @@ import numpy as np
 from matrad_invrob.arrays import Indices, Mask, Sparse, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.goals.goal import Goal
-from matrad_invrob.patient.case import Case
+from matrad_invrob.goals.quantities import Quantity
+from matrad_invrob.monitor import quietly
+from matrad_invrob.patient.case import Case, Scenario
 from matrad_invrob.patient.fluence import second_differences
 from matrad_invrob.patient.grids import Resampler
 from matrad_invrob.patient.resampled import Resampled
 from matrad_invrob.patient.shadows import in_shadow
 from matrad_invrob.program.function import Function
-from matrad_invrob.program.operators import Operator, Stored
+from matrad_invrob.program.nonlinear import with_error
+from matrad_invrob.program.operators import Operator, Stored, summed_row
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.reductions import RootMeanSquare
 from matrad_invrob.program.terms import Combination, Term
@@ -84,15 +87,33 @@ class ErrorModel:
     overrides_modes: ClassVar[bool] = False  # a bound holds under each error, however it is marked
 
     def __init__(
-        self, case: Case, settings: Settings, on_ct: bool, rbe: float, source: str
+        self, case: Case, settings: Settings, on_ct: bool, quantity: Quantity, source: str
     ) -> None:
         self.case, self.settings, self.on_ct, self.source = case, settings, on_ct, source
-        self.scale, self.grid = case.fractions * rbe, case.ct_grid if on_ct else case.dose_grid
+        self.quantity, self.grid = quantity, case.ct_grid if on_ct else case.dose_grid
+        self._others: dict[Quantity, ErrorModel] = {}
         self._means: dict[tuple[Operator, int], tuple[Indices, Operator]] = {}
         self._contours: dict[int, tuple[ByPhase, list[Contour]]] = {}
-        self.dose = Stored(case.dose, self.scale)
-        self.nominal = self.operator(case.dose)
+        self.factors = self.factors_in(case)
+        self.dose = quantity.operator(case, self.factors, slice(None))  # on the dose grid
+        self.nominal = self._on_grid(self.dose)
         self.extremes = self.find_extremes()
+
+    def of(self, quantity: Quantity | None) -> "ErrorModel":
+        """The same errors, of a goal's quantity."""
+        if quantity is not None and quantity not in self._others:
+            with quietly():
+                own = type(self)(self.case, self.settings, self.on_ct, quantity, self.source)
+            self._others[quantity] = own
+        return self if quantity is None else self._others[quantity]
+
+    def factors_in(self, scenario: Case | Scenario) -> list[Sparse]:
+        """The matrices that the quantity is a function of there."""
+        return self.quantity.factors(self.case, scenario.dose, scenario.biology)
+
+    def on_the_ct(self, w: Vector) -> Vector:
+        """With no error, whatever the protocol's grid."""
+        return self.resampler.apply(self.dose.apply(w))
 
     @classmethod
     def is_asked(cls, settings: Settings) -> bool:
@@ -187,7 +208,7 @@ class ErrorModel:
 
     def _in_shadow(self, voxels: Indices) -> Mask:
         open_dose, to_ct = (
-            self.dose.apply(np.ones(self.dose.shape[1])),
+            self.case.dose @ np.ones(self.dose.shape[1]),
             self.on_ct and self.resampler,
         )
         return in_shadow(open_dose, self.case.dose_grid, voxels, to_ct or None)
@@ -237,9 +258,11 @@ class ErrorModel:
         """The resampler from the dose grid to the CT grid."""
         return Resampler(self.case.dose_grid, self.case.ct_grid)
 
-    def operator(self, matrix: Sparse) -> Operator:
-        """A matrix like ``case.dose``, on the grid and for the whole course."""
-        stored = self.dose if matrix is self.case.dose else Stored(matrix, self.scale)
+    def operator(self, factors: Sequence[Sparse]) -> Operator:
+        """The quantity of matrices like ``factors``, on the grid and for the whole course."""
+        return self._on_grid(self.quantity.operator(self.case, factors, slice(None)))
+
+    def _on_grid(self, stored: Stored) -> Operator:
         return Resampled(stored, self.resampler, self.grid.size) if self.on_ct else stored
 
     def reached(self, matrix: Sparse) -> Vector:
@@ -260,8 +283,8 @@ class ErrorModel:
         """The mean of an operator's rows, as one row."""
         key = operator, id(voxels)
         if key not in self._means:
-            row = operator.transpose(voxels, np.full(len(voxels), 1 / len(voxels)))
-            self._means[key] = voxels, Stored(row[None, :])  # holding them keeps their id apart
+            row = summed_row(operator, voxels, np.full(len(voxels), 1 / len(voxels)))
+            self._means[key] = voxels, row  # holding them keeps their id apart
         return self._means[key][1]
 
     def roughness(self, unit: float, place: str) -> Term:
@@ -292,7 +315,9 @@ def _perturbations(
     """Each A1 for the rows ``sign * dose``, so that r = 1 reaches that extreme."""
     perturbations: list[Combination] = []
     for extreme in extremes:
-        if extreme is nominal:
+        if relative and not extreme.is_linear:
+            perturbations.append(((with_error(extreme, sign * relative), sign), (nominal, -sign)))
+        elif extreme is nominal:
             perturbations.append(((extreme, relative),) if relative else ())
         else:
             perturbations.append(((extreme, sign + relative), (nominal, -sign)))

@@ -11,7 +11,7 @@ from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.goals.goal import Goal
 from matrad_invrob.patient.case import Grid
 from matrad_invrob.patient.resampled import Blend, Resampled
-from matrad_invrob.program.operators import Operator, Stacked, Stored
+from matrad_invrob.program.operators import Operator, Stacked
 from matrad_invrob.program.shells import Basis, Shells
 from matrad_invrob.uncertainty.ball import Ball
 from matrad_invrob.uncertainty.base import ErrorModel, Reach, Structures
@@ -30,21 +30,26 @@ class ErrorDose(ABC):
     def __init__(self, model: ErrorModel, ball: Ball) -> None:
         self.model, self.case, self.ball = model, model.case, ball
 
-    def _stack(self, matrices: Sequence[Sparse]) -> None:
+    def _stack(self, members: Sequence[Sequence[Sparse]]) -> None:
         """Keep the rows in the box that holds all their dose, and one plane more on each side."""
-        grid = self.case.dose_grid
+        grid, matrices = self.case.dose_grid, [own for factors in members for own in factors]
         grid = (grid.shown_on or grid) if self.model.on_ct else replace(grid, shown_on=None)
         reached = np.flatnonzero(np.any([np.diff(own.indptr) for own in matrices], axis=0))
         places = np.unravel_index(reached if len(reached) else [0], grid.shape, order="F")
         y, x, z = (slice(max(at.min() - 1, 0), at.max() + 2) for at in places)
         kept = np.arange(grid.size).reshape(grid.shape, order="F")[y, x, z].ravel("F")
-        self.source, blocks = Grid(grid.x[x], grid.y[y], grid.z[z]), []
-        for matrix in matrices:  # the other rows are empty, so the entries stay where they are
+        self.source = Grid(grid.x[x], grid.y[y], grid.z[z])
+
+        def cut(matrix: Sparse) -> Sparse:  # the other rows are empty, so no entry moves
             block = sp.csr_array((len(kept), matrix.shape[1]))
             block.data, block.indices = matrix.data, matrix.indices
             block.indptr = np.append(matrix.indptr[kept], matrix.indptr[-1])
-            blocks.append(Stored(block, self.model.scale))
-        self.core = Stacked(blocks)
+            return block
+
+        quantity = self.model.quantity
+        self.core = Stacked(
+            [quantity.operator(self.case, [*map(cut, own)], kept) for own in members]
+        )
 
     def operator(self, error: Vector) -> Operator:
         """The dose under one error."""

@@ -7,6 +7,7 @@ import numpy as np
 from matrad_invrob.arrays import Sparse
 from matrad_invrob.errors import InputError, suggestion
 from matrad_invrob.patient.case import Case
+from matrad_invrob.program.operators import Operator
 from matrad_invrob.uncertainty.base import ErrorModel, Extremes, Settings
 from matrad_invrob.values import Name
 
@@ -25,7 +26,14 @@ class IntervalMatrices(ErrorModel):
 
     def find_extremes(self) -> Extremes:
         names = {1: self.settings["upper"], -1: self.settings["lower"]}
-        return {sign: [self.operator(self._limit(name, sign))] for sign, name in names.items()}
+        return {sign: [self._like(self._limit(name, sign))] for sign, name in names.items()}
+
+    def _like(self, limit: Sparse) -> Operator:
+        """Each entry of another quantity errs by the same share as that of the dose."""
+        if self.factors[0] is (dose := self.case.dose):
+            return self.operator([limit])
+        shares = limit.multiply(dose.power(-1.0)).tocsr()
+        return self.operator([own.multiply(shares).tocsr() for own in self.factors])
 
     def words(self, level: float) -> list[str]:
         return [f"{100 * level:.3g} % of each dose interval"]

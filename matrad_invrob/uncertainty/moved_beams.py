@@ -39,8 +39,10 @@ class MovedBeams(ErrorDose):
         super().__init__(model, ball)
         case = self.case
         self._check_grid()
-        beams = [beam for beam in case.beams if len(beam.columns)]
-        self._stack([_of_columns(case.dose, beam.columns) for beam in beams] or [case.dose])
+        # What is not linear is no sum over the beams, and moves as a whole.
+        beams = [beam for beam in case.beams if len(beam.columns) and model.dose.is_linear]
+        each = [[_of_columns(model.factors[0], beam.columns)] for beam in beams]
+        self._stack(each or [model.factors])
         self._axes = np.array([beam.axis for beam in beams] or [np.zeros(3)])
         self._distances = np.array([beam.source_distance for beam in beams] or [np.inf])
 

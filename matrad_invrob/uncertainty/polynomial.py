@@ -54,7 +54,7 @@ class ScenarioPolynomial(ErrorDose):
         self._known = self._scaled(computed)
         self._fit(on_shells(ball).errors)
         self._margin = round(min(_DEVIATIONS * self._scatter(), _MOST_MARGIN), 2)
-        self._stack([self.case.dose, *(own.dose for own in self._scenarios)])
+        self._stack([model.factors, *map(model.factors_in, self._scenarios)])
         self._resampler = Resampler(self.source, model.grid)
 
     def _refusal(self, why: str) -> InputError:

@@ -1,7 +1,7 @@
 """The error scenarios that matRad has computed in dij."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import ClassVar
 
 import numpy as np
@@ -60,7 +60,7 @@ class EachScenario(ErrorModel):
                 f"{self.source} asks for scenarios, but dij has only the nominal one. Compute "
                 "it with a scenario model, such as pln.multScen = 'wcScen'."
             )
-        return [self.operator(scenario.dose) for scenario in self.scenarios]
+        return [self.operator(self.factors_in(scenario)) for scenario in self.scenarios]
 
     def _of_some(self, numbers: tuple[int, ...]) -> tuple[Extremes, tuple[int | None, ...]]:
         """The extremes of some scenarios, and which of the model's own each stands for."""
@@ -147,10 +147,10 @@ class ScenarioHull(EachScenario):
 
     def _of_some(self, numbers: tuple[int, ...]) -> tuple[Extremes, tuple[int | None, ...]]:
         if numbers not in self._hulls:
-            matrices = [self.case.dose, *(scenario.dose for scenario in self.scenarios)]
-            high = low = matrices[numbers[0]]
-            for number in numbers[1:]:
-                high, low = high.maximum(matrices[number]), low.minimum(matrices[number])
+            every: list[Case | Scenario] = [self.case, *self.scenarios]
+            each = list(zip(*(self.factors_in(every[number]) for number in numbers), strict=True))
+            high = [reduce(lambda a, b: a.maximum(b), own) for own in each]
+            low = [reduce(lambda a, b: a.minimum(b), own) for own in each]
             self._hulls[numbers] = {1: [self.operator(high)], -1: [self.operator(low)]}
         return self._hulls[numbers], (0,)
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from matrad_invrob.goals.quantities import headed
 from matrad_invrob.planning.scorecard import INDICES, SHEET_SUM, Score, Scorecard, shortfall
 from matrad_invrob.planning.statuses import GoalStatus
 from matrad_invrob.spreadsheet import Cell
@@ -31,7 +32,8 @@ def judged(value: float, unit: str, is_met: bool) -> str:
 
 def criteria_table(goals: Sequence[GoalStatus], idle: Sequence[Score] = ()) -> Table:
     """Each bound as it is written, met or missed, and its margin."""
-    heads = ["Bound", "Rank", "Nominal", "Worst at r", "Margin (Gy)", "Holds up to r"]
+    margin = headed("Margin", (goal.dose_unit for goal in goals))
+    heads = ["Bound", "Rank", "Nominal", "Worst at r", margin, "Holds up to r"]
     rows = [
         [
             goal.label,

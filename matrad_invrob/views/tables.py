@@ -12,6 +12,7 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.goals.dvh import cumulative_dvh, dose_levels, indicators
 from matrad_invrob.goals.goal import Axis
+from matrad_invrob.goals.quantities import headed
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.planning.shown import is_shown_whole
 from matrad_invrob.planning.statuses import dose_cases, is_met
@@ -62,7 +63,7 @@ def indicator_bands(
     goals = [
         goal.dose_volume
         for goal in (*plan._problem.goals, *plan._problem.missed)
-        if goal.dose_volume
+        if goal.dose_volume and not goal.quantity
     ]
     volumes = sorted({2, 50, 95, 98, *(g.at for g in goals if g.letter == "D" and g.cc is None)})
     if levels is None:
@@ -92,7 +93,7 @@ def summed_goals(axis: Axis) -> list[str]:
 def front_rows(front: Front) -> Rows:
     """The table that ``save_front_csv`` writes."""
     columns = {"r": front.r} | ({} if front.r_relaxed is None else {"r relaxed": front.r_relaxed})
-    columns |= zip((f"{n} (Gy)" for n in front.objective_names), front.objectives, strict=True)
+    columns |= zip((axis.heading for axis in front._problem.axes), front.objectives, strict=True)
     plans = zip(np.transpose(list(columns.values())).tolist(), front.w.T, strict=True)
     rows: Rows = [["plan", *columns, "meaning of r", "highest dose (Gy)"]]
     for number, (values, w) in enumerate(plans, 1):
@@ -118,9 +119,18 @@ def indicator_rows(indicators: dict[str, dict[str, Vector]], level: float) -> Ro
 
 def goal_rows(plan: Plan) -> Rows:
     """A row for each bound, with its figure as it is written."""
-    heads = ["bound", "unit", "nominal", "nominally", "worst", "at worst", "margin (Gy)"]
-    rows: Rows = [[*heads, "holds up to r", "kept through", "r"]]
-    for goal in plan.goals():
+    heads = ["bound", "unit", "nominal", "nominally", "worst", "at worst"]
+    goals = plan.goals()
+    rows: Rows = [
+        [
+            *heads,
+            headed("margin", (own.dose_unit for own in goals)),
+            "holds up to r",
+            "kept through",
+            "r",
+        ]
+    ]
+    for goal in goals:
         (nominal, worst), (first, second) = goal.figures, map(verdict, goal.met)
         level: Cell = "" if goal.holds_up_to is None else goal.holds_up_to
         figures: list[Cell] = [nominal, first, worst, second, goal.margin]

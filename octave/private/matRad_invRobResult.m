@@ -19,7 +19,8 @@ end
 
 resultGUI = matRad_invRobCubes(engine,plan.w,dij,pln);
 resultGUI.wUnsequenced = plan.w;
-names = {'r','robustness','restsOn','objectives','objectiveNames','value','lowerBound','covered', ...
+names = {'r','robustness','restsOn','objectives','objectiveNames','objectiveUnits', ...
+    'value','lowerBound','covered', ...
     'highestDose','hotSpot','deliveryCost','deliveryLoss','segmentMU','spotMU'};
 for name = names(isfield(plan,names))
     resultGUI.(name{1}) = plan.(name{1});

@@ -10,7 +10,8 @@ from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import find_top
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.solvers.external.highs import Highs
-from matrad_invrob.solvers.working_set.solver import Accuracy, EnoughError, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy, EnoughError
+from matrad_invrob.solvers.working_set.solver import Solver
 from tests.solvers.test_solver import highs, program_of, random_lp
 from tests.support.oracle import protocol, random_case
 

@@ -13,7 +13,8 @@ from matrad_invrob.pareto.search import solves as search
 from matrad_invrob.pareto.search.solve_pool import SolvePool
 from matrad_invrob.program import operators
 from matrad_invrob.solvers.working_set import near_active as near_active
-from matrad_invrob.solvers.working_set.solver import OutOfTimeError, Solver
+from matrad_invrob.solvers.working_set.results import OutOfTimeError
+from matrad_invrob.solvers.working_set.solver import Solver
 from tests.pareto.test_fronts import SHIFTS, assert_certified
 from tests.support.oracle import Oracle, protocol, random_case, settings
 

@@ -9,7 +9,8 @@ import pytest
 from matrad_invrob import InputError, Protocol, compute_front, load_front, optimize
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.products import Products
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy
+from matrad_invrob.solvers.working_set.solver import Solver
 from tests.support.curved_oracle import CurvedOracle
 from tests.support.oracle import numbered, random_case, settings
 

@@ -8,7 +8,8 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.linalg.normal import NormalEquations
 from matrad_invrob.solvers.working_set import blocks
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy
+from matrad_invrob.solvers.working_set.solver import Solver
 from tests.support.oracle import BOUNDS, OBJECTIVES, Oracle, numbered, random_case, settings
 
 UNCERTAINTIES = [{"relative": 0.04}, {"scenarios": "each"}, {"scenarios": "hull", "relative": 0.01}]

@@ -15,7 +15,8 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.external.conic import mosek_obstacle
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy
+from matrad_invrob.solvers.working_set.solver import Solver
 from tests.support.intervals import random_data
 
 WEIGHTS = np.array([0.4, 0.6, 0.7])

@@ -18,7 +18,8 @@ from matrad_invrob import InvRobWarning, SolverError
 from matrad_invrob.solvers import backends
 from matrad_invrob.solvers.backend import Status
 from matrad_invrob.solvers.external import conic, highs, scaling, worker
-from matrad_invrob.solvers.working_set.solver import OutOfTimeError, Solver
+from matrad_invrob.solvers.working_set.results import OutOfTimeError
+from matrad_invrob.solvers.working_set.solver import Solver
 from tests.solvers.test_solver import TIGHT, assert_agrees, program_of, random_lp
 
 FOR_EVER = 10**5

@@ -12,7 +12,8 @@ from matrad_invrob.program.proofs.cuts import prove
 from matrad_invrob.solvers.backend import STALLED
 from matrad_invrob.solvers.external.conic import Clarabel
 from matrad_invrob.solvers.interior.backend import InteriorPoint
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy
+from matrad_invrob.solvers.working_set.solver import Solver
 from tests.planning.test_curved_goals import DEVIATION, GOALS, LEFT, WIDE
 from tests.support.curved_oracle import CurvedOracle
 from tests.support.oracle import BOUNDS, FRACTIONS, random_case, settings

@@ -8,7 +8,8 @@ from matrad_invrob.program import operators
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.terms import Part, Term
 from matrad_invrob.solvers.working_set.near_active import NearActiveRows
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy
+from matrad_invrob.solvers.working_set.solver import Solver
 from tests.solvers.test_solver import highs, program_of
 from tests.support.oracle import protocol, random_case
 

@@ -22,7 +22,8 @@ from matrad_invrob.solvers.external import highs as highs_backend
 from matrad_invrob.solvers.external.conic import mosek_obstacle
 from matrad_invrob.solvers.external.highs import Highs
 from matrad_invrob.solvers.working_set import solver as working_set
-from matrad_invrob.solvers.working_set.solver import Accuracy, OutOfTimeError, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy, OutOfTimeError
+from matrad_invrob.solvers.working_set.solver import Solver
 
 TIGHT = Accuracy(1e-6)
 

@@ -17,7 +17,8 @@ from matrad_invrob.patient.beams import Beam
 from matrad_invrob.solvers.backends import BACKENDS
 from matrad_invrob.solvers.external.conic import mosek_obstacle
 from matrad_invrob.solvers.working_set.restriction import Restriction
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy
+from matrad_invrob.solvers.working_set.solver import Solver
 from tests.support.oracle import BOUNDS, OBJECTIVES, Oracle, random_case, settings
 from tests.support.small_case import save_case
 

@@ -1,12 +1,15 @@
 """The goals of ``cst`` as they are, in the words of a protocol."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from matrad_invrob.errors import InputError
-from matrad_invrob.matrad.goals.classes import FROM_OBJECTIVE, Goal, Keys, checked
+from matrad_invrob.goals.quantities import QUANTITIES, Bed
+from matrad_invrob.matrad.goals.classes import CLASSES, FROM_OBJECTIVE, Goal, Keys, checked
 from matrad_invrob.matrad.goals.reader import Reader
 from matrad_invrob.matrad.session.patient import Patient
 from matrad_invrob.names import folded
@@ -24,13 +27,17 @@ _BODY = 0.8  # of the organs' voxels: a structure that holds so many of them is 
 def exact_protocol(case: Case | Patient, settings: Protocol) -> Protocol:
     """The settings, with cst's objectives and, unless they have constraints, cst's constraints."""
     reader = Reader(case._anatomy.structures, settings, case._anatomy)
-    goals = exact_goals(reader, case.fractions, not settings.constraints)
+    word = settings.quantity if settings.quantity != "auto" else case.optimised
+    kind = QUANTITIES.get(word)
+    in_place = kind(alpha_beta=settings.alpha_beta) if kind and issubclass(kind, Bed) else None
+    goals = exact_goals(reader, case.fractions, not settings.constraints, in_place)
     reader.finish(bool(goals["objectives"] or goals["constraints"] or settings.constraints))
     defaults: Keys = {"tradeoff_limit": TRADEOFF_LIMIT}
     if plans_physical(case):
         defaults["quantity"] = "physical"
     source = settings.source if settings.constraints else "goals from cst"
-    return protocol_from(defaults | goals | reader.given, source)
+    chosen = {"quantity": word} if in_place else {}
+    return protocol_from(defaults | goals | reader.given | chosen, source)
 
 
 def plans_physical(case: Case | Patient) -> bool:
@@ -39,9 +46,12 @@ def plans_physical(case: Case | Patient) -> bool:
 
 
 def exact_goals(
-    reader: Reader, fractions: float | None, with_constraints: bool = True
+    reader: Reader,
+    fractions: float | None,
+    with_constraints: bool = True,
+    quantity: Bed | None = None,
 ) -> dict[str, list[Keys]]:
-    """The "objectives", at most three sums, and the "constraints"."""
+    """The "objectives", at most three sums, and the "constraints"; with ``quantity`` for doses."""
     sums: dict[Structure, list[Keys]] = {s: [] for s in reader.structures if s.goals}
     constraints: list[Keys] = []
 
@@ -51,7 +61,9 @@ def exact_goals(
         mode = goal.stored.robustness.upper()
         if mode != "NONE" and mode not in MODES:
             raise InputError(f'matRad has no robustness "{goal.stored.robustness}". Correct it.')
-        keys = _bounded(goal, fractions) if goal.kind == FROM_OBJECTIVE else goal.keys
+        convert = partial(_converted, fractions=fractions, quantity=quantity)
+        is_limit = goal.kind == FROM_OBJECTIVE
+        keys = _bounded(goal, fractions, convert) if is_limit else convert(goal).keys
         keys = {"structure": goal.structure.name, **keys, "robustness": mode}
         if goal.is_constraint:
             Constraint(**keys)
@@ -73,7 +85,23 @@ def exact_goals(
     return {"objectives": objectives, "constraints": constraints}
 
 
-def _bounded(goal: Goal, fractions: float | None) -> Keys:
+def _converted(goal: Goal, fractions: float | None, quantity: Bed | None) -> Goal:
+    """As in matRad, each dose becomes the effect or the BED that photons would have with it."""
+    if quantity is None:
+        return goal
+    if fractions is None or not (goal.structure.tissue or quantity.alpha_beta):
+        raise InputError(f"the {quantity} of {goal} needs pln, and alphaX and betaX in cst.")
+    doses = [name in ("dose", "minimum", "maximum") for name in CLASSES[goal.kind].parameters]
+    values = (
+        quantity.of_dose(value, fractions, goal.structure.tissue)
+        if is_dose and value > 0
+        else value
+        for value, is_dose in zip(goal.values, doses, strict=True)
+    )
+    return replace(goal, values=tuple(values))
+
+
+def _bounded(goal: Goal, fractions: float | None, convert: Callable[[Goal], Goal]) -> Keys:
     """The bound that keeps an objective's value, without its penalty, within the goal's limit."""
     if fractions is None:
         raise InputError(f"{goal} is per fraction, so it needs pln and dij.")
@@ -83,7 +111,7 @@ def _bounded(goal: Goal, fractions: float | None) -> Keys:
         raise InputError(
             f"{goal} has no objective that can be read, or a limit below 0. Correct it."
         )
-    word = (keys := inner.keys).pop("minimize")
+    word = (keys := convert(inner).keys).pop("minimize")
     dose = fractions * (most if word == "mean_distance" else math.sqrt(most))
     return {f"max_{word.removeprefix('squared_')}": keys | {"dose": dose}}
 

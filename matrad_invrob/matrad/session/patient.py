@@ -14,7 +14,7 @@ from matrad_invrob.arrays import Indices, Mask, Matrix, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad import fields
-from matrad_invrob.matrad.biology import optimises_physical, read_biology
+from matrad_invrob.matrad.biology import optimised_quantity, optimises_physical, read_biology
 from matrad_invrob.matrad.cst import read_structures
 from matrad_invrob.matrad.dij import read_grid, read_grids
 from matrad_invrob.matrad.session import as_read
@@ -82,6 +82,7 @@ class Patient:
         self.phases = len(fields.items(found["ct"].get("cubeHU", found["ct"].get("cube"))))
         self.rbe, self.nonlinear_model = read_biology(found["dij"] if self.has_dij else {}, pln)
         self.optimises_physical = optimises_physical(pln)
+        self.optimised: str = optimised_quantity({}, pln).get("optimised", "")
         self._stf, self.phase = stf, self._planned_phase() if self.phases > 1 else 0
         self._structures = {self.phase: read_structures(found["cst"], self.grid, self.phase)}
         self._runs: dict[int, Any] = {}

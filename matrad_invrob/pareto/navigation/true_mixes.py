@@ -14,6 +14,7 @@ from matrad_invrob.errors import SolverError
 from matrad_invrob.monitor import tell
 from matrad_invrob.pareto.navigation.mixing import Mixer, simplex
 from matrad_invrob.program.function import Tangent
+from matrad_invrob.program.linearised import tangents_of
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
 
@@ -61,7 +62,7 @@ class TrueMixes:
         for function, number in self._program.functions():
             owner = -1 if number is None else number
             if allowed[owner] < np.inf:
-                for tangent in function.tangents(products, level, allowed[owner]):
+                for tangent in tangents_of(function, products, level, allowed[owner]):
                     self._planes.append(plane_of(tangent, self._points, shares, level))
                     self._owners.append(owner)
                     self._since.append(tangent.since)

@@ -9,7 +9,7 @@ from matrad_invrob.pareto.archive import Point
 from matrad_invrob.pareto.search.rescaled_plans import add_rescaled
 from matrad_invrob.pareto.search.solves import Request, Search
 from matrad_invrob.pareto.search.top import find_top
-from matrad_invrob.solvers.working_set.solver import Accuracy
+from matrad_invrob.solvers.working_set.results import Accuracy
 
 # An anchor minimises one objective plus this much of the others. That makes it efficient, and
 # keeps the steep ends of the front, where nothing is gained, out of the ranges.

@@ -22,13 +22,8 @@ from matrad_invrob.program.proofs.cuts import Cut
 from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.solvers.backend import Backend
 from matrad_invrob.solvers.interior.backend import InteriorPoint
-from matrad_invrob.solvers.working_set.solver import (
-    STOPS,
-    Solver,
-    cause_of,
-    check_time_limit,
-    left_by,
-)
+from matrad_invrob.solvers.working_set.results import STOPS, cause_of, check_time_limit, left_by
+from matrad_invrob.solvers.working_set.solver import Solver
 
 METHODS = ("exact", "levels", "sdp")
 LEVEL_STEP = 0.04

@@ -11,7 +11,7 @@ from matrad_invrob.pareto.geometry import SMALLEST_WEIGHT, distances
 from matrad_invrob.pareto.search.level_schedule import LevelSchedule
 from matrad_invrob.pareto.search.rescaled_plans import add_rescaled_towards
 from matrad_invrob.pareto.search.solves import Request, Search
-from matrad_invrob.solvers.working_set.solver import Accuracy
+from matrad_invrob.solvers.working_set.results import Accuracy
 
 _LEAST_WEIGHT = 0.6  # of the tolerance: a scaled objective's, where a point is wanted
 _NORMALS_PER_SOLVE, _MOST_SOLVES = 300, 16  # so many facets cost about as much as a solve

@@ -17,8 +17,9 @@ from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.cuts import Cut
 from matrad_invrob.solvers.working_set.near_active import NearActiveRows
+from matrad_invrob.solvers.working_set.results import Accuracy, EnoughError, Solution
 from matrad_invrob.solvers.working_set.selection import Hint
-from matrad_invrob.solvers.working_set.solver import Accuracy, EnoughError, Solution, Solver
+from matrad_invrob.solvers.working_set.solver import Solver
 
 WORTH_KEEPING = 0.3  # of the tolerance: what a point must gain that was not solved for
 _ROUGH = 0.1  # of the tolerance: a solve's accuracy
@@ -54,7 +55,8 @@ class Search:
 
     def __post_init__(self) -> None:
         self.certificate = Certificate(self.archive)
-        self._near_active = None if self.executor else NearActiveRows(self.program)
+        is_plain = self.executor or self.program.nonlinear
+        self._near_active = None if is_plain else NearActiveRows(self.program)
         is_large = self.solver.backend.is_own and self.program.size >= _THREADS_FROM
         self.pool: SolvePool[tuple[Request, NearActiveRows | None]] = SolvePool(
             self.executor, is_large

@@ -7,7 +7,7 @@ from matrad_invrob.errors import InfeasibleError
 from matrad_invrob.monitor import stage
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.search.solves import Request, Search
-from matrad_invrob.solvers.working_set.solver import SIGN_SHARE, Accuracy
+from matrad_invrob.solvers.working_set.results import SIGN_SHARE, Accuracy
 
 _FIRST_ACCURACY = 4e-3  # of the tolerance, in objectives scaled by their size and not their range
 _SHARE, _STEP = 1e-3, 2.5e-4  # the largest level is shown to three digits

@@ -12,8 +12,9 @@ from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.terms import Term
+from matrad_invrob.solvers.working_set.results import Accuracy, Solution
 from matrad_invrob.solvers.working_set.selection import Hint
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solution, Solver
+from matrad_invrob.solvers.working_set.solver import Solver
 
 _PRECISION, _ROUGH = 0.005, 0.1  # of a loosening that is stated, and of one that only names bounds
 _MASS = 0.98  # of the multipliers, which the rows that are named must carry
@@ -87,7 +88,8 @@ class _Conflict:
             lines.append("  the bound on the beamlet weights (max_weight, or dij.maxMU)")
         lows = [number for number in voxels if not problem.bounds[number].upper]
         for low, high in ((low, high) for low in lows for high in voxels if high not in lows):
-            if shared := len(np.intersect1d(voxels[low], voxels[high])):
+            is_dose = not (problem.bounds[low].quantity or problem.bounds[high].quantity)
+            if is_dose and (shared := len(np.intersect1d(voxels[low], voxels[high]))):
                 names = dict.fromkeys(problem.bounds[number].structure for number in (low, high))
                 lines.append(
                     f"Both bounds fall on the same {_voxels(shared)} of {' and '.join(names)}: at "
@@ -112,7 +114,12 @@ def explain_infeasible(convex: ConvexProblem, solver: Solver, level: float = 0.0
         conflict = _Conflict(convex, level, solver, _PRECISION)
         mended = conflict.loosening()
     where = f" at r = {level:g}" if level else ", even at r = 0"
-    lines = [f"no plan keeps all bounds{where}. These conflict:", *conflict.lines()]
+    head = f"no plan keeps all bounds{where}."
+    if any(map(convex.problem.is_by_tangents, convex.problem.bounds)):
+        head = (
+            f"no plan was found that keeps all bounds{where}. That is proved only {convex.scope}."
+        )
+    lines = [f"{head} These conflict:", *conflict.lines()]
     if mended is not None:
         lines.append(f"The least loosening that mends it is {_gray(mended)} on each of these.")
     else:
@@ -138,7 +145,9 @@ def explain_top(
     with stage("finding the bounds that stop r"):
         lines = conflicting(convex, solver, min(1.0, ceiling + _BEYOND), hints)
     head = f"The largest feasible r is {top:.3g}" if top > 0 else "No r above 0 is feasible"
-    scope = "" if convex.problem.has_convex_bounds else f", {convex.scope}"
+    problem = convex.problem
+    is_exact = problem.has_convex_bounds and not any(map(problem.is_by_tangents, problem.bounds))
+    scope = "" if is_exact else f", {convex.scope}"
     return "\n".join([f"{head}{scope}. These bounds stop it:", *lines])
 
 

@@ -15,7 +15,8 @@ from matrad_invrob.planning.ranks.trials import Numbered, Trials
 from matrad_invrob.planning.ranks.witness import witness
 from matrad_invrob.planning.statuses import goal_statuses
 from matrad_invrob.program.products import Products
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy
+from matrad_invrob.solvers.working_set.solver import Solver
 
 _EXACT = 0.01  # of a loosening that is stated
 

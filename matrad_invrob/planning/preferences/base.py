@@ -11,7 +11,7 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import LinearisationPoint, Products
-from matrad_invrob.solvers.working_set.solver import Accuracy
+from matrad_invrob.solvers.working_set.results import Accuracy
 
 _LEAST_SCALE = 1e-3  # of an axis's doses: where a front is flat, no plan is bent for less
 

@@ -11,7 +11,7 @@ from matrad_invrob.program.composites import worst_of
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import LinearisationPoint, Products
-from matrad_invrob.solvers.working_set.solver import Accuracy
+from matrad_invrob.solvers.working_set.results import Accuracy
 
 _TIE_BREAK = 0.01  # the weight of each objective beside the largest loss, so that none is wasted
 _ACCURACY = Accuracy(2e-4)  # of the objectives' ranges; fine enough for the tie-break to act

@@ -15,7 +15,7 @@ from matrad_invrob.program.composites import Member, Sum, worst_of
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import LinearisationPoint, Products
-from matrad_invrob.solvers.working_set.solver import Accuracy
+from matrad_invrob.solvers.working_set.results import Accuracy
 from matrad_invrob.uncertainty.aggregation import MODES
 
 _LEAST_SHARE = 0.01  # of the sum: an objective that is met is still weighed as if it made up this

@@ -17,10 +17,10 @@ from matrad_invrob.planning.ranks.trials import Near, Numbered, Push, Trials
 from matrad_invrob.planning.settlement import Obstacle
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.reductions import Ranked
-from matrad_invrob.solvers.working_set.solver import SIGN_SHARE
+from matrad_invrob.solvers.working_set.results import SIGN_SHARE
 
 _EFFORT = 4e11  # flops for a proof, which is some seconds
-_ALIKE = "upper", "nominal", "mode"
+_ALIKE = "upper", "nominal", "mode", "quantity"
 
 
 def obstacle(
@@ -48,6 +48,8 @@ def obstacle(
 
 def is_impossible(trials: Trials, every: Numbered, push: Push, level: float) -> bool:
     """Whether it is proved that no plan keeps ``every`` bound, given a push for some of them."""
+    if any(map(trials.problem.is_by_tangents, every.values())):
+        return False
     if trials.under(every, level).has_convex_bounds:
         return push.is_proved
     involved = in_the_way(push, share=0.0)

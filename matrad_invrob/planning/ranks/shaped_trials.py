@@ -11,7 +11,8 @@ from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.ranks.trials import Numbered, Priced, Push, Trials
 from matrad_invrob.planning.ranks.witness import ROUGH, prices_by_rank
 from matrad_invrob.program.function import Function
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy
+from matrad_invrob.solvers.working_set.solver import Solver
 
 # Gy of the implied limits, that a Gy of a criterion is worth.
 _FOR_A_MEAN, _FOR_ANY_OTHER = 3.0, 10.0

@@ -18,7 +18,8 @@ from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.program.terms import Term
-from matrad_invrob.solvers.working_set.solver import SIGN_SHARE, Accuracy, Solution, Solver
+from matrad_invrob.solvers.working_set.results import SIGN_SHARE, Accuracy, Solution
+from matrad_invrob.solvers.working_set.solver import Solver
 
 Numbered: TypeAlias = Mapping[int, Bound]  # by their positions among the problem's criteria
 Priced: TypeAlias = Sequence[tuple[Numbered, float]]  # the largest miss in each set has its price

@@ -25,7 +25,8 @@ from matrad_invrob.planning.settlement import Obstacle, Settlement
 from matrad_invrob.planning.sheet_sum import is_lost_cause
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.products import Products
-from matrad_invrob.solvers.working_set.solver import STOPS, Accuracy, Solver, left_by
+from matrad_invrob.solvers.working_set.results import STOPS, Accuracy, left_by
+from matrad_invrob.solvers.working_set.solver import Solver
 
 SLACK = 0.03  # of its best figure: what a criterion leaves to those after it
 _SHAPED_SLACK = 0.01  # the same, where the shape has kept it from its very best

@@ -14,7 +14,7 @@ from matrad_invrob.program.composites import Member, Sum, worst_of
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.program.terms import Term
-from matrad_invrob.solvers.working_set.solver import Accuracy
+from matrad_invrob.solvers.working_set.results import Accuracy
 
 # The price of a miss, as a penalty in a sheet's sum: of the first rank, and at least.
 _DEAREST, _CHEAPEST, _FOR_EACH_RANK = 1000.0, 100.0, 0.5

@@ -9,8 +9,9 @@ from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.backend import Status, Task
 from matrad_invrob.solvers.interior.backend import InteriorPoint
+from matrad_invrob.solvers.working_set.results import Accuracy
 from matrad_invrob.solvers.working_set.selection import Hint, Selection
-from matrad_invrob.solvers.working_set.solver import FIRST_BOX, Accuracy
+from matrad_invrob.solvers.working_set.solver import FIRST_BOX
 
 _STEPS = 2  # between looks at the point
 

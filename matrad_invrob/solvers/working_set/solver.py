@@ -16,14 +16,23 @@ from matrad_invrob.errors import InputError, SolverError, warn
 from matrad_invrob.monitor import tell
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
-from matrad_invrob.program.proofs.cuts import Cut
-from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.solvers.backend import Answer, Backend, Status, Task
 from matrad_invrob.solvers.backends import FALLBACKS
 from matrad_invrob.solvers.interior.backend import InteriorPoint
 from matrad_invrob.solvers.working_set.epigraph import Held
 from matrad_invrob.solvers.working_set.near_active import NearActiveProducts, NearActiveRows
+from matrad_invrob.solvers.working_set.results import (
+    SIGN_SHARE,
+    STOPS,
+    Accuracy,
+    EnoughError,
+    OutOfTimeError,
+    SignAccuracy,
+    Solution,
+    check_time_limit,
+)
 from matrad_invrob.solvers.working_set.selection import Hint, Selection
+from matrad_invrob.solvers.working_set.tangents import Tangents
 
 _log = logging.getLogger("matrad_invrob.solvers")
 
@@ -44,82 +53,10 @@ _WORTH_ALL_ROWS = 2  # likewise: nearer than this, all rows are checked
 # With no feasible point the multipliers grow without end, but need never become a proof, since the
 # steps shrink as they do. Feasible programs stay below a tenth of this strain.
 _SUSPECT = 0.7
-_ROUGH_SIGN = 1e5  # times the tolerance: enough for the search for the largest level to aim by
-SIGN_SHARE = 0.3  # of a loosening: how exactly it is needed where mainly its sign counts
-
-
-class OutOfTimeError(Exception):
-    """The deadline passed in the middle of a solve."""
-
-
-class EnoughError(Exception):
-    """No point is needed any more: ``cut`` proves the lower bound that was enough."""
-
-    def __init__(self, cut: Cut) -> None:
-        super().__init__()
-        self.cut = cut
 
 
 class _OutgrownError(Exception):
     """A curved term is worst in a scenario that is not held, so the solve must start again."""
-
-
-STOPS = KeyboardInterrupt, OutOfTimeError, SolverError  # what may end a solve early
-
-
-def cause_of(stop: BaseException) -> tuple[str, str]:
-    """One of those as ``stopped_by`` names it, and as a sentence."""
-    if isinstance(stop, SolverError):
-        return "solver", f"Stopped early: {stop}"
-    if isinstance(stop, OutOfTimeError):
-        return "time limit", "The time limit was reached."
-    return "interrupt", "Interrupted."
-
-
-def check_time_limit(seconds: float | None) -> None:
-    """Refuse one that leaves no time."""
-    if seconds is not None and not seconds > 0:
-        raise InputError(f"the time limit must be above 0 seconds, got {seconds}.")
-
-
-def left_by(stop: BaseException) -> tuple[Vector | None, float]:
-    """The best valid point of the solve that was stopped, if any, and the bound that it proved."""
-    return getattr(stop, "left", (None, -math.inf))
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """How near the weighted sum must be proved to be: ``absolute + relative @ abs(values)``."""
-
-    absolute: float
-    relative: Vector | float = 0.0
-    hint_will_do: bool = False  # end as soon as a hint is proved to be that good
-    enough: float = math.inf  # a lower bound with which the solve may end, and give no point
-    last_resort: float = 10  # times it: a proof that is taken if no back end finds a better one
-
-    def at(self, values: Vector) -> float:
-        """The accuracy for a point with these objective values."""
-        return self.absolute + float(np.sum(self.relative * np.abs(values)))
-
-
-@dataclass(frozen=True)
-class _SignAccuracy(Accuracy):
-    """For a loosening. One that is within the tolerance needs no fine proof that it is least."""
-
-    def at(self, values: Vector) -> float:
-        return super().at(values) + (
-            _ROUGH_SIGN * self.absolute if values[0] <= 2 * self.absolute else 0
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """A point that holds on every row, and the cut that proves how good it is."""
-
-    x: Vector
-    values: Vector
-    cut: Cut
-    multipliers: list[Multipliers]
 
 
 @dataclass(frozen=True)
@@ -177,6 +114,8 @@ class Solver:
                 f'the solver "{self.backend.name}" cannot take these goals, which are not all '
                 f"linear. Choose {able}."
             )
+        if program.nonlinear:
+            return Tangents(self.solve, program, weights, level).run(accuracy, hints)
         _log.debug("solve at r = %g", level)
         with solving():
             look = near_active.look if near_active else Products
@@ -201,7 +140,7 @@ class Solver:
 
         If its value exceeds the program's tolerance, its cut proves the level infeasible.
         """
-        accuracy = _SignAccuracy(program.tolerance / 2, share, hint_will_do=True, last_resort=1)
+        accuracy = SignAccuracy(program.tolerance / 2, share, hint_will_do=True, last_resort=1)
         solution = self.solve(program.loosened(), np.ones(1), level, accuracy, hints)
         if solution is None:
             raise SolverError("the solver found a program with no constraints infeasible.")
@@ -364,7 +303,7 @@ class _Rounds:
 
     def _may_widen(self, reached: float) -> bool:
         """Past the last box a sum counts as unbounded, so that takes one that is still falling."""
-        is_falling = reached < self.boxed and not isinstance(self.accuracy, _SignAccuracy)
+        is_falling = reached < self.boxed and not isinstance(self.accuracy, SignAccuracy)
         return is_falling or _WIDENING * self.box <= _LAST_BOX
 
     def _widen(self) -> None:

@@ -53,9 +53,9 @@ class CaseResult:
     notes: tuple[str, ...] = ()
     plan: Path | None = None
     scorecard: Scorecard | None = field(default=None, repr=False, compare=False)
-    _scores: tuple[Score, ...] = field(
-        default=(), repr=False, compare=False
-    )  # by the sheet's names
+    # By the sheet's names.
+    _scores: tuple[Score, ...] = field(default=(), repr=False, compare=False)
+    _units: dict[str, str] = field(default_factory=dict, repr=False, compare=False)
 
 
 @dataclass(frozen=True)

@@ -53,4 +53,5 @@ class FrontJob(Job):
             robustness=front.describe(top),
             gap=front.gap,
             objectives=dict(zip(front.objective_names, ends, strict=True)),
+            _units=dict(zip(front.objective_names, front.objective_units, strict=True)),
         )

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from matrad_invrob.errors import InputError, warn
+from matrad_invrob.goals.quantities import headed
 from matrad_invrob.spreadsheet import Cell, write_csv
 from matrad_invrob.study.cohort.case import CaseResult
 from matrad_invrob.study.files.replacing import check_replaceable
@@ -58,7 +59,7 @@ def _figures(case: CaseResult) -> Iterator[tuple[str, Cell]]:
         yield from [("plans", case.plans), ("largest r", case.largest_r), ("gap", case.gap)]
     for name, values in case.objectives.items():
         for level, value in zip(("r = 0", "the largest r"), values, strict=True):
-            yield f"{name} at {level} (Gy)", value
+            yield headed(f"{name} at {level}", [case._units.get(name, "Gy")]), value
     if card := case.scorecard:
         yield from [("criteria met", card.met), ("criteria", card.count), ("r", case.largest_r)]
     # In the order of their ranks, which is the same whatever a patient lacks.

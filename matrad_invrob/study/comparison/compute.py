@@ -10,6 +10,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Matrix
 from matrad_invrob.errors import InputError, warn
+from matrad_invrob.goals.quantities import PhysicalDose
 from matrad_invrob.matrad.goals.exact import exact_protocol
 from matrad_invrob.matrad.imported import identity_in
 from matrad_invrob.matrad.workspace import Workspace
@@ -147,7 +148,7 @@ def _setting(patient: Any, protocol: Protocol) -> tuple[Setting, Protocol]:
     anatomy, ct = (case._anatomy, case.ct) if case else (patient.anatomy, patient.hounsfield)
     if case and not has_own_goals(protocol) and any(own.goals for own in case.structures):
         protocol = exact_protocol(case, protocol)
-    return Setting(anatomy, ct, case, protocol.quantity == "physical", frame), protocol
+    return Setting(anatomy, ct, case, protocol._quantities.shown, frame), protocol
 
 
 def _goals(setting: Setting, protocol: Protocol) -> ResolvedGoals:
@@ -157,7 +158,7 @@ def _goals(setting: Setting, protocol: Protocol) -> ResolvedGoals:
     protocol = protocol.resolved(own.name for own in anatomy.structures)
     if case is None or protocol.unreachable == "error":
         return ResolvedGoals.resolve(anatomy, protocol, lambda _: ())
-    model = ErrorModel(case, dict(protocol.uncertainty), True, 1.0, protocol.source)
+    model = ErrorModel(case, dict(protocol.uncertainty), True, PhysicalDose(), protocol.source)
     return ResolvedGoals.resolve(anatomy, protocol, model.reaches)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError, suggestion
 from matrad_invrob.files import PathLike
+from matrad_invrob.goals.quantities import PhysicalDose, Quantity
 from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.variables import read_selected, read_variables
 from matrad_invrob.matrad.workspace import load_weights
@@ -35,8 +36,13 @@ class Setting:
     anatomy: Anatomy
     ct: Any
     case: Case | None
-    is_physical: bool  # whether doses are without any RBE
+    quantity: Quantity  # what weights are turned into
     frame: Callable[[], str]  # the UID of its frame of reference, if it came from DICOM
+
+    @property
+    def is_physical(self) -> bool:
+        """Whether doses are without any RBE."""
+        return isinstance(self.quantity, PhysicalDose)
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,13 +214,7 @@ def _variable(path: Path, name: str) -> Any:
 
 
 def _of_weights(case: Case, w: Vector, setting: Setting) -> Vector:
-    if case.nonlinear_model and not setting.is_physical:
-        raise InputError(
-            f'the biological model "{case.nonlinear_model}" is not linear in the weights. To '
-            'compare physical doses, put quantity = "physical" in the protocol.'
-        )
-    scale = case.fractions * (1.0 if setting.is_physical else case.rbe)
-    return Resampler(case.dose_grid, case.ct_grid).apply(case.dose @ (scale * w))
+    return Resampler(case.dose_grid, case.ct_grid).apply(setting.quantity.cube(case, w))
 
 
 def _on_ct(name: str, cube: Any, anatomy: Anatomy) -> Vector:

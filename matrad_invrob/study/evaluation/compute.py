@@ -101,7 +101,9 @@ def evaluate(
     given_up = [bound.label for bound in own._problem.missed] if own else []
     judge = Judge(patient, protocol, [goals] if isinstance(goals, str) else goals, given_up)
     is_biological = patient.rbe != 1 or patient.nonlinear_model
-    quantity = "RBExDose" if is_biological and judge.protocol.quantity == "auto" else "physicalDose"
+    quantity = (
+        "RBExDose" if is_biological and judge.protocol.quantity != "physical" else "physicalDose"
+    )
 
     with contextlib.ExitStack() as stack:
         matrad = session or stack.enter_context(MatRadSession())
@@ -168,7 +170,7 @@ def _check_measurable(errors: sets.ErrorSet, judge: Judge) -> None:
 
 def _compare_with_dij(plan: Plan, patient: Patient, evaluation: Evaluation) -> None:
     problem = plan._problem
-    expected = problem.model.resampler.apply(problem.case.dose @ plan.w) * problem.model.scale
+    expected = problem.model.on_the_ct(plan.w)
     if expected.size != evaluation.dose.size:
         return
     own, used = patient.dij_steps, evaluation.dose_grid_mm

@@ -12,6 +12,7 @@ from matrad_invrob.matrad.goals.exact import exact_protocol
 from matrad_invrob.matrad.session.patient import Patient
 from matrad_invrob.monitor import quietly
 from matrad_invrob.planning.resolved import ResolvedGoals
+from matrad_invrob.planning.shown import on_the_dose
 from matrad_invrob.planning.statuses import missed_by, true_figure
 from matrad_invrob.protocol.model import Protocol, Uncertainty
 from matrad_invrob.study.evaluation.errors import Error
@@ -55,6 +56,12 @@ class Judge:
             constraints = (*self._protocol.constraints, *wishes_of(bare, typed).constraints)
             self._protocol, self._phases = self._protocol._changed(constraints=constraints), {}
         self.protocol = self._protocol._changed(uncertainty=self.uncertainty)
+        if protocol.rbe_model:
+            raise InputError(
+                "matRad recomputes the dose under the model in pln, and not under the protocol's "
+                "rbe_model. Set pln.bioModel, and give a protocol without that key."
+            )
+        on_the_dose(self._in_phase(None).goals)
 
     def leave_out_unreached(self, nominal: Vector) -> None:
         """If the protocol asks for it, pass over the voxels that get no dose with no error."""
@@ -75,7 +82,7 @@ class Judge:
     def goals(self, phase: int | None = None) -> list[Goal]:
         """The bounds, and then what the objectives are made of, as far as a dose tells them."""
         goals = [self._unbounded(goal) for goal in self._in_phase(phase).goals]
-        return [goal for goal in goals if goal.measure.reads_dose and not goal.is_void]
+        return [g for g in goals if g.measure.reads_dose and not g.is_void and g.quantity is None]
 
     def _unbounded(self, goal: Goal) -> Goal:
         if not (isinstance(goal, Bound) and goal.rank and goal.label in self.given_up):

@@ -36,6 +36,7 @@ def header(kind: str, problem: Problem) -> dict[str, Any]:
         "workspace": text_cell([str(path) for path in problem.case.paths]),
         "checksum": problem.checksum,
         "restsOn": problem.rests_on,
+        "objectiveUnits": text_cell([axis.unit for axis in problem.axes]),
         "objectiveNames": text_cell([axis.name for axis in problem.axes]),
     } | _settlement_variables(problem)
 

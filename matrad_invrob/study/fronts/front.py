@@ -25,6 +25,7 @@ from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.files import storage
 from matrad_invrob.study.fronts.prices import Price, price_of
 from matrad_invrob.study.plans.bounded import bounded_plan
+from matrad_invrob.study.plans.mending import valid_near
 from matrad_invrob.study.plans.plan import Plan, checked_plan, handed_out
 from matrad_invrob.study.plans.wishes import Bounds, level_of, true_mix, what_can_be, wishes_of
 
@@ -86,6 +87,11 @@ class Front:
         return tuple(axis.name for axis in self._problem.axes)
 
     @property
+    def objective_units(self) -> tuple[str, ...]:
+        """The unit of each, such as "Gy"; empty for the effect, or a sum of unlike quantities."""
+        return tuple(axis.unit for axis in self._problem.axes)
+
+    @property
     def gap(self) -> float:
         """The proved gap; for method "sdp", that of the relaxed front. Infinite if none is."""
         return float(self._archive.gap)
@@ -101,7 +107,12 @@ class Front:
         scopes = list(filter(None, [self._convex.scope, self._problem.price_scope]))
         if (edges := self._archive.edges) is not None:
             scopes.append(f"for trade-offs within a factor of {edges[0, 0] / edges[1, 0]:g}")
-        return " and ".join(scopes)
+        return " and ".join(scopes) + self._tangents_error
+
+    @cached_property
+    def _tangents_error(self) -> str:
+        error = self._problem.tangents_error(list(self.w.T))
+        return error and f"; one plan's tangent is off by up to {error} in a voxel of another"
 
     @property
     def r_relaxed(self) -> Vector | None:
@@ -213,7 +224,10 @@ class Front:
         if chosen is None or shares is None:
             chosen = level or 0.0
             shares = true_mix(self._convex, mixer, chosen, limits)
-        return checked_plan(self._problem, self._preference, mixer.x(shares), chosen, limits)
+        w = mixer.x(shares)
+        if not self._problem.is_linear:
+            w = valid_near(self._convex, self._preference, w, chosen, limits)
+        return checked_plan(self._problem, self._preference, w, chosen, limits)
 
     def _pick_relaxed(self, level: float | None, limits: Vector) -> Plan:
         if self._archive.relaxed is None:

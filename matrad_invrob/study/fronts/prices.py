@@ -37,7 +37,7 @@ def price_of(problem: Problem, archive: Archive) -> Price | None:
     figures = {"matRad's objective": sums}
     for number, (axis, sign) in enumerate(zip(problem.axes, problem.signs, strict=True)):
         ends = (sign * own[:, number] for own in values)
-        figures[f"{axis.name} (Gy)"] = [(float(none), float(full)) for none, full in ends]
+        figures[axis.heading] = [(float(none), float(full)) for none, full in ends]
     goals = (goal for goal in problem.goals if goal.guards(-1))
     for name in dict.fromkeys(g.structure for g in goals if problem.regions.is_target(g.structure)):
         figures[f"{name} D95 (Gy)"] = [_coverage(problem, point.x, name) for point in points]

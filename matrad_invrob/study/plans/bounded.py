@@ -19,7 +19,8 @@ from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.program.terms import Term
 from matrad_invrob.protocol.goals import Constraint
-from matrad_invrob.solvers.working_set.solver import Accuracy, Solution, Solver
+from matrad_invrob.solvers.working_set.results import Accuracy, Solution
+from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.plans.plan import Plan, checked_plan
 
 _OFFER_ACCURACY = Accuracy(5e-3, 5e-3)  # of by how many Gy a bound is missed

@@ -9,9 +9,9 @@ from matrad_invrob.dicom.writing.export import Export
 from matrad_invrob.dicom.writing.plans import LeafPlan, PlanFile, SpotPlan
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
+from matrad_invrob.goals.quantities import PhysicalDose
 from matrad_invrob.matrad.imported import identity_in
 from matrad_invrob.patient.case import Case
-from matrad_invrob.patient.grids import Resampler
 from matrad_invrob.planning.problem import Problem
 
 
@@ -19,10 +19,11 @@ def export(
     problem: Problem, w: Vector, words: str, plan: PlanFile | None, folder: PathLike
 ) -> list[Path]:
     """See ``Plan.export``."""
-    case = problem.case
-    rbe = 1.0 if problem.protocol.quantity == "physical" else case.rbe
-    dose = Resampler(case.dose_grid, case.ct_grid).apply(case.dose @ (case.fractions * rbe * w))
-    return Export(case, identity_in(case.paths), dose, rbe != 1, words, plan).write(folder)
+    case, model = problem.case, problem.model
+    is_weighted = model.quantity.weighting(case) != PhysicalDose.word
+    return Export(
+        case, identity_in(case.paths), model.on_the_ct(w), is_weighted, words, plan
+    ).write(folder)
 
 
 def plan_file(

@@ -23,12 +23,14 @@ from matrad_invrob.planning.sum_search import SumSearch
 from matrad_invrob.planning.voxel_selection import CHOSEN
 from matrad_invrob.protocol.model import Protocol
 from matrad_invrob.solvers.backends import backend_named
-from matrad_invrob.solvers.working_set.solver import Solver, cause_of
+from matrad_invrob.solvers.working_set.results import cause_of
+from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.files.storage import text_cell
 from matrad_invrob.study.meaning import marked_problem
 from matrad_invrob.study.plans.plan import Plan, checked_plan, handed_out
 
 _SMALLEST_TOLERANCE = 1e-6
+_NEARBY = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,11 @@ class Optimum(Plan):
                 + " and come as near on the rest" * bool(problem.missed)
             ]
         scopes += [CHOSEN] * (not problem.has_convex_bounds)
+        if error := problem.tangents_error([self.w, (1 + _NEARBY) * self.w]):
+            scopes.append(
+                f"{problem.tangents_scope} at this plan, which are off by up to {error} where a "
+                f"dose differs from the plan's by {100 * _NEARBY:g} %"
+            )
         return "" if self.lower_bound is None else ", ".join(scopes)
 
     @property

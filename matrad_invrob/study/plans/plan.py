@@ -68,6 +68,11 @@ class Plan:
         return tuple(axis.name for axis in self._problem.axes)
 
     @property
+    def objective_units(self) -> tuple[str, ...]:
+        """The unit of each, such as "Gy"; empty for the effect, or a sum of unlike quantities."""
+        return tuple(axis.unit for axis in self._problem.axes)
+
+    @property
     def robustness(self) -> str:
         """What ``r`` means, such as "covers a 1.6 % dose error"."""
         return self._problem.model.describe(self.r)

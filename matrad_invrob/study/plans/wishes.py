@@ -119,6 +119,7 @@ def what_can_be(mixes: TrueMixes, axes: tuple[Axis, ...], level: float, limits: 
         for others, words in [(limits, ""), (free, " without the other bounds")]:
             if (best := mixes.least(number, level, others)) is not None:
                 reach = f"down to {best + 0:g}" if axis.minimize else f"up to {0 - best:g}"
-                offers.append(f"at r = {level:.3g}, {axis.name} can go {reach} Gy{words}")
+                reach = f"{reach} {axis.unit}".strip()
+                offers.append(f"at r = {level:.3g}, {axis.name} can go {reach}{words}")
                 break
     return "\n  ".join(["no mix of the front's plans meets that wish. What can be had:", *offers])

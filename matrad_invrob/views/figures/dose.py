@@ -95,7 +95,7 @@ def _around(place: float, low: float, high: float) -> tuple[float, float]:
 def _cube(plan: Plan) -> Cube:
     """Nominal dose on the CT grid."""
     model, case = plan._problem.model, plan._problem.case
-    dose = model.resampler.apply(case.dose @ (model.scale * plan.w))
+    dose = model.on_the_ct(plan.w)
     return dose.reshape(case.ct_grid.shape, order="F")
 
 

@@ -117,7 +117,9 @@ def _mark_bounds(
 ) -> set[str]:
     """Draw the bounds that are points of a DVH; returns the marks that were used."""
     places = defaultdict(list)
-    for bound in (own for own in plan._problem.criteria if own.structure in curves):
+    for bound in (
+        own for own in plan._problem.criteria if own.structure in curves and not own.quantity
+    ):
         volume = _volume(bound, levels, curves[bound.structure])
         if volume is not None and 0 < bound.dose <= _FARTHEST_BOUND * levels[-1]:
             mark = "D" if bound.measure.is_mean else "<" if bound.upper else ">"

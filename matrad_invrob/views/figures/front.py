@@ -195,8 +195,8 @@ def save_figure(figure: Figure, path: PathLike) -> None:
 
 
 def _objective_labels(front: Front, width: int) -> list[str]:
-    names = map(printable, front.objective_names)
-    return [textwrap.fill(f"{name} (Gy)", width, max_lines=4) for name in names]
+    names = (printable(axis.heading) for axis in front._problem.axes)
+    return [textwrap.fill(name, width, max_lines=4) for name in names]
 
 
 def _plan_legend(plan: Plan | None) -> Legend:

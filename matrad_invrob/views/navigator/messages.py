@@ -70,8 +70,16 @@ class Messages:
             + (proof.strip() if gap else "no gap proved"),
             "restsOn": stage.problem.rests_on,
             "sliders": [
-                {"name": name, "minimize": bool(sign > 0), "low": row.min(), "high": row.max()}
-                for name, sign, row in zip(names, session.signs, ends, strict=True)
+                {
+                    "name": name,
+                    "unit": unit,
+                    "minimize": bool(sign > 0),
+                    "low": row.min(),
+                    "high": row.max(),
+                }
+                for name, unit, sign, row in zip(
+                    names, (*front.objective_units, ""), session.signs, ends, strict=True
+                )
             ],
             "sums": [summed_goals(axis) for axis in stage.problem.axes],
             "added": list(stage.added),

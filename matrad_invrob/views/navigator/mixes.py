@@ -1,6 +1,6 @@
 """The plan under the sliders, read fast: a mix's dose is the mix of its plans' doses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -14,9 +14,12 @@ from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.planning.scorecard import Scorecard, scorecard_of_plan
 from matrad_invrob.planning.statuses import GoalStatus, criteria_statuses
+from matrad_invrob.program.function import Function
+from matrad_invrob.program.model import Program
 from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.products import Products
 from matrad_invrob.study.fronts.front import Front
+from matrad_invrob.study.plans.mending import valid_blend
 from matrad_invrob.study.plans.plan import Plan, checked_plan, stated_level
 from matrad_invrob.uncertainty.base import Contour
 from matrad_invrob.views.navigator.row_pruning import RowPruning
@@ -30,7 +33,7 @@ class Library:
 
     def __init__(self, front: Front) -> None:
         problem, self.weights = front._problem, list(front.w.T)
-        self.problem, self.preference = problem, front._preference
+        self.problem, self.preference, self._front = problem, front._preference, front
         cores = (operator.core for operator in problem.model.extremes[1])
         size = max(problem.model.grid.size, *(core.shape[0] for core in cores))
         self.dose = lru_cache(max(_FEWEST_CACHED, int(_CACHE_BYTES / 8 / size)))(self._dose)
@@ -41,12 +44,16 @@ class Library:
             return operator.apply(self.weights[plan])
         return operator.lifted(self.dose(plan, operator.core))
 
-    def narrowed(self, shares: Vector) -> RowPruning:
-        """The problem's functions, less rows that cannot matter in this mix."""
+    def mixed(self, shares: Vector, level: float) -> tuple[Products, Program, Sequence[Function]]:
+        """A mix's doses, and the program and the bounds less rows that cannot matter in it."""
+        if not self.problem.is_linear:  # then neither doses nor margins mix
+            program, front = self.problem.program, self._front
+            w = _MixedProducts(self, shares).x
+            return valid_blend(program, w, level, front.w, front.r), program, ()
         for plan in set(np.flatnonzero(shares).tolist()) - self._known:
             self._pruning.add(_MixedProducts(self, 1.0 * (np.arange(plan + 1) == plan)))
             self._known.add(plan)
-        return self._pruning
+        return _MixedProducts(self, shares), self._pruning.program, self._pruning.bounds
 
 
 class _MixedProducts(Products):
@@ -86,11 +93,9 @@ class Mix:
     def __init__(self, library: Library, setting: Setting, r_relaxed: float | None) -> None:
         self.problem, self._preference = library.problem, library.preference
         self.r_relaxed = r_relaxed
-        self.products: Products = _MixedProducts(library, setting.shares)
         self._least = setting.level if r_relaxed is None else 0.0
         self._limits = setting.values[:-1]
-        pruned = library.narrowed(setting.shares)
-        self._program, self._bounds = pruned.program, pruned.bounds
+        self.products, self._program, self._bounds = library.mixed(setting.shares, self._least)
         self.dose()  # every frame needs it whole, and rows are then taken from it
         self.r, self.objectives = stated_level(
             self.problem, self._preference, self.products, self._least, self._limits, self._program

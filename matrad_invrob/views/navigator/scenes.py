@@ -46,6 +46,8 @@ def _sample(voxels: Indices) -> Indices:
 
 def _mark(bound: Bound) -> dict[str, Any] | None:
     """Where a bound lies in the DVH, and whether the curve itself must pass it."""
+    if bound.quantity:
+        return None
     figure, side = bound.dose_volume, "upper" if bound.upper else "lower"
     if figure is not None and figure.limit is not None:
         return {"dose": figure.dose, "volume": figure.volume, "kind": side}

@@ -180,11 +180,11 @@ class Session:
         self._go(State(stage, setting, False))
 
     def _change_from(self, before: Mix) -> str:
-        names, scales = self.stage.front.objective_names, self.sliders.mixer.scales
-        figures = zip(names, before.objectives, self.mix.objectives, scales, strict=False)
+        axes, scales = self.stage.problem.axes, self.sliders.mixer.scales
+        figures = zip(axes, before.objectives, self.mix.objectives, scales, strict=False)
         changes = [
-            f"{name} from {old:.2f} to {new:.2f} Gy"
-            for name, old, new, scale in figures
+            f"{axis.name} from {old:.2f} to {new:.2f} {axis.unit}".strip()
+            for axis, old, new, scale in figures
             if abs(new - old) > _NO_GAIN * scale
         ]
         if abs(self.mix.r - before.r) > _NO_GAIN:
@@ -256,8 +256,8 @@ class Session:
                 return f"Re-optimised at r = {level:.3f}: there was nothing to gain."
             with self.guard:
                 where = self._adopt(point, state, mix)
-            names = enumerate(state.stage.front.objective_names)
-            listed = ", ".join(f"{name} by {gains[k]:.2g} Gy" for k, name in names if gained[k])
+            axes = ((k, own) for k, own in enumerate(state.stage.problem.axes) if gained[k])
+            listed = ", ".join(f"{a.name} by {gains[k]:.2g} {a.unit}".strip() for k, a in axes)
             return f"Re-optimised at r = {level:.3f}: improved {listed or 'the fluence'}.{where}"
 
         self._start("Re-optimising", work)

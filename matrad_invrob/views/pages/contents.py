@@ -1,11 +1,11 @@
 """What the report of a plan, of a front, of an evaluation and of a comparison holds."""
 
-import math
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
 from matrad_invrob.errors import InputError
+from matrad_invrob.goals.quantities import headed
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
 from matrad_invrob.study.comparison.compute import Comparison
 from matrad_invrob.study.evaluation.result import WORDED, Evaluation
@@ -58,6 +58,7 @@ def plan_page(plan: Plan) -> Page:
         "uncovered": [],
         "is_cut": problem.has_penalties and problem.protocol.overlap == "priority",
         "aims": problem.axes,
+        "unit_note": headed("", (axis.unit for axis in problem.axes)),
         "protocol": problem.protocol,
         "case": problem.case,
         "case_facts": _case_facts(problem),
@@ -148,14 +149,13 @@ def _front_facts(front: Front, plan: Plan) -> dict[str, Any]:
 
 def _case_facts(problem: Problem) -> dict[str, str]:
     case, grid = problem.case, problem.model.grid
-    rbe = problem.model.scale / case.fractions
     return {
         # Folder names often tell who the patient is.
         "Workspace": ", ".join(path.name for path in case.paths) or "not read from a file",
         "Checksum (SHA-256)": problem.checksum,
         "Radiation": f"{case.modality}, {case.dose.shape[1]:,} beamlets",
         "Doses": f"Gy for the whole course of {case.fractions:g} fractions, "
-        + ("physical" if math.isclose(rbe, 1) else f"times a constant RBE of {rbe:g}"),
+        + problem.model.quantity.weighting(case),
         "Bounds hold on": f"the {'CT' if problem.protocol.grid == 'ct' else 'dose'} grid, "
         f"{' x '.join(map(str, grid.shape))} voxels",
         "r = 1": problem.model.describe(1.0),

@@ -44,7 +44,7 @@ export const decimals = ({ low, high }) => (high > low && high - low < 0.5 ? 3 :
 
 export function sliderText(front, number, value) {
   const isLevel = number === front.sliders.length - 1;
-  return isLevel ? fixed(value, 3) : `${fixed(value, decimals(front.sliders[number]))} Gy`;
+  return isLevel ? fixed(value, 3) : `${fixed(value, decimals(front.sliders[number]))} ${front.sliders[number].unit}`.trim();
 }
 
 // For browsers that lack their own, which is far quicker.

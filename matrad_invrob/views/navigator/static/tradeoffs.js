@@ -38,7 +38,7 @@ export class Matrix extends Chart {
     const margin = { l: (roomy ? 4 : 3) * unit, r: 4, t: roomy ? 4 : 1.3 * unit, b: (roomy ? 2.8 : 1.5) * unit };
     const layout = { margin, hovermode: "closest", dragmode: false, annotations: [] }, data = [];
     const domain = (place) => [place / count, (place + 1) / count - (count > 1 ? 0.02 : 0)];
-    const label = (number, letters) => (number === count ? "r" : `${shortened(front.sliders[number].name, letters)} (Gy)`);
+    const label = (number, letters) => (number === count ? "r" : `${shortened(front.sliders[number].name, letters)}${inBrackets(front.sliders[number].unit)}`);
     const scale = (number, outer, pixels, more) => {
       const { low, high } = front.sliders[number], letters = Math.floor(pixels / (0.55 * unit)) - 5;
       return axis(padded(low, high, 0.1), roomy && outer ? label(number, letters) : "", {
@@ -110,7 +110,7 @@ export class Price extends Chart {
       x: price.levels, y: losses, mode: "lines", hoverinfo: "text",
       line: { color: LINES[number % LINES.length], width: 2, dash: dashes(number).map((n) => `${n}px`).join() || "solid" },
       hovertext: losses.map((loss, k) => {
-        const change = `${loss < 0 ? "gains" : "loses"} ${fixed(Math.abs(loss))} Gy`;
+        const change = `${loss < 0 ? "gains" : "loses"} ${fixed(Math.abs(loss))} ${front.sliders[number].unit}`;
         return `${plain(front.sliders[number].name)} ${change}<br>r = ${fixed(price.levels[k])}: ${plain(price.words[k])}`;
       }),
     }));
@@ -118,7 +118,7 @@ export class Price extends Chart {
     const layout = {
       margin: { l: 4.2 * rem(), r: 6, t: 4, b: 2.8 * rem() }, hovermode: "closest", dragmode: false,
       xaxis: axis(padded(0, front.sliders.at(-1).high, 0.04), frame.rRelaxed === null ? "r" : "relaxed r", { fixedrange }),
-      yaxis: axis(padded(Math.min(-0.005, ...all), Math.max(0.005, ...all)), "Loss against this plan (Gy)", {
+      yaxis: axis(padded(Math.min(-0.005, ...all), Math.max(0.005, ...all)), `Loss against this plan${inBrackets(sharedUnit(front))}`, {
         fixedrange, zeroline: true, zerolinecolor: GREY,
       }),
     };
@@ -129,4 +129,13 @@ export class Price extends Chart {
     const { thumbs, rRelaxed } = this.page.frame;
     return [(rRelaxed === null ? dot : diamond)(this.scale("xaxis")(thumbs.at(-1)), this.scale("yaxis")(0))];
   }
+}
+
+function inBrackets(unit) {
+  return unit ? ` (${unit})` : "";
+}
+
+function sharedUnit(front) {
+  const units = new Set(front.sliders.slice(0, -1).map(({ unit }) => unit));
+  return units.size === 1 ? [...units][0] : "";
 }
