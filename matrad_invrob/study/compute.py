@@ -195,7 +195,9 @@ class _Watcher:
 
     def __call__(self, plans: int, _gap: float) -> None:
         front, archive = self.front, self.front._archive
-        is_short = (top := archive.top or 0.0) < 1 and is_bracketed(archive, front.tolerance)
+        is_short = (top := archive.top or 0.0) < 1 and is_bracketed(
+            archive, front.tolerance, front._convex.program
+        )
         if plans and is_short and not self.has_explained:
             self.has_explained, solver = True, Solver(front._options.backend)
             hints = [(archive.points[-1].x, archive.points[-1].level)]

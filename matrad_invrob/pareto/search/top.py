@@ -7,6 +7,7 @@ from matrad_invrob.errors import InfeasibleError
 from matrad_invrob.monitor import stage
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.search.solves import Request, Search
+from matrad_invrob.program.model import Program
 from matrad_invrob.solvers.working_set.results import SIGN_SHARE, Accuracy
 
 _FIRST_ACCURACY = 4e-3  # of the tolerance, in objectives scaled by their size and not their range
@@ -18,20 +19,22 @@ class NoFeasibleLevelError(InfeasibleError):
     """Not even r = 0 is feasible."""
 
 
-def _precision(archive: Archive, level: float, tolerance: float) -> float:
+def _precision(archive: Archive, level: float, tolerance: float, program: Program) -> float:
     allowed = tolerance / 4 * replace(archive, top=level).level_range
+    if program.nonlinear:  # tangents settle slowly where the bounds leave no room
+        return 2 * allowed
     return min(max(_SHARE * level, _STEP), allowed)
 
 
-def is_bracketed(archive: Archive, tolerance: float) -> bool:
+def is_bracketed(archive: Archive, tolerance: float, program: Program) -> bool:
     """Whether the largest level is known as exactly as a search needs it."""
     top = archive.top
-    return top is not None and archive.ceiling - top <= _precision(archive, top, tolerance)
+    return top is not None and archive.ceiling - top <= _precision(archive, top, tolerance, program)
 
 
 def expect_top(search: Search, level: float) -> None:
     """Take the highest level that a local search found as near the top, unless it is near 1."""
-    if level < 1 - _precision(search.archive, level, search.tolerance):
+    if level < 1 - _precision(search.archive, level, search.tolerance, search.program):
         search.archive.top = level
 
 
@@ -41,7 +44,7 @@ def find_top(search: Search) -> float:
     first = Request(balanced, 1.0, Accuracy(_FIRST_ACCURACY * search.tolerance * len(balanced)))
     if archive.top is None:
         search.try_top(first)
-    if not is_bracketed(archive, search.tolerance):
+    if not is_bracketed(archive, search.tolerance, search.program):
         archive.top, archive.ceiling = bracket(search)
         archive.gap = math.inf
         search.changed()
@@ -70,13 +73,15 @@ def bracket(search: Search) -> tuple[float, float]:
     if holds(high):
         return high, high
     widths = [math.inf, math.inf]
-    while high - low > _precision(archive, low, search.tolerance):
+    while high - low > _precision(archive, low, search.tolerance, search.program):
         (before, earlier), (last, latest) = seen[-2:]
         level = (low + high) / 2
         if latest != earlier and high - low <= widths[-2] / 2:
             root = last - latest * (last - before) / (latest - earlier)
             # Stop short of the root, where the sign is hard to prove, on the wider side.
-            step = _SHORT_OF_ROOT * _precision(archive, min(max(root, low), high), search.tolerance)
+            step = _SHORT_OF_ROOT * _precision(
+                archive, min(max(root, low), high), search.tolerance, program
+            )
             aim = root - step if root - low > high - root else root + step
             level = aim if low < aim < high else level
         widths.append(high - low)

@@ -107,12 +107,9 @@ class Front:
         scopes = list(filter(None, [self._convex.scope, self._problem.price_scope]))
         if (edges := self._archive.edges) is not None:
             scopes.append(f"for trade-offs within a factor of {edges[0, 0] / edges[1, 0]:g}")
-        return " and ".join(scopes) + self._tangents_error
-
-    @cached_property
-    def _tangents_error(self) -> str:
-        error = self._problem.tangents_error(list(self.w.T))
-        return error and f"; one plan's tangent is off by up to {error} in a voxel of another"
+        if error := self._problem.tangents_error([point.x for point in self._archive.points]):
+            scopes[-1] += f"; one plan's tangent is off by up to {error} in a voxel of another"
+        return " and ".join(scopes)
 
     @property
     def r_relaxed(self) -> Vector | None:

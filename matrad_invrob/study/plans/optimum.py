@@ -60,8 +60,8 @@ class Optimum(Plan):
         scopes += [CHOSEN] * (not problem.has_convex_bounds)
         if error := problem.tangents_error([self.w, (1 + _NEARBY) * self.w]):
             scopes.append(
-                f"{problem.tangents_scope} at this plan, which are off by up to {error} where a "
-                f"dose differs from the plan's by {100 * _NEARBY:g} %"
+                f"{problem.tangents_scope} near this plan, which are off by up to {error} where "
+                f"a dose differs from theirs by {100 * _NEARBY:g} %"
             )
         return "" if self.lower_bound is None else ", ".join(scopes)
 
