@@ -89,6 +89,11 @@ class Goal:
         return self.measure.guards(sign, self.upper)
 
     @property
+    def has_background(self) -> bool:
+        """Whether the dose that was given before counts."""
+        return bool(self.quantity and self.quantity.background)
+
+    @property
     def unit(self) -> str:
         """That of its measure."""
         return self.quantity.unit if self.quantity else "Gy"

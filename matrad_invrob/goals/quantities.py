@@ -12,7 +12,8 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.goals import radiobiology
 from matrad_invrob.goals.radiobiology import LET, RBE_MODELS, PhotonDose, ScaledBed, matrix_of, over
 from matrad_invrob.patient.case import Case
-from matrad_invrob.program.nonlinear import Nonlinear, by_row
+from matrad_invrob.patient.grids import Resampler
+from matrad_invrob.program.nonlinear import Nonlinear, Offset, by_row
 from matrad_invrob.program.operators import Stored
 
 _EQD2_GY, _LET_FROM = 2.0, 0.01
@@ -27,6 +28,7 @@ class Quantity(ABC):
     rbe_model: str | None = None
     alpha_beta: float | None = None
     beam: int | None = None
+    background: bool = False  # the dose that was given before is added, as ``of_cube`` has it
     word: ClassVar[str]  # what a protocol calls it
     name: ClassVar[str]
     unit: ClassVar[str] = "Gy"
@@ -37,6 +39,7 @@ class Quantity(ABC):
         parts = [RBE_MODELS[self.rbe_model].name] if self.rbe_model else []
         parts += [f"a/b {self.alpha_beta:g}"] if self.alpha_beta else []
         parts += [f"beam {self.beam}"] if self.beam else []
+        parts += ["with background"] * self.background
         return f"{self.name} ({', '.join(parts)})" if parts else self.name
 
     def weighting(self, case: Case) -> str:
@@ -66,10 +69,13 @@ class Quantity(ABC):
         """From the factors, which have these rows of the dose grid."""
         return Stored(factors[0], case.fractions)
 
-    def cube(self, case: Case, w: Vector) -> Vector:
+    def of_cube(self, case: Case, dose: Vector, fractions: float | None, on_ct: bool) -> Vector:
+        """What an earlier course's dose comes to, on the CT grid or on the dose grid."""
+        return dose
+
+    def nominal(self, case: Case) -> Stored:
         """With no error, on the dose grid."""
-        factors = self.factors(case, case.dose, case.biology)
-        return self.operator(case, factors, slice(None)).apply(w)
+        return self.operator(case, self.factors(case, case.dose, case.biology), slice(None))
 
 
 class PhysicalDose(Quantity):
@@ -135,6 +141,17 @@ class Bed(_Biological):
         formula = ScaledBed(case.fractions * self._scale(alpha, ratio), over(1.0, ratio))
         return Nonlinear(factors, formula, by_row(formula.scale, factors[0]), "convex")
 
+    def of_cube(self, case: Case, dose: Vector, fractions: float | None, on_ct: bool) -> Vector:
+        if fractions is None:
+            raise InputError(f'the {self} needs the key "fractions" under [background].')
+        alpha, ratio = self._tissue(case)
+        scale, inverse = self._scale(alpha, ratio), over(1.0, ratio)
+        if on_ct:
+            resample = Resampler(case.dose_grid, case.ct_grid).apply
+            known = resample(np.where(ratio > 0, 1.0, 0.0))
+            scale, inverse = (over(resample(own), known) for own in (scale, inverse))
+        return scale * dose * (1 + inverse * dose / fractions)
+
     def of_dose(self, gy: float, fractions: float, tissue: tuple[float, float] | None) -> float:
         """What a dose of photons comes to, in a tissue of that alpha and beta."""
         alpha, beta = tissue or (radiobiology.USUAL_ALPHA, 1.0)
@@ -187,21 +204,13 @@ class Let(LetTimesDose):
         return [(let - (self.limit - self.sign * _LET_INSIDE) * dose) / _USUAL_GY]
 
     def operator(self, case: Case, factors: Sequence[Sparse], rows: Indices | slice) -> Stored:
-        formula = _Offset(self.limit - self.sign * _LET_ROOM)
+        formula = Offset(self.limit - self.sign * _LET_ROOM)
         return Nonlinear(factors, formula, 0 * factors[0], "affine")
 
 
-def averaged_let(let_x_dose: Vector, dose: Vector, highest: float) -> Vector:
-    """As in matRad, it is 0 where the dose is under a hundredth of the highest."""
-    return over(let_x_dose, dose * (dose > _LET_FROM * highest))
-
-
-@dataclass(frozen=True)
-class _Offset:
-    by: float
-
-    def __call__(self, products: Sequence[Vector]) -> tuple[Vector, Sequence[Vector]]:
-        return products[0] + self.by, [np.ones(len(products[0]))]
+def per_dose(amount: Vector, dose: Vector, highest: float) -> Vector:
+    """The LET or the RBE. As in matRad, it is 0 where the dose is under 1 % of the highest."""
+    return over(amount, dose * (dose > _LET_FROM * highest))
 
 
 QUANTITIES: dict[str, type[Quantity]] = {

@@ -94,6 +94,19 @@ class Scenario:
     biology: Mapping[str, Sparse] = field(default_factory=dict)  # like Case.biology
 
 
+@dataclass(frozen=True, eq=False)
+class EarlierDose:
+    """The background that a protocol names, in Gy for its whole course on the CT grid."""
+
+    dose: Vector
+    fractions: float | None
+
+    @cached_property
+    def name(self) -> str:
+        """What stands in a stored protocol for the file, whose name may tell who the patient is."""
+        return f"stored {hashlib.sha256(self.dose.astype('<f4').data).hexdigest()[:16]}"
+
+
 @dataclass(frozen=True)
 class ErrorSizes:
     """The largest errors among the scenarios, where the scenario model states them."""
@@ -138,6 +151,7 @@ class Case:
     tissue: tuple[Vector, Vector] | None = None  # dij.ax and dij.bx, on the dose grid
     optimised: str = ""  # "effect" or "bed", if pln asks matRad to optimise that
     optimised_rbe: float = 1.0  # the constant RBE within it, where ``rbe`` is left at 1
+    _background: "EarlierDose | None" = field(default=None, repr=False)
 
     @property
     def why_no_beams(self) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import warn
 from matrad_invrob.goals.goal import Axis, Bound, Goal
-from matrad_invrob.goals.quantities import QUANTITIES
+from matrad_invrob.goals.quantities import QUANTITIES, Quantity
 from matrad_invrob.patient.case import Case
 from matrad_invrob.patient.resampled import along_curve
 from matrad_invrob.planning.advice.caveats import coarse_grid, note_caveats
@@ -115,15 +115,23 @@ class Problem(ResolvedGoals):
     def rests_on(self) -> str:
         """What a plan's r and its checks rest on: a sentence on the errors, and any on the grid."""
         words = self.model.rests_on(not self.program.has_certain_objectives)
-        if not self.is_linear:
+        if any(not self.model.of(own).dose.is_linear for own in self._quantities):
             words += " The biological model and its parameters are taken as certain."
+        if any(own.background for own in self._quantities):
+            words += " The background is taken as certain, and does not move with the errors."
         return f"{words} {coarse_grid(self.case)}".strip()
+
+    @cached_property
+    def _quantities(self) -> set[Quantity]:
+        return {
+            self.model.quantity,
+            *filter(None, (g.quantity for g in (*self.goals, *self.criteria))),
+        }
 
     @cached_property
     def is_linear(self) -> bool:
         """Whether the dose and each goal's quantity are linear in the weights."""
-        quantities = {None, *(goal.quantity for goal in (*self.goals, *self.criteria))}
-        return all(self.model.of(own).dose.is_linear for own in quantities)
+        return all(self.model.of(q).dose.is_linear and not q.background for q in self._quantities)
 
     def is_by_tangents(self, goal: Goal) -> bool:
         """Whether proofs hold only for its quantity's tangents, which may cut off valid plans."""
@@ -137,7 +145,7 @@ class Problem(ResolvedGoals):
     def by_tangents(self) -> list[ErrorModel]:
         """Those of the quantities of such goals."""
         goals = filter(self.is_by_tangents, (*self.goals, *self.criteria, *self.limits, *self.aims))
-        return [self.model.of(own) for own in dict.fromkeys(goal.quantity for goal in goals)]
+        return list(dict.fromkeys(self.model.of(goal.quantity) for goal in goals))
 
     @property
     def tangents_scope(self) -> str:
@@ -225,6 +233,8 @@ class Problem(ResolvedGoals):
     def ordered(self, function: Function) -> Function:
         """The function with neighbours side by side, where the solver chooses among its rows."""
         if not isinstance(function, Term) or function.is_curved or not function.is_convex:
+            return function
+        if np.ndim(function.bound):
             return function
         return replace(function, index=along_curve(function.index, self.model.grid))
 
@@ -390,6 +400,8 @@ class Problem(ResolvedGoals):
         """What a mean objective, as it is minimised, cannot exceed while the bounds hold."""
         if axis.is_sum or not (goal := axis.goals[0]).measure.is_mean or self.marked_at is not None:
             return np.inf
+        if goal.has_background:
+            return np.inf
         sign, cap, lit = 1 if axis.minimize else -1, np.inf, self.model.lit
         own = self.regions.of(goal)
         each = np.where(lit > 0, np.inf, 0.0) if axis.minimize else np.zeros(len(lit))
@@ -406,5 +418,6 @@ class Problem(ResolvedGoals):
         for term in terms:
             tightest[term.index] = np.minimum(tightest[term.index], term.bound)
         can_fail = (self.model.lit > 0) | (tightest < terms[0].tightening)
+        can_fail |= len(terms[0].nominal) > 1  # by the background alone
         index = along_curve(np.flatnonzero(np.isfinite(tightest) & can_fail), self.model.grid)
         return replace(terms[0], index=index, bound=tightest[index])

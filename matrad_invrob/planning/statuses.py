@@ -11,7 +11,7 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import warn
 from matrad_invrob.goals.dvh import dose_volume_value
 from matrad_invrob.goals.goal import Bound, Goal
-from matrad_invrob.goals.quantities import Let, LetTimesDose, PhysicalDose, averaged_let
+from matrad_invrob.goals.quantities import Let, LetTimesDose, PhysicalDose, per_dose
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.products import Products
@@ -145,7 +145,7 @@ def _true_let(problem: Problem, bound: Bound, let: Let, products: Products, leve
     highest = float(products[problem.model.of(kinds[1]).nominal].max())
     found = np.concatenate(
         [
-            averaged_let(np.abs(part), np.abs(whole), highest)
+            per_dose(np.abs(part), np.abs(whole), highest)
             for pair in zip(*terms, strict=True)
             for part, whole in zip(*(own.each_rows(products, level) for own in pair), strict=True)
         ]
@@ -181,6 +181,8 @@ def ct_grid_misses(problem: Problem, weights: Matrix) -> dict[str, float]:
     bounds = tuple(own for own in bounds if own.measure.reads_dose)
     for w in np.ascontiguousarray(weights.T):
         shown = {own: problem.model.of(own).on_the_ct(w) for own in {b.quantity for b in bounds}}
+        for own in (own for own in shown if own and own.background):
+            shown[own] += problem.model.of(own).earlier(on_ct=True)
         for bound in bounds:
             miss = missed_by(bound, shown[bound.quantity][problem.regions.of(bound, "ct")])
             if miss > misses.get(bound.label, 0.005):

@@ -73,6 +73,22 @@ class _Tangent(Stored):
         return sp.hstack([sum(others, first), sp.csr_array(offset[:, None])], format="csr")
 
 
+@dataclass(frozen=True, eq=False)
+class Offset:
+    """The formula of one matrix's product plus a constant."""
+
+    by: Vector | float
+
+    def __call__(self, products: Sequence[Vector]) -> tuple[Vector, Sequence[Vector]]:
+        return products[0] + self.by, [np.ones(len(products[0]))]
+
+
+def constant(values: Vector, columns: int) -> Nonlinear:
+    """The operator that gives these values at any point."""
+    none = sp.csr_array((len(values), columns))
+    return Nonlinear([none], Offset(values), none, "affine")
+
+
 def by_row(values: Vector, matrix: Sparse) -> Sparse:
     """The matrix with each row times its value."""
     data = matrix.data * np.repeat(values, np.diff(matrix.indptr))

@@ -102,7 +102,8 @@ class Objective(Table):
     ``threshold`` (Gy), ``volume`` (per cent) or ``exponent``; docs/protocol.md lists them all.
     Instead, ``falloff`` minimises the squared dose above its steps, or ``sum`` holds several goals,
     each with its ``penalty``. ``robustness`` is matRad's setting, which only ``optimize`` reads.
-    ``quantity``, ``rbe_model``, ``alpha_beta`` and ``beam`` say what it is on: see docs/ions.md.
+    ``quantity``, ``rbe_model``, ``alpha_beta``, ``beam`` and ``background`` say what it is on, as
+    docs/quantities.md describes.
     """
 
     spellings: ClassVar[Mapping[str, str]] = {
@@ -126,6 +127,7 @@ class Objective(Table):
     rbe_model: Model | None = None
     alpha_beta: values.Prescription | None = None
     beam: Beam | None = None
+    background: Flag = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -291,6 +293,7 @@ class Constraint(values.OpenTable):
     rbe_model: Model | None = None
     alpha_beta: values.Prescription | None = None
     beam: Beam | None = None
+    background: Flag = False
 
     @classmethod
     def _registered(cls) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from matrad_invrob.goals.goal import Axis, Bound
 from matrad_invrob.names import folded
 from matrad_invrob.protocol.goals import Constraint, Objective, Scales, axis_of, bounds_of
 from matrad_invrob.protocol.names import respell
-from matrad_invrob.protocol.quantity import Defaults, DefaultWord, Model
+from matrad_invrob.protocol.quantity import Background, Defaults, DefaultWord, Model
 from matrad_invrob.protocol.shape import Shape, shape_table
 from matrad_invrob.protocol.text import toml_text
 from matrad_invrob.uncertainty import ERROR_MODELS, ErrorModel
@@ -234,6 +234,7 @@ class Protocol(Table):
     show: values.Names = ()
     rbe_model: Model | None = None
     alpha_beta: values.Prescription | None = None
+    background: Background | None = None
     _source: str = "protocol"
 
     @classmethod

@@ -1,7 +1,10 @@
 """The keys that say which quantity a goal is on, and what they make of the goal."""
 
+import os
 from dataclasses import replace
 from typing import Annotated, Any, NamedTuple, TypeAlias, TypeVar
+
+from pydantic import BeforeValidator
 
 from matrad_invrob import values
 from matrad_invrob.errors import InputError
@@ -15,8 +18,22 @@ DefaultWord: TypeAlias = Annotated[
 ]
 Model: TypeAlias = Annotated[str, values.one_of(*RBE_MODELS)]
 Beam: TypeAlias = Annotated[int, values.whole_number(1, 10_000)]
-KEYS = "quantity", "rbe_model", "alpha_beta", "beam"
 _Goal = TypeVar("_Goal", bound=Goal)
+
+
+def _file(value: object) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value).strip():
+        raise InputError(
+            "expected the name of a plan, of a file with a cube, or of a DICOM folder."
+        )
+    return str(os.fspath(value))
+
+
+class Background(values.Table):
+    """Dose that was given before: whatever ``compare`` takes, and in how many fractions."""
+
+    dose: Annotated[str, BeforeValidator(_file)]
+    fractions: Annotated[int, values.whole_number(1, 1000)] | None = None
 
 
 class Defaults(NamedTuple):
@@ -41,13 +58,15 @@ class Defaults(NamedTuple):
         if not (kind := QUANTITIES[word]).is_biological:
             for key in filter(lambda key: getattr(table, key), ("rbe_model", "alpha_beta")):
                 raise InputError(f'"{key}" has no bearing on the {kind.name}. Leave it out.')
-            return kind(beam=table.beam)
+            if table.background and kind is not PhysicalDose:
+                raise InputError(f'a background has no {kind.name}. Leave out "background".')
+            return kind(beam=table.beam, background=table.background)
         model, ratio = table.rbe_model or self.rbe_model, table.alpha_beta or self.alpha_beta
         if kind is WeightedDose and not model:
             if table.alpha_beta:
                 raise InputError('"alpha_beta" needs an rbe_model, or a quantity such as "eqd2".')
             ratio = None
-        return kind(model, ratio, table.beam)
+        return kind(model, ratio, table.beam, table.background)
 
     def applied(self, table: Any, goal: _Goal) -> _Goal:
         """The goal on the table's quantity, with that in its label unless it is the shown dose."""

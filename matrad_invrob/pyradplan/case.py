@@ -12,11 +12,12 @@ from pyRadPlan.dij import validate_dij
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, atomic_write
+from matrad_invrob.goals.radiobiology import ALPHA, LET, ROOT_BETA
 from matrad_invrob.matrad.stf import read_beams
 from matrad_invrob.matrad.workspace import Workspace, load_case
 from matrad_invrob.patient.beams import Beams
 from matrad_invrob.patient.case import Case, Grid
-from matrad_invrob.pyradplan.geometry import as_cube, grids_and_dose
+from matrad_invrob.pyradplan.geometry import as_cube, grids_and_fields
 from matrad_invrob.pyradplan.objectives import CLAIM, goal_structs
 
 _MOST_ENTRIES = 175 * 10**6  # at 12 bytes each, what a variable of a MAT file of version 5 holds
@@ -35,7 +36,8 @@ def case_from(
     variables = _variables(*objects, validate_dij(dij), pln)
     if save_as is None:
         return _InMemory(variables).take_case()
-    if (entries := variables["dij"]["physicalDose"].item().nnz) > _MOST_ENTRIES:
+    cells = (variables["dij"].get(name) for name in ("physicalDose", ALPHA, ROOT_BETA, LET))
+    if (entries := sum(own.item().nnz for own in cells if own is not None)) > _MOST_ENTRIES:
         raise InputError(
             f"{save_as}: dij has {entries:,} entries, too many for a MAT file. Leave out save_as, "
             "and give load_front the case."
@@ -66,7 +68,8 @@ def _variables(ct: Any, cst: Any, stf: Any, dij: Any, pln: Any) -> dict[str, Any
     for name, image in [("the CT", ct.cube_hu), *((f'"{v.name}"', v.mask) for v in cst.vois)]:
         if not _lies_on(image, dij.ct_grid):
             raise InputError(f"{name} is not on the CT grid of dij. Compute dij for this CT.")
-    ct_grid, dose_grid, dose = grids_and_dose(dij)
+    ct_grid, dose_grid, matrices = grids_and_fields(dij)
+    (dose,) = matrices["physicalDose"]
     numbers = [np.asarray(n, dtype=float) + 1 for n in (dij.beam_num, dij.ray_num, dij.bixel_num)]
     spots = [spot for beam in stf.beams for ray in beam.rays for spot in ray.beamlets]
     if len(spots) != dose.shape[1]:
@@ -74,6 +77,10 @@ def _variables(ct: Any, cst: Any, stf: Any, dij: Any, pln: Any) -> dict[str, Any
             f"stf has {len(spots)} beamlets, and dij {dose.shape[1]}. Compute dij again."
         )
     is_weighted = pln.radiation_mode == "carbon"  # the one for which pyRadPlan plans on RBE x dose
+    if is_weighted:
+        matrices = _in_one_fraction(matrices, pln.num_of_fractions)
+    else:
+        matrices = {name: own for name, own in matrices.items() if name in ("physicalDose", LET)}
     variables = {
         "ct": {"cubeHU": (as_cube(SimpleITK.GetArrayFromImage(ct.cube_hu)),), **_axes(ct_grid)},
         "stf": tuple(map(_beam, stf.beams)),
@@ -81,18 +88,26 @@ def _variables(ct: Any, cst: Any, stf: Any, dij: Any, pln: Any) -> dict[str, Any
             "numOfFractions": pln.num_of_fractions,
             "radiationMode": pln.radiation_mode,
             "bioModel": "LEM" if is_weighted else "none",
-            "propOpt": {"boundMU": 0},
+            # Of objectives that it does not convert, only those on the physical dose are read.
+            "propOpt": {"boundMU": 0}
+            | ({} if _is_converted(pln) else {"quantityOpt": "physicalDose"}),
         },
         "dij": {
             "ctGrid": _axes(ct_grid),
             "doseGrid": _axes(dose_grid),
-            "physicalDose": (dose,),
+            **matrices,
             **dict(zip(("beamNum", "rayNum", "bixelNum"), numbers, strict=True)),
             "minMU": [spot.min_mu for spot in spots],
             "numParticlesPerMU": [spot.num_particles_per_mu for spot in spots],
         },
     }
     return _stored(variables) | {"cst": _table(cst.vois, pln)}
+
+
+def _in_one_fraction(matrices: dict[str, Any], fractions: int) -> dict[str, Any]:
+    """pyRadPlan weights the whole course's fluence as one fraction. With these, so do we."""
+    factors = {ROOT_BETA: fractions**0.5, "bx": fractions}
+    return matrices | {k: (by * matrices[k][0],) for k, by in factors.items() if k in matrices}
 
 
 def _lies_on(image: Any, grid: Any) -> bool:
@@ -122,12 +137,15 @@ def _beam(beam: Any) -> dict[str, Any]:
     }
 
 
+def _is_converted(pln: Any) -> bool:
+    return bool(pln.prop_opt.get("convert_dose_objectives", True))
+
+
 def _table(vois: list[Any], pln: Any) -> Any:
     """``cst``. pyRadPlan counts the objectives of every kind of structure."""
-    is_converted = pln.prop_opt.get("convert_dose_objectives", True)
     overlaps = pln.prop_opt.get("apply_overlap", True)
     ranks = [voi.overlap_priority if overlaps else 1 for voi in vois]
-    goals = [goal_structs(voi, pln.num_of_fractions, is_converted) for voi in vois]
+    goals = [goal_structs(voi, pln.num_of_fractions, _is_converted(pln)) for voi in vois]
     masks = (as_cube(SimpleITK.GetArrayViewFromImage(voi.mask)) for voi in vois)
     voxels = [np.flatnonzero(mask.ravel("F")) for mask in masks]
     table = np.empty((len(vois), 6), dtype=object)

@@ -11,6 +11,7 @@ from matrad_invrob.errors import InputError, warn
 from matrad_invrob.patient.case import Grid
 
 _SAME_MM = 1e-6
+_MATRICES = {"mAlphaDose": "alpha_dose", "mSqrtBetaDose": "sqrt_beta_dose", "mLETDose": "let_dose"}
 
 
 def as_cube(array: NDArray[Any]) -> NDArray[Any]:
@@ -18,8 +19,8 @@ def as_cube(array: NDArray[Any]) -> NDArray[Any]:
     return array.transpose(1, 2, 0)
 
 
-def grids_and_dose(dij: Any) -> tuple[Grid, Grid, Sparse]:
-    """The CT grid, a dose grid within it, and the dose matrix on that.
+def grids_and_fields(dij: Any) -> tuple[Grid, Grid, dict[str, Any]]:
+    """The CT grid, a dose grid within it, and matRad's fields of dij on that.
 
     SimpleITK holds the outermost dose for half a voxel more, where matRad has none, and pyRadPlan's
     dose grid starts outside the CT. So the outermost planes move to the outermost CT planes that
@@ -45,12 +46,18 @@ def grids_and_dose(dij: Any) -> tuple[Grid, Grid, Sparse]:
         a.astype(np.int32) for a in (reading.indices, reading.indptr)
     )
     ct_grid, dose_grid = (Grid(axes[0], axes[1], axes[2]) for axes in (fine, kept))
-    return ct_grid, dose_grid, reading @ _matrix(dij)
+    found: dict[str, Any] = {"physicalDose": (reading @ _matrix(dij.physical_dose),)}
+    for name, key in _MATRICES.items():
+        if getattr(dij, key) is not None:
+            found[name] = (reading @ _matrix(getattr(dij, key)),)
+    for name, own in {"ax": dij.alphax, "bx": dij.betax}.items():
+        if own is not None and np.size(own) == reading.shape[1]:
+            found[name] = (reading @ np.ravel(own).astype(float),)
+    return ct_grid, dose_grid, found
 
 
-def _matrix(dij: Any) -> Sparse:
-    stored = [] if dij.physical_dose is None else list(dij.physical_dose.flat)
-    matrices = [matrix for matrix in stored if matrix is not None]
+def _matrix(stored: Any) -> Sparse:
+    matrices = [] if stored is None else [matrix for matrix in stored.flat if matrix is not None]
     if len(matrices) != 1:
         raise InputError(
             f"dij has {len(matrices)} dose matrices, and from pyRadPlan exactly one is read. "

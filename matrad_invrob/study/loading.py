@@ -18,7 +18,7 @@ from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.workspace import load_case
 from matrad_invrob.monitor import quietly
 from matrad_invrob.pareto.search.methods import Options
-from matrad_invrob.patient.case import Case
+from matrad_invrob.patient.case import Case, EarlierDose
 from matrad_invrob.planning.advice.caveats import note_caveats
 from matrad_invrob.planning.preferences import optimum_preference, preference_of
 from matrad_invrob.planning.problem import Problem
@@ -115,6 +115,9 @@ def _problem(stored: StoredFile, workspace: Source) -> Problem:
         case = load_case(workspace)
     else:
         case = load_case(*(workspace or _recorded_files(stored)))
+    if protocol.background:
+        dose = stored.vector("backgroundDose", case.ct_grid.size)
+        case = replace(case, _background=EarlierDose(dose, protocol.background.fractions))
     # A file that was computed without stf keeps its model, also once stf is given for the leaves.
     known = (
         own

@@ -13,6 +13,7 @@ from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.protocol.goals import Objective
 from matrad_invrob.protocol.model import Protocol, Uncertainty
+from matrad_invrob.study.background import with_background
 from matrad_invrob.study.plans.wishes import level_of
 from matrad_invrob.uncertainty.aggregation import MODES
 
@@ -41,7 +42,8 @@ def with_setup_error(protocol: Protocol | None, key: str, sizes: object) -> Prot
 
 def problem_for(case: Case, protocol: Protocol | None) -> Problem:
     """The problem of a front. Without goals, it has those of ``cst``, or their stand-ins."""
-    if (protocol := _checked(case, protocol)).goals:
+    case, protocol = with_background(case, _checked(case, protocol))
+    if protocol.goals:
         return Problem.of(case, _with_errors(case, exact_protocol(case, protocol)))
     if protocol._is_sheet and has_own_goals(protocol):
         return Problem.of(
@@ -52,7 +54,7 @@ def problem_for(case: Case, protocol: Protocol | None) -> Problem:
 
 def marked_problem(case: Case, protocol: Protocol | None, robustness: float | None) -> Problem:
     """The problem of one optimum: with goals as they are marked, or all at a level."""
-    protocol = _checked(case, protocol)
+    case, protocol = with_background(case, _checked(case, protocol))
     if not (protocol.objectives or (protocol._is_sheet and has_own_goals(protocol))):
         protocol = exact_protocol(case, protocol)
     if robustness is None and protocol.uncertainty.rank:

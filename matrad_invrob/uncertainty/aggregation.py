@@ -59,7 +59,11 @@ class Aggregation:
         return self.contours if self.follows_motion else self.contours[:1]
 
     def rows(self, sign: int) -> Term:
-        return self.contours[0].rows(sign)
+        term = self.contours[0].rows(sign)
+        if not self.goal.has_background:
+            return term
+        earlier = self.model.background, float(sign)
+        return term.with_sides(*(Side((*s.nominal, earlier), s.perturbations) for s in term.sides))
 
     def mean(self, sign: int) -> Term:
         term = self.rows(sign)
@@ -79,7 +83,8 @@ class Aggregation:
         return self.model.roughness(dose, self.goal.place)
 
     def lit(self, term: Term) -> Term:
-        if self.contours[0].phase is not None:  # it reads the nominal dose of other voxels
+        # A moved contour reads the nominal dose of other voxels.
+        if self.contours[0].phase is not None or self.goal.has_background:
             return term
         return replace(term, index=term.index[self.model.lit[term.index] > 0])
 
@@ -173,10 +178,9 @@ class Probabilistic(Expected):
     def members(self, weight: float) -> Iterator[tuple[int | None, Member]]:
         yield from super().members(weight)
         model, mean = self.model, self.rows(1)
-        weight /= model.case.fractions * (
-            model.dose.scale if model.dose.is_linear else model.case.fractions
-        )  # with one factor of RBE, as in matRad
-        each = Side(((model.nominal, 1),), model.perturbations(self.goal.structure, 1))
+        scale = model.dose.scale if model.dose.is_linear else model.case.fractions
+        weight /= model.case.fractions * scale  # with one factor of RBE, as in matRad
+        each = Side(Aggregation.rows(self, 1).nominal, model.perturbations(self.goal.structure, 1))
         for scenario, share in enumerate(model.probabilities / model.probabilities.sum()):
             difference = Side(each.at(self.level, scenario), (mean.nominal,)).at(-1.0, 0)
             if share > 0 and difference and len(model.probabilities) > 1:

@@ -2,7 +2,7 @@
 
 import typing
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -19,7 +19,7 @@ from matrad_invrob.patient.grids import Resampler
 from matrad_invrob.patient.resampled import Resampled
 from matrad_invrob.patient.shadows import in_shadow
 from matrad_invrob.program.function import Function
-from matrad_invrob.program.nonlinear import with_error
+from matrad_invrob.program.nonlinear import constant, with_error
 from matrad_invrob.program.operators import Operator, Stored, summed_row
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.reductions import RootMeanSquare
@@ -101,11 +101,24 @@ class ErrorModel:
 
     def of(self, quantity: Quantity | None) -> "ErrorModel":
         """The same errors, of a goal's quantity."""
-        if quantity is not None and quantity not in self._others:
+        quantity = replace(quantity or self.quantity, background=False)
+        if quantity != self.quantity and quantity not in self._others:
             with quietly():
                 own = type(self)(self.case, self.settings, self.on_ct, quantity, self.source)
             self._others[quantity] = own
-        return self if quantity is None else self._others[quantity]
+        return self._others.get(quantity, self)
+
+    @cached_property
+    def background(self) -> Operator:
+        """The dose that was given before, which no error changes."""
+        return constant(self.earlier(self.on_ct), self.dose.shape[1])
+
+    def earlier(self, on_ct: bool) -> Vector:
+        """Its values in this quantity, on either grid."""
+        if (given := (case := self.case)._background) is None:
+            raise InputError(f"{self.source}: a goal counts the background. Name it: [background].")
+        dose = given.dose if on_ct else Resampler(case.ct_grid, case.dose_grid).apply(given.dose)
+        return self.quantity.of_cube(case, dose, given.fractions, on_ct)
 
     def factors_in(self, scenario: Case | Scenario) -> list[Sparse]:
         """The matrices that the quantity is a function of there."""

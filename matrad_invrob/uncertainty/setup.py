@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,6 +12,7 @@ from matrad_invrob import values
 from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.goals.goal import Goal
+from matrad_invrob.goals.measures import Mean
 from matrad_invrob.patient.case import Case
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.operators import Operator
@@ -103,7 +104,21 @@ class SetupErrors(ErrorModel):
     def bound_function(self, doses: base.GoalDoses) -> Function:
         if not doses.goal.measure.reads_dose:
             return doses.function()
-        return mapped(_OnCore(**vars(doses)).function(), self.under_all_errors)
+        function = _OnCore(**vars(doses)).function()
+        if doses.goal.has_background:
+            function = mapped(function, partial(self._less_background, doses.goal))
+        return mapped(function, self.under_all_errors)
+
+    def _less_background(self, goal: Goal, term: Term) -> Term:
+        """With the background taken off its bound, since the errors do not lift it."""
+        if goal.dose_volume or not (goal.measure.is_voxelwise or isinstance(goal.measure, Mean)):
+            raise InputError(
+                f"{goal.place}: under errors in all directions, the background counts only in max, "
+                'min, max_mean and min_mean. Use one of those, or shift_mm or scenarios = "each".'
+            )
+        earlier = (1 if goal.upper else -1) * self.earlier(self.on_ct)[term.index]
+        each = earlier if goal.measure.is_voxelwise else float(earlier.mean())
+        return replace(term, bound=term.bound - each)
 
     def cases(self, contour: Contour, products: Products, level: float) -> list[Vector]:
         """The voxel-wise highest and lowest dose."""

@@ -97,6 +97,16 @@ def test_the_bounds_hold_in_pyradplans_own_result(modality, request, tmp_path):
     assert dose[BOXES["Organ"][1]].mean() == pytest.approx(plan.objectives[0], abs=1e-6)
 
 
+def test_carbon_keeps_its_bounds_in_pyradplans_weighted_dose():
+    objects = computed(host.IonPlan(radiation_mode="carbon", machine="Generic"))
+    protocol = parse_protocol(
+        PROTOCOL.replace("uncertainty = { relative = 0.04 }", "uncertainty = {}")
+    )
+    fluence, _ = solved(objects, protocol=protocol, tolerance=0.5)
+    dose = sitk.GetArrayFromImage(objects[3].compute_result_ct_grid(fluence)["rbe_x_dose"])
+    assert 45 - 1e-4 <= dose[BOXES["Target"][1]].min() <= 45.2
+
+
 def test_a_setup_error_holds_when_pyradplan_moves_the_isocentre(photons):
     ct, cst, stf, _, pln = photons
     pln = pln.model_copy(update={"prop_dose_calc": {"dose_grid": ct.grid}})
@@ -202,7 +212,7 @@ def test_what_cannot_be_done_is_refused_by_name(photons):
         solved(uniform, protocol=parse_protocol(PROTOCOL), tolerance=0.5, solver="scipy")
     with pytest.raises(InputError, match="not on the CT grid of dij"):
         ours.case_from(*patient([-1, 0, 0, 0, 1, 0, 0, 0, 1]), *photons[2:])
-    with pytest.raises(InputError, match="not linear"):
+    with pytest.raises(InputError, match="mAlphaDose"):
         solved(
             (*uniform[:4], host.IonPlan(radiation_mode="carbon")), protocol=parse_protocol(PROTOCOL)
         )

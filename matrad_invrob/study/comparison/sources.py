@@ -214,7 +214,7 @@ def _variable(path: Path, name: str) -> Any:
 
 
 def _of_weights(case: Case, w: Vector, setting: Setting) -> Vector:
-    return Resampler(case.dose_grid, case.ct_grid).apply(setting.quantity.cube(case, w))
+    return Resampler(case.dose_grid, case.ct_grid).apply(setting.quantity.nominal(case).apply(w))
 
 
 def _on_ct(name: str, cube: Any, anatomy: Anatomy) -> Vector:

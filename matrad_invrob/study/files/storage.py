@@ -29,16 +29,27 @@ def header(kind: str, problem: Problem) -> dict[str, Any]:
     """What a file says of itself and of where it came from."""
     # MATLAB and Octave count characters beyond ASCII differently; TOML can escape them.
     protocol = re.sub(r"[^\0-\x7f]", lambda c: f"\\U{ord(c[0]):08x}", problem.protocol.to_toml())
-    return {
-        "format": f"matrad-invrob {kind}",
-        "formatVersion": float(FORMAT_VERSION),
-        "protocol": protocol,
-        "workspace": text_cell([str(path) for path in problem.case.paths]),
-        "checksum": problem.checksum,
-        "restsOn": problem.rests_on,
-        "objectiveUnits": text_cell([axis.unit for axis in problem.axes]),
-        "objectiveNames": text_cell([axis.name for axis in problem.axes]),
-    } | _settlement_variables(problem)
+    return (
+        {
+            "format": f"matrad-invrob {kind}",
+            "formatVersion": float(FORMAT_VERSION),
+            "protocol": protocol,
+            "workspace": text_cell([str(path) for path in problem.case.paths]),
+            "checksum": problem.checksum,
+            "restsOn": problem.rests_on,
+            "objectiveUnits": text_cell([axis.unit for axis in problem.axes]),
+            "objectiveNames": text_cell([axis.name for axis in problem.axes]),
+        }
+        | _settlement_variables(problem)
+        | _background_variables(problem)
+    )
+
+
+def _background_variables(problem: Problem) -> dict[str, Any]:
+    if not (problem.protocol.background and (earlier := problem.case._background)):
+        return {}
+    cube = earlier.dose.reshape(problem.case.ct_grid.shape, order="F")
+    return {"backgroundDose": cube.astype(np.float32)}
 
 
 def _settlement_variables(problem: Problem) -> dict[str, Any]:

@@ -5,14 +5,19 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from matrad_invrob.goals.quantities import headed
 from matrad_invrob.names import printable
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.shown import shown_voxels
 from matrad_invrob.study.plans.plan import Plan
 from matrad_invrob.views.anatomy import shown_structures
+from matrad_invrob.views.biology import Map
 from matrad_invrob.views.figures.drawing import WIDTH, axes_at, style
 from matrad_invrob.views.figures.slices import HALO, PLANES, Cube, Plane, Slices
 from matrad_invrob.views.landmarks import Isodose, Landmark, isodoses
@@ -33,6 +38,19 @@ def dose_figure(plan: Plan, at: Sequence[float] | None = None) -> Figure:
     with style():
         figure, bar = _three_views(plan._problem, slices, dose, at)
         figure.colorbar(slices.wash, bar, label="Nominal dose (Gy)")
+    return figure
+
+
+def biology_figure(plan: Plan, shown: Map) -> Figure:
+    """The slices of ``dose_figure`` with the LET or the RBE."""
+    problem = plan._problem
+    cube = shown.of(problem, plan.w, on_ct=True).reshape(problem.case.ct_grid.shape, order="F")
+    slices = _slices(problem, cube)
+    ends = np.percentile(cube[cube > 0], [0, 99.9]) if cube.any() else [0.0, 1.0]
+    slices.colour_by(ScalarMappable(Normalize(*ends), "plasma"), 1e-9)
+    with style():
+        figure, bar = _three_views(problem, slices, cube, None)
+        figure.colorbar(slices.wash, bar, label=headed(shown.name, [shown.unit]), extend="max")
     return figure
 
 

@@ -115,10 +115,11 @@ class Navigator:
     def act(self) -> Message:
         """Do what the user did, and answer with the frame to show."""
         asked = _asked()
-        view = self._slice(asked)
+        view, maps = self._slice(asked), [None, *self._messages.maps]
+        shown = maps[_one_of({"map": 0} | asked, "map", range(len(maps)))]
         with self.session.guard:
             self._apply(asked)
-            return self._messages.frame(*view)
+            return self._messages.frame(*view, shown)
 
     def export(self) -> Response:
         """The plan file."""

@@ -17,6 +17,7 @@ from matrad_invrob.planning.statuses import limiting
 from matrad_invrob.study.plans.plan import Deliverable
 from matrad_invrob.views import delivery
 from matrad_invrob.views.beam_maps import beam_maps, field_of
+from matrad_invrob.views.biology import Map, maps_of
 from matrad_invrob.views.landmarks import isodoses, landmarks
 from matrad_invrob.views.navigator.mixes import CheckedMix, Mix
 from matrad_invrob.views.navigator.scenes import Scene
@@ -37,7 +38,7 @@ class Messages:
     """Reads a session for the page."""
 
     def __init__(self, session: Session, machines: Sequence[str] = ()) -> None:
-        self._machines = list(machines)
+        self._machines, self.maps = list(machines), maps_of(session.stage.problem)
         self._session, self._scene_of = session, cache(Scene)
         self.planes = self._scene.slices.planes(session.mix.dose())
         # The dose axis never shrinks, so that it stays still while a slider moves.
@@ -96,6 +97,7 @@ class Messages:
             "beams": self._beam_places() if self._beams else None,
             "hasLeaves": front.case.modality.lower() in ("photons", "unknown"),
             "machines": self._machines,
+            "maps": [own.name for own in self.maps],
             "delivery": session.state.delivered and self._delivery(session.state.delivered),
             "pins": [
                 {"name": name, "values": [*mix.objectives, mix.r], "dvh": self._dvh(mix, scene)}
@@ -103,7 +105,7 @@ class Messages:
             ],
         }
 
-    def frame(self, plane: Plane, index: int) -> Message:
+    def frame(self, plane: Plane, index: int, shown: Map | None = None) -> Message:
         """All that follows a slider at once."""
         session, mix, setting = self._session, self._session.mix, self._session.state.setting
         self._top = max(self._top, 1.01 * mix.hot_spot.dose)  # a sample may miss it
@@ -123,6 +125,7 @@ class Messages:
             "goals": [asdict(goal) | {"limiting": goal is limit} for goal in goals],
             "dvh": dvh,
             "dose": _packed(dose / dvh["top"]),
+            "map": shown and self._map(shown, plane, index),
             "isodoses": _flat(level_lines(dose, [line.dose for line in self._lines])),
             "hotSpot": {
                 "words": spot.warning or f"The highest dose is {spot}.",
@@ -132,6 +135,17 @@ class Messages:
             "canUndo": bool(session.history),
             "verdict": session.verdict and in_words(session.verdict),
             "job": session.job and session.job.status(),
+        }
+
+    def _map(self, shown: Map, plane: Plane, index: int) -> Message:
+        problem, w = self._session.mix.problem, self._session.mix.products.x
+        values = shown.of(problem, w, problem.model.on_ct)
+        top, picture = float(values.max()) or 1.0, self._scene.slices.dose(values, plane, index)
+        return {
+            "name": shown.name,
+            "unit": shown.unit,
+            "top": top,
+            "values": _packed(picture / top),
         }
 
     def details(self) -> Message:

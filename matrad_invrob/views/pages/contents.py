@@ -13,9 +13,15 @@ from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.plans.optimum import Optimum
 from matrad_invrob.study.plans.plan import Deliverable, Plan
 from matrad_invrob.views import comparison, delivery, scorecard, tables
+from matrad_invrob.views.biology import maps_of
 from matrad_invrob.views.figures.beams import beams_figure
 from matrad_invrob.views.figures.comparison import doses_figure, dvhs_figure
-from matrad_invrob.views.figures.dose import dose_figure, isodose_figure, landmarks_figure
+from matrad_invrob.views.figures.dose import (
+    biology_figure,
+    dose_figure,
+    isodose_figure,
+    landmarks_figure,
+)
 from matrad_invrob.views.figures.dvh import compared_figure
 from matrad_invrob.views.figures.evaluation import bands_figure, scenarios_figure, voxelwise_figure
 from matrad_invrob.views.figures.front import front_figure, price_figure
@@ -44,9 +50,12 @@ def plan_page(plan: Plan) -> Page:
         "isodoses": isodose_figure(plan),
         "extremes": landmarks_figure(plan, voxels),
     }
+    maps = {"let" if own.unit else "rbe": own for own in maps_of(problem)}
+    figures |= {key: biology_figure(plan, own) for key, own in maps.items()}
     if problem.case.beams:
         figures["beams"] = beams_figure(plan)
     facts = {
+        "maps": maps,
         "plan": plan,
         "landmarks": voxels,
         "card": (card := plan.scorecard()),

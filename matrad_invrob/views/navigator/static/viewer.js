@@ -32,7 +32,7 @@ export class Viewer {
     const indices = Object.fromEntries(Object.entries(planes).map(([name, { start }]) => [name, start]));
     const show = () => {
       const plane = select.value, { positions } = planes[plane], index = indices[plane];
-      this.view = { plane, index };
+      this.view = { plane, index, map: byId("map").selectedIndex };
       slider.max = positions.length - 1;
       slider.value = index;
       byId("position").textContent = `${fixed(positions[index], 1)} mm`;
@@ -44,8 +44,10 @@ export class Viewer {
       look();
     };
     select.append(...Object.keys(planes).map((name) => html("option", {}, name)));
+    byId("map").append(...page.front.maps.map((name) => html("option", {}, name)));
+    byId("map").hidden = !page.front.maps.length;
     show();
-    select.addEventListener("change", () => go(indices[select.value]));
+    for (const own of [select, byId("map")]) own.addEventListener("change", () => go(indices[select.value]));
     slider.addEventListener("input", () => go(slider.valueAsNumber));
     byId("wash").addEventListener("change", ({ target }) => (byId("dose").hidden = !target.checked));
     byId("lines").addEventListener("change", ({ target }) => (byId("isodoses").hidden = byId("isodose-key").hidden = !target.checked));
@@ -88,9 +90,9 @@ export class Viewer {
   }
 
   update() {
-    const { dose, dvh: { top }, serial } = this.page.frame, isStale = this.mark && this.mark.serial !== serial;
+    const { dose, dvh, map, serial } = this.page.frame, { top } = map ?? dvh, isStale = this.mark && this.mark.serial !== serial;
     if (isStale) this.mark = null;
-    this.dose = unpacked(dose);
+    Object.assign(this, { map, dose: unpacked(map?.values ?? dose) });
     picture(byId("dose"), this.dose, WASH);
     if (top === this.top && !isStale) return this.isodoses();
     this.top = top;
@@ -103,7 +105,10 @@ export class Viewer {
     const row = this.dose[Math.floor(((offsetY - top) / height) * this.dose.length)];
     const code = row?.[Math.floor(((offsetX - left) / width) * row.length)];
     const dose = (code / 65535) * this.top, { percent, dose: own } = this.page.front.isodoses.lines[0];
-    this.note(code === undefined ? null : `${fixed(dose, 1)} Gy (${fixed((percent * dose) / own, 0)} %) at the pointer`);
+    const words = this.map
+      ? `${this.map.name} ${fixed(dose)} ${this.map.unit}`.trim()
+      : `${fixed(dose, 1)} Gy (${fixed((percent * dose) / own, 0)} %)`;
+    this.note(code === undefined ? null : `${words} at the pointer`);
   }
 
   path(lines) {
@@ -170,7 +175,7 @@ export class Viewer {
     const most = this.top, decade = 10 ** Math.floor(Math.log10(most / 2));
     const step = decade * [1, 2, 5].find((factor) => most / (factor * decade) <= 8);
     pen.textAlign = "left";
-    pen.fillText("Gy", left, top / 2);
+    pen.fillText(this.map ? this.map.unit || "RBE" : "Gy", left, top / 2, 3 * rem());
     for (let k = 0; k * step <= most; k++) {
       pen.fillText(Number((k * step).toPrecision(3)), left + 1.4 * width, bottom - ((bottom - top) * k * step) / most);
     }
