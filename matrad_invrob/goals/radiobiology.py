@@ -8,7 +8,7 @@ import numpy as np
 
 from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.errors import InputError
-from matrad_invrob.patient.case import Case
+from matrad_invrob.patient.case import Anatomy, Case
 from matrad_invrob.patient.grids import to_dose_grid
 from matrad_invrob.program.nonlinear import by_row
 
@@ -37,25 +37,31 @@ def matrix_of(biology: Mapping[str, Sparse], name: str, what: str) -> Sparse:
     """One of dij's further matrices, or an error that says how to compute it."""
     if name in biology:
         return biology[name]
-    option = "propDoseCalc.calcLET=true" if name == LET else "bioModel=NAME"
+    option, theirs = (
+        ("propDoseCalc.calcLET=true", "let") if name == LET else ("bioModel=NAME", "bio_dose")
+    )
     raise InputError(
         f"{what} needs dij.{name}, in each scenario, and this dij lacks it. Compute dij with "
-        f'pln.{option.replace("=", " = ")}, or "matrad-invrob dij --pln {option}".'
+        f'pln.{option.replace("=", " = ")}, with "matrad-invrob dij --pln {option}", or with '
+        f"pyRadPlan's calc_{theirs}."
         + ' To plan on physical dose, put quantity = "physical" in the protocol.'
         * (name != LET)
     )
 
 
+def tissue_in(anatomy: Anatomy) -> tuple[Vector, Vector]:
+    """Each dose voxel's alpha and beta by the structures, of which the higher priority wins."""
+    alpha, beta = np.zeros((2, anatomy.dose_grid.size))
+    for own in sorted(anatomy.structures, key=lambda own: -own.priority):
+        if own.tissue:
+            voxels = to_dose_grid(own.voxels, anatomy.ct_grid, anatomy.dose_grid)
+            alpha[voxels], beta[voxels] = own.tissue
+    return alpha, beta
+
+
 def tissue_of(case: Case, alpha_beta: float | None, what: str) -> tuple[Vector, Vector]:
     """Each dose voxel's alpha, and its alpha / beta; 0 where they are not known."""
-    if case.tissue is not None:
-        alpha, beta = case.tissue
-    else:
-        alpha, beta = np.zeros((2, case.dose_grid.size))
-        for own in sorted(case.structures, key=lambda own: -own.priority):
-            if own.tissue:
-                voxels = to_dose_grid(own.voxels, case.ct_grid, case.dose_grid)
-                alpha[voxels], beta[voxels] = own.tissue
+    alpha, beta = case.tissue or tissue_in(case._anatomy)
     if alpha_beta:
         return np.where(alpha > 0, alpha, USUAL_ALPHA), np.full(len(alpha), alpha_beta)
     if not (known := (alpha > 0) & (beta > 0)).any():

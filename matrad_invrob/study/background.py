@@ -1,39 +1,49 @@
 """Reading the dose that was given before, which a protocol names."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad.imported import identity_in
 from matrad_invrob.monitor import quietly
-from matrad_invrob.patient.case import Case, EarlierDose
+from matrad_invrob.patient.case import Anatomy, Case, EarlierDose
 from matrad_invrob.protocol.model import Protocol
 
 
 def with_background(case: Case, protocol: Protocol) -> tuple[Case, Protocol]:
     """The case with that dose, and the protocol with the dose's checksum in place of its file."""
+    if (given := protocol.background) is None:
+        return case, protocol
+    earlier = read_background(protocol, case._anatomy, case.paths, case)
+    named = given.model_copy(update={"dose": earlier.name})
+    return replace(case, _background=earlier), protocol._changed(background=named)
+
+
+def read_background(
+    protocol: Protocol, anatomy: Anatomy, paths: Sequence[Path], case: Case | None
+) -> EarlierDose:
+    """That of a protocol which names one. A stored protocol's comes with the case of its file."""
     # It opens plans, whose own problems come here.
     from matrad_invrob.study.comparison.sources import Setting, source_of
 
-    if (given := protocol.background) is None:
-        return case, protocol
-    if (earlier := case._background) and earlier.name == given.dose:
-        return replace(case, _background=replace(earlier, fractions=given.fractions)), protocol
+    given, known = protocol.background, case and case._background
+    assert given is not None
+    if known and known.name == given.dose:
+        return replace(known, fractions=given.fractions)
     goals = [*protocol.bounds(), *(goal for axis in protocol.aims() for goal in axis.goals)]
     if not any(goal.has_background for goal in goals):
         warn("No goal counts the background. Give background = true to each one that should.")
 
     def frame() -> str:
-        return identity_in(case.paths).get("FrameOfReferenceUID", "")
+        return identity_in(paths).get("FrameOfReferenceUID", "")
 
-    setting = Setting(case._anatomy, case.ct, case, protocol._quantities.shown, frame)
     try:
         with quietly():
             source = source_of(given.dose, 1, ())
-        dose = np.maximum(source.dose(setting), 0.0).astype(np.float32).astype(float)
+        dose = source.dose(Setting(anatomy, None, case, protocol._quantities.shown, frame))
     except InputError as error:
         raise InputError(f"{protocol.source}, background: {error}") from None
-    earlier = EarlierDose(dose, given.fractions)
-    named = given.model_copy(update={"dose": earlier.name})
-    return replace(case, _background=earlier), protocol._changed(background=named)
+    return EarlierDose(np.maximum(dose, 0.0).astype(np.float32).astype(float), given.fractions)

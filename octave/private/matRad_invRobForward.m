@@ -7,6 +7,7 @@ function resultGUI = matRad_invRobForward(variables,request)
 %               contours, grids and RBE as the engine read them. With the field
 %               isDoseAlone, the result need not have each beam and weight,
 %               and keepsTails turns off the sampling of photon beamlets.
+%               With needsLet, the result has the LET.
 %
 % output:
 %   resultGUI:  from matRad_calcDoseForward
@@ -47,6 +48,9 @@ if isfield(request,'doseGrid')
 end
 if isfield(request,'isDoseAlone')
     pln = withoutExtras(pln,request.keepsTails);
+end
+if isfield(request,'needsLet')
+    pln.propDoseCalc.calcLET = true;
 end
 
 [stf,w] = uncollapsed(variables.stf,request.w);

@@ -20,6 +20,8 @@ from matrad_invrob import (
 )
 from matrad_invrob.program.products import Products
 from matrad_invrob.study.plans.mending import valid_blend
+from matrad_invrob.views.biology import maps_of
+from matrad_invrob.views.pages.contents import plan_page
 from tests.support.beam_case import FRACTIONS, SHAPE, VOXELS, Phantom, figure
 from tests.support.ion_case import ALPHA, BETA, IonPhantom
 
@@ -246,3 +248,12 @@ def test_a_plan_belongs_to_its_biological_matrices(case, tmp_path):
     planned(case).save(tmp_path / "plan.mat")
     with pytest.raises(InputError, match="checksum"):
         load_plan(tmp_path / "plan.mat", IONS.save(tmp_path / "other.mat", without=["mLETDose"]))
+
+
+def test_the_report_shows_the_let_and_the_rbe(constant):
+    plan = planned(constant)
+    let, rbe = (own.of(plan._problem, plan.w, True) for own in maps_of(plan._problem))
+    dose, weighted = (IONS.quantity(word, plan.w)[PTV] for word in ("physical", "rbe_weighted"))
+    assert let == pytest.approx(IONS.quantity("let", plan.w))
+    assert rbe[PTV] == pytest.approx(weighted / dose)
+    assert {"let", "rbe"} <= plan_page(plan).figures.keys()

@@ -50,11 +50,11 @@ def patient(direction=None):
     return ct, host.StructureSet(ct_image=ct, vois=vois)
 
 
-def computed(pln):
+def computed(pln, **engine):
     ct, cst = patient()
     pln.num_of_fractions = 20
     pln.prop_stf = {"gantry_angles": [0, 120, 240], "couch_angles": [0, 0, 0], "bixel_width": 8}
-    pln.prop_dose_calc = {"dose_grid": {"resolution": {"x": 7, "y": 5, "z": 6}}}
+    pln.prop_dose_calc = {"dose_grid": {"resolution": {"x": 7, "y": 5, "z": 6}}, **engine}
     stf = host.generate_stf(ct, cst, pln)
     return ct, cst, stf, host.calc_dose_influence(ct, cst, stf, pln), pln
 
@@ -98,7 +98,7 @@ def test_the_bounds_hold_in_pyradplans_own_result(modality, request, tmp_path):
 
 
 def test_carbon_keeps_its_bounds_in_pyradplans_weighted_dose():
-    objects = computed(host.IonPlan(radiation_mode="carbon", machine="Generic"))
+    objects = computed(host.IonPlan(radiation_mode="carbon", machine="Generic"), calc_bio_dose=True)
     protocol = parse_protocol(
         PROTOCOL.replace("uncertainty = { relative = 0.04 }", "uncertainty = {}")
     )

@@ -21,6 +21,7 @@ from matrad_invrob.monitor import quietly
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.advice.caveats import coarse_grid
 from matrad_invrob.protocol.model import Protocol
+from matrad_invrob.study.background import read_background
 from matrad_invrob.study.evaluation import errors as sets
 from matrad_invrob.study.evaluation.doses import GRIDS, Calculator, Doses
 from matrad_invrob.study.evaluation.judge import Judge
@@ -100,6 +101,9 @@ def evaluate(
     protocol = protocol or Protocol()
     given_up = [bound.label for bound in own._problem.missed] if own else []
     judge = Judge(patient, protocol, [goals] if isinstance(goals, str) else goals, given_up)
+    case, earlier = own._problem.case if own else None, None
+    if protocol.background:
+        earlier = read_background(protocol, patient.anatomy(), patient.paths, case)
     is_biological = patient.rbe != 1 or patient.nonlinear_model
     quantity = (
         "RBExDose" if is_biological and judge.protocol.quantity != "physical" else "physicalDose"
@@ -118,7 +122,7 @@ def evaluate(
         if measure_r:
             _check_measurable(found, judge)
         doses = Doses(matrad, patient, w, dose_grid, quantity)
-        run = Run(doses, w, judge, found, scale, out, progress or (lambda words: None))
+        run = Run(doses, w, judge, found, scale, out, progress or (lambda words: None), earlier)
         evaluation = run.scenarios(r if found.is_planned_for else None, tolerance)
         if measure_r:
             evaluation = run.measured()

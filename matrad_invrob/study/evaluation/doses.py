@@ -11,6 +11,8 @@ import numpy as np
 
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.matrad.session.patient import Displacement, Patient, steps_of
+from matrad_invrob.study.evaluation.blur import blurred
+from matrad_invrob.study.evaluation.errors import Error
 
 GRIDS = ("fine", "dij")
 # Of the sum of the weights. An interior-point solver leaves such weights where it means 0.
@@ -67,6 +69,27 @@ class Doses:
         """Call ``done`` with each error's place and dose, in the order in which they finish."""
         self._sums(errors, self._parts, self.quantity, done)
 
+    def other(
+        self,
+        cube: str,
+        beam: int | None,
+        errors: Sequence[Error],
+        done: Callable[[int, Vector], None],
+    ) -> None:
+        """As ``compute``, for any of matRad's cubes, of all beams or of one, with any blur."""
+        patient, w = self.patient, self.w.copy()
+        for number, own in enumerate(patient.beams, 1):
+            w[own.columns] *= beam in (None, number)
+
+        def finish(number: int, values: Vector) -> None:
+            if cube == "LET":  # which does not add up over the fractions
+                values = values / patient.fractions
+            elif any(blur := errors[number].blur_mm):
+                values = blurred(values, patient.body, patient.grid, blur)
+            done(number, values)
+
+        self._sums([error.moved for error in errors], [w], cube, finish)
+
     def physical(self, errors: Sequence[Displacement], w: Vector) -> list[Vector]:
         """The physical dose of other weights under a few errors."""
         found: dict[int, Vector] = {}
@@ -82,8 +105,9 @@ class Doses:
     ) -> None:
         patient = self.patient
         requests = (patient.request(w, error, self._grid) for error in errors for w in parts)
+        settings = self._settings | ({"needsLet": 1.0} if quantity == "LET" else {})
         jobs: list[_Job] = [
-            partial(_cube, patient.files, own | self._settings, quantity) for own in requests
+            partial(_cube, patient.files, own | settings, quantity) for own in requests
         ]
         sums: dict[int, _Sum] = {}
         with self._run(jobs) as results:

@@ -12,10 +12,10 @@ from matrad_invrob.matrad.goals.exact import exact_protocol
 from matrad_invrob.matrad.session.patient import Patient
 from matrad_invrob.monitor import quietly
 from matrad_invrob.planning.resolved import ResolvedGoals
-from matrad_invrob.planning.shown import on_the_dose
 from matrad_invrob.planning.statuses import missed_by, true_figure
 from matrad_invrob.protocol.model import Protocol, Uncertainty
 from matrad_invrob.study.evaluation.errors import Error
+from matrad_invrob.study.evaluation.quantities import OtherQuantities
 from matrad_invrob.study.meaning import has_own_goals
 from matrad_invrob.study.plans.wishes import wishes_of
 from matrad_invrob.uncertainty.base import Reach
@@ -61,7 +61,7 @@ class Judge:
                 "matRad recomputes the dose under the model in pln, and not under the protocol's "
                 "rbe_model. Set pln.bioModel, and give a protocol without that key."
             )
-        on_the_dose(self._in_phase(None).goals)
+        self.others: OtherQuantities | None = None  # set where a goal is on another quantity
 
     def leave_out_unreached(self, nominal: Vector) -> None:
         """If the protocol asks for it, pass over the voxels that get no dose with no error."""
@@ -82,7 +82,7 @@ class Judge:
     def goals(self, phase: int | None = None) -> list[Goal]:
         """The bounds, and then what the objectives are made of, as far as a dose tells them."""
         goals = [self._unbounded(goal) for goal in self._in_phase(phase).goals]
-        return [g for g in goals if g.measure.reads_dose and not g.is_void and g.quantity is None]
+        return [goal for goal in goals if goal.measure.reads_dose and not goal.is_void]
 
     def _unbounded(self, goal: Goal) -> Goal:
         if not (isinstance(goal, Bound) and goal.rank and goal.label in self.given_up):
@@ -106,14 +106,21 @@ class Judge:
         share = error.level * self.uncertainty.relative_for(structure)
         return sorted({max(1 - share, 0.0), 1 + share})
 
+    def cases(self, goal: Goal, voxels: Indices, dose: Vector, error: Error) -> list[Vector]:
+        """A goal's quantity in some voxels, at each of those factors."""
+        factors = self.factors(goal.structure, error)
+        if goal.quantity is None:
+            return [factor * dose[voxels] for factor in factors]
+        assert self.others is not None
+        return [self.others.values(goal.quantity, voxels, dose, error, by) for by in factors]
+
     def __call__(self, dose: Vector, error: Error) -> tuple[Vector, Vector]:
         """Each goal's true figure, and by how many Gy it is missed; NaN for an objective."""
         if not np.isfinite(dose).all():
             raise InputError(f"matRad's dose is not finite under {error.name(self.uncertainty)}.")
         found = []
         for goal in self.goals(error.moved.phase):
-            own = dose[self.voxels(goal, error.moved.phase)]
-            cases = [factor * own for factor in self.factors(goal.structure, error)]
+            cases = self.cases(goal, self.voxels(goal, error.moved.phase), dose, error)
             found.append(judged(goal, cases, error.level))
         figures, misses = np.reshape(found, (-1, 2)).T
         return figures, misses

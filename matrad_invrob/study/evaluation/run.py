@@ -19,6 +19,7 @@ from matrad_invrob.goals.dvh import cumulative_dvh
 from matrad_invrob.goals.goal import Bound, Goal
 from matrad_invrob.matrad.session.patient import Displacement
 from matrad_invrob.monitor import tell
+from matrad_invrob.patient.case import EarlierDose
 from matrad_invrob.study.evaluation.applied import Comparison, check_engine
 from matrad_invrob.study.evaluation.blur import blurred
 from matrad_invrob.study.evaluation.doses import Doses
@@ -27,6 +28,7 @@ from matrad_invrob.study.evaluation.figures import GoalFigures
 from matrad_invrob.study.evaluation.judge import Judge, is_upper
 from matrad_invrob.study.evaluation.kinds import Trial
 from matrad_invrob.study.evaluation.measured import Search
+from matrad_invrob.study.evaluation.quantities import OtherQuantities
 from matrad_invrob.study.evaluation.result import Evaluation, load_evaluation
 from matrad_invrob.study.evaluation.voxelwise import Voxelwise
 
@@ -44,6 +46,7 @@ class Run:
     scale: float
     out: PathLike | None
     progress: Callable[[str], None]
+    background: EarlierDose | None = None
 
     def __post_init__(self) -> None:
         self.patient, given = self.doses.patient, self.error_set
@@ -59,6 +62,12 @@ class Run:
         )
         parts = *inputs, self.doses.quantity, self.doses.grid_name, self._errors, given.tried
         self._checksum = hashlib.sha256(repr(parts).encode()).hexdigest()
+        phases = {error.moved.phase for error in self._errors}
+        each = [(goal, phase) for phase in phases for goal in self.judge.goals(phase)]
+        if others := [(goal, phase) for goal, phase in each if goal.quantity]:
+            voxels = np.unique(np.concatenate([self.judge.voxels(*own) for own in others]))
+            quantities = filter(None, (goal.quantity for goal, _ in others))
+            self.judge.others = OtherQuantities(self.doses, quantities, voxels, self.background)
         self._found: Evaluation
         self._is_engine_checked = False
 
@@ -148,6 +157,8 @@ class Run:
         if moved:
             self._check_engine()
             self._say(f"computing {len(moved)} dose(s)")
+        if self.judge.others:
+            self.judge.others.prepare([error for _, error in errors])
         start = time.monotonic()
 
         def take(place: int, dose: Vector) -> None:
@@ -185,6 +196,8 @@ class Run:
         self._check_engine()
         self.doses.compute([Displacement()], lambda _, dose: doses.append(dose))
         judge.leave_out_unreached(dose := doses[0])
+        if judge.others:
+            judge.others.prepare(self._errors[:1])
         goals = tuple(_unjudged(goal, given.is_sample) for goal in judge.goals())
         cube = dose.reshape(patient.grid.shape, order="F")
         empty = Evaluation(
@@ -281,7 +294,7 @@ def _unjudged(goal: Goal, is_sample: bool) -> GoalFigures:
     limit, is_exempt = None, False
     if isinstance(goal, Bound):
         limit, is_exempt = figure.limit if figure else goal.dose, goal.nominal
-    unit = figure.unit if figure else "Gy"
+    unit = figure.unit if figure and figure.unit != "Gy" else goal.unit
     return GoalFigures(goal.label, unit, limit, is_upper(goal), none, none, is_exempt, is_sample)
 
 

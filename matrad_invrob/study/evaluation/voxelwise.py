@@ -13,7 +13,7 @@ from matrad_invrob.study.evaluation.judge import Judge, is_upper, judged
 
 @dataclass(frozen=True)
 class _Block:
-    """The voxels of the goals that share a CT phase and a relative dose error."""
+    """The voxels of the goals that share a CT phase, a quantity and a relative dose error."""
 
     phase: int | None
     goals: Mapping[int, tuple[Goal, Indices]]  # by number, each with its places among the voxels
@@ -31,9 +31,10 @@ class Voxelwise:
     def __init__(self, judge: Judge, phases: Iterable[int | None]) -> None:
         self._judge, self._blocks, self.size = judge, [], 0
         for phase in dict.fromkeys(phases):
-            groups: dict[float, dict[int, Goal]] = {}
+            groups: dict[object, dict[int, Goal]] = {}
             for number, goal in enumerate(judge.goals(phase)):
-                groups.setdefault(judge.uncertainty.relative_for(goal.structure), {})[number] = goal
+                key = judge.uncertainty.relative_for(goal.structure), goal.quantity
+                groups.setdefault(key, {})[number] = goal
             for goals in groups.values():
                 own = {number: judge.voxels(goal, phase) for number, goal in goals.items()}
                 voxels = np.unique(np.concatenate([*own.values()]))
@@ -51,10 +52,10 @@ class Voxelwise:
         least, most = table = table.copy()
         for block in self._blocks:
             if block.phase == error.moved.phase:
-                structure = next(iter(block.goals.values()))[0].structure
-                factors, at = self._judge.factors(structure, error), block.columns
-                least[at] = np.minimum(least[at], factors[0] * dose[block.voxels])
-                most[at] = np.maximum(most[at], factors[-1] * dose[block.voxels])
+                goal, at = next(iter(block.goals.values()))[0], block.columns
+                cases = self._judge.cases(goal, block.voxels, dose, error)
+                least[at] = np.minimum(least[at], cases[0])
+                most[at] = np.maximum(most[at], cases[-1])
         return table
 
     def figures(self, table: Matrix, level: float) -> list[tuple[float, float]]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from matrad_invrob import InputError, evaluate
+from matrad_invrob import InputError, Protocol, evaluate
 from matrad_invrob.matrad.session.patient import Displacement, Patient
 from matrad_invrob.study.evaluation import doses
 from tests.support.octave import run_octave
@@ -76,6 +76,33 @@ def test_a_variable_rbe_is_that_of_all_beams_together(phantom, matrad, monkeypat
     monkeypatch.setattr(doses, "_LEAST_BEAMLETS", 1)
     found = evaluate(out["w"], "none", workspace=path, session=matrad)
     assert np.abs(found.dose - out["nominal"]).max() < 2e-3 * out["nominal"].max()
+
+
+def test_goals_on_other_quantities_are_judged_by_matrads_cubes(phantom, matrad, tmp_path):
+    code = """
+        pln.bioModel = 'constRBE'; fine.bioModel = 'MCN'; w = 20 * w; own = cst{1,4}{1};
+        found = matRad_calcDoseForward(ct,cst,stf,fine,w);
+        out.each = [found.RBExDose(own) found.LET(own) found.physicalDose_beam2(own) ...
+            found.physicalDose(own)];
+        dose = 4 + 0 * x; save -v7 before.mat dose
+    """
+    path, out = phantom("protons", [0, 70], code)
+    keys = [{"rbe_model": "mcnamara"}, {"quantity": "let"}, {"quantity": "physical", "beam": 2}]
+    keys += [{"quantity": "bed", "background": True}]
+    protocol = Protocol(
+        constraints=[{"structure": "CTV", "max": 99} | own for own in keys],
+        background={"dose": tmp_path / "before.mat", "fractions": 2},
+    )
+    found = evaluate(
+        out["w"], "axes", workspace=path, protocol=protocol, session=matrad, shift_mm=[2, 0, 0]
+    )
+    *highest, dose = out["each"].max(axis=0)
+    bed = 1.1 * dose * (1 + 1.1 * dose / 2) + 4 * (1 + 2 / 2)
+    assert [goal.figures[0] for goal in found.goals] == pytest.approx([*highest, bed], rel=5e-3)
+    assert [goal.unit for goal in found.goals] == ["Gy", "keV/um", "Gy", "Gy"]
+    assert all(
+        goal.voxelwise == pytest.approx(goal.worst) != goal.figures[0] for goal in found.goals
+    )
 
 
 def test_a_voxel_between_two_traced_rays_gets_its_dose(matrad, shared):

@@ -14,10 +14,12 @@ import scipy.io
 from click.testing import CliRunner
 from playwright.sync_api import expect, sync_playwright
 
-from matrad_invrob import compute_front, load_case, load_plan, load_protocol
+from matrad_invrob import Protocol, compute_front, load_case, load_plan, load_protocol
 from matrad_invrob.cli import main
 from matrad_invrob.views.navigator.app import Navigator
 from matrad_invrob.views.navigator.server import serving
+from tests.support.beam_case import VOXELS
+from tests.support.ion_case import IonPhantom
 from tests.support.navigator import MARKUP, RIM, TARGET, X, Z, dose_matrix, front_of, miss
 
 FLAGS = ["--disable-gpu", "--disable-background-networking", "--disable-component-update"]
@@ -221,6 +223,28 @@ def test_the_plan_is_made_deliverable_beside_its_fluence(visit):
     page.click("#undo")
     expect(page.locator("#dvh .fluence")).to_have_count(0)
     expect(page.locator("#beams")).to_be_visible()
+
+
+@pytest.mark.filterwarnings("ignore::matrad_invrob.InvRobWarning")
+def test_ions_show_their_units_their_let_and_the_true_dose(visit, tmp_path):
+    ions, organ = IonPhantom(), {"structure": "Organ", "minimize": "mean"}
+    protocol = Protocol(
+        objectives=[organ, organ | {"minimize": "max", "quantity": "let_x_dose"}],
+        constraints=[{"structure": "PTV", "min": 45}, {"structure": "Body", "max": 62}],
+        uncertainty={"relative": 0.02},
+    )
+    front = compute_front(load_case(ions.save(tmp_path / "ions.mat")), protocol, tolerance=0.2)
+    with serving(Navigator(front, None, None)) as address:
+        page = visit(address)
+        drag(page, 1, 0.3)
+        expect(page.locator("body")).to_contain_text("Gy keV/um")
+        page.select_option("#map", "LET")
+        settled(page).hover("#outlines")
+        expect(page.locator("#dose-readout")).to_have_text(re.compile(r"LET [1-9]\.\d+ keV/um"))
+        dose = ions.quantity("rbe_weighted", exported(page)["w"].ravel())
+        assert values(page)[0] == pytest.approx(dose[VOXELS["Organ"]].mean(), abs=0.01)
+        assert dose[VOXELS["PTV"]].min() >= 45 - 1e-6
+        page.close()
 
 
 def test_a_front_of_sums_shows_their_goals_and_the_price(visit):
