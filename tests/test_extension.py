@@ -26,7 +26,8 @@ class WeakHalf(ErrorModel):
     def errors(self):
         odd, loss = np.arange(self.case.dose.shape[1]) % 2, self.settings["output_loss"]
         return [
-            self.operator((self.case.dose * (1 - loss * own)).tocsr()) for own in (odd, 1 - odd)
+            self.operator([(matrix * (1 - loss * own)).tocsr() for matrix in self.factors])
+            for own in (odd, 1 - odd)
         ]
 
     def words(self, level):

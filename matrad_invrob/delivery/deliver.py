@@ -192,7 +192,7 @@ def _best(rounds: Rounds[Any], helps: list[str], search: Callable[[], None]) -> 
             rounds.problem, Products(best.x), 0.0 if best.level is None else wanted
         )
         misses = [
-            f"{s.label} by {-s.margin:.2g} Gy"
+            f"{s.label} by {-s.margin:.2g} {s.dose_unit}".rstrip()
             for s in statuses
             if s.holds_up_to is None or s.holds_up_to < wanted * (best.level is not None)
         ]

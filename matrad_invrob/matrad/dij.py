@@ -10,6 +10,7 @@ from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.formats.values import MAX_VOXELS
+from matrad_invrob.monitor import quietly
 from matrad_invrob.patient.case import Grid
 
 Slot: TypeAlias = tuple[int, int, int]  # CT phase, shift and range in dij.physicalDose, from 0
@@ -102,7 +103,9 @@ def take_doses(dij: dict[str, Any], grid: Grid) -> dict[Slot, Sparse]:
     return doses
 
 
-def take_biology(dij: dict[str, Any], doses: dict[Slot, Sparse]) -> dict[Slot, dict[str, Sparse]]:
+def take_biology(
+    dij: dict[str, Any], doses: dict[Slot, Sparse], grid: Grid
+) -> dict[Slot, dict[str, Sparse]]:
     """For each slot, the matrices of alpha, beta and LET that fit its dose. They leave ``dij``."""
     found: dict[Slot, dict[str, Sparse]] = {slot: {} for slot in doses}
     for name in _BIOLOGY:
@@ -114,12 +117,20 @@ def take_biology(dij: dict[str, Any], doses: dict[Slot, Sparse]) -> dict[Slot, d
             if is_there and scipy.sparse.issparse(cell[slot]) and cell[slot].shape == dose.shape:
                 matrix, cell[slot] = in_double(to_rows(cell[slot])), None
                 if matrix.nnz and np.isfinite(matrix.data).all():
-                    found[slot][name] = matrix
+                    found[slot][name] = _in_order(matrix, grid) if "quantities" in dij else matrix
     return found
 
 
+def _in_order(matrix: Sparse, grid: Grid) -> Sparse:
+    with quietly():
+        _mend_pyradplan_rows(one := {(0, 0, 0): matrix}, grid)
+    return one[0, 0, 0]
+
+
 def read_tissue(dij: Any, grid: Grid) -> tuple[Vector, Vector] | None:
-    """``ax`` and ``bx`` of the first CT phase, if they fit the grid."""
+    """``ax`` and ``bx`` of the first CT phase, if they fit the grid, in an order that is known."""
+    if "quantities" in dij:
+        return None
     found = []
     for name in ("ax", "bx"):
         own: Any = dij.get(name)

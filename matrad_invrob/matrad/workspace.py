@@ -33,7 +33,8 @@ _NEEDED = {
 _OWN = ("ct", *_NEEDED)
 _CT_FIELDS = {"cubeHU", "cubeDim", "resolution", "x", "y", "z", "dicomInfo"}
 _UNUSED_IN_DIJ = re.compile(
-    r"(m?(alphaDose|sqrtBetaDose).+|(alphaDose|sqrtBetaDose|LETd).*)|radDepthCubes|physicalDose(_?var|_MCvar|Omega)",
+    r"m(alphaDose|sqrtBetaDose|LETDose).+|(alphaDose|sqrtBetaDose|LETd).*|radDepthCubes"
+    r"|physicalDose(_?var|_MCvar|Omega)",
     re.IGNORECASE,
 )
 
@@ -135,8 +136,7 @@ class Workspace:
             doses = dij_reader.take_doses(dij, dose_grid)
             (phase, _, _), dose = next(iter(doses.items()))
             rbe, nonlinear_model = read_biology(dij, pln)
-            # pyRadPlan's rows may be out of order, and only those of the dose are mended.
-            biology = dij_reader.take_biology({} if "quantities" in dij else dij, doses)
+            biology = dij_reader.take_biology(dij, doses, dose_grid)
             min_weight, max_weight = dij_reader.weight_limits(dij, pln, dose.shape[1])
         structures = self.structures(ct_grid, phase, sorted({slot[0] for slot in doses} - {phase}))
         scenarios, error_sizes = read_scenarios(pln.get("multScen"), doses)

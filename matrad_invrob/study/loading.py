@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path, PureWindowsPath
 from typing import TypeAlias
 
 import numpy as np
@@ -23,7 +22,7 @@ from matrad_invrob.planning.advice.caveats import note_caveats
 from matrad_invrob.planning.preferences import optimum_preference, preference_of
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.study.files import legacy
-from matrad_invrob.study.files.storage import StoredFile
+from matrad_invrob.study.files.storage import StoredFile, recorded_files
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.plans.optimum import checked_optimum
 from matrad_invrob.study.plans.plan import Plan, checked_deliverable, checked_plan, fluence_name
@@ -114,7 +113,7 @@ def _problem(stored: StoredFile, workspace: Source) -> Problem:
     elif isinstance(workspace, str | os.PathLike):
         case = load_case(workspace)
     else:
-        case = load_case(*(workspace or _recorded_files(stored)))
+        case = load_case(*(workspace or recorded_files(stored)))
     if protocol.background:
         dose = stored.vector("backgroundDose", case.ct_grid.size)
         case = replace(case, _background=EarlierDose(dose, protocol.background.fractions))
@@ -135,18 +134,3 @@ def _problem(stored: StoredFile, workspace: Source) -> Problem:
         problem = replace(problem, case=case)
     note_caveats(problem, problem.model)
     return stored.settled(problem)
-
-
-def _recorded_files(stored: StoredFile) -> list[Path]:
-    """The workspace where it was, or else beside the file, as after moving a whole folder."""
-    files = []
-    for recorded in stored.texts("workspace") or ["that was not read from a file"]:
-        places = [Path(recorded), stored.path.parent / PureWindowsPath(recorded).name]
-        found = next(filter(os.path.isfile, places), None)
-        if found is None:
-            raise InputError(
-                f"{stored.path}: its workspace {recorded} is not there. Point to it with "
-                "--workspace."
-            )
-        files.append(found)
-    return files

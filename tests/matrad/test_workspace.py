@@ -66,6 +66,8 @@ def test_pyradplan_export(tmp_path):
     np.testing.assert_allclose(ours[target.voxels], stored[target.voxels], rtol=1e-5)
     assert target.goals[1] == StoredGoal("DoseObjectives.matRad_MinDVH", (45, 95), 1)
     assert (case.structures[2].goals, case.nonlinear_model, case.matrices) == ((), None, {})
+    let = case.biology["mLETDose"]
+    assert np.array_equal(let.indptr, case.dose.indptr)
 
     variables = read_variables(path, ["cst", "pln.numOfFractions", "dij"])
     variables["pln"] = {"numOfFractions": 30}
@@ -87,7 +89,7 @@ def test_matrices_are_canonical(load, form):
 @pytest.mark.parametrize("writer", [save, save_v73])
 def test_loading_holds_a_matrix_at_most_twice(tmp_path, writer):
     matrix = sparse.csc_array(np.ones((24, 2000 if writer is save_v73 else 100_000)))
-    path = writer(tmp_path / "a.mat", workspace(physicalDose=matrix, mLETDose=cell(matrix)))
+    path = writer(tmp_path / "a.mat", workspace(physicalDose=matrix, physicalDose_var=cell(matrix)))
     load_case(path)
     tracemalloc.start()
     load_case(path)

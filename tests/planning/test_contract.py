@@ -11,6 +11,7 @@ from matrad_invrob import Case, Grid, Structure
 from matrad_invrob.goals.goal import Goal
 from matrad_invrob.goals.measures import MEASURES
 from matrad_invrob.goals.measures.quantiles import CountedQuantile, Quantile
+from matrad_invrob.goals.quantities import PhysicalDose
 from matrad_invrob.program.products import LinearisationPoint, Products
 from matrad_invrob.uncertainty import ErrorModel
 from matrad_invrob.uncertainty.aggregation import Aggregation
@@ -38,7 +39,9 @@ def function_of(measure, upper):
     """On a case whose weights are the voxels' doses."""
     grid, voxels = Grid(np.arange(COUNT), np.zeros(1), np.zeros(1)), np.arange(COUNT)
     case = Case(sparse.eye_array(COUNT, format="csr"), grid, grid, (Structure("A", voxels),), 1)
-    model = ErrorModel(case, {"relative": RELATIVE, "relative_by_structure": {}}, False, 1.0, "")
+    model = ErrorModel(
+        case, {"relative": RELATIVE, "relative_by_structure": {}}, False, PhysicalDose(), ""
+    )
     goal = Goal("A", measure, upper, "A", "")
     return Aggregation(model, model.contours("A", {None: voxels}), goal, False).function()
 

@@ -164,11 +164,11 @@ def test_all_zero_columns_keep_their_place_and_weight_limits_hold():
     assert not front.w[0].any()
 
 
-def test_constant_rbe_counts_and_other_models_are_refused_by_name():
+def test_constant_rbe_counts_and_a_model_without_its_matrices_is_refused():
     case = random_case(0, rbe=1.1)
     Oracle(case, settings()).assert_valid(compute_front(case, protocol()))
     case = replace(case, nonlinear_model="LEM")
-    with pytest.raises(InputError, match='"LEM" is not linear'):
+    with pytest.raises(InputError, match='"LEM" needs dij'):
         Problem.of(case, protocol())
     front = compute_front(case, protocol(quantity="physical"))
     Oracle(replace(case, rbe=1.0), settings()).assert_valid(front)

@@ -219,6 +219,14 @@ def test_the_background_counts_where_a_goal_says_so(photons, errors, tmp_path):
         assert total.worst == pytest.approx(((1 + 0.03 * plan.r) * now + then).max())
 
 
+def test_a_plan_as_background_adds_its_dose(photons, tmp_path):
+    (first := planned(photons)).save(tmp_path / "first.mat")
+    goal = {"structure": "Organ", "max_mean": 99, "background": True}
+    second = planned(photons, goal, background={"dose": tmp_path / "first.mat"})
+    both = (PHOTONS.dose @ (first.w + second.w))[ORGAN].mean()
+    assert second.goals()[-1].nominal == pytest.approx(both, rel=1e-6)
+
+
 def test_a_background_beyond_a_bound_leaves_no_plan(photons, tmp_path):
     planned(photons).save(tmp_path / "first.mat")
     with pytest.raises(InfeasibleError, match="with background"):

@@ -77,7 +77,7 @@ def _with_way_out(
     statuses, misses = dict(zip(bounds, goals, strict=True)), trials.misses(failed, x, level)
     rows = [
         f"  {bound.label} ({bound.place}) has {statuses[k].figures[1]:.2f} {statuses[k].unit}: "
-        f"loosen its dose by {math.ceil(max(misses[k], 1e-9) * 100) / 100:g} Gy"
+        f"loosen its dose by {math.ceil(max(misses[k], 1e-9) * 100) / 100:g} {bound.unit}".rstrip()
         for k, bound in failed.items()
     ]
     these = "that bound" if len(failed) == 1 else "those bounds"

@@ -4,6 +4,8 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,8 +22,9 @@ from matrad_invrob.planning.resolved import ResolvedGoals
 from matrad_invrob.planning.scorecard import Scorecard, scorecard_of_dose
 from matrad_invrob.protocol.model import Protocol, Uncertainty
 from matrad_invrob.study.comparison.normalising import factor_to
-from matrad_invrob.study.comparison.sources import Setting, Source, source_of
+from matrad_invrob.study.comparison.sources import OurPlan, Setting, Source, source_of
 from matrad_invrob.study.loading import Source as Files
+from matrad_invrob.study.loading import load_plan
 from matrad_invrob.study.meaning import has_own_goals
 from matrad_invrob.uncertainty import ErrorModel
 
@@ -110,13 +113,17 @@ def _source(given: Any, number: int, patient: Any) -> Source:
     """A plan is read with the workspace that is given if it is its own, and else with its own."""
     if isinstance(patient, Case):
         try:
-            return source_of(given, number, patient)
+            return source_of(given, number, partial(_opened, patient))
         except InputError as error:
             try:
-                return source_of(given, number, None)
+                return source_of(given, number, partial(_opened, None))
             except InputError:
                 raise error from None
-    return source_of(given, number, None)
+    return source_of(given, number, partial(_opened, None))
+
+
+def _opened(workspace: Files, name: str, path: Path) -> OurPlan:
+    return OurPlan.of(name, path, load_plan(path, workspace))
 
 
 def _patient(files: Sequence[Any]) -> "Case | Scan":

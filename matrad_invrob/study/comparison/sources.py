@@ -19,8 +19,6 @@ from matrad_invrob.matrad.workspace import load_weights
 from matrad_invrob.patient.case import Anatomy, Case, Grid
 from matrad_invrob.patient.grids import Resampler
 from matrad_invrob.study.files.replacing import kind_of
-from matrad_invrob.study.loading import Source as Files
-from matrad_invrob.study.loading import load_plan
 from matrad_invrob.study.plans.plan import Plan
 
 if TYPE_CHECKING:
@@ -68,20 +66,34 @@ class Source(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class _OurPlan(Source):
+class OnItsCase(Source):
+    """Weights that come with their own dij."""
+
+    case: Case
+    w: Vector
+
+    def dose(self, setting: Setting) -> Vector:
+        if not _is_same(self.case.ct_grid, setting.anatomy.ct_grid):
+            raise InputError(
+                f"{self.name}: is on another CT grid than the patient that is compared."
+            )
+        return _of_weights(self.case, self.w, setting)
+
+
+@dataclass(frozen=True, eq=False)
+class OurPlan(OnItsCase):
+    """Those of a plan."""
+
     own: Plan
+
+    @classmethod
+    def of(cls, name: str, path: Path | None, plan: Plan) -> "OurPlan":
+        """That of a plan which is open."""
+        return cls(name, path, plan._problem.case, plan.w, plan)
 
     @property
     def plan(self) -> Plan:
         return self.own
-
-    def dose(self, setting: Setting) -> Vector:
-        case = self.own._problem.case
-        if not _is_same(case.ct_grid, setting.anatomy.ct_grid):
-            raise InputError(
-                f"{self.name}: is on another CT grid than the patient that is compared."
-            )
-        return _of_weights(case, self.own.w, setting)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,10 +178,12 @@ def _in_folder(path: Path, key: str) -> Source:
 _RESULTS = ["RBExDose", "RBExD", "physicalDose"]
 
 
-def source_of(given: Plan | PathLike | Any, number: int, workspace: Files) -> Source:
+def source_of(
+    given: Plan | PathLike | Any, number: int, of_plan: Callable[[str, Path], Source]
+) -> Source:
     """A plan, a cube, a file or a DICOM folder. "FILE:NAME" names a cube's variable."""
     if isinstance(given, Plan):
-        return _OurPlan(f"plan {number}", None, given)
+        return OurPlan.of(f"plan {number}", None, given)
     if isinstance(given, np.ndarray):
         return _Cube(f"dose {number}", None, given)
     if not isinstance(given, str | os.PathLike):
@@ -186,7 +200,7 @@ def source_of(given: Plan | PathLike | Any, number: int, workspace: Files) -> So
     if not variable and (kind := kind_of(path)) in ("plan", "front", "evaluation"):
         if kind == "evaluation":
             return _Cube(name, path, _variable(path, "dose"))
-        return _OurPlan(name, path, load_plan(path, workspace))
+        return of_plan(name, path)
     wanted = [*(f"resultGUI.{key}" for key in (*_RESULTS, "w")), "pln.numOfFractions"]
     found = read_variables(path, wanted + ["dose", "w"] * (not variable))
     each = {key: fields.lookup(found, f"resultGUI.{key}") for key in _RESULTS}

@@ -1,8 +1,9 @@
 """The variables of front and plan files. docs/files.md describes them."""
 
+import os
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -277,3 +278,18 @@ class StoredFile:
             raise self.damaged(f"{prefix}Own")
         archive.edges, archive.optima = edges if len(edges) else None, optima.astype(int).tolist()
         archive.default = None if np.isnan(default[0]) else int(default[0])
+
+
+def recorded_files(stored: StoredFile) -> list[Path]:
+    """The workspace where it was, or else beside the file, as after moving a whole folder."""
+    files = []
+    for recorded in stored.texts("workspace") or ["that was not read from a file"]:
+        places = [Path(recorded), stored.path.parent / PureWindowsPath(recorded).name]
+        found = next(filter(os.path.isfile, places), None)
+        if found is None:
+            raise InputError(
+                f"{stored.path}: its workspace {recorded} is not there. Point to it with "
+                "--workspace."
+            )
+        files.append(found)
+    return files

@@ -110,7 +110,7 @@ def offers_for(
     terms = bounded.separate_program.constraints[first:]
     plain = replace(free.program, upper=np.maximum(free.program.upper, bounded.program.upper))
     for bound, term in zip(bounded.problem.bounds[first:], terms, strict=True):
-        kept = plain.bounded(limits)
+        kept, unit = plain.bounded(limits), f" {bound.unit}".rstrip()
         others = (*kept.constraints, *(other for other in terms if other is not term))
         tries = [(replace(kept, constraints=others), ""), (plain, " without the other bounds")]
         for program, words in tries:
@@ -122,12 +122,12 @@ def offers_for(
             if (miss := float(best.values[0])) <= _OFFER_ACCURACY.absolute and words:
                 offers.append(f"at r = {level:.3g}, {bound.label} can be met{words}")
             elif bound.dose_volume:
-                loosened = f"if its dose is loosened by {math.ceil(miss * 100) / 100:g} Gy"
+                loosened = f"if its dose is loosened by {math.ceil(miss * 100) / 100:g}{unit}"
                 offers.append(f"at r = {level:.3g}, {bound.label} can be met {loosened}{words}")
             else:
                 sign, way = (1, "down") if bound.upper else (-1, "up")
                 dose = sign * math.ceil((sign * bound.dose + miss) * 100) / 100 + 0.0
                 figure = f"{bound.structure} {bound.measure}"
-                offers.append(f"at r = {level:.3g}, {figure} can go {way} to {dose:g} Gy{words}")
+                offers.append(f"at r = {level:.3g}, {figure} can go {way} to {dose:g}{unit}{words}")
             break
     return offers

@@ -26,7 +26,9 @@ def test_leaving_rows_out_changes_no_figure(kind, monkeypatch):
         assert [mix.r, *mix.objectives] == pytest.approx([plan.r, *plan.objectives], abs=1e-9)
         for quick, whole in zip(mix.goals(), plan.goals(), strict=True):
             assert astuple(quick)[:5] == pytest.approx(astuple(whole)[:5], abs=1e-6)
-    rows = [sum(map(len, p.program.terms())) for p in (library.narrowed(shares), front._problem)]
+    rows = [
+        sum(map(len, p.terms())) for p in (library.mixed(shares, 0.0)[1], front._problem.program)
+    ]
     assert rows[0] < rows[1]
 
 
