@@ -12,7 +12,7 @@ import numpy as np
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import warn
 from matrad_invrob.goals.goal import Axis, Bound, Goal
-from matrad_invrob.goals.quantities import QUANTITIES, Quantity
+from matrad_invrob.goals.quantities import Quantity
 from matrad_invrob.patient.case import Case
 from matrad_invrob.patient.resampled import along_curve
 from matrad_invrob.planning.advice.caveats import coarse_grid, note_caveats
@@ -33,13 +33,6 @@ from matrad_invrob.uncertainty.aggregation import MODES, Aggregation, Nominal
 from matrad_invrob.uncertainty.base import Contour
 
 TOLERANCE_GY = 1e-7  # by how much a bound may be missed, for rounding
-
-
-def default_quantity(case: Case, protocol: Protocol) -> str:
-    """The protocol's or, where the dose is not linear, what matRad would optimise."""
-    if protocol.quantity != "auto" or not case.nonlinear_model:
-        return protocol.quantity
-    return case.optimised or ("physical" if case.optimises_physical else "auto")
 
 
 def _biology(case: Case, protocol: Protocol) -> list[Any]:
@@ -93,11 +86,11 @@ class Problem(ResolvedGoals):
     def of(cls, case: Case, protocol: Protocol, model: ErrorModel | None = None) -> "Problem":
         """The problem of a protocol. ``model`` spares building the same error model again."""
         protocol = protocol.resolved(structure.name for structure in case.structures)
-        if (word := default_quantity(case, protocol)) != protocol.quantity:
-            protocol = protocol._changed(quantity=word)
+        if protocol.quantity == "auto" and case.nonlinear_model and case.optimises_physical:
+            protocol = protocol._changed(quantity="physical")
             warn(
-                f"pln optimises the {QUANTITIES[word].name}, so that is what the goals are on. For "
-                'the RBE-weighted dose, put quantity = "rbe_weighted" in the protocol.'
+                "pln optimises physical dose, so that is what the goals are on. For the weighted "
+                'dose, put quantity = "rbe_weighted" in the protocol.'
             )
         errors, shown = protocol.uncertainty, protocol._quantities.shown
         model = model or errors._model(

@@ -24,6 +24,7 @@ from matrad_invrob.views.biology import maps_of
 from matrad_invrob.views.pages.contents import plan_page
 from tests.support.beam_case import FRACTIONS, SHAPE, VOXELS, Phantom, figure
 from tests.support.ion_case import ALPHA, BETA, IonPhantom
+from tests.support.workspaces import goal as stored_goal
 
 pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.InvRobWarning")
 
@@ -265,3 +266,11 @@ def test_the_report_shows_the_let_and_the_rbe(constant):
     assert let == pytest.approx(IONS.quantity("let", plan.w))
     assert rbe[PTV] == pytest.approx(weighted / dose)
     assert {"let", "rbe"} <= plan_page(plan).figures.keys()
+
+
+def test_goals_in_gy_stay_so_where_pln_optimises_the_effect(tmp_path):
+    goals = {"Organ": [stored_goal("DoseObjectives.matRad_MeanDose", 0.0, 1.0, penalty=1.0)]}
+    case = load_case(IonPhantom(quantity="effect").save(tmp_path / "case.mat", goals))
+    plan = optimize(case, Protocol(constraints=WINDOW))
+    assert -0.1 < miss(plan.w, 0, {}) < 1e-6 and plan.objective_units == ("",)
+    assert plan.objectives[0] == pytest.approx(IONS.quantity("effect", plan.w)[ORGAN].mean())

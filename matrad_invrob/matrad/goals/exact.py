@@ -36,8 +36,7 @@ def exact_protocol(case: Case | Patient, settings: Protocol) -> Protocol:
     if plans_physical(case):
         defaults["quantity"] = "physical"
     source = settings.source if settings.constraints else "goals from cst"
-    chosen = {"quantity": word} if in_place else {}
-    return protocol_from(defaults | goals | reader.given | chosen, source)
+    return protocol_from(defaults | goals | reader.given, source)
 
 
 def plans_physical(case: Case | Patient) -> bool:
@@ -65,6 +64,7 @@ def exact_goals(
         is_limit = goal.kind == FROM_OBJECTIVE
         keys = _bounded(goal, fractions, convert) if is_limit else convert(goal).keys
         keys = {"structure": goal.structure.name, **keys, "robustness": mode}
+        keys |= {"quantity": quantity.word} if quantity else {}
         if goal.is_constraint:
             Constraint(**keys)
             return constraints.append(keys)
