@@ -271,6 +271,6 @@ def test_the_report_shows_the_let_and_the_rbe(constant):
 def test_goals_in_gy_stay_so_where_pln_optimises_the_effect(tmp_path):
     goals = {"Organ": [stored_goal("DoseObjectives.matRad_MeanDose", 0.0, 1.0, penalty=1.0)]}
     case = load_case(IonPhantom(quantity="effect").save(tmp_path / "case.mat", goals))
-    plan = optimize(case, Protocol(constraints=WINDOW))
+    plan = optimize(case, Protocol(constraints=[own | {"whole": True} for own in WINDOW]))
     assert -0.1 < miss(plan.w, 0, {}) < 1e-6 and plan.objective_units == ("",)
     assert plan.objectives[0] == pytest.approx(IONS.quantity("effect", plan.w)[ORGAN].mean())
