@@ -34,6 +34,7 @@ class Quantity(ABC):
     unit: ClassVar[str] = "Gy"
     is_biological: ClassVar[bool] = False  # it takes ``rbe_model`` and ``alpha_beta``
     rises_with_dose: ClassVar[bool] = True
+    takes_any_goal: ClassVar[bool] = True  # and not only bounds on each voxel
 
     def __str__(self) -> str:
         parts = [RBE_MODELS[self.rbe_model].name] if self.rbe_model else []
@@ -49,6 +50,14 @@ class Quantity(ABC):
     def for_bound(self, limit: float, upper: bool) -> "Quantity":
         """What a bound on it is solved as."""
         return self
+
+    def as_ratio(self) -> "tuple[Quantity, Quantity] | None":
+        """The two whose ratio it is, if its own operator tells only the side of a limit."""
+        return None
+
+    def of_let_cube(self, let: Vector) -> Vector | None:
+        """Its values, if they are read from matRad's cube of the LET alone."""
+        return None
 
     def factors(self, case: Case, dose: Sparse, biology: Mapping[str, Sparse]) -> list[Sparse]:
         """The matrices that it is a function of, in the nominal scenario or in another."""
@@ -194,7 +203,13 @@ class Let(LetTimesDose):
     limit: float = 0.0
     sign: int = 1
     word, name, unit = "let", "LET", "keV/um"
-    rises_with_dose = False
+    rises_with_dose = takes_any_goal = False
+
+    def as_ratio(self) -> tuple[Quantity, Quantity]:
+        return LetTimesDose(beam=self.beam), PhysicalDose(beam=self.beam)
+
+    def of_let_cube(self, let: Vector) -> Vector:
+        return let if self.sign > 0 else np.where(let > 0, let, self.limit)
 
     def for_bound(self, limit: float, upper: bool) -> "Let":
         return replace(self, limit=limit, sign=1 if upper else -1)

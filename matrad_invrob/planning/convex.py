@@ -65,7 +65,7 @@ class ConvexProblem:
         """What a proof holds for, where that is less than all plans; otherwise empty."""
         labels = "; ".join(goal.label for goal in self.linearised)
         stand_ins = [f"for the stricter, convex stand-ins for {labels}"] if labels else []
-        tangents = filter(None, [self.problem.tangents_scope])
+        tangents = filter(None, [str(self.problem.tangents)])
         return " and ".join([*[CHOSEN] * bool(self.selection), *stand_ins, *tangents])
 
     @cached_property

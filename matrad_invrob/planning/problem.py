@@ -1,11 +1,9 @@
 """A case and a protocol, as the robust program that plans are judged by."""
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -16,15 +14,16 @@ from matrad_invrob.goals.quantities import Quantity
 from matrad_invrob.patient.case import Case
 from matrad_invrob.patient.resampled import along_curve
 from matrad_invrob.planning.advice.caveats import coarse_grid, note_caveats
+from matrad_invrob.planning.checksum import checksum
 from matrad_invrob.planning.resolved import ResolvedGoals
 from matrad_invrob.planning.sheet_sum import SheetSum
 from matrad_invrob.planning.smoothing import Smoothing
+from matrad_invrob.planning.tangent_scope import TangentScope
 from matrad_invrob.planning.voxel_selection import VoxelSelection
 from matrad_invrob.planning.weights import Weights
 from matrad_invrob.program.composites import Member, Sum, Worst, worst_of
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Objective, Program
-from matrad_invrob.program.nonlinear import Nonlinear
 from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.terms import Term
 from matrad_invrob.protocol.model import Protocol
@@ -33,42 +32,6 @@ from matrad_invrob.uncertainty.aggregation import MODES, Aggregation, Nominal
 from matrad_invrob.uncertainty.base import Contour
 
 TOLERANCE_GY = 1e-7  # by how much a bound may be missed, for rounding
-
-
-def _biology(case: Case, protocol: Protocol) -> list[Any]:
-    """What the quantities read of a case beside its dose; nothing for a plain dose."""
-    goals = [*protocol.bounds(), *(goal for axis in protocol.aims() for goal in axis.goals)]
-    is_modelled = protocol.rbe_model or (case.nonlinear_model and protocol.quantity != "physical")
-    if not (is_modelled or any(goal.quantity for goal in goals)):
-        return []
-    parts: list[Any] = [*(case.tissue or ()), *(own.tissue for own in case.structures)]
-    each = case.biology, *(own.biology for own in case.scenarios)
-    parts += [matrix.data for biology in each for matrix in biology.values()]
-    if any(goal.quantity and goal.quantity.beam for goal in goals):
-        parts += [beam.columns for beam in case.beams]
-    return [*parts, [case.optimised_rbe]]
-
-
-def checksum(case: Case, protocol: Protocol, with_motion: bool = True) -> str:
-    """SHA-256 of all in a case that a front of this protocol depends on.
-
-    The first files did not depend on the contours of the other CT phases.
-    """
-    parts: list[Any] = [case.min_weight, case.max_weight]
-    if protocol.overlap == "priority":
-        parts.append([structure.priority for structure in case.structures])
-    model = protocol.uncertainty._model
-    parts += [*model.inputs(case, dict(protocol.uncertainty)), *_biology(case, protocol)]
-    for number, own in enumerate(case.structures):
-        if with_motion and model.reads_scenarios and own.moved:
-            phases = [-1 if s.phase is None else s.phase for s in case.scenarios]
-            parts += [[number, *own.moved, *phases], *own.moved.values()]
-    digest = hashlib.sha256(case.checksum.encode())
-    for part in parts:
-        values = np.ascontiguousarray([] if part is None else part, dtype="<f8")
-        digest.update(f"{values.size}:".encode())
-        digest.update(values.data)
-    return digest.hexdigest()
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,34 +89,10 @@ class Problem(ResolvedGoals):
         """Whether the dose and each goal's quantity are linear in the weights."""
         return all(self.model.of(q).dose.is_linear and not q.background for q in self._quantities)
 
-    def is_by_tangents(self, goal: Goal) -> bool:
-        """Whether proofs hold only for its quantity's tangents, which may cut off valid plans."""
-        dose = self.model.of(goal.quantity).dose
-        if not isinstance(dose, Nonlinear) or goal.is_void or not goal.measure.reads_dose:
-            return False
-        is_kept_low = not goal.guards(-1) and goal.mode != "PROB"
-        return dose.kind != "affine" and not (dose.kind == "convex" and is_kept_low)
-
     @cached_property
-    def by_tangents(self) -> list[ErrorModel]:
-        """Those of the quantities of such goals."""
-        goals = filter(self.is_by_tangents, (*self.goals, *self.criteria, *self.limits, *self.aims))
-        return list(dict.fromkeys(self.model.of(goal.quantity) for goal in goals))
-
-    @property
-    def tangents_scope(self) -> str:
-        """What proofs hold for, if there are such goals."""
-        names = " and the ".join(str(own.quantity) for own in self.by_tangents)
-        return names and f"for the tangents of the {names}"
-
-    def tangents_error(self, plans: Sequence[Vector]) -> str:
-        """By how much, at most, the tangent at one of these plans is off in a voxel of another."""
-        each = ((own.dose, own.quantity.unit) for own in self.by_tangents)
-        return " and ".join(
-            f"{dose.tangent_error(plans):.2g} {unit}".strip()
-            for dose, unit in each
-            if isinstance(dose, Nonlinear)
-        )
+    def tangents(self) -> TangentScope:
+        """The goals that are proved only for the tangents of their quantity."""
+        return TangentScope(self.model, (*self.goals, *self.criteria, *self.limits, *self.aims))
 
     def contours(self, name: str, whole: bool = False, dropping: bool = False) -> list[Contour]:
         """The voxels of a structure or region under each error: one set, unless it moves."""
@@ -411,6 +350,6 @@ class Problem(ResolvedGoals):
         for term in terms:
             tightest[term.index] = np.minimum(tightest[term.index], term.bound)
         can_fail = (self.model.lit > 0) | (tightest < terms[0].tightening)
-        can_fail |= len(terms[0].nominal) > 1  # by the background alone
+        can_fail |= any(operator.is_constant for operator, _ in terms[0].nominal)
         index = along_curve(np.flatnonzero(np.isfinite(tightest) & can_fail), self.model.grid)
         return replace(terms[0], index=index, bound=tightest[index])

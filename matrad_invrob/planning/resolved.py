@@ -11,7 +11,6 @@ from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InputError, suggestion, warn
 from matrad_invrob.goals.goal import Axis, Bound, Goal, prescribed_dose
 from matrad_invrob.goals.measures import Mean
-from matrad_invrob.goals.quantities import Let
 from matrad_invrob.patient.case import Anatomy
 from matrad_invrob.planning.regions import Regions
 from matrad_invrob.planning.settlement import Obstacle, Settlement
@@ -102,7 +101,7 @@ class ResolvedGoals:
         axes: dict[str, Axis] = {}
         for bound in sorted(self.missed, key=lambda bound: bound.rank or 0):
             is_dose = bound.is_as_written and bound.dose_volume and bound.dose_volume.letter == "D"
-            if isinstance(bound.quantity, Let):  # no objective can be made of it
+            if bound.quantity and not bound.quantity.takes_any_goal:
                 continue
             of = f"{bound.structure} {bound.quantity}" if bound.quantity else bound.structure
             label = f"{of} {bound.dose_volume if is_dose else bound.measure}"

@@ -11,7 +11,7 @@ from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import warn
 from matrad_invrob.goals.dvh import dose_volume_value
 from matrad_invrob.goals.goal import Bound, Goal
-from matrad_invrob.goals.quantities import Let, LetTimesDose, PhysicalDose, per_dose
+from matrad_invrob.goals.quantities import Quantity, per_dose
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.products import Products
@@ -111,9 +111,9 @@ def _status(
         rank=bound.rank,
         dose_unit=bound.unit,
     )
-    if isinstance(bound.quantity, Let):
+    if ratio := bound.quantity and bound.quantity.as_ratio():
         at = 0.0 if bound.nominal else level
-        low, high = (_true_let(problem, bound, bound.quantity, products, r) for r in (0.0, at))
+        low, high = (_true_ratio(problem, bound, ratio, products, r) for r in (0.0, at))
         margin = sign * (bound.dose - high)
         status = replace(status, nominal=low, worst=high, margin=margin, figures=(low, high))
     if (figure := bound.dose_volume) is None or not isinstance(term, Term):
@@ -136,21 +136,18 @@ def _status(
     )
 
 
-def _true_let(problem: Problem, bound: Bound, let: Let, products: Products, level: float) -> float:
-    """The figure of a bound on the LET under its worst error. Its rows tell only on which side."""
-    kinds = LetTimesDose(beam=let.beam), PhysicalDose(beam=let.beam)
-    terms = (
-        leaves(problem.doses(replace(bound, quantity=k), Aggregation).function()) for k in kinds
-    )
-    highest = float(products[problem.model.of(kinds[1]).nominal].max())
-    found = np.concatenate(
-        [
-            per_dose(np.abs(part), np.abs(whole), highest)
-            for pair in zip(*terms, strict=True)
-            for part, whole in zip(*(own.each_rows(products, level) for own in pair), strict=True)
-        ]
-    )
-    return bound.measure.of(found[found > 0]) if found.any() else 0.0
+def _true_ratio(
+    problem: Problem, bound: Bound, kinds: Sequence[Quantity], products: Products, level: float
+) -> float:
+    """The figure of a bound on a ratio such as the LET, under the worst of all its errors."""
+    doses = (problem.doses(replace(bound, quantity=kind), Aggregation) for kind in kinds)
+    terms = (leaves(own.model.bound_function(own)) for own in doses)
+    highest, ends = float(products[problem.model.of(kinds[1]).nominal].max()), []
+    for pair in zip(*terms, strict=True):
+        for rows in zip(*(own.under_each_error(products, level) for own in pair), strict=True):
+            if (found := per_dose(np.abs(rows[0]), np.abs(rows[1]), highest)).any():
+                ends.append(bound.measure.of(found[found > 0]))
+    return bound.measure.of(np.array(ends)) if ends else 0.0
 
 
 def limiting(statuses: list[GoalStatus]) -> GoalStatus | None:

@@ -83,10 +83,14 @@ class Offset:
         return products[0] + self.by, [np.ones(len(products[0]))]
 
 
-def constant(values: Vector, columns: int) -> Nonlinear:
-    """The operator that gives these values at any point."""
-    none = sp.csr_array((len(values), columns))
-    return Nonlinear([none], Offset(values), none, "affine")
+class Constant(Nonlinear):
+    """The operator that gives the same values at any point."""
+
+    is_constant = True
+
+    def __init__(self, values: Vector, columns: int) -> None:
+        none = sp.csr_array((len(values), columns))
+        super().__init__([none], Offset(values), none, "affine")
 
 
 def by_row(values: Vector, matrix: Sparse) -> Sparse:

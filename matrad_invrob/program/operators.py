@@ -20,6 +20,7 @@ class Operator(ABC):
     """A matrix that need not be stored."""
 
     shape: tuple[int, int]
+    is_constant = False  # its product does not depend on the point
 
     @abstractmethod
     def apply(self, x: Vector) -> Vector:

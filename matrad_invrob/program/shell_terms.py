@@ -93,6 +93,10 @@ class ShellTerm(Term):
             most += [self._factor(side, level) * furthest + side.offset for level in (0.0, 1.0)]
         return np.max(least, axis=0), np.max(most, axis=0)
 
+    def under_each_error(self, products: Products, level: float) -> Iterator[Vector]:
+        shares = self._factor(self.sides[0], level) * self.shells.at(level)
+        return (run.ravel() for run in self._read(products).mixed(shares, np.arange(len(self))))
+
     def by_scenario(self) -> Function:
         return self
 

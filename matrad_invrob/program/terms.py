@@ -238,6 +238,10 @@ class Term(Function):
         """The rows for each perturbation that differs at a level."""
         return iter(self.rows(products, level)[: len(self.scenarios(level))])
 
+    def under_each_error(self, products: Products, level: float) -> Iterator[Vector]:
+        """Every row under every error, in pieces that are alike for terms on the same voxels."""
+        return self.each_rows(products, level)
+
     def row_limits(self, products: Products) -> tuple[Vector, Vector]:
         """What each row is at least, and at most, at any level."""
         least = most = np.max(self.side_rows(products, 0.0, 0), axis=0)

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from matrad_invrob import values
 from matrad_invrob.errors import InputError
-from matrad_invrob.goals.goal import Axis, Bound
+from matrad_invrob.goals.goal import Axis, Bound, Goal
 from matrad_invrob.names import folded
 from matrad_invrob.protocol.goals import Constraint, Objective, Scales, axis_of, bounds_of
 from matrad_invrob.protocol.names import respell
@@ -327,6 +327,10 @@ class Protocol(Table):
             taken.add(folded(axis.name))
             axes.append(axis)
         return tuple(axes)
+
+    def _written_goals(self) -> list[Goal]:
+        """The bounds, and then all that the objectives are made of."""
+        return [*self.bounds(), *(goal for axis in self.aims() for goal in axis.goals)]
 
     def resolved(self, structure_names: Iterable[str]) -> "Protocol":
         """This protocol with each name spelt as in the case or in its regions.

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator
 from matrad_invrob import values
 from matrad_invrob.errors import InputError
 from matrad_invrob.goals.goal import Bound, Goal
-from matrad_invrob.goals.quantities import QUANTITIES, Let, PhysicalDose, Quantity, WeightedDose
+from matrad_invrob.goals.quantities import QUANTITIES, PhysicalDose, Quantity, WeightedDose
 from matrad_invrob.goals.radiobiology import RBE_MODELS
 
 Word: TypeAlias = Annotated[str, values.one_of(*QUANTITIES)]
@@ -76,9 +76,7 @@ class Defaults(NamedTuple):
             raise InputError(f"{goal.place}: {error}") from None
         if quantity == self.shown or not goal.measure.reads_dose:
             return goal
-        if isinstance(quantity, Let) and not (
-            isinstance(goal, Bound) and goal.measure.is_voxelwise
-        ):
+        if not (quantity.takes_any_goal or (isinstance(goal, Bound) and goal.measure.is_voxelwise)):
             raise InputError(
                 f'{goal.place}: "let" takes only the bounds max and min. For other goals, use '
                 'quantity = "let_x_dose".'

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.patient.case import Case
+from matrad_invrob.planning.checksum import checksum
 from matrad_invrob.planning.hot_spot import hot_spot
-from matrad_invrob.planning.problem import Problem, checksum
+from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.scorecard import Scorecard, scorecard_of_plan
 from matrad_invrob.planning.settlement import Obstacle, Settlement
 from matrad_invrob.planning.statuses import GoalStatus, criteria_statuses, is_met, limiting

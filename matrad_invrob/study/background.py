@@ -33,8 +33,7 @@ def read_background(
     assert given is not None
     if known and known.name == given.dose:
         return replace(known, fractions=given.fractions)
-    goals = [*protocol.bounds(), *(goal for axis in protocol.aims() for goal in axis.goals)]
-    if not any(goal.has_background for goal in goals):
+    if not any(goal.has_background for goal in protocol._written_goals()):
         warn("No goal counts the background. Give background = true to each one that should.")
 
     def frame() -> str:
@@ -54,7 +53,6 @@ def _of_plan(name: str, path: Path) -> OnItsCase:
     if (stored := storage.StoredFile(path)).kind != "plan":
         raise InputError(f"{name}: is a {stored.kind} file. Pick a plan from it first.")
     case, protocol = load_case(*storage.recorded_files(stored)), legacy.stored_protocol(stored)
-    forms = case, replace(case, beams=())
-    if not any(legacy.belongs(stored.text("checksum"), own, protocol) for own in forms):
+    if legacy.as_modelled(stored, case, protocol) is None:
         raise InputError(f"{name}: its workspace has changed since the plan was made.")
     return OnItsCase(name, path, case, stored.vector("w", case.dose.shape[1]))

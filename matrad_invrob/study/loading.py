@@ -117,13 +117,7 @@ def _problem(stored: StoredFile, workspace: Source) -> Problem:
     if protocol.background:
         dose = stored.vector("backgroundDose", case.ct_grid.size)
         case = replace(case, _background=EarlierDose(dose, protocol.background.fractions))
-    # A file that was computed without stf keeps its model, also once stf is given for the leaves.
-    known = (
-        own
-        for own in (case, replace(case, beams=()))
-        if legacy.belongs(stored.text("checksum"), own, protocol)
-    )
-    if (modelled := next(known, None)) is None:
+    if (modelled := legacy.as_modelled(stored, case, protocol)) is None:
         name = ", ".join(map(str, case.paths)) or "this case"
         raise InputError(
             f"{name}: is not the workspace that {stored.path} was computed for (the checksum "

@@ -19,7 +19,7 @@ from matrad_invrob.patient.grids import Resampler
 from matrad_invrob.patient.resampled import Resampled
 from matrad_invrob.patient.shadows import in_shadow
 from matrad_invrob.program.function import Function
-from matrad_invrob.program.nonlinear import constant, with_error
+from matrad_invrob.program.nonlinear import Constant, with_error
 from matrad_invrob.program.operators import Operator, Stored, summed_row
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.reductions import RootMeanSquare
@@ -111,7 +111,7 @@ class ErrorModel:
     @cached_property
     def background(self) -> Operator:
         """The dose that was given before, which no error changes."""
-        return constant(self.earlier(self.on_ct), self.dose.shape[1])
+        return Constant(self.earlier(self.on_ct), self.dose.shape[1])
 
     def earlier(self, on_ct: bool) -> Vector:
         """Its values in this quantity, on either grid."""

@@ -70,7 +70,7 @@ def in_words(plan: Deliverable) -> str:
 def limits_in_words(plan: Deliverable) -> str:
     """The figures that a machine puts limits on, and the machine."""
     units = plan.monitor_units[plan.monitor_units > 0]
-    nominal = "" if plan._is_calibrated else " (nominal)"
+    nominal = "" if plan._form.is_calibrated else " (nominal)"
     words = f"They have {units.min():.3g} to {units.max():.3g} MU{nominal}" if len(units) else ""
     if (segments := plan.segments) is not None and len(units):
         own = Figures.of(segments, plan._problem.case.beams)

@@ -7,6 +7,7 @@ import scipy.io
 import scipy.optimize
 
 from matrad_invrob import (
+    Constraint,
     InfeasibleError,
     InputError,
     Protocol,
@@ -19,6 +20,7 @@ from matrad_invrob import (
     optimize,
 )
 from matrad_invrob.program.products import Products
+from matrad_invrob.study.plans.bounded import with_constraints
 from matrad_invrob.study.plans.mending import valid_blend
 from matrad_invrob.views.biology import maps_of
 from matrad_invrob.views.pages.contents import plan_page
@@ -164,6 +166,15 @@ def test_a_bound_on_the_let_binds_and_is_shown_as_the_let(case):
     status, true = plan.goals()[-1], IONS.quantity("let", plan.w)[PTV].max()
     assert limit - 0.05 < true <= limit and status.figures[0] == pytest.approx(true)
     assert status.unit == "keV/um" and status.label.endswith(f"{limit:g} keV/um")
+
+
+def test_the_worst_let_that_is_shown_is_that_of_all_errors(case):
+    bound = {"structure": "PTV", "max": 20, "quantity": "let"}
+    plan = planned(case, bound, r=0.5, uncertainty={"setup_mm": 2})
+    worst = plan.goals()[-1].figures[1]
+    for limit, holds in [(worst + 0.002, True), (worst - 0.002, False)]:
+        tighter = with_constraints(plan._problem, [Constraint(**bound | {"max": limit})])
+        assert tighter.program.admits(plan.w, plan.r) == holds
 
 
 def test_each_field_can_cover_the_target_by_itself(constant):

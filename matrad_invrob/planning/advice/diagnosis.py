@@ -115,7 +115,7 @@ def explain_infeasible(convex: ConvexProblem, solver: Solver, level: float = 0.0
         mended = conflict.loosening()
     where = f" at r = {level:g}" if level else ", even at r = 0"
     head = f"no plan keeps all bounds{where}."
-    if any(map(convex.problem.is_by_tangents, convex.problem.bounds)):
+    if any(map(convex.problem.tangents.covers, convex.problem.bounds)):
         head = (
             f"no plan was found that keeps all bounds{where}. That is proved only {convex.scope}."
         )
@@ -146,7 +146,7 @@ def explain_top(
         lines = conflicting(convex, solver, min(1.0, ceiling + _BEYOND), hints)
     head = f"The largest feasible r is {top:.3g}" if top > 0 else "No r above 0 is feasible"
     problem = convex.problem
-    is_exact = problem.has_convex_bounds and not any(map(problem.is_by_tangents, problem.bounds))
+    is_exact = problem.has_convex_bounds and not any(map(problem.tangents.covers, problem.bounds))
     scope = "" if is_exact else f", {convex.scope}"
     return "\n".join([f"{head}{scope}. These bounds stop it:", *lines])
 

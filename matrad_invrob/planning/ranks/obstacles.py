@@ -48,7 +48,7 @@ def obstacle(
 
 def is_impossible(trials: Trials, every: Numbered, push: Push, level: float) -> bool:
     """Whether it is proved that no plan keeps ``every`` bound, given a push for some of them."""
-    if any(map(trials.problem.is_by_tangents, every.values())):
+    if any(map(trials.problem.tangents.covers, every.values())):
         return False
     if trials.under(every, level).has_convex_bounds:
         return push.is_proved

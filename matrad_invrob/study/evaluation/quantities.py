@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import InputError
-from matrad_invrob.goals.quantities import Let, LetTimesDose, Quantity
+from matrad_invrob.goals.quantities import LetTimesDose, Quantity
 from matrad_invrob.goals.radiobiology import LET, tissue_in
 from matrad_invrob.patient.case import Case, EarlierDose, Grid
 from matrad_invrob.study.evaluation.doses import Doses
@@ -64,8 +64,8 @@ class OtherQuantities:
             self._known[key, error][at] if key in self._keys else dose[voxels]
             for key in self._cubes_of(quantity)
         )
-        if isinstance(quantity, Let):
-            return let[0] if quantity.sign > 0 else np.where(let[0] > 0, let[0], quantity.limit)
+        if let and (direct := quantity.of_let_cube(let[0])) is not None:
+            return direct
         # The formulas are those of a case of these voxels, with one beamlet.
         each = [first, *(first * own for own in let)]
         column, *more = (sp.csr_array(own[:, None] / patient.fractions) for own in each)

@@ -13,8 +13,9 @@ from matrad_invrob.errors import warn
 from matrad_invrob.goals.measures import EudDistance
 from matrad_invrob.pareto.archive import Archive, Point
 from matrad_invrob.patient.case import Case
+from matrad_invrob.planning.checksum import checksum
 from matrad_invrob.planning.convex import ConvexProblem
-from matrad_invrob.planning.problem import Problem, checksum
+from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.file import parse_protocol
 from matrad_invrob.protocol.model import Protocol
@@ -27,6 +28,15 @@ _ONE_SIDED = "was computed with one side of the distance of an EUD. With both,"
 def belongs(stated: str, case: Case, protocol: Protocol) -> bool:
     """Whether a file with that checksum was computed for this case."""
     return any(stated == checksum(case, protocol, with_motion) for with_motion in (True, False))
+
+
+def as_modelled(stored: StoredFile, case: Case, protocol: Protocol) -> Case | None:
+    """The case as a file was computed for it; None if it was computed for another.
+
+    A file that was computed without stf keeps its model, also once stf is given for the leaves.
+    """
+    forms = case, replace(case, beams=())
+    return next((own for own in forms if belongs(stored.text("checksum"), own, protocol)), None)
 
 
 def stored_protocol(stored: StoredFile) -> Protocol:

@@ -107,7 +107,7 @@ class Front:
         scopes = list(filter(None, [self._convex.scope, self._problem.price_scope]))
         if (edges := self._archive.edges) is not None:
             scopes.append(f"for trade-offs within a factor of {edges[0, 0] / edges[1, 0]:g}")
-        if error := self._problem.tangents_error([point.x for point in self._archive.points]):
+        if error := self._problem.tangents.error([point.x for point in self._archive.points]):
             scopes[-1] += f"; one plan's tangent is off by up to {error} in a voxel of another"
         return " and ".join(scopes)
 

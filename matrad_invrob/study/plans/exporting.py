@@ -3,15 +3,13 @@
 from pathlib import Path
 
 from matrad_invrob.arrays import Vector
-from matrad_invrob.delivery.machine import Machine
-from matrad_invrob.delivery.segments import Segments
+from matrad_invrob.delivery.forms import Form, LeafForm
 from matrad_invrob.dicom.writing.export import Export
 from matrad_invrob.dicom.writing.plans import LeafPlan, PlanFile, SpotPlan
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.goals.quantities import PhysicalDose
 from matrad_invrob.matrad.imported import identity_in
-from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.problem import Problem
 
 
@@ -26,15 +24,9 @@ def export(
     ).write(folder)
 
 
-def plan_file(
-    case: Case,
-    segments: Segments | None,
-    units: Vector,
-    machine: Machine | None,
-    is_calibrated: bool,
-) -> PlanFile:
+def plan_file(form: Form) -> PlanFile:
     """That of a deliverable plan."""
-    if not case.beams:
-        raise InputError(f"an RT Plan needs the beams, but {case.why_no_beams}.")
-    shared = case, units, machine, is_calibrated
-    return SpotPlan(*shared) if segments is None else LeafPlan(*shared, segments)
+    if not form.case.beams:
+        raise InputError(f"an RT Plan needs the beams, but {form.case.why_no_beams}.")
+    shared = form.case, form.monitor_units, form.machine, form.is_calibrated
+    return LeafPlan(*shared, form.segments) if isinstance(form, LeafForm) else SpotPlan(*shared)

@@ -58,9 +58,9 @@ class Optimum(Plan):
                 + " and come as near on the rest" * bool(problem.missed)
             ]
         scopes += [CHOSEN] * (not problem.has_convex_bounds)
-        if error := problem.tangents_error([self.w, (1 + _NEARBY) * self.w]):
+        if error := problem.tangents.error([self.w, (1 + _NEARBY) * self.w]):
             scopes.append(
-                f"{problem.tangents_scope} near this plan, which are off by up to {error} where "
+                f"{problem.tangents} near this plan, which are off by up to {error} where "
                 f"a dose differs from theirs by {100 * _NEARBY:g} %"
             )
         return "" if self.lower_bound is None else ", ".join(scopes)

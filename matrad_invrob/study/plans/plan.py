@@ -10,10 +10,11 @@ import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.delivery.deliver import Delivery, Request, deliver
+from matrad_invrob.delivery.forms import Form, LeafForm, SpotForm
 from matrad_invrob.delivery.machine import Machine, machine_of
 from matrad_invrob.delivery.rounds import Rounds
-from matrad_invrob.delivery.segments import Segments, faults
-from matrad_invrob.delivery.spots import Spots, spot_calibration, stated_calibration
+from matrad_invrob.delivery.segments import Segments
+from matrad_invrob.delivery.spots import Spots
 from matrad_invrob.errors import InputError, SolverError, warn
 from matrad_invrob.files import PathLike
 from matrad_invrob.goals.dvh import cumulative_dvh, indicators
@@ -238,34 +239,19 @@ class Deliverable(Plan):
     @property
     def monitor_units(self) -> Vector:
         """Per fraction: those of each segment, or of each spot in the order of ``w``."""
-        if self.segments is not None:
-            return self.segments.monitor_units
-        return self.w * spot_calibration(self._problem.case, self.machine)
+        return self._form.monitor_units
 
     @property
-    def _is_calibrated(self) -> bool:
-        """Whether the monitor units are a machine's, and not nominal."""
-        if self.segments is None:
-            return bool(stated_calibration(self.machine))
-        return bool(self.machine and self.machine.mu_per_weight)
+    def _form(self) -> Form:
+        if self.segments is not None:
+            return LeafForm(self._problem.case, self.machine, self.segments)
+        assert self.spots is not None
+        return SpotForm(self._problem.case, self.machine, self.spots, self.w)
 
     def _plan_file(self) -> "PlanFile":
         from matrad_invrob.study.plans.exporting import plan_file
 
-        case, units = self._problem.case, self.monitor_units
-        return plan_file(case, self.segments, units, self.machine, self._is_calibrated)
-
-    def _faults(self) -> list[str]:
-        """The machine's limits that it breaks."""
-        if self.machine is None:
-            return []
-        if self.segments is not None:
-            return list(faults(self.segments, self._problem.case.beams, self.machine.segments))
-        limits, units = self.machine.spots, self.monitor_units[self.w > 0]
-        nearest = np.clip(units, limits.min_mu or 0.0, limits.max_mu or np.inf)
-        return [
-            f"a spot of {own:.3g} MU" for own in units[~np.isclose(units, nearest, 1e-9, 0)][:1]
-        ]
+        return plan_file(self._form)
 
     @property
     def cost(self) -> Vector:
@@ -301,23 +287,7 @@ class Deliverable(Plan):
             variables["value"] = self.value
         if self.machine is not None:
             variables["machine"] = self.machine.to_toml()
-        if self.spots is not None:
-            variables["spotMU"] = self.monitor_units[:, None]
-            return variables | {"leastSpotWeight": self.spots.least_weight[:, None]}
-        assert self.segments is not None
-        if self.segments.pair_width is not None:
-            variables["leafPairWidth"] = self.segments.pair_width[:, None]
-        if self.segments.transmission:
-            variables["leafTransmission"] = self.segments.transmission
-        return variables | {
-            "segmentBeam": self.segments.beam + 1.0,
-            "segmentWeight": self.segments.weight,
-            "segmentMU": self.segments.monitor_units,
-            "muPerWeight": self.segments.mu_per_weight,
-            "leafPairZ": self.segments.pair_z[:, None],
-            "leftLeaf": self.segments.left,
-            "rightLeaf": self.segments.right,
-        }
+        return variables | self._form.variables()
 
 
 def fluence_name(name: str) -> str:
@@ -338,7 +308,7 @@ def checked_deliverable(source: Plan, made: Delivery) -> Deliverable:
     plan = Deliverable(
         w, level, values, None, problem, preference, source, segments, spots, machine
     )
-    if broken := plan._faults():
+    if machine and (broken := plan._form.faults(machine)):
         raise InputError(f"the plan breaks its machine's limits with {' and '.join(broken)}.")
     return plan
 
