@@ -3,23 +3,16 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
-from decimal import Decimal
 from functools import partial
-from numbers import Real
 from typing import Annotated, Any, ClassVar, TypeAlias
 
 import pydantic
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
 
 from matrad_invrob.errors import InputError, suggestion
-from matrad_invrob.names import printable, printable_lines
+from matrad_invrob.grammar import GRAY, MILLIMETRES, SHARE, number, several, shown
+from matrad_invrob.names import printable_lines
 
-# Powers of ten that turn a unit, in lower case, into the one we keep.
-GRAY = {"": 0, "gy": 0, "gray": 0, "gy(rbe)": 0, "gyrbe": 0, "gye": 0, "cgy": -2}
-MILLIMETRES = {"": 0, "mm": 0, "cm": 1}
-_QUANTITY = re.compile(r"([+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d{1,3})?|infinity|inf))(.*)")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_LONGEST_GOAL = 1000  # characters; the patterns that read goals take quadratic time
 _LEAST_RANGE_PERCENT = 0.2  # a smaller bare number is more likely a fraction, such as 0.035
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
@@ -34,43 +27,6 @@ _TOP_LEVEL: tuple[str, ...] = (
 )
 _TOP_LEVEL += ("missing", "show")
 _MOST_RANKS = 1000
-
-
-def shown(value: object) -> str:
-    """A value as a message quotes it: short, on one line."""
-    if isinstance(value, Mapping):
-        return "a table"
-    if isinstance(value, list | tuple):
-        return "a list"
-    text = printable(str(value)[:80])
-    return f'"{text}"' if isinstance(value, str) else text
-
-
-def short(text: str) -> str:
-    """A goal's text, if reading it cannot take long."""
-    if len(text) > _LONGEST_GOAL:
-        raise InputError(f"a goal of {len(text):,} characters is too long. Check its quotes.")
-    return text
-
-
-def number(value: object, units: Mapping[str, int], expected: str) -> float:
-    """A number, or text such as "40 Gy" or "2,5 %" in one of ``units``. It may be infinite."""
-    if isinstance(value, Real) and not isinstance(value, bool):
-        try:
-            result = float(value)
-        except OverflowError:
-            raise InputError(f"expected {expected}, but the number is too large.") from None
-        if not math.isnan(result):
-            return result
-    elif isinstance(value, str):
-        match = _QUANTITY.fullmatch(value.strip().lower())
-        if match and (unit := "".join(match[2].split())) in units:
-            digits = match[1]
-            if _THOUSANDS.fullmatch(digits):
-                whole, decimal = digits.replace(",", ""), digits.replace(",", ".")
-                raise InputError(f"{shown(value)} is ambiguous. Write {whole} or {decimal}.")
-            return float(Decimal(digits.replace(",", ".")).scaleb(units[unit]))
-    raise InputError(f"expected {expected}, got {shown(value)}.")
 
 
 def amount(value: object, units: Mapping[str, int], noun: str, example: str, zero: str) -> float:
@@ -110,7 +66,7 @@ def per_cent(value: object) -> float:
 
 
 def _fraction(ends: str, value: object) -> float:
-    result = number(value, {"": 0, "%": -2}, 'a fraction such as 0.02 or "2 %"')
+    result = number(value, SHARE, 'a fraction such as 0.02 or "2 %"')
     if 0 < result < 1 or (result, ends) in ((0, "[0, 1)"), (1, "(0, 1]")):
         return result
     may_be_per_cent = 1 <= result < 100 and "%" not in str(value)
@@ -208,6 +164,11 @@ def listed(value: object) -> object:
     return [value] if single else value
 
 
+def rising(units: Mapping[str, int]) -> BeforeValidator:
+    """Validates a list of rising numbers, which may also be one, or several with no brackets."""
+    return BeforeValidator(lambda value: listed(several(value, units)))
+
+
 def by_name(value: Any, key: str | None = None) -> Any:
     """A table from a list of entries with a ``name``, which is how a MATLAB struct must hold
     names such as "Liver-CTV". Each entry gives its field ``key``, or else all its other fields.
@@ -239,6 +200,7 @@ Strength: TypeAlias = Annotated[float, BeforeValidator(_strength)]
 Dose: TypeAlias = Annotated[float, BeforeValidator(finite_dose)]
 Prescription: TypeAlias = Annotated[float, BeforeValidator(_prescription)]
 Length: TypeAlias = Annotated[float, BeforeValidator(_length)]
+Lengths: TypeAlias = Annotated[tuple[Length, ...], rising(MILLIMETRES)]
 Exponent: TypeAlias = Annotated[float, BeforeValidator(_exponent)]
 Penalty: TypeAlias = Annotated[float, BeforeValidator(_penalty)]
 UpperLimit: TypeAlias = Annotated[float, BeforeValidator(partial(_limit, upper=True))]

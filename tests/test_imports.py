@@ -8,8 +8,9 @@ import pytest
 
 import matrad_invrob
 
-ORDER = """arrays cores names monitor errors files values spreadsheet program solvers relaxation
-pareto intervals patient goals uncertainty protocol planning delivery dicom matrad study views cli
+ORDER = """arrays cores names monitor errors files grammar values provenance spreadsheet program
+solvers relaxation pareto intervals patient goals uncertainty protocol planning delivery
+dicom matrad study views cli
 pyradplan __main__""".split()  # noqa: SIM905
 ROOT = Path(matrad_invrob.__file__).parent
 

@@ -16,6 +16,8 @@ from matrad_invrob.errors import InfeasibleError, InputError, InvRobError, InvRo
 _COMMANDS = """demo import inspect optimize front pick deliver export navigate report compare
 assess evaluate batch dij dose octave-path detach beam-doses""".split()  # noqa: SIM905
 
+_INTERRUPTED = 130  # as shells have it
+
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
@@ -41,6 +43,9 @@ class _Commands(click.Group):
                     show_goals(error.goals)
                 click.echo(f"Error: {error}", err=True)
                 ctx.exit(error.exit_status)
+            except KeyboardInterrupt:
+                click.echo("Interrupted.", err=True)
+                ctx.exit(_INTERRUPTED)
             except MemoryError:
                 click.echo("Error: out of memory. Use a coarser grid or fewer beamlets.", err=True)
                 ctx.exit(1)

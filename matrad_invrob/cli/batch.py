@@ -12,7 +12,7 @@ from typing import Any, Self
 import click
 from click.core import ParameterSource
 
-from matrad_invrob.cli import options, session_options
+from matrad_invrob.cli import numbers, options, session_options
 from matrad_invrob.cli.heartbeat import rest
 from matrad_invrob.cli.output import front_so_far, show_table
 from matrad_invrob.errors import InputError
@@ -37,7 +37,9 @@ _CHECKPOINT = checkpoint_of(FrontJob.suffix()).name
 @click.option(
     "--plans", is_flag=True, help='Make one plan for each, as "optimize" does, not a front.'
 )
-@click.option("--robustness", type=float, metavar="R", help='With --plans: as for "optimize".')
+@click.option(
+    "--robustness", type=numbers.SHARE, metavar="R", help='With --plans: as for "optimize".'
+)
 @session_options.scheduler
 @click.option(
     "--workers",

@@ -5,8 +5,8 @@ from typing import Any
 import click
 import numpy as np
 
-from matrad_invrob.cli import options
-from matrad_invrob.cli.output import show_plan, show_table
+from matrad_invrob.cli import numbers, options
+from matrad_invrob.cli.output import EXIT_STATUS, show_plan, show_table
 from matrad_invrob.cli.process import keep_freed_memory
 from matrad_invrob.delivery.deliver import MIN_SEGMENT_WEIGHT, MU_PER_WEIGHT
 from matrad_invrob.delivery.machine import load_machine
@@ -26,25 +26,25 @@ from matrad_invrob.views.delivery import limits_in_words
 @options.machine
 @click.option(
     "--min-segment-weight",
-    type=float,
+    type=numbers.PLAIN,
     metavar="W",
     help=f"Photons: the least weight of a segment.  [default: {MIN_SEGMENT_WEIGHT:g}]",
 )
 @click.option(
     "--max-total-weight",
-    type=float,
+    type=numbers.PLAIN,
     metavar="W",
     help="Photons: a limit on the segments' total.  [default: about what the fluence needs]",
 )
 @click.option(
     "--mu-per-weight",
-    type=float,
+    type=numbers.PLAIN,
     metavar="MU",
     help=f"Photons: the monitor units of a weight of 1.  [default: {MU_PER_WEIGHT:g}]",
 )
 @click.option(
     "--min-weight",
-    type=float,
+    type=numbers.PLAIN,
     metavar="W",
     help="Particles: each spot is 0 or at least this.  [default: from dij.minMU]",
 )
@@ -73,6 +73,8 @@ def command(plan_file: str, out: str, workspace: options.Files, **settings: Any)
         click.echo(f"{spots.used} of {spots.planned} spots are left{layers}.")
     click.echo(printable(limits_in_words(plan)))
     click.echo(f"Wrote {out}.")
+    if plan.stopped_by == "interrupt":
+        click.get_current_context().exit(EXIT_STATUS[plan.stopped_by])
 
 
 def _show_cost(plan: Deliverable) -> None:
@@ -83,7 +85,7 @@ def _show_cost(plan: Deliverable) -> None:
     if rows:
         show_table(rows, [*heads, f"Share of {plan._preference.whole}"], [1, 2, 3])
     if isinstance(free := plan.fluence, Optimum):
-        click.echo(f"{free._preference.name} is {plan.value:.6g}, against {free.value:.6g}.")
+        click.echo(f"{free._sum_name} is {plan.value:.6g}, against {free.value:.6g}.")
 
 
 def _show_segments(plan: Deliverable, segments: Segments) -> None:

@@ -5,15 +5,16 @@ from typing import Any
 
 import click
 
-from matrad_invrob.cli import options
-from matrad_invrob.cli.session_options import Numbers, Start, resolution, with_pool
+from matrad_invrob.cli import numbers, options
+from matrad_invrob.cli.session_options import Start, resolution, with_pool
+from matrad_invrob.grammar import MILLIMETRES
 from matrad_invrob.matrad.imported import as_file
 from matrad_invrob.matrad.session.kept import parts_folder
 from matrad_invrob.matrad.session.setup import is_fine_grid
 from matrad_invrob.study.files.replacing import check_same_patient
 
 
-class _Grid(Numbers):
+class _Grid(numbers.Numbers):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         return value if is_fine_grid(value) else super().convert(value, param, ctx)
 
@@ -38,24 +39,28 @@ def _fields(_: click.Context, __: click.Parameter, settings: tuple[str, ...]) ->
 @click.argument("patient")
 @click.option("--out", required=True, metavar="FILE", help="The workspace to write.")
 @click.option("--modality", metavar="NAME", help="photons (default), protons, helium or carbon.")
-@click.option("--gantry-angles", type=Numbers(), help="In degrees, such as 0,120,240.")
-@click.option("--couch-angles", type=Numbers(), help="One for all beams, or one each. Default: 0.")
-@click.option("--bixel-width", type=float, metavar="MM", help="Or the spot spacing. Default: 5.")
+@click.option("--gantry-angles", type=numbers.ANGLES, help="In degrees, such as 0,120,240.")
+@click.option(
+    "--couch-angles", type=numbers.ANGLES, help="One for all beams, or one each. Default: 0."
+)
+@click.option(
+    "--bixel-width", type=numbers.MILLIMETRES, metavar="MM", help="Or the spot spacing. Default: 5."
+)
 @click.option(
     "--dose-grid",
-    type=_Grid(),
+    type=_Grid(MILLIMETRES),
     metavar="MM",
     help='One value, X,Y,Z, or "fine": half a beamlet or 3 mm, no finer than the CT. Default: 5.',
 )
 @click.option("--fractions", type=int, help="Default: 30.")
 @click.option(
     "--setup-mm",
-    type=Numbers(),
+    type=numbers.LENGTHS,
     metavar="MM",
     help="Scenarios for particles: the setup error, one size or X,Y,Z.",
 )
-@click.option("--range-percent", type=float, help="Their relative range error.")
-@click.option("--range-mm", type=float, help="Their absolute range error.")
+@click.option("--range-percent", type=numbers.PER_CENT, help="Their relative range error.")
+@click.option("--range-mm", type=numbers.MILLIMETRES, help="Their absolute range error.")
 @click.option(
     "--scenarios", metavar="MODEL", help="Or matRad's nomScen (default), wcScen, impScen, rndScen."
 )

@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
-from matrad_invrob.cli import options
+from matrad_invrob.cli import numbers, options
 from matrad_invrob.cli.output import show_table
-from matrad_invrob.cli.session_options import Numbers, Start, with_session
+from matrad_invrob.cli.session_options import Start, with_session
 
 _COLUMNS = ("mean", "min", "D_98", "D_95", "D_50", "D_2", "max")
 
@@ -16,9 +16,15 @@ _COLUMNS = ("mean", "min", "D_98", "D_95", "D_50", "D_2", "max")
 @click.argument("plan")
 @click.option("--out", metavar="FILE", help="Write resultGUI, with its dvh and qi, to this file.")
 @click.option("--forward", is_flag=True, help="Compute the dose anew from ct and stf.")
-@click.option("--shift-mm", type=Numbers(), metavar="X,Y,Z", help="Forward, with this setup error.")
-@click.option("--range-percent", type=float, help="Forward, with this relative range error.")
-@click.option("--range-mm", type=float, help="Forward, with this absolute range error.")
+@click.option(
+    "--shift-mm", type=numbers.LENGTHS, metavar="X,Y,Z", help="Forward, with this setup error."
+)
+@click.option(
+    "--range-percent", type=numbers.PER_CENT, help="Forward, with this relative range error."
+)
+@click.option(
+    "--range-mm", type=numbers.MILLIMETRES, help="Forward, with this absolute range error."
+)
 @options.force
 @with_session
 def command(

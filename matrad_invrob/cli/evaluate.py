@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
-from matrad_invrob.cli import options
+from matrad_invrob.cli import numbers, options
 from matrad_invrob.cli.heartbeat import rest, say
 from matrad_invrob.cli.output import EXIT_STATUS, show_table
-from matrad_invrob.cli.session_options import Numbers, Start, with_pool
+from matrad_invrob.cli.session_options import Start, with_pool
 from matrad_invrob.errors import warn
 from matrad_invrob.matrad.session.as_read import variables_in
 from matrad_invrob.matrad.session.host import Host
@@ -40,10 +40,14 @@ from matrad_invrob.study.loading import load_plan
     default="fine",
     help="Where matRad computes the dose: on a grid that resolves the beamlets, or on dij's.",
 )
-@options.with_default("--scale", default=1.0, help="A factor on all errors.")
-@click.option("--shift-mm", type=Numbers(), default="0", metavar="MM", help="One size, or X,Y,Z.")
-@click.option("--range-percent", default=0.0, help="The relative range error.")
-@click.option("--range-mm", default=0.0, help="The absolute range error.")
+@options.with_default("--scale", type=numbers.PLAIN, default=1.0, help="A factor on all errors.")
+@click.option(
+    "--shift-mm", type=numbers.LENGTHS, default="0", metavar="MM", help="One size, or X,Y,Z."
+)
+@click.option(
+    "--range-percent", type=numbers.PER_CENT, default=0.0, help="The relative range error."
+)
+@click.option("--range-mm", type=numbers.MILLIMETRES, default=0.0, help="The absolute range error.")
 @options.with_default(
     "--samples",
     default=SAMPLES,
@@ -53,6 +57,7 @@ from matrad_invrob.study.loading import load_plan
 @click.option("--measure-r", is_flag=True, help="Find the scale up to which the bounds hold.")
 @options.with_default(
     "--dose-tolerance",
+    type=numbers.GRAY,
     default=DOSE_TOLERANCE,
     metavar="GY",
     help="By how much a bound may be missed there.",
@@ -67,7 +72,7 @@ from matrad_invrob.study.loading import load_plan
 )
 # For the plugin, whose own matRad computes the dose, and whose plans are bare weights.
 @click.option("--host", type=click.Path(path_type=Path), hidden=True)
-@click.option("--r", type=float, hidden=True)
+@click.option("--r", type=numbers.SHARE, hidden=True)
 @click.option("--planned-shift", hidden=True)
 @click.option("--planned-setup", hidden=True)
 @click.option("--goals", "cst_goals", hidden=True)

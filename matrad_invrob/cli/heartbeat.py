@@ -10,8 +10,14 @@ from matrad_invrob.monitor import Monitor
 from matrad_invrob.names import printable
 
 _SILENCE = 3.0  # seconds; one call of a library may keep Python from printing for a few more
+_LONGEST_PAUSE = 7.0
 _resting = threading.Event()
 _last_line = time.monotonic()
+
+
+def pause_after(seconds: float) -> float:
+    """The time between two lines, once a command has run that long."""
+    return min(max(_SILENCE / 3, seconds / 2), _LONGEST_PAUSE)
 
 
 def say(words: str) -> None:
@@ -34,8 +40,9 @@ def heartbeat() -> Iterator[None]:
     latest = ["working"]
 
     def beat() -> None:
-        while not _resting.wait(max(0.1, _last_line + _SILENCE - time.monotonic())):
-            if (now := time.monotonic()) >= _last_line + _SILENCE:
+        while not _resting.wait(_SILENCE / 10):
+            now = time.monotonic()
+            if now - _last_line >= max(_SILENCE, 1.1 * pause_after(_last_line - start)):
                 say(f"{latest[0]} ({now - start:.0f} s)")
 
     _resting.clear()

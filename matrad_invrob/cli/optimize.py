@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from matrad_invrob.cli import options
+from matrad_invrob.cli import numbers, options
 from matrad_invrob.cli.output import EXIT_STATUS, show_optimum, words_of_progress
 from matrad_invrob.cli.process import keep_freed_memory
 from matrad_invrob.cli.reading import reading
@@ -17,13 +17,14 @@ from matrad_invrob.planning import OPTIMUM_TOLERANCE
 @click.option("--out", required=True, metavar="FILE", help="The plan file to write.")
 @click.option(
     "--robustness",
-    type=float,
+    type=numbers.SHARE,
     metavar="R",
     help="Count every goal at its worst at this level, from 0 to 1.  [default: as cst marks it"
     ", or 1 with --setup or --shift]",
 )
 @options.with_default(
     "--tolerance",
+    type=numbers.SHARE,
     default=OPTIMUM_TOLERANCE,
     help="How near the optimum to prove the plan, as a share of the objective.",
 )

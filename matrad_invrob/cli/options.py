@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from matrad_invrob.cli import numbers
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, check_writable, guarded_by
 from matrad_invrob.study.files.replacing import check_replaceable, check_successor
@@ -46,7 +47,10 @@ method = with_default(
     help="Adaptive in r; the paper's steps of 0.04; or the paper's relaxation.",
 )
 tolerance = with_default(
-    "--tolerance", default=0.04, help="The gap to prove, as a share of each objective's range."
+    "--tolerance",
+    type=numbers.SHARE,
+    default=0.04,
+    help="The gap to prove, as a share of each objective's range.",
 )
 solver = with_default(
     "--solver",
@@ -55,7 +59,7 @@ solver = with_default(
     help="What solves the working set. highs takes linear goals only.",
 )
 memory_limit = click.option(
-    "--memory-limit", type=float, metavar="GB", help="[default: what is free]"
+    "--memory-limit", type=numbers.GIGABYTES, metavar="GB", help="[default: what is free]"
 )
 goals = click.option(
     "--goals",
@@ -79,7 +83,7 @@ machine = click.option(
     "--machine", metavar="FILE", help='The machine whose limits to keep: its file, or "generic".'
 )
 time_limit = click.option(
-    "--time-limit", type=float, metavar="SECONDS", help="Stop then, with the best so far."
+    "--time-limit", type=numbers.SECONDS, metavar="SECONDS", help="Stop then, with the best so far."
 )
 
 

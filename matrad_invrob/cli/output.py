@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from matrad_invrob.cli.heartbeat import say
+from matrad_invrob.cli.heartbeat import pause_after, say
 from matrad_invrob.names import printable
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 Row = Sequence[str]
 _PLANS_LISTED = 40
+_NO_R = "No error is stated, so there is no r."
 EXIT_STATUS = {"interrupt": 130, "solver": 1}  # by what stopped a run, whose result is written
 
 
@@ -47,13 +48,13 @@ def _plain(cell: str) -> Text:
 
 
 def words_of_progress() -> Callable[[str], None]:
-    """What prints a line on standard error, at most once a second."""
-    due = 0.0
+    """What prints a line on standard error. The longer the work has run, the fewer lines come."""
+    start = due = time.monotonic()
 
     def line(words: str) -> None:
         nonlocal due
-        if time.monotonic() >= due:
-            due = time.monotonic() + 1
+        if (now := time.monotonic()) >= due:
+            due = now + pause_after(now - start)
             say(words)
 
     return line
@@ -73,11 +74,14 @@ def front_so_far(plans: int, gap: float, after_gap: str = "") -> str:
 
 def show_front(front: "Front") -> None:
     """The stored plans, what robustness costs, and the certificate."""
+    from matrad_invrob.views.scorecard import price_table
+
     names = [axis.heading for axis in front._problem.axes]
     levels, values, relaxed = front.r, front.objectives, front.r_relaxed
     order = sorted(range(len(front)), key=lambda p: (levels[p], *values[:, p]))
     if len(front) <= _PLANS_LISTED:
         shown = {"r": levels} if relaxed is None else {"r": levels, "r relaxed": relaxed}
+        shown = shown if front._problem.has_r else {}
         columns = [[f"{level:.3f}" for level in own] for own in shown.values()]
         columns += [[f"{value:.2f}" for value in own] for own in values]
         rows = [[str(p + 1), *(column[p] for column in columns)] for p in order]
@@ -85,20 +89,16 @@ def show_front(front: "Front") -> None:
         show_table(rows, heads, range(len(heads)))
     if front._price:
         _show_price(front._price, front.describe(1.0))
-    elif names and levels.max() > 0:
+    elif table := price_table(front):
         click.echo("What robustness costs, from a balanced plan:")
-        steps = [share * levels.max() for share in (0, 0.25, 0.5, 0.75, 1)]
-        rows = [
-            [f"{level:.3g}", *(f"{value:.2f}" for value in column), front.describe(level)]
-            for level, column in zip(steps, front.price(steps).T, strict=True)
-        ]
-        show_table(rows, ["r", *names, "Meaning"], range(len(names) + 1))
+        show_table(table.rows, table.heads, range(len(names) + 1))
     whose = "of the relaxed front " if front.method == "sdp" else ""
     gap = "none" if (proved := front._shown_gap()) is None else f"{proved:g}"
     scope = front.gap_scope and f", {front.gap_scope}"
+    top = f", with r up to {levels.max():.3g} ({front.describe(levels.max())})."
     click.echo(
-        f"{len(front)} plan{'s' * (len(front) != 1)}, each checked on every voxel, with r up to "
-        f"{levels.max():.3g} ({front.describe(levels.max())}).\n"
+        f"{len(front)} plan{'s' * (len(front) != 1)}, each checked on every voxel"
+        f"{top if front._problem.has_r else f'. {_NO_R}'}\n"
         f"Proved gap {whose}{gap} (tolerance {front.tolerance:g}){scope}."
     )
     click.echo(front._problem.rests_on)
@@ -157,8 +157,11 @@ def show_plan(plan: "Plan") -> None:
     show_scorecard(plan.scorecard())
     if plan.r_relaxed is not None:
         click.echo(f"On the relaxed front r = {plan.r_relaxed:.3f}. After projection:")
-    limit = f" Limited by {bound}." if (bound := plan.limiting_bound()) else ""
     click.echo(printable(f"Highest dose: {plan.hot_spot}."))
+    if not plan._problem.has_r:
+        click.echo(f"{_NO_R} The plan was checked on every voxel.\n{plan.rests_on}")
+        return
+    limit = f" Limited by {bound}." if (bound := plan.limiting_bound()) else ""
     click.echo(f"r = {plan.r:.3f} ({plan.robustness}), checked on every voxel.{limit}")
     click.echo(plan.rests_on)
 
@@ -166,7 +169,7 @@ def show_plan(plan: "Plan") -> None:
 def show_optimum(plan: "Optimum") -> None:
     """A plan, the goals that its r covers, and how near the optimum it is."""
     show_plan(plan)
-    if plan.r:
+    if plan.r and plan._problem.has_r:
         others = [goal.label for goal in plan._problem.goals if goal.label not in plan.covered]
         covered = "; ".join(plan.covered) if others else "every goal"
         click.echo(f"r covers {covered}.")
@@ -177,4 +180,4 @@ def show_optimum(plan: "Optimum") -> None:
         excess = max(plan.value - plan.lower_bound, 0)
         proof = f"proved to be at most {excess:.2g} above the optimum"
     proof = f"{proof} {plan.gap_scope}".strip()
-    click.echo(f"{plan._preference.name} is {plan.value:.6g}, {proof}.")
+    click.echo(f"{plan._sum_name} is {plan.value:.6g}, {proof}.")

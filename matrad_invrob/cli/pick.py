@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from matrad_invrob.cli import options
+from matrad_invrob.cli import numbers, options
 from matrad_invrob.cli.output import show_plan, words_of_progress
 from matrad_invrob.study.loading import load_front
 
@@ -12,7 +12,9 @@ from matrad_invrob.study.loading import load_front
 @click.command("pick")
 @click.argument("front_file", metavar="FRONT")
 @click.option("--out", required=True, metavar="FILE", help="The plan file to write.")
-@click.option("--robustness", type=float, metavar="R", help="At least this level, from 0 to 1.")
+@click.option(
+    "--robustness", type=numbers.SHARE, metavar="R", help="At least this level, from 0 to 1."
+)
 @click.option(
     "--bound",
     "bounds",

@@ -7,23 +7,12 @@ from typing import Any
 
 import click
 
+from matrad_invrob.cli import numbers
 from matrad_invrob.cli.heartbeat import say
 from matrad_invrob.cli.options import with_default
 from matrad_invrob.errors import InputError
 
 Start = Callable[..., Any]  # opens a MatRadSession
-
-
-class Numbers(click.ParamType):
-    """Numbers separated by commas or spaces."""
-
-    name = "numbers"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        try:
-            return [float(word) for word in value.strip("[] ").replace(",", " ").split()]
-        except ValueError:
-            self.fail(f'expected numbers separated by commas, got "{value}".', param, ctx)
 
 
 def with_session(command: Callable[..., None]) -> Callable[..., None]:
@@ -34,7 +23,11 @@ def with_session(command: Callable[..., None]) -> Callable[..., None]:
         "--octave", metavar="PROGRAM", help="Default: OCTAVE_EXECUTABLE, else from the PATH."
     )
     @with_default(
-        "--timeout", default=3600.0, metavar="SECONDS", help="Stop Octave after this long."
+        "--timeout",
+        type=numbers.SECONDS,
+        default=3600.0,
+        metavar="SECONDS",
+        help="Stop Octave after this long.",
     )
     @functools.wraps(command)
     def wrapped(matrad_root: str | None, octave: str | None, timeout: float, **rest: Any) -> None:
@@ -92,7 +85,7 @@ def with_pool(command: Callable[..., None]) -> Callable[..., None]:
 
 resolution = click.option(
     "--resolution",
-    type=Numbers(),
+    type=numbers.LENGTHS,
     metavar="MM",
     help="Resample a DICOM patient to these steps: one value, or X,Y,Z.  [default: the CT's]",
 )

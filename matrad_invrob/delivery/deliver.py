@@ -185,6 +185,8 @@ def _best(rounds: Rounds[Any], helps: list[str], search: Callable[[], None]) -> 
     """Run a search, and say what it fell short of."""
     best, wanted = rounds.run(search), rounds.wanted
     assert best is not None
+    if isinstance(rounds.stop, KeyboardInterrupt) and best.level is None:
+        raise rounds.stop
     if rounds.stop:
         warn(f"{cause_of(rounds.stop)[1]} This plan is valid, but a better one may exist.")
     if best.level != wanted:

@@ -11,21 +11,23 @@ from pydantic import BeforeValidator, Field, model_validator
 from matrad_invrob import values
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
+from matrad_invrob.grammar import MILLIMETRES, number, shown
 from matrad_invrob.protocol.reading import load_text, tables_in
 from matrad_invrob.protocol.text import toml_text
-from matrad_invrob.values import PlacedError, Table, listed, shown
+from matrad_invrob.values import PlacedError, Table, listed
 
 VERSION = 1
 _MOST_TRANSMISSION = 0.1
 _MOST_PAIRS = 1000
+_MEV = {"": 0, "mev": 0}
 _AREAS = {"": 0, "cm2": 0, "cm^2": 0, "cm²": 0, "mm2": -2, "mm^2": -2, "mm²": -2}
 
 
 def _within(units: Mapping[str, int], noun: str, low: float, high: float, value: object) -> float:
     expected = f"{noun} from {low:g} to {high:g}"
-    if not low <= (number := values.number(value, units, expected)) <= high:
+    if not low <= (found := number(value, units, expected)) <= high:
         raise InputError(f"expected {expected}, got {shown(value)}.")
-    return number
+    return found
 
 
 def _between(units: Mapping[str, int], noun: str, low: float, high: float) -> BeforeValidator:
@@ -34,15 +36,15 @@ def _between(units: Mapping[str, int], noun: str, low: float, high: float) -> Be
 
 def _transmission(value: object) -> float:
     expected = 'a share of at most 10 %, such as 0.015 or "1.5 %"'
-    if not 0 <= (share := values.number(value, {"": 0, "%": -2}, expected)) <= _MOST_TRANSMISSION:
+    if not 0 <= (share := number(value, {"": 0, "%": -2}, expected)) <= _MOST_TRANSMISSION:
         raise InputError(f"expected {expected}, got {shown(value)}.")
     return share
 
 
 _MU: TypeAlias = Annotated[float, _between({"": 0, "mu": 0}, "monitor units", 0, 1e9)]
 _Calibration: TypeAlias = Annotated[float, _between({"": 0, "mu": 0}, "monitor units", 1e-9, 1e9)]
-_Width: TypeAlias = Annotated[float, _between(values.MILLIMETRES, "a width in mm", 0.5, 100)]
-_Energy: TypeAlias = Annotated[float, _between({"": 0, "mev": 0}, "an energy in MeV", 0, 1e4)]
+_Width: TypeAlias = Annotated[float, _between(MILLIMETRES, "a width in mm", 0.5, 100)]
+_Energy: TypeAlias = Annotated[float, _between(_MEV, "an energy in MeV", 0, 1e4)]
 
 
 class SegmentLimits(Table):
@@ -58,7 +60,7 @@ class SegmentLimits(Table):
         "leaf_transmission": "transmission",
     }
 
-    min_gap_mm: Annotated[float, _between(values.MILLIMETRES, "a gap in mm", 0, 400)] = 0.0
+    min_gap_mm: Annotated[float, _between(MILLIMETRES, "a gap in mm", 0, 400)] = 0.0
     min_area_cm2: Annotated[float, _between(_AREAS, "an area in cm2", 0, 1600)] = 0.0
     min_mu: _MU | None = None
     interdigitation: values.Flag = True
@@ -77,7 +79,7 @@ class SpotLimits(Table):
 
     min_mu: _MU | None = None
     max_mu: _MU | None = None
-    energy_mev: Annotated[tuple[_Energy, ...], BeforeValidator(listed)] = ()
+    energy_mev: Annotated[tuple[_Energy, ...], values.rising(_MEV)] = ()
     mu_per_weight: Annotated[tuple[_Calibration, ...], BeforeValidator(listed)] = ()
 
     @model_validator(mode="after")

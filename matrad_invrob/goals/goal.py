@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from matrad_invrob.goals.measures import Measure
+from matrad_invrob.goals.measures import Coldest, Hottest, Measure
 from matrad_invrob.goals.measures.quantiles import CountedQuantile, Quantile
 from matrad_invrob.goals.quantities import Quantity, headed
 from matrad_invrob.names import printable
@@ -47,6 +47,13 @@ class DoseVolume:
         return (Quantile if self.letter == "D" else CountedQuantile)(self.volume, upper)
 
 
+def in_words(measure: Measure, figure: DoseVolume | None) -> str:
+    """A measure that stands for a figure, such as "hottest 0.1 cc" for D0.1cc."""
+    if figure is None or figure.cc is None or not isinstance(measure, Hottest | Coldest):
+        return str(measure)
+    return f"{measure.word} {measure.volume / 100 * figure.cc:.4g} cc"
+
+
 @dataclass(frozen=True)
 class Zone:
     """The voxels of a structure that lie further than so many mm from each of some others."""
@@ -87,6 +94,11 @@ class Goal:
     def guards(self, sign: int) -> bool:
         """Whether it guards against too much dose (+1), or against too little (-1)."""
         return self.measure.guards(sign, self.upper)
+
+    @property
+    def measure_words(self) -> str:
+        """Its measure, with the volume of a tail in cc if the goal was written so."""
+        return in_words(self.measure, self.dose_volume)
 
     @property
     def has_background(self) -> bool:
@@ -179,6 +191,11 @@ class Axis:
         """That of its value; empty for a sum of unlike quantities."""
         units = {goal.unit for goal in self.counted or self.goals}
         return units.pop() if len(units) == 1 else ""
+
+    @property
+    def in_per_cent(self) -> str:
+        """Its name with the volume of a tail in per cent, which it is known by too."""
+        return self.name.replace(self.goals[0].measure_words, str(self.goals[0].measure))
 
     @property
     def heading(self) -> str:

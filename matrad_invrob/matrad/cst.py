@@ -12,6 +12,7 @@ from matrad_invrob.arrays import Indices
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.formats.values import MAX_VOXELS, Instance
+from matrad_invrob.matrad.goals.pyradplan import as_in_matrad
 from matrad_invrob.patient.case import Grid, StoredGoal, Structure
 
 _OBJECTIVE, _CONSTRAINT = "DoseObjectives.matRad_", "DoseConstraints.matRad_"
@@ -36,11 +37,13 @@ _OLD_TYPES: dict[str, tuple[str, tuple[str | float, ...]]] = {
 # Classes whose last parameter chooses a method, which older files leave out, and its position.
 _METHOD_AT = {_OBJECTIVE + "MeanDose": 1, _CONSTRAINT + "MinMaxDose": 2}
 _METHODS = {"approx": 1.0, "voxelwise": 2.0, "linear": 1.0, "quadratic": 2.0}
+_PYRADPLAN_SETTINGS = {"alphaX", "betaX", "Priority"}
+_PYRADPLAN_GOAL = {"className", "parameters", "penalty"}
 _AS_STRUCT = "Store it as a struct, with cst{i,6}{j} = struct(cst{i,6}{j}), and save again."
 
 
 def read_structures(
-    cst: Any, ct_grid: Grid | None, phase: int = 0, others: Sequence[int] = ()
+    cst: Any, ct_grid: Grid | None, phase: int = 0, others: Sequence[int] = (), pln: Any = None
 ) -> tuple[Structure, ...]:
     """The rows of ``cst``, with the contours of one CT phase, from 0, and of any others."""
     if not fields.is_cell(cst) or cst.ndim != 2 or cst.shape[1] < 4:
@@ -50,6 +53,10 @@ def read_structures(
         )
     size = ct_grid.size if ct_grid else MAX_VOXELS
     structures = [_structure(row, k, size, [phase, *others]) for k, row in enumerate(cst, start=1)]
+    if _is_from_pyradplan(cst, pln):
+        fractions = fields.scalar(fields.lookup(pln, "numOfFractions")) or 1.0
+        has_rule = fields.scalar(fields.lookup(pln, "propOpt.apply_overlap")) != 0
+        structures = list(as_in_matrad(structures, fractions, has_rule))
     counts = Counter(structure.name for structure in structures)
     for name in (name for name, count in counts.items() if count > 1):
         # Neither keeps the name, so that a goal can never land on the wrong one.
@@ -58,6 +65,23 @@ def read_structures(
         replace(s, name=f"{s.name} (row {k})") if counts[s.name] > 1 else s
         for k, s in enumerate(structures, start=1)
     )
+
+
+def _is_from_pyradplan(cst: Any, pln: Any) -> bool:
+    """It writes just these fields, where matRad has colours, classes of tissue and robustness.
+
+    So might a user by hand, so it also takes pyRadPlan's pln, or its three parameters of an EUD.
+    """
+    if cst.shape[1] < 6 or not all(isinstance(own, dict) for own in cst[:, 4]):
+        return False
+    goals = [own for row in cst[:, 5] for entry in fields.items(row) for own in fields.items(entry)]
+    if not all(own.keys() == _PYRADPLAN_SETTINGS for own in cst[:, 4]) or not all(
+        type(own) is dict and own.keys() in (set(), _PYRADPLAN_GOAL) for own in goals
+    ):
+        return False
+    read = [_goal(own) for own in goals if own]
+    has_its_eud = any(own.class_name.endswith("EUD") and len(own.parameters) == 3 for own in read)
+    return has_its_eud or fields.lookup(pln, "prescribedDose") is not None
 
 
 def _structure(row: Any, number: int, size: int, phases: Sequence[int]) -> Structure:
@@ -146,10 +170,11 @@ def _goal(stored: Any) -> StoredGoal:
         parameters.append(1.0)
     penalty = fields.scalar(stored.get("penalty"))
     inner = stored.get("objective")
-    if class_name.startswith(_CONSTRAINT):
+    # A user's own class may lie in no package. Only an objective has a penalty.
+    if class_name.startswith(_CONSTRAINT.partition(".")[0]):
         penalty = None
-    elif penalty is None:
-        penalty = 1.0
+    elif penalty is None and "constraint" not in (name := class_name.lower()):
+        penalty = 1.0 if "objective" in name else None
     robustness = fields.word(stored.get("robustness")) or "none"
     objective = None if fields.is_empty(inner) else _goal(inner)
     return StoredGoal(class_name, tuple(parameters), penalty, robustness, None, objective)

@@ -15,6 +15,7 @@ from matrad_invrob.patient.case import Grid
 
 Slot: TypeAlias = tuple[int, int, int]  # CT phase, shift and range in dij.physicalDose, from 0
 _PARTICLES_PER_WEIGHT = 1e6
+_RIPPLE = 0.01  # of its beamlet's highest dose: a negative entry that is larger is a fault
 _BIOLOGY = "mAlphaDose", "mSqrtBetaDose", "mLETDose"
 _PER_MU = ("numParticlesPerMU", "numOfParticlesPerMU")
 
@@ -82,13 +83,15 @@ def take_doses(dij: dict[str, Any], grid: Grid) -> dict[Slot, Sparse]:
         raise InputError("dij.physicalDose should be a cell of CT phases x shifts x ranges.")
     cell = cell.reshape(cell.shape + (1,) * (3 - cell.ndim))
     doses: dict[Slot, Sparse] = {}
+    ripple = 0.0
     for k, j, i in np.ndindex(cell.shape[::-1]):
         if fields.is_empty(cell[i, j, k]):
             continue
         name = slot_name((i, j, k)) if cell.size > 1 else "dij.physicalDose"
         _check_shape(cell[i, j, k], name, grid, next(iter(doses.values()), None))
         cell[i, j, k] = to_rows(cell[i, j, k])
-        _check_entries(matrix := in_double(cell[i, j, k]), name)
+        ripple = max(ripple, _without_ripples(matrix := in_double(cell[i, j, k])))
+        _check_entries(matrix, name)
         cell[i, j, k] = None
         if matrix.nnz:  # some versions of matRad fill the unused slots with zeros
             doses[i, j, k] = matrix
@@ -98,9 +101,28 @@ def take_doses(dij: dict[str, Any], grid: Grid) -> dict[Slot, Sparse]:
         raise InputError(
             "dij.physicalDose{1}, the nominal scenario, holds no dose. Compute dij again."
         )
+    if ripple:
+        warn(
+            "dij.physicalDose has tiny negative entries, which count as 0 here. So matRad's own "
+            f"cubes can be lower, by about {100 * ripple:.1g} % of the highest dose."
+        )
     if "quantities" in dij:  # only pyRadPlan writes this field
         _mend_pyradplan_rows(doses, grid)
     return doses
+
+
+def rename_pyradplans(dij: dict[str, Any], pln: dict[str, Any]) -> bool:
+    """Give matRad's names to the matrices that pyRadPlan plans with, if it wrote this dij.
+
+    Returns whether that is on the weighted dose, which it takes for carbon alone.
+    """
+    if "quantities" not in dij:
+        return False
+    is_weighted = fields.word(pln.get("radiationMode")) == "carbon"
+    for theirs, name in zip(("alphaDose", "sqrtBetaDose", "letDose"), _BIOLOGY, strict=True):
+        if (own := dij.pop(theirs, None)) is not None and (is_weighted or theirs == "letDose"):
+            dij.setdefault(name, own)
+    return is_weighted
 
 
 def take_biology(
@@ -114,8 +136,9 @@ def take_biology(
         cell = cell.reshape(cell.shape + (1,) * (3 - cell.ndim))
         for slot, dose in doses.items():
             is_there = cell.ndim == 3 and np.all(np.less(slot, cell.shape))
-            if is_there and scipy.sparse.issparse(cell[slot]) and cell[slot].shape == dose.shape:
+            if is_there and getattr(cell[slot], "shape", None) == dose.shape:
                 matrix, cell[slot] = in_double(to_rows(cell[slot])), None
+                _without_ripples(matrix)
                 if matrix.nnz and np.isfinite(matrix.data).all():
                     found[slot][name] = _in_order(matrix, grid) if "quantities" in dij else matrix
     return found
@@ -198,6 +221,22 @@ def _check_shape(matrix: Any, name: str, grid: Grid, nominal: Sparse | None) -> 
             f"{name} has {matrix.shape[1]} beamlets, but the nominal scenario has "
             f"{nominal.shape[1]}. Compute dij again."
         )
+
+
+def _without_ripples(rows: Sparse) -> float:
+    """Take out the entries that are a hair below 0, as fine sampling leaves them.
+
+    Returns the most that they add up to in a voxel, as a share of the highest dose at even weights.
+    """
+    below = np.flatnonzero(rows.data < 0) if rows.data.min(initial=0) < 0 else np.zeros(0, int)
+    if not len(below):
+        return 0.0
+    peaks = rows.max(axis=0).toarray().ravel()
+    below = below[rows.data[below] >= -_RIPPLE * peaks[rows.indices[below]]]
+    lost = np.bincount(np.searchsorted(rows.indptr, below, side="right"), -rows.data[below], 1)
+    rows.data[below] = 0.0
+    rows.eliminate_zeros()
+    return float(lost.max() / rows.sum(axis=1).max()) if len(below) else 0.0
 
 
 def _check_entries(rows: Sparse, name: str) -> None:

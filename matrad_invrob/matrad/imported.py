@@ -21,6 +21,7 @@ from matrad_invrob.matrad.session.setup import numbers
 from matrad_invrob.matrad.variables import read_variables
 from matrad_invrob.monitor import stage
 from matrad_invrob.patient.case import Grid, Structure
+from matrad_invrob.provenance import step
 
 if TYPE_CHECKING:
     from matrad_invrob.dicom.reading.folder import Scan
@@ -65,6 +66,7 @@ def import_dicom(
 
     def variables() -> Iterator[tuple[str, Any]]:
         yield "importVersion", float(VERSION)
+        yield "importSettings", step("import", resolution=resolution, series=series)
         yield from {"ct": _ct(scan), "cst": _cst(scan.anatomy.structures)}.items()
         for name, dose in doses.items():
             yield name, dose.on(grid).astype(np.float32).reshape(grid.shape, order="F")

@@ -1,7 +1,7 @@
 """A saved matRad workspace as a case."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike
+from matrad_invrob.goals.radiobiology import ROOT_BETA
 from matrad_invrob.matrad import dij as dij_reader
 from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.biology import optimised_quantity, optimises_physical, read_biology
@@ -33,7 +34,7 @@ _NEEDED = {
 _OWN = ("ct", *_NEEDED)
 _CT_FIELDS = {"cubeHU", "cubeDim", "resolution", "x", "y", "z", "dicomInfo"}
 _UNUSED_IN_DIJ = re.compile(
-    r"m(alphaDose|sqrtBetaDose|LETDose).+|(alphaDose|sqrtBetaDose|LETd).*|radDepthCubes"
+    r"m?(alphaDose|sqrtBetaDose|LETDose).+|LETd(?!ose$).*|radDepthCubes"
     r"|physicalDose(_?var|_MCvar|Omega)",
     re.IGNORECASE,
 )
@@ -117,7 +118,7 @@ class Workspace:
         if "cst" not in self._sources:
             return ()
         with self._reading("cst") as cst:
-            return read_structures(cst, ct_grid, phase, others)
+            return read_structures(cst, ct_grid, phase, others, self._variables.get("pln"))
 
     def take_case(self) -> Case:
         """The case. Its matrices leave the workspace, so this can be called only once."""
@@ -133,12 +134,15 @@ class Workspace:
         with self._reading("dij") as dij:
             _refuse_mixed_modalities(dij, pln)
             dose_grid, ct_grid = dij_reader.read_grids(dij)
+            is_one_fraction = dij_reader.rename_pyradplans(dij, pln)
             doses = dij_reader.take_doses(dij, dose_grid)
             (phase, _, _), dose = next(iter(doses.items()))
             rbe, nonlinear_model = read_biology(dij, pln)
             biology = dij_reader.take_biology(dij, doses, dose_grid)
             min_weight, max_weight = dij_reader.weight_limits(dij, pln, dose.shape[1])
         structures = self.structures(ct_grid, phase, sorted({slot[0] for slot in doses} - {phase}))
+        if is_one_fraction:
+            structures = _in_one_fraction(structures, biology, fractions)
         scenarios, error_sizes = read_scenarios(pln.get("multScen"), doses)
         nominal, *others = biology.values()
         scenarios = tuple(replace(s, biology=own) for s, own in zip(scenarios, others, strict=True))
@@ -203,6 +207,18 @@ class Workspace:
             cube = np.interp(cube, densities, units)
         with np.errstate(over="ignore"):
             return cube.reshape(grid.shape, order="F").astype(np.float32)
+
+
+def _in_one_fraction(
+    structures: Sequence[Structure], biology: Mapping[Any, dict[str, Sparse]], fractions: float
+) -> tuple[Structure, ...]:
+    """Scale all that has beta in it, so that the course is weighted as if it were one fraction."""
+    for matrices in (own for own in biology.values() if ROOT_BETA in own):
+        matrices[ROOT_BETA].data *= fractions**0.5
+    return tuple(
+        replace(own, tissue=own.tissue and (own.tissue[0], fractions * own.tissue[1]))
+        for own in structures
+    )
 
 
 def _optimised_phases(pln: dict[str, Any], computed: list[int]) -> tuple[int, ...]:

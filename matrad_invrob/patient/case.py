@@ -61,6 +61,7 @@ class Structure:
     moved: Mapping[int, Indices] = field(default_factory=dict)  # in the CT phases where they differ
     is_misspelt: bool = False  # cst has the kind in a spelling that matRad does not know
     tissue: tuple[float, float] | None = None  # alphaX per Gy and betaX per Gy squared
+    _is_shared: bool = field(default=False, repr=False)  # its goals were set with no overlap rule
 
     @property
     def is_planned(self) -> bool:

@@ -26,7 +26,7 @@ from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Objective, Program
 from matrad_invrob.program.operators import Stored
 from matrad_invrob.program.terms import Term
-from matrad_invrob.protocol.model import Protocol
+from matrad_invrob.protocol.model import Protocol, Uncertainty
 from matrad_invrob.uncertainty import ErrorModel
 from matrad_invrob.uncertainty.aggregation import MODES, Aggregation, Nominal
 from matrad_invrob.uncertainty.base import Contour
@@ -44,6 +44,7 @@ class Problem(ResolvedGoals):
     case: Case
     model: ErrorModel
     marked_at: float | None = None  # a level at which the bounds count in their robustness modes
+    is_matrads: bool = False  # the objectives are all those of cst, as matRad has them
 
     @classmethod
     def of(cls, case: Case, protocol: Protocol, model: ErrorModel | None = None) -> "Problem":
@@ -67,10 +68,17 @@ class Problem(ResolvedGoals):
         """What front and plan files know their case by."""
         return checksum(self.model.case, self.protocol)
 
+    @property
+    def has_r(self) -> bool:
+        """Whether the protocol states any error, so that a level means something."""
+        stated = self.protocol.uncertainty.model_copy(update={"rank": None})
+        return stated != Uncertainty() or any(bound.delta for bound in self.criteria)
+
     @cached_property
     def rests_on(self) -> str:
         """What a plan's r and its checks rest on: a sentence on the errors, and any on the grid."""
         words = self.model.rests_on(not self.program.has_certain_objectives)
+        words = words if self.has_r else words.replace("r rests on", "The checks rest on", 1)
         if any(not self.model.of(own).dose.is_linear for own in self._quantities):
             words += " The biological model and its parameters are taken as certain."
         if any(own.background for own in self._quantities):

@@ -12,7 +12,7 @@ from matrad_invrob.goals.goal import Goal, Zone
 from matrad_invrob.names import folded, matching
 from matrad_invrob.patient.case import Anatomy, Grid
 from matrad_invrob.patient.grids import structure_voxels, to_dose_grid
-from matrad_invrob.patient.margins import distances, spacing, within_distance
+from matrad_invrob.patient.margins import distances, evened, spacing, within_distance
 from matrad_invrob.protocol.model import Protocol, Region
 from matrad_invrob.uncertainty.base import ByPhase
 
@@ -91,12 +91,13 @@ class Regions:
             return member
 
         member = union(region.of, whole or self._is_reshaped(region))
+        ruler = evened(on) if region.even_slices else on
         if region.shrink:
-            member = ~within_distance(~member, on, region.shrink, member)
+            member = ~within_distance(~member, ruler, region.shrink, member)
         elif region.grow:
-            member = within_distance(member, on, region.grow)
+            member = within_distance(member, ruler, region.grow)
         elif region.ring:
-            inner, outer = (within_distance(member, on, mm) for mm in (0, *region.ring)[-2:])
+            inner, outer = (within_distance(member, ruler, mm) for mm in (0, *region.ring)[-2:])
             member = outer & ~inner
         if region.within:
             member &= union(region.within, True)

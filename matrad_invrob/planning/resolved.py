@@ -190,9 +190,13 @@ class ResolvedGoals:
     @property
     def prescription(self) -> float | None:
         """What 100 % of the dose stands for: as stated, or else the most that a goal asks."""
+        return self.stated_prescription or prescribed_dose([*self.goals, *self.missed])
+
+    @property
+    def stated_prescription(self) -> float:
+        """The highest in the protocol; 0 if it has none."""
         stated = [self.protocol.prescription, *(c.prescription for c in self.protocol.constraints)]
-        stated += self.protocol.targets.values()
-        return max(dose or 0.0 for dose in stated) or prescribed_dose([*self.goals, *self.missed])
+        return max(dose or 0.0 for dose in (*stated, *self.protocol.targets.values()))
 
     @property
     def has_penalties(self) -> bool:

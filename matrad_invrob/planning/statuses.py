@@ -132,7 +132,7 @@ def _status(
         figures=(nominal, worst_value),
         unit=unit,
         met=(met_nominally, met),
-        stand_in=None if bound.is_as_written or bound.measure.is_voxelwise else str(bound.measure),
+        stand_in=None if bound.is_as_written or bound.measure.is_voxelwise else bound.measure_words,
     )
 
 

@@ -97,6 +97,11 @@ class Program:
         """Whether the objectives are the same at every level."""
         return all(term.is_certain for objective in self.objectives for term in objective)
 
+    @cached_property
+    def is_certain(self) -> bool:
+        """Whether all is the same at every level."""
+        return all(function.is_certain for function, _ in self.functions())
+
     def values(self, products: Products, level: float) -> Vector:
         """The objectives of a point, each at its worst for that level."""
         return np.array(

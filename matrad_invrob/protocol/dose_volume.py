@@ -9,16 +9,18 @@ from matrad_invrob.errors import InputError
 from matrad_invrob.goals.goal import DoseVolume
 from matrad_invrob.goals.measures import Maximum, Mean, Measure, Minimum, Overdose, Underdose
 from matrad_invrob.goals.measures.tails import tail
-from matrad_invrob.values import amount, finite_dose, number, per_cent, short, shown
+from matrad_invrob.grammar import comparison, in_plain_gray, number, short, shown
+from matrad_invrob.values import amount, finite_dose, per_cent
 
 # "Dmax(1 cc)" is how tables for stereotactic treatments write D1cc.
 _FIGURE = re.compile(r"(cv|dc|d|v)(?:max(?=\s*\())?[\s_]*\(?\s*([\d.,][^()]*?)\s*\)?", re.I)
 _RESULT_UNIT = re.compile(r"(.*?)\s*\[([^\[\]]*)\]", re.S)  # "V20Gy[%]", of Mayo et al. (2016)
-_RELATION = re.compile(r"(<=|=<|<|≤|≦|⩽)|>=|=>|>|≥|≧|⩾")
 _CC = dict.fromkeys(["cc", "ccm", "cm3", "cm^3", "cm³", "ml"], 0)
+_UNITS = dict.fromkeys(_CC, "cc") | {"gray": "gy"}
 _WHOLE: dict[str, Measure] = {
     word: kind() for kind in (Maximum, Minimum, Mean) for word in (kind.word, *kind.synonyms)
 }
+BARE_ONE = r"\+?0*1(?:[.,]0*)?"  # as a volume, it may be a fraction or per cent
 _FORM = 'expected a goal such as "D95 >= 57 Gy", "V20 <= 30%" or "D0.03cc <= 45".'
 
 
@@ -42,7 +44,9 @@ class Limit(NamedTuple):
 def parse_figure(text: str, scale: Scale = Scale()) -> DoseVolume | None:
     """The figure in "D95", "D2cc", "V20Gy" or "V95%"; None if the text is of another kind."""
     plain = re.sub(r"[\s_]", "", short(text)).lower()
-    match = _FIGURE.fullmatch("D50" if plain in ("dmedian", "median") else text.strip())
+    match = _FIGURE.fullmatch(
+        "D50" if plain in ("dmedian", "median") else in_plain_gray(text).strip()
+    )
     if match is None or match[1].lower() == "dc":
         return None
     if match[1] not in "dD":
@@ -69,13 +73,12 @@ def parse_limit(text: str, scale: Scale = Scale(), tail_means: bool = False) -> 
 
 
 def _limit(text: str, scale: Scale, tail_means: bool) -> Limit | None:
-    relation = _RELATION.search(short(text))
-    if relation is None:
-        raise InputError('"=" does not say which side is wanted. ' * ("=" in text) + _FORM)
-    at_most = relation[1] is not None
-    left, right = text[: relation.start()].strip(), text[relation.end() :].strip()
+    if (sides := comparison(in_plain_gray(short(text)))) is None:
+        is_equation = "=" in text and not re.search("[<>]", text)
+        raise InputError('"=" does not say which side is wanted. ' * is_equation + _FORM)
+    left, at_most, right = sides
     if bracketed := _RESULT_UNIT.fullmatch(left):
-        left, right = bracketed[1], right + bracketed[2] * right[-1:].isdigit()
+        left, right = bracketed[1], _with_unit(right, bracketed[2])
     plain = re.sub(r"[\s_]", "", left.lower())
     if whole := _WHOLE.get(plain.removesuffix("dose")):
         if ("max" if at_most else "min") not in whole.senses:
@@ -88,8 +91,8 @@ def _limit(text: str, scale: Scale, tail_means: bool) -> Limit | None:
         raise InputError(_FORM)
     if figure.letter == "D":
         figure = replace(figure, limit=dose_of(right, scale))
-    elif right == "1":
-        raise InputError('the volume 1 is ambiguous. Write "100%" or "1%".')
+    elif re.fullmatch(BARE_ONE, right):
+        raise InputError(f'the volume {right} is ambiguous. Write "100%" or "1%".')
     else:
         limit, cc = _volume(right, scale)
         figure = replace(figure, limit=limit, cc=cc)
@@ -104,6 +107,17 @@ def _limit(text: str, scale: Scale, tail_means: bool) -> Limit | None:
     if not (tail_means or measure.is_voxelwise):
         measure = figure.measure(upper)
     return Limit(measure, upper, figure.dose, figure)
+
+
+def _with_unit(limit: str, unit: str) -> str:
+    """A limit with the unit that stands in brackets on its figure. One of its own must agree."""
+    own = re.sub(r"^[-+\d.,\s]*(?:e[-+]?\d+)?", "", limit)
+    if not own:
+        return limit + unit
+    meanings = {_UNITS.get(word := "".join(u.lower().split()), word) for u in (own, unit)}
+    if len(meanings) > 1 and unit.strip():
+        raise InputError(f'"[{unit}]" and "{own}" are two units for one limit. Keep one.')
+    return limit
 
 
 def _volume(text: str, scale: Scale) -> tuple[float, float | None]:

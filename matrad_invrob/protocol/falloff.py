@@ -28,7 +28,7 @@ class Falloff(Table):
     spellings: ClassVar[Mapping[str, str]] = {"from": "around", "doses": "dose", "distance": "mm"}
 
     around: values.Names = ()
-    mm: Annotated[tuple[values.Length, ...], BeforeValidator(listed)]
+    mm: values.Lengths
     dose: Annotated[
         tuple[Annotated[float | str, BeforeValidator(_step_dose)], ...], BeforeValidator(listed)
     ]

@@ -11,22 +11,14 @@ from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from matrad_invrob import values
 from matrad_invrob.errors import InputError, suggestion
-from matrad_invrob.goals.goal import Axis, Bound, Goal, Zone
+from matrad_invrob.goals.goal import Axis, Bound, Goal, Zone, in_words
 from matrad_invrob.goals.measures import MEASURES, Maximum, Measure, RmsOverdose
+from matrad_invrob.grammar import shown
 from matrad_invrob.protocol.dose_volume import Limit, Scale, parse_figure, parse_limit, stand_in
 from matrad_invrob.protocol.falloff import Falloff
 from matrad_invrob.protocol.quantity import Beam, Defaults, Model, Word
 from matrad_invrob.uncertainty.aggregation import MODES
-from matrad_invrob.values import (
-    Dose,
-    Flag,
-    LowerLimit,
-    PlacedError,
-    Table,
-    UpperLimit,
-    listed,
-    shown,
-)
+from matrad_invrob.values import Dose, Flag, LowerLimit, PlacedError, Table, UpperLimit, listed
 
 
 @dataclass(frozen=True)
@@ -216,7 +208,7 @@ def _goal(given: Objective, place: str, scales: Scales) -> Goal:
     if figure is None:
         measure = _measure(MEASURES[wish], given)
     # Named after the measure, not the figure: the front holds the measure's value, in Gy.
-    label = f"{structure} {measure}"
+    label = f"{structure} {in_words(measure, figure)}"
     goal = Goal(structure, measure, minimize, label, place, figure, given.penalty, given.robustness)
     return scales.defaults.applied(given, goal) if place else goal
 

@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from matrad_invrob import values
 from matrad_invrob.errors import InputError
 from matrad_invrob.goals.goal import Axis, Bound, Goal
+from matrad_invrob.grammar import number, shown
 from matrad_invrob.names import folded
 from matrad_invrob.protocol.goals import Constraint, Objective, Scales, axis_of, bounds_of
 from matrad_invrob.protocol.names import respell
@@ -19,7 +20,7 @@ from matrad_invrob.protocol.shape import Shape, shape_table
 from matrad_invrob.protocol.text import toml_text
 from matrad_invrob.uncertainty import ERROR_MODELS, ErrorModel
 from matrad_invrob.uncertainty.shifts import ShiftSizes
-from matrad_invrob.values import Name, PlacedError, Table, by_name, listed, number, one_of, shown
+from matrad_invrob.values import Name, PlacedError, Table, by_name, listed, one_of
 
 VERSION = 1
 MAX_OBJECTIVES = 8
@@ -58,7 +59,7 @@ class Uncertainty(values.OpenTable):
     random_mm: ShiftSizes = None
     patients: values.Patients | None = None
     phases: Annotated[
-        tuple[Annotated[int, values.whole_number(1, _MOST_PHASES)], ...], BeforeValidator(listed)
+        tuple[Annotated[int, values.whole_number(1, _MOST_PHASES)], ...], values.rising({"": 0})
     ] = ()
     rank: values.Rank | None = None
 
@@ -125,7 +126,8 @@ class Region(Table):
 
     Before that, ``of`` may be changed by millimetres in one way: ``grow``, ``shrink``, or ``ring``,
     which is what lies further from it than a first distance, and within a second. ``within`` then
-    cuts it to other structures, such as the body.
+    cuts it to other structures, such as the body. ``even_slices`` measures as if all slices were
+    at their median distance.
     """
 
     spellings: ClassVar[Mapping[str, str]] = {
@@ -142,7 +144,8 @@ class Region(Table):
     within: values.Names = ()
     grow: values.Length | None = None
     shrink: values.Length | None = None
-    ring: Annotated[tuple[values.Length, ...], BeforeValidator(listed)] = ()
+    ring: values.Lengths = ()
+    even_slices: values.Flag = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from matrad_invrob.errors import InputError, suggestion, warn
+from matrad_invrob.grammar import shown
 from matrad_invrob.names import matching
 from matrad_invrob.patient.case import Structure
-from matrad_invrob.values import shown
 
 
 def respell(data: dict[str, Any], structures: list[str], source: str) -> None:

@@ -11,8 +11,8 @@ from typing import Any, Protocol, TypeVar
 
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike
+from matrad_invrob.grammar import shown
 from matrad_invrob.protocol.typed import read_toml
-from matrad_invrob.values import shown
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 16

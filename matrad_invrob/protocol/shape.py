@@ -17,8 +17,9 @@ from matrad_invrob.goals.measures import (
     RmsOverdose,
     RmsUnderdose,
 )
+from matrad_invrob.grammar import number, shown
 from matrad_invrob.protocol.falloff import Falloff
-from matrad_invrob.values import PlacedError, Table, shown, truth_of
+from matrad_invrob.values import PlacedError, Table, truth_of
 
 # As matRad's penalties at 2 Gy a fraction. Those of the tissue are for as many voxels as a target
 # has, so that they do not depend on how much of the body was scanned.
@@ -30,7 +31,7 @@ def _share(value: object) -> float:
     if truth_of(value) is False:
         return 0.0
     expected = 'a share of the prescription such as "75%", or false'
-    if not 0 < (share := values.number(value, {"%": -2}, expected)) < 10 or "%" not in str(value):
+    if not 0 < (share := number(value, {"%": -2}, expected)) < 10 or "%" not in str(value):
         raise InputError(f"expected {expected}, got {shown(value)}.")
     return share
 

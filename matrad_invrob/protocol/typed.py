@@ -5,8 +5,8 @@ import tomllib
 from typing import Any
 
 from matrad_invrob.errors import InputError
+from matrad_invrob.grammar import shown
 from matrad_invrob.protocol.text import toml_value
-from matrad_invrob.values import shown
 
 _QUOTES = '"\u201c\u201d\u201e\u201f\u00ab\u00bb'
 _APOSTROPHES = "'\u2018\u2019\u201a"

@@ -13,12 +13,13 @@ from pyRadPlan.dij import validate_dij
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, atomic_write
 from matrad_invrob.goals.radiobiology import ALPHA, LET, ROOT_BETA
+from matrad_invrob.matrad.goals.pyradplan import claims
 from matrad_invrob.matrad.stf import read_beams
 from matrad_invrob.matrad.workspace import Workspace, load_case
 from matrad_invrob.patient.beams import Beams
 from matrad_invrob.patient.case import Case, Grid
 from matrad_invrob.pyradplan.geometry import as_cube, grids_and_fields
-from matrad_invrob.pyradplan.objectives import CLAIM, goal_structs
+from matrad_invrob.pyradplan.objectives import goal_structs, structs
 
 _MOST_ENTRIES = 175 * 10**6  # at 12 bytes each, what a variable of a MAT file of version 5 holds
 
@@ -145,13 +146,12 @@ def _table(vois: list[Any], pln: Any) -> Any:
     """``cst``. pyRadPlan counts the objectives of every kind of structure."""
     overlaps = pln.prop_opt.get("apply_overlap", True)
     ranks = [voi.overlap_priority if overlaps else 1 for voi in vois]
-    goals = [goal_structs(voi, pln.num_of_fractions, _is_converted(pln)) for voi in vois]
+    goals = [[*goal_structs(voi, pln.num_of_fractions, _is_converted(pln))] for voi in vois]
     masks = (as_cube(SimpleITK.GetArrayViewFromImage(voi.mask)) for voi in vois)
     voxels = [np.flatnonzero(mask.ravel("F")) for mask in masks]
     table = np.empty((len(vois), 6), dtype=object)
     for row, voi in enumerate(vois):
         below = (voxels[k] for k in range(len(vois)) if goals[k] and ranks[k] > ranks[row])
-        takes = not goals[row] and any(np.isin(voxels[row], other).any() for other in below)
         colour = [value / 255 for value in voi.visible_color or voi.default_color]
         cells = (
             row,
@@ -159,7 +159,7 @@ def _table(vois: list[Any], pln: Any) -> Any:
             "OAR" if voi.voi_type == "HELPER" else voi.voi_type,
             (voxels[row] + 1.0,),
             {"Priority": ranks[row], "visibleColor": colour},
-            (CLAIM,) if takes else tuple(goals[row]),
+            tuple(goals[row] or structs(claims(voxels[row], below))),
         )
         table[row] = _stored(cells).ravel()
     return table

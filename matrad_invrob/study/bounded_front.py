@@ -43,7 +43,7 @@ def bounded_front(front: Front, constraints: Sequence[Constraint], solver: Solve
         free = np.full(len(start.values), np.inf)
         offers = "; ".join(offers_for(front._convex, convex, start.x, 0.0, free, solver))
         raise InfeasibleError(f"no plan keeps that. What can be had: {offers}.") from None
-    return Front(convex, archive, options)
+    return Front(convex, archive, options, [*front._steps, options.step])
 
 
 def _is_priced_alike(problem: Problem, other: Problem, point: Point) -> bool:

@@ -116,7 +116,8 @@ def traced_front(
         if options.method != "sdp":
             seed(convex, search)
 
-    front = Front(convex, archive, options)
+    earlier = source._steps if isinstance(source, Front) else ()
+    front = Front(convex, archive, options, dict.fromkeys([*earlier, options.step]))
     try:
         with Monitor(on_front=_Watcher(front, checkpoint) if checkpoint else None):
             trace_front(program_of(convex), options, archive, None, prepare, start.solver)
@@ -163,7 +164,7 @@ def resumed_front(
         raise InputError(f"{name}: is of another protocol, so it cannot be continued.")
     if isinstance(source, Front):
         convex = replace(source._convex, problem=problem.settled(source._problem.settlement))
-        front = Front(convex, copy.deepcopy(source._archive), source._options)
+        front = Front(convex, copy.deepcopy(source._archive), source._options, source._steps)
     else:
         with quietly():
             problem = as_meant(stored, problem)
@@ -174,7 +175,7 @@ def resumed_front(
     for point in front._archive.points:
         if not front._problem.program.admits(point.x, point.level):
             raise InputError(f"{name}: holds a plan that misses its bounds. The file was changed.")
-    return Front(front._convex, front._archive, options)
+    return Front(front._convex, front._archive, options, front._steps)
 
 
 def read_as(problem: Problem, stored: Protocol) -> Problem:
@@ -184,7 +185,7 @@ def read_as(problem: Problem, stored: Protocol) -> Problem:
     if protocol.tail_means != problem.protocol.tail_means:
         warn("The dose-volume goals stay tail means, as they are in the stored front.")
     with quietly():
-        return Problem.of(problem.case, protocol)
+        return replace(Problem.of(problem.case, protocol), is_matrads=problem.is_matrads)
 
 
 class _Watcher:

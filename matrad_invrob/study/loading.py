@@ -41,8 +41,13 @@ def load_plan(path: PathLike, workspace: Source = None) -> Plan:
     stored = _opened(path, "plan")
     problem = _problem(stored, workspace)
     if fluence_name("w") not in stored:
-        return _plan_from(stored, problem, str)
-    source = _plan_from(stored, problem, fluence_name)
+        return replace(_plan_from(stored, problem, str), _steps=stored.steps)
+    return replace(_deliverable_from(stored, problem), _steps=stored.steps)
+
+
+def _deliverable_from(stored: StoredFile, problem: Problem) -> Plan:
+    source, path = _plan_from(stored, problem, fluence_name), stored.path
+    source = replace(source, _steps=stored.steps[:-1] or stored.steps)
     w, level = stored.vector("w", len(source.w)), _level(stored, "r")
     machine = parse_machine(stored.text("machine"), str(path)) if "machine" in stored else None
     if "leastSpotWeight" in stored:
@@ -91,7 +96,7 @@ def front_from(stored: StoredFile, problem: Problem) -> Front:
     archive = stored.archive(problem.case.dose.shape[1], max(1, len(problem.axes)))
     if legacy.outdated_by(stored, problem):
         archive = legacy.rejudged_archive(stored, convex, archive)
-    return Front(convex, archive, options)
+    return Front(convex, archive, options, stored.steps)
 
 
 def _opened(path: PathLike, kind: str) -> StoredFile:
@@ -125,6 +130,7 @@ def _problem(stored: StoredFile, workspace: Source) -> Problem:
         )
     with quietly():
         problem = legacy.as_meant(stored, Problem.of(modelled, protocol))
-        problem = replace(problem, case=case)
+        is_matrads = "isMatRadObjective" in stored and bool(stored.number("isMatRadObjective"))
+        problem = replace(problem, case=case, is_matrads=is_matrads)
     note_caveats(problem, problem.model)
     return stored.settled(problem)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from matrad_invrob.errors import InputError, warn
-from matrad_invrob.matrad.goals.exact import exact_protocol
+from matrad_invrob.matrad.goals.exact import exact_protocol, is_whole
 from matrad_invrob.matrad.goals.stand_ins import DEFAULT_RELATIVE, protocol_from_cst
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.problem import Problem
@@ -44,7 +44,8 @@ def problem_for(case: Case, protocol: Protocol | None) -> Problem:
     """The problem of a front. Without goals, it has those of ``cst``, or their stand-ins."""
     case, protocol = with_background(case, _checked(case, protocol))
     if protocol.goals:
-        return Problem.of(case, _with_errors(case, exact_protocol(case, protocol)))
+        problem = Problem.of(case, _with_errors(case, exact_protocol(case, protocol)))
+        return replace(problem, is_matrads=is_whole(case, protocol))
     if protocol._is_sheet and has_own_goals(protocol):
         return Problem.of(
             case, _with_errors(case, protocol) if protocol.uncertainty.rank else protocol
@@ -55,15 +56,16 @@ def problem_for(case: Case, protocol: Protocol | None) -> Problem:
 def marked_problem(case: Case, protocol: Protocol | None, robustness: float | None) -> Problem:
     """The problem of one optimum: with goals as they are marked, or all at a level."""
     case, protocol = with_background(case, _checked(case, protocol))
+    is_matrads = False
     if not (protocol.objectives or (protocol._is_sheet and has_own_goals(protocol))):
-        protocol = exact_protocol(case, protocol)
+        protocol, is_matrads = exact_protocol(case, protocol), is_whole(case, protocol)
     if robustness is None and protocol.uncertainty.rank:
         robustness = 1.0
     if robustness is None:
         protocol, level = as_marked(case, protocol)
     else:
         protocol, level = _with_errors(case, protocol), level_of(robustness)
-    return replace(Problem.of(case, protocol), marked_at=level)
+    return replace(Problem.of(case, protocol), marked_at=level, is_matrads=is_matrads)
 
 
 def _checked(case: Case, protocol: Protocol | None) -> Protocol:

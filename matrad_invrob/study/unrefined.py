@@ -33,6 +33,7 @@ class UnrefinedFront:
     bound_labels: tuple[str, ...]
     violations: Matrix  # bounds x plans: Gy by which true voxels miss each bound at that level
     _problem: Problem = field(repr=False)
+    _steps: tuple[str, ...] = field(default=(), repr=False)
 
     def save(self, path: PathLike) -> None:
         """Write a MAT file that has no ``r`` and no ``gap``, since neither is true of it."""
@@ -47,7 +48,9 @@ class UnrefinedFront:
         }
         if self.r_relaxed is not None:
             variables["rRelaxed"] = self.r_relaxed
-        storage.write(path, storage.header("unrefined front", self._problem) | variables)
+        storage.write(
+            path, storage.header("unrefined front", self._problem, self._steps) | variables
+        )
 
 
 def compute_unrefined_front(
@@ -73,5 +76,13 @@ def compute_unrefined_front(
     warn(f"{_WARNING} They miss a bound by up to {violations.max(initial=0.0):.3g} Gy.")
     labels = tuple(bound.label for bound in problem.bounds)
     return UnrefinedFront(
-        front.w, front.r, front.r_relaxed, front.objectives, front.gap, labels, violations, problem
+        front.w,
+        front.r,
+        front.r_relaxed,
+        front.objectives,
+        front.gap,
+        labels,
+        violations,
+        problem,
+        front._steps,
     )

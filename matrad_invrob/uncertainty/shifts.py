@@ -12,6 +12,7 @@ from pydantic import BeforeValidator
 
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.goals.goal import Goal
+from matrad_invrob.grammar import MILLIMETRES, number
 from matrad_invrob.names import folded
 from matrad_invrob.patient.case import Case
 from matrad_invrob.patient.grids import Resampler, beyond, moved_grid
@@ -19,7 +20,6 @@ from matrad_invrob.patient.resampled import Resampled
 from matrad_invrob.program.operators import Operator
 from matrad_invrob.uncertainty import base
 from matrad_invrob.uncertainty.base import ErrorModel, Reach, Settings, Structures
-from matrad_invrob.values import MILLIMETRES, number
 
 _RESOLVED = 2 / 3  # of a beamlet's width: a step of the dose grid; matRad's default is 3 in 5 mm
 

@@ -8,6 +8,7 @@ from matrad_invrob.goals.quantities import headed
 from matrad_invrob.planning.scorecard import INDICES, SHEET_SUM, Score, Scorecard, shortfall
 from matrad_invrob.planning.statuses import GoalStatus
 from matrad_invrob.spreadsheet import Cell
+from matrad_invrob.study.fronts.front import Front
 
 MISSED = "MISSED"
 NONE = "-"
@@ -50,6 +51,19 @@ def criteria_table(goals: Sequence[GoalStatus], idle: Sequence[Score] = ()) -> T
     kept += [6] * any(row[6] for row in rows)
     heads, *rows = ([row[k] for k in kept] for row in [[*heads, "Kept through"], *rows])
     return Table(heads, rows)
+
+
+def price_table(front: Front) -> Table | None:
+    """What robustness costs, from a balanced plan. None if there is no r, or nothing to pay."""
+    problem, top = front._problem, front.r.max()
+    if not (problem.has_r and problem.axes and top > 0):
+        return None
+    steps = [share * top for share in (0, 0.25, 0.5, 0.75, 1)]
+    rows = [
+        [f"{level:.3g}", *map(fixed, column), front.describe(level)]
+        for level, column in zip(steps, front.price(steps).T, strict=True)
+    ]
+    return Table(["r", *(axis.heading for axis in problem.axes), "Meaning"], rows)
 
 
 def figure_tables(card: Scorecard) -> Iterator[Table]:

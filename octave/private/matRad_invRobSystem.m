@@ -20,12 +20,6 @@ before = cellfun(@getenv,names,'UniformOutput',false);
 restorer = onCleanup(@() cellfun(@setenv,names,before)); %#ok<NASGU>
 cellfun(@setenv,names,values);
 
-if ispc
-    % cmd.exe drops the outer quotes of a line that starts with one.
-    start = 'cd . & ';
-else
-    start = 'exec </dev/null ';
-end
-[status,output] = system([start matRad_invRobShellWords(words) ' 2>&1']);
+[status,output] = matRad_invRobShell(words);
 
 end

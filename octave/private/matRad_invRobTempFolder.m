@@ -11,7 +11,7 @@ if ~made
 end
 if isunix
     % It will hold patient data.
-    system(matRad_invRobShellWords({'chmod','700',folder}));
+    matRad_invRobShell({'chmod','700',folder});
 end
 
 end

@@ -1,10 +1,13 @@
 """Goals on other quantities than one linear dose, judged by dense formulas and by other solvers."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.io
 import scipy.optimize
+from scipy import sparse
 
 from matrad_invrob import (
     Constraint,
@@ -19,11 +22,13 @@ from matrad_invrob import (
     load_protocol,
     optimize,
 )
+from matrad_invrob.goals.radiobiology import LET
 from matrad_invrob.program.products import Products
 from matrad_invrob.study.plans.bounded import with_constraints
 from matrad_invrob.study.plans.mending import valid_blend
 from matrad_invrob.views.biology import maps_of
 from matrad_invrob.views.pages.contents import plan_page
+from tests.support.ball import twenty_five, with_scenarios
 from tests.support.beam_case import FRACTIONS, SHAPE, VOXELS, Phantom, figure
 from tests.support.ion_case import ALPHA, BETA, IonPhantom
 from tests.support.workspaces import goal as stored_goal
@@ -168,7 +173,13 @@ def test_a_bound_on_the_let_binds_and_is_shown_as_the_let(case):
     assert status.unit == "keV/um" and status.label.endswith(f"{limit:g} keV/um")
 
 
-def test_the_worst_let_that_is_shown_is_that_of_all_errors(case):
+def test_the_worst_let_that_is_shown_is_that_of_all_errors(tmp_path):
+    errors = twenty_five(2, 2)
+    path = with_scenarios(tmp_path / "a.mat", IONS, errors, lambda own, e: own.matrix(e[:3]))
+    lets = [sparse.csr_array(IONS.matrices(e[:3])[1]) for e in np.r_[np.zeros((1, 4)), errors]]
+    case = load_case(path)
+    moved = (replace(s, biology={LET: m}) for s, m in zip(case.scenarios, lets[1:], strict=True))
+    case = replace(case, biology={LET: lets[0]}, scenarios=tuple(moved))
     bound = {"structure": "PTV", "max": 20, "quantity": "let"}
     plan = planned(case, bound, r=0.5, uncertainty={"setup_mm": 2})
     worst = plan.goals()[-1].figures[1]

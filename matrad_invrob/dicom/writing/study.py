@@ -4,7 +4,6 @@ import hashlib
 import re
 import uuid
 from collections.abc import Iterable
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from matrad_invrob.dicom.identity import OF_THE_PATIENT, OF_THE_STUDY, Identity
 from matrad_invrob.errors import InputError
 from matrad_invrob.names import printable
 from matrad_invrob.patient.case import Grid
+from matrad_invrob.provenance import version_of
 
 MAKER = "matrad-invrob"
 MARK = "RESEARCH, UNAPPROVED, NOT FOR CLINICAL USE"
@@ -72,7 +72,7 @@ class Study:
                 )
         self.grid, self._identity = grid, identity
         self.key = uid_of(
-            grid.x, grid.y, grid.z, hounsfield, sorted(identity.items()), version(MAKER)
+            grid.x, grid.y, grid.z, hounsfield, sorted(identity.items()), version_of(MAKER)
         )
         self.uid, self.frame = (
             self.known(key) or uid_of(self.key, key)
@@ -112,7 +112,7 @@ class Study:
             PositionReferenceIndicator="",
             Manufacturer=MAKER,
             ManufacturerModelName=MAKER,
-            SoftwareVersions=version(MAKER),
+            SoftwareVersions=version_of(MAKER),
             **self._of_the_patient(),
         )
         # An explicit VR has no room for a long contour.

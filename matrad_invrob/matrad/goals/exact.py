@@ -9,7 +9,7 @@ import numpy as np
 
 from matrad_invrob.errors import InputError
 from matrad_invrob.goals.quantities import QUANTITIES, Bed
-from matrad_invrob.matrad.goals.classes import CLASSES, FROM_OBJECTIVE, Goal, Keys, checked
+from matrad_invrob.matrad.goals.classes import CLASSES, FROM_OBJECTIVE, Goal, Keys, checked, kind_of
 from matrad_invrob.matrad.goals.reader import Reader
 from matrad_invrob.matrad.session.patient import Patient
 from matrad_invrob.names import folded
@@ -37,6 +37,14 @@ def exact_protocol(case: Case | Patient, settings: Protocol) -> Protocol:
         defaults["quantity"] = "physical"
     source = settings.source if settings.constraints else "goals from cst"
     return protocol_from(defaults | goals | reader.given, source)
+
+
+def is_whole(case: Case, settings: Protocol) -> bool:
+    """Whether the objectives of ``exact_protocol`` add up to matRad's, with none left out."""
+    stored = (goal for own in case.structures if own.is_planned for goal in own.goals)
+    is_changed = settings.rbe_model or settings.alpha_beta or settings.quantity != "auto"
+    is_shared = "overlap" in settings.model_fields_set and settings.overlap == "shared"
+    return not (is_changed or is_shared) and all(kind_of(goal) in CLASSES for goal in stored)
 
 
 def plans_physical(case: Case | Patient) -> bool:

@@ -19,7 +19,8 @@ class Reader:
     ) -> None:
         self.structures, self._grid, self._anatomy = structures, settings.grid, anatomy
         self.given = {key: getattr(settings, key) for key in settings.model_fields_set - {"goals"}}
-        self.by_priority = self.given.setdefault("overlap", "priority") == "priority"
+        usual = "shared" if any(own._is_shared for own in structures) else "priority"
+        self.by_priority = self.given.setdefault("overlap", usual) == "priority"
         self.refusals: list[str] = []  # of goals that must not be left out
         self._noted: dict[str, list[str]] = {}
 

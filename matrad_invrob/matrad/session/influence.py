@@ -15,11 +15,13 @@ import numpy as np
 
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.files import PathLike, atomic_write
+from matrad_invrob.matrad.formats.writing import compressed, encoded
 from matrad_invrob.matrad.plugin import plugin_folder
 from matrad_invrob.matrad.session.kept import Kept, parts_folder
 from matrad_invrob.matrad.session.packing import append_compressed
 from matrad_invrob.matrad.session.pool import Pool
 from matrad_invrob.monitor import Monitor, tell
+from matrad_invrob.provenance import step
 
 _TASK = "task"
 _LEAST_RAYS = 20  # of a piece of a beam, for each of which the whole beam is traced again
@@ -202,6 +204,7 @@ class Influence:
                 shutil.copyfileobj(source, target)
                 if reply["isMat"]:
                     append_compressed(dij, target)
+                    target.write(compressed(encoded(step("dij", **self._request), "dijSettings")))
         finally:
             rest.unlink(missing_ok=True)
             dij.unlink(missing_ok=True)

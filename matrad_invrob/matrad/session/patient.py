@@ -84,7 +84,9 @@ class Patient:
         self.optimises_physical = optimises_physical(pln)
         self.optimised: str = optimised_quantity({}, pln).get("optimised", "")
         self._stf, self.phase = stf, self._planned_phase() if self.phases > 1 else 0
-        self._structures = {self.phase: read_structures(found["cst"], self.grid, self.phase)}
+        self._structures = {
+            self.phase: read_structures(found["cst"], self.grid, self.phase, (), pln)
+        }
         self._runs: dict[int, Any] = {}
 
     def _planned_phase(self) -> int:
@@ -106,7 +108,9 @@ class Patient:
         phase = self.phase if phase is None else phase
         if phase not in self._structures:
             with quietly():
-                self._structures[phase] = read_structures(self._variables["cst"], self.grid, phase)
+                self._structures[phase] = read_structures(
+                    self._variables["cst"], self.grid, phase, (), self._variables["pln"]
+                )
         return self._structures[phase]
 
     def anatomy(self, phase: int | None = None) -> Anatomy:

@@ -60,6 +60,7 @@ def _first_like(request: Request, among: Sequence[Point]) -> list[Point]:
 
 def anchors(search: Search, level: float, count: int | None = None) -> list[Point]:
     """Those of all objectives at a level, or of the first few. Missing ones are solved for."""
+    level = search.point_level(level)
     wanted = [_request(search, n, level) for n in range(count or len(search.program.objectives))]
     known = search.archive.points
     search.run([request for request in wanted if not _first_like(request, known)])

@@ -19,6 +19,7 @@ from matrad_invrob.pareto.search.top import find_top
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.cuts import Cut
+from matrad_invrob.provenance import step
 from matrad_invrob.relaxation.decomposed import Relaxation
 from matrad_invrob.solvers.backend import Backend
 from matrad_invrob.solvers.interior.backend import InteriorPoint
@@ -54,6 +55,12 @@ class Options:
         check_time_limit(self.time_limit)
         if self.linear_cut and self.method != "sdp":
             raise InputError('the linear cut belongs to method "sdp".')
+
+    @property
+    def step(self) -> str:
+        """The settings, as a stored file has them."""
+        settings = {"method": self.method, "tolerance": self.tolerance, "solver": self.backend.name}
+        return step("front", **settings, time_limit=self.time_limit, linear_cut=self.linear_cut)
 
     def started(self) -> Solver:
         """A solver whose time runs from now, and that waits for a first point."""
@@ -169,7 +176,7 @@ def _levels(search: Search) -> None:
     """The paper's baseline: a front of its own at each step of r."""
     top = anchor_both_ends(search)
     steps = np.round(LEVEL_STEP * np.arange(math.ceil(top / LEVEL_STEP - 1e-9)), 12)
-    for level in [top, *map(float, steps[::-1])]:
+    for level in dict.fromkeys(map(search.point_level, [top, *map(float, steps[::-1])])):
         anchors(search, level)
         Sandwich(search).close_level(level)
 

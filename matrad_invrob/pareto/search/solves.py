@@ -67,6 +67,10 @@ class Search:
             [max(term.magnitude(typical) for term in terms) for terms in self.program.objectives]
         )
 
+    def point_level(self, level: float) -> float:
+        """That of a point which is solved for at a level. Where r has no effect, it is the top."""
+        return (self.archive.top or 0.0) if self.program.is_certain else level
+
     def hold(self, x: Vector, level: float) -> None:
         """Note a valid point, to hand out if the search is stopped before it has a good one."""
         self.spare, self.solver = (x, level), self.solver.no_longer_waiting()
@@ -79,7 +83,7 @@ class Search:
         """How far the search is, when it solves at a level."""
         count = len(self.archive.points)
         which = f"plan {count + 1}" if count else "the first plan"
-        return f"solving for {which} at r = {level:.3g}"
+        return f"solving for {which}" + f" at r = {level:.3g}" * (not self.program.is_certain)
 
     def _neighbours(self, request: Request) -> list[Hint]:
         """The points that a solve should start from."""
@@ -109,6 +113,7 @@ class Search:
         """Have a request at a feasible level solved, as soon as the pool has room."""
         while self.pool.is_full:
             self.collect()
+        request = replace(request, level=0.0) if self.program.is_certain else request
         near_active, job = self._job(request)
         with stage(self.words(request.level)):
             self.pool.start((request, near_active), job, self.solver)
@@ -141,7 +146,7 @@ class Search:
     ) -> None:
         if solution is None:
             raise SolverError(f"r = {request.level:.6g} was found both feasible and infeasible.")
-        archive, level = self.archive, request.level
+        archive, level = self.archive, self.point_level(request.level)
         if self._near_active and near_active:
             self._near_active.join(near_active)
         archive.cuts.append(cut := solution if isinstance(solution, Cut) else solution.cut)

@@ -8,9 +8,10 @@ from matrad_invrob.errors import warn
 from matrad_invrob.goals.goal import Bound, Goal
 from matrad_invrob.patient.case import Case
 from matrad_invrob.patient.grids import beyond, fine_steps
-from matrad_invrob.patient.margins import spacing
+from matrad_invrob.patient.margins import is_even, spacing
 from matrad_invrob.planning.regions import Regions
 from matrad_invrob.planning.resolved import ResolvedGoals
+from matrad_invrob.protocol.plausible import unlikely_doses
 from matrad_invrob.uncertainty import ErrorModel
 from matrad_invrob.uncertainty.aggregation import MODES
 from matrad_invrob.uncertainty.base import voxel_counts
@@ -28,10 +29,23 @@ def note_caveats(goals: ResolvedGoals, model: ErrorModel) -> None:
     uncertain = [
         g for g in counted if not (g.nominal if isinstance(g, Bound) else g.measure.is_mean)
     ]
+    note_unlikely(goals, goals.goals)
+    if not is_even(model.case.ct_grid) and not all(g.measure.is_voxelwise for g in counted):
+        warn(
+            "The CT's slices are uneven. As in matRad, each voxel counts alike in a mean or a "
+            'volume, however thick it is. "import --resolution" gives even slices.'
+        )
     model.note(uncertain, goals.regions)
     _note_motion(goals.regions, uncertain)
     if goals.protocol.beamlets.smooth and not model.case._is_photons:
         warn(f'"smooth" is for photons, so it does not count for {model.case.modality}.')
+
+
+def note_unlikely(goals: ResolvedGoals, among: Sequence[Goal]) -> None:
+    """Warn of doses that were probably meant in another unit."""
+    if prescription := goals.stated_prescription or goals.prescription:
+        for note in dict.fromkeys(unlikely_doses(among, prescription, goals.regions.is_target)):
+            warn(note)
 
 
 def coarse_grid(case: Case) -> str:

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -80,7 +79,15 @@ class MarkedSum(PenalisedSum):
     """With no front: matRad's own optimum, under the bounds in their robustness modes."""
 
     whole = "its value"
-    name: ClassVar[str] = "matRad's objective"
+
+    def name(self, problem: Problem, level: float) -> str:
+        """What the sum is called. It is matRad's only if matRad would count each goal so."""
+        wishes = (goal for axis in problem.axes for goal in axis.counted)
+        if not problem.is_matrads:
+            return "The penalised sum"
+        if level and any(is_covered(g, self.all_count) != is_covered(g, False) for g in wishes):
+            return f"The sum of cst's goals, each at its worst at r = {level:g},"
+        return "matRad's objective"
 
     def stated_value(self, problem: Problem, w: Vector, level: float) -> float:
         return penalised_sum(problem, level, self.all_count).value(Products(w), level)

@@ -11,7 +11,8 @@ from matrad_invrob.program.products import LinearisationPoint, Products
 class RankedSum(MarkedSum):
     """The least of the sheet's sum and its own objectives together."""
 
-    name = "The sheet's sum"
+    def name(self, problem: Problem, level: float) -> str:
+        return "The sheet's sum"
 
     def aim(self, problem: Problem, level: float) -> Function:
         """The total, but for the criteria that are missed."""

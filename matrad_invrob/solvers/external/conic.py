@@ -180,7 +180,7 @@ def _by_cvxpy(
     each = [np.array([np.ravel(own.dual_value) for own in part]) for part in held]
     for k, cone in enumerate(cones, 1):
         each[k] = each[k].reshape(len(cone.sides), len(cone.positions))
-    return Answer(Status.SOLVED, x.value, duals), each, ""
+    return Answer(Status.SOLVED, np.asarray(x.value), duals), each, ""
 
 
 def own_errors(name: str) -> tuple[type[Exception], ...]:

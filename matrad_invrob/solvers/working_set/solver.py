@@ -210,8 +210,7 @@ class _Rounds:
             elif solution := self._check(answer):
                 return solution
             else:
-                aim = f"{answer.gap:.2g} from the optimum, aiming at {self.wanted:.2g}"
-                tell(f"round {number}, about {aim}")
+                tell(f"step {number}")
         raise SolverError(f"the working set did not settle in {_MAX_ROUNDS} rounds.")
 
     def _check(self, answer: Answer) -> Solution | None:

@@ -4,11 +4,11 @@ import re
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InputError
+from matrad_invrob.grammar import short, shown
 from matrad_invrob.planning.resolved import ResolvedGoals
 from matrad_invrob.planning.shown import counted_voxels
 from matrad_invrob.planning.statuses import true_figure
 from matrad_invrob.study.plans.figure_bounds import constraint_of
-from matrad_invrob.values import short, shown
 
 _ROUNDING = 1e-9
 

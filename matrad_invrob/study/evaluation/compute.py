@@ -21,6 +21,7 @@ from matrad_invrob.monitor import quietly
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.advice.caveats import coarse_grid
 from matrad_invrob.protocol.model import Protocol
+from matrad_invrob.provenance import step
 from matrad_invrob.study.background import read_background
 from matrad_invrob.study.evaluation import errors as sets
 from matrad_invrob.study.evaluation.doses import GRIDS, Calculator, Doses
@@ -122,7 +123,16 @@ def evaluate(
         if measure_r:
             _check_measurable(found, judge)
         doses = Doses(matrad, patient, w, dose_grid, quantity)
-        run = Run(doses, w, judge, found, scale, out, progress or (lambda words: None), earlier)
+        settings: dict[str, Any] = {
+            "errors": errors,
+            "shift_mm": sizes[:3],
+            "range_percent": range_percent,
+        }
+        settings |= {"range_mm": range_mm, "scale": scale, "samples": samples, "seed": seed}
+        settings |= {"dose_grid": dose_grid, "measure_r": measure_r, "dose_tolerance": tolerance}
+        made = step("evaluate", **settings, protocol=judge.protocol.to_toml())
+        steps = (*(own._steps if own else ()), made)
+        run = Run(doses, w, judge, found, scale, out, progress or (lambda _: None), earlier, steps)
         evaluation = run.scenarios(r if found.is_planned_for else None, tolerance)
         if measure_r:
             evaluation = run.measured()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from matrad_invrob import provenance
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
@@ -64,6 +65,7 @@ class Evaluation:
     # For a stopped run: each scenario's place among those wanted, and the table of ``Voxelwise``.
     _numbers: tuple[int, ...] = field(default=(), repr=False)
     _extremes: Matrix = field(default_factory=lambda: np.zeros((2, 0)), repr=False)
+    _steps: tuple[str, ...] = field(default=(), repr=False)  # that made the plan, and then it
 
     @property
     def is_complete(self) -> bool:
@@ -203,6 +205,7 @@ class Evaluation:
             "format": _MARKER,
             "formatVersion": float(FORMAT_VERSION),
             "checksum": self._checksum,
+            **provenance.variables(self._steps),
             "description": self.description,
             "summary": text_cell(self.summary()),
             "quantity": self.quantity,
@@ -310,6 +313,7 @@ def load_evaluation(path: PathLike) -> Evaluation:
         ct=cube("cubeHU").astype(np.float32) if stored.vector("cubeHU", -1).size else None,
         structures=_structures(stored, grid),
         w=stored.vector("w", -1),
+        _steps=stored.steps,
         wanted=int(stored.vector("scenariosWanted", 1)[0]),
         is_sample=is_sample,
         tolerance=stored.number("tolerance"),

@@ -47,6 +47,7 @@ class Run:
     out: PathLike | None
     progress: Callable[[str], None]
     background: EarlierDose | None = None
+    steps: tuple[str, ...] = ()  # that the file names as its making
 
     def __post_init__(self) -> None:
         self.patient, given = self.doses.patient, self.error_set
@@ -225,6 +226,7 @@ class Run:
             dose_grid=self.doses.grid_name,
             dose_grid_mm=self.doses.steps,
             _kind=given.kind,
+            _steps=self.steps,
             _extremes=self._voxelwise.empty(),
         )
         return self._with(empty, dose, 0)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from matrad_invrob import provenance
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.delivery.segments import Segments
 from matrad_invrob.errors import InputError
@@ -26,7 +27,7 @@ from matrad_invrob.program.proofs.cuts import Cut
 FORMAT_VERSION = 3
 
 
-def header(kind: str, problem: Problem) -> dict[str, Any]:
+def header(kind: str, problem: Problem, steps: Sequence[str]) -> dict[str, Any]:
     """What a file says of itself and of where it came from."""
     # MATLAB and Octave count characters beyond ASCII differently; TOML can escape them.
     protocol = re.sub(r"[^\0-\x7f]", lambda c: f"\\U{ord(c[0]):08x}", problem.protocol.to_toml())
@@ -40,7 +41,9 @@ def header(kind: str, problem: Problem) -> dict[str, Any]:
             "restsOn": problem.rests_on,
             "objectiveUnits": text_cell([axis.unit for axis in problem.axes]),
             "objectiveNames": text_cell([axis.name for axis in problem.axes]),
+            "isMatRadObjective": float(problem.is_matrads),
         }
+        | provenance.variables(steps)
         | _settlement_variables(problem)
         | _background_variables(problem)
     )
@@ -180,6 +183,13 @@ class StoredFile:
         if np.isnan(value := self.vector(name, 1, finite=False)[0]):
             raise self.damaged(name)
         return float(value)
+
+    @property
+    def steps(self) -> tuple[str, ...]:
+        """How it was made, as far as it says."""
+        if "settings" not in self:
+            return (f"a release that wrote format {self.version:g}, and kept no settings",)
+        return tuple(self.texts("settings")) if np.size(self._variables["settings"]) else ()
 
     def settled(self, problem: Problem) -> Problem:
         """A sheet's problem, without the criteria that the file's plans gave up."""

@@ -1,7 +1,7 @@
 """A front of plans, and picking from it."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -36,7 +36,10 @@ class Front:
     Fronts come from ``compute_front`` and ``load_front``.
     """
 
-    def __init__(self, convex: ConvexProblem, archive: Archive, options: Options) -> None:
+    def __init__(
+        self, convex: ConvexProblem, archive: Archive, options: Options, _steps: Iterable[str] = ()
+    ) -> None:
+        self._steps = tuple(_steps)  # that made it
         self._convex, self._problem = convex, convex.problem
         self._archive, self._options = archive, options
         self._profiles: dict[Point, Matrix] = {}
@@ -203,6 +206,7 @@ class Front:
         the plan's protocol. If the mix misses it, ``solver`` finds the plan that loses least
         against the mix, and ``progress`` is called with a few words on how far that is.
         """
+        bounds = bounds if isinstance(bounds, Mapping | str | None) else list(bounds)
         limits, constraints = wishes_of(self._problem, bounds)
         level = None if robustness is None else level_of(robustness)
         with Monitor(progress):
@@ -210,7 +214,8 @@ class Front:
             if constraints:
                 chosen = Solver(backend_named(solver))
                 plan = bounded_plan(plan, constraints, None if relaxed else level, limits, chosen)
-        return handed_out(plan)
+        settings = {"robustness": level, "bounds": bounds or None, "relaxed": relaxed or None}
+        return handed_out(plan._after(self._steps, "pick", **settings, solver=solver))
 
     def _pick_mix(self, level: float | None, limits: Vector) -> Plan:
         mixer = self._mixer
@@ -243,7 +248,7 @@ class Front:
 
     def save(self, path: PathLike) -> None:
         """Write a MAT file that MATLAB, Octave and SciPy load."""
-        variables = storage.header("front", self._problem) | {
+        variables = storage.header("front", self._problem, self._steps) | {
             "w": self.w,
             "r": self.r,
             "objectives": self.objectives,

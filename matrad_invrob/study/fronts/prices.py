@@ -34,7 +34,7 @@ def price_of(problem: Problem, archive: Archive) -> Price | None:
     for products in (Products(point.x) for point in points):
         sums.append((totals[0].value(products, 0.0), totals[1].value(products, 1.0)))
         values.append(np.array([problem.program.values(products, level) for level in (0.0, 1.0)]))
-    figures = {"matRad's objective": sums}
+    figures = {"matRad's objective" if problem.is_matrads else "The penalised sum": sums}
     for number, (axis, sign) in enumerate(zip(problem.axes, problem.signs, strict=True)):
         ends = (sign * own[:, number] for own in values)
         figures[axis.heading] = [(float(none), float(full)) for none, full in ends]

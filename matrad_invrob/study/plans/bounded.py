@@ -12,6 +12,7 @@ from matrad_invrob.monitor import quietly
 from matrad_invrob.pareto.archive import Archive
 from matrad_invrob.pareto.search.solves import Search
 from matrad_invrob.pareto.search.top import NoFeasibleLevelError, bracket
+from matrad_invrob.planning.advice.caveats import note_unlikely
 from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.voxel_search import VoxelSearch
@@ -31,7 +32,9 @@ def with_constraints(problem: Problem, constraints: Sequence[Constraint]) -> Pro
     """The problem with more constraints, whose bounds come last."""
     protocol = problem.protocol._changed(constraints=[*problem.protocol.constraints, *constraints])
     with quietly():
-        return Problem.of(problem.case, protocol, problem.model).settled(problem.settlement)
+        wider = Problem.of(problem.case, protocol, problem.model).settled(problem.settlement)
+    note_unlikely(problem, wider.criteria[len(problem.criteria) :])
+    return replace(wider, is_matrads=problem.is_matrads)
 
 
 def bounded_plan(

@@ -7,12 +7,13 @@ from typing import Any
 
 from matrad_invrob.errors import InputError, suggestion
 from matrad_invrob.goals.measures import MEASURES, Measure
+from matrad_invrob.grammar import in_plain_gray, short, shown
 from matrad_invrob.names import matching
 from matrad_invrob.planning.resolved import ResolvedGoals
 from matrad_invrob.protocol.goals import Constraint, bounds_of
-from matrad_invrob.values import PlacedError, short, shown
+from matrad_invrob.values import PlacedError
 
-_DOSE_VOLUME = re.compile(r"(?:[dv]|cv|dc|dmax(?=\s*\())[\s_(]*[\d.,]|d?median", re.I)
+_DOSE_VOLUME = re.compile(r"(?:[dv]|cv|dc|dmax(?=\s*\())[\s_(]*[\d.,]|d?median|.*\[.*\]$", re.I)
 _NUMBER = re.compile(r"(-?(?:\d+(?:[.,]\d+)?|\.\d+))\s*(%|c?gy)?", re.I)
 _EXAMPLES = {"threshold": 45.0, "volume": 2.0, "exponent": 8.0}
 
@@ -25,6 +26,7 @@ def constraint_of(
     Without a side, it is the convex one or, where both are, "at most" outside the targets.
     """
     structure, figure = _split(problem, short(name))
+    figure = in_plain_gray(figure)
     if upper is None:
         sides = [side for side in (True, False) if _convex(structure, figure, side, limit)]
         if len(sides) == 2 and problem.regions.is_target(structure):
@@ -102,7 +104,7 @@ def _is_figure(text: str) -> bool:
 
 def _words(figure: str) -> tuple[str, int]:
     """What tells the kinds apart: the letters, and how many numbers there are."""
-    rest, count = _NUMBER.subn(" ", figure.casefold())
+    rest, count = _NUMBER.subn(" ", in_plain_gray(figure).casefold())
     return re.sub(r"[\s_()-]", "", rest), count
 
 

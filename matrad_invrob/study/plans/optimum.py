@@ -37,8 +37,9 @@ _NEARBY = 0.1
 class Optimum(Plan):
     """The plan that ``optimize`` gives.
 
-    ``value`` is matRad's objective, in its own units: penalties times Gy per fraction, or times
-    their square. No valid plan has a value below ``lower_bound``, which is None where a goal is not
+    ``value`` is the penalised sum, which for the goals in ``cst`` is matRad's objective. Its units
+    are matRad's: penalties times Gy per fraction, or times their square.
+    No valid plan has a value below ``lower_bound``, which is None where a goal is not
     convex and the optimum is a local one. For a sheet, both are of the sheet's sum.
     """
 
@@ -70,6 +71,11 @@ class Optimum(Plan):
         """The goals that ``r`` covers. The others count with no error."""
         goals = self._problem.goals if self.r else []
         return tuple(goal.label for goal in goals if is_covered(goal, self._preference.all_count))
+
+    @property
+    def _sum_name(self) -> str:
+        """What ``value`` is the value of."""
+        return self._preference.name(self._problem, self.r)
 
     def _variables(self) -> dict[str, Any]:
         return super()._variables() | {
@@ -118,6 +124,8 @@ def optimize(
         warn(f"{reason} This plan is valid, but may be far from the optimum.")
     if problem.protocol.grid == "dose":
         warn_of_ct_grid(problem, plan.w[:, None])
+    settings = {"robustness": robustness, "tolerance": tolerance, "solver": solver}
+    plan = plan._after((), "optimize", **settings, time_limit=time_limit, stopped_by=stopped_by)
     return handed_out(replace(plan, stopped_by=stopped_by))
 
 

@@ -1,10 +1,10 @@
 """One plan: its weights, the level it holds at, and what can be said and done about it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
@@ -35,7 +35,9 @@ from matrad_invrob.planning.statuses import (
 from matrad_invrob.planning.target_figures import Targets
 from matrad_invrob.program.model import Program
 from matrad_invrob.program.products import Products
+from matrad_invrob.provenance import step
 from matrad_invrob.solvers.backends import backend_named
+from matrad_invrob.solvers.working_set.results import cause_of
 from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.files import storage
 
@@ -62,6 +64,11 @@ class Plan:
     r_relaxed: float | None
     _problem: Problem = field(repr=False)
     _preference: Preference = field(repr=False)
+    _steps: tuple[str, ...] = field(default=(), repr=False, kw_only=True)  # that made it
+
+    def _after(self, earlier: Iterable[str], name: str, **settings: object) -> Self:
+        """The plan, as what a step made of the result of earlier ones."""
+        return replace(self, _steps=(*earlier, step(name, **settings)))
 
     @property
     def objective_names(self) -> tuple[str, ...]:
@@ -152,7 +159,8 @@ class Plan:
         limits = written.values(Products(self.w), self.r)
         if np.any(written.values(Products(w), self.r) > limits + _GY_ROUNDING):
             w = self.w  # only its stand-ins were no worse
-        return checked_plan(self._problem, self._preference, w, self.r, limits, self.r_relaxed)
+        plan = checked_plan(self._problem, self._preference, w, self.r, limits, self.r_relaxed)
+        return plan._after(self._steps, "reoptimize", solver=solver)
 
     def deliver(
         self,
@@ -182,10 +190,14 @@ class Plan:
         )
         solver = Solver.started(backend_named("interior"), time_limit)
         with Monitor(progress):
-            made = deliver(Rounds(problem, source._preference, source.w, source.r, solver), asked)
+            rounds = Rounds[Any](problem, source._preference, source.w, source.r, solver)
+            made = deliver(rounds, asked)
         if problem.protocol.grid == "dose":
             warn_of_ct_grid(problem, made.w[:, None])
-        return handed_out(checked_deliverable(source, made))
+        plan = checked_deliverable(source, made)
+        plan = replace(plan, stopped_by=cause_of(rounds.stop)[0] if rounds.stop else None)
+        settings = vars(asked) | {"machine": machine and machine.name, "time_limit": time_limit}
+        return handed_out(plan._after(source._steps, "deliver", **settings))
 
     @property
     def _fluence(self) -> "Plan":
@@ -209,7 +221,7 @@ class Plan:
         return None
 
     def _variables(self) -> dict[str, Any]:
-        variables = storage.header("plan", self._problem) | {
+        variables = storage.header("plan", self._problem, self._steps) | {
             "w": self.w[:, None],
             "r": self.r,
             "objectives": self.objectives.reshape(-1, 1),
@@ -235,6 +247,7 @@ class Deliverable(Plan):
     segments: Segments | None = field(repr=False)
     spots: Spots | None = field(repr=False)
     machine: Machine | None = field(default=None, repr=False)
+    stopped_by: str | None = None  # "time limit", "interrupt" or "solver". Not stored.
 
     @property
     def monitor_units(self) -> Vector:

@@ -1,29 +1,26 @@
 """What a user asks of a plan, as limits and constraints; and the answer when no mix has it."""
 
-import math
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from matrad_invrob.arrays import Vector
 from matrad_invrob.errors import InfeasibleError, InputError
 from matrad_invrob.goals.goal import Axis
+from matrad_invrob.grammar import GRAY, SHARE, comparison, number, shown
 from matrad_invrob.names import matching
 from matrad_invrob.pareto.navigation.local_mixes import meeting_as_written
 from matrad_invrob.pareto.navigation.mixing import Mixer
 from matrad_invrob.pareto.navigation.true_mixes import TrueMixes
 from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.resolved import ResolvedGoals
+from matrad_invrob.protocol.dose_volume import dose_of
 from matrad_invrob.protocol.goals import Constraint
 from matrad_invrob.study.plans.figure_bounds import constraint_of
-from matrad_invrob.values import short
 
 Bounds: TypeAlias = Mapping[str, float | str] | Iterable[str] | str
-
-_BOUND = re.compile(r"(.+?)\s*(<=|>=|≤|≥|<|>)\s*([^\s<>=][^<>=≤≥]*?)\s*", re.S)
 
 
 class Wishes(NamedTuple):
@@ -43,44 +40,56 @@ def wishes_of(problem: ResolvedGoals, bounds: Bounds | None) -> Wishes:
     else:
         wishes = [_parsed(text) for text in ([bounds] if isinstance(bounds, str) else bounds or ())]
     for name, upper, value in wishes:
-        number = _objective_named(axes, name)
-        if number is None:
+        if (place := _objective_named(axes, name)) is None:
             constraints.append(constraint_of(problem, name.strip(), upper, value))
             continue
-        value = re.sub(r"(?i)\s*gy$", "", value) if isinstance(value, str) else value
-        axis = axes[number]
+        axis = axes[place]
         if upper is not None and upper != axis.minimize:
             sense, sign = ("minimised", "<=") if axis.minimize else ("maximised", ">=")
             raise InputError(f'{axis.name} is {sense}, so bound it as "{name}{sign}{value}".')
-        limit = _number(value, f"the bound on {axis.name}")
-        limits[number] = min(limits[number], limit if axis.minimize else -limit)
+        limit = limit_on(problem, axis, value)
+        limits[place] = min(limits[place], limit if axis.minimize else -limit)
     return Wishes(limits, constraints)
 
 
-def level_of(robustness: float) -> float:
+def limit_on(problem: ResolvedGoals, axis: Axis, value: object) -> float:
+    """A limit on an objective, as it is typed: in its unit, or in per cent of the prescription."""
+    units = GRAY if axis.unit == "Gy" else {"": 0, "".join(axis.unit.lower().split()): 0}
+    try:
+        if isinstance(value, str) and value.strip().endswith("%") and axis.unit == "Gy":
+            scale = problem.protocol._scales(None)(axis.structure or "", False)
+            return dose_of(value.strip(), scale)
+        return number(_plain(value), units, "a number such as 2.6")
+    except InputError as error:
+        raise InputError(f"the bound on {axis.name}: {error}") from None
+
+
+def level_of(robustness: float | str) -> float:
     """A robustness level as the user gave it."""
-    level = _number(robustness, "the robustness")
+    try:
+        level = number(_plain(robustness), SHARE, "a number such as 0.8")
+    except InputError as error:
+        raise InputError(f"the robustness: {error}") from None
     if not 0 <= level <= 1:
         raise InputError(f"the robustness must be from 0 to 1, got {robustness}.")
     return level
 
 
-def _number(value: object, what: str) -> float:
+def _plain(value: Any) -> object:
+    """A float for whatever stands for one, such as True or an array of one entry."""
     try:
-        number = float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        number = math.nan
-    if math.isnan(number):
-        raise InputError(f'{what} must be a number such as 2.6, got "{value}".')
-    return number
+        return value if isinstance(value, str) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        return value
 
 
 def _parsed(text: str) -> tuple[str, bool | None, float | str]:
-    if not (match := _BOUND.fullmatch(short(text))):
+    if not (sides := comparison(text)):
         raise InputError(
-            f'cannot read the bound "{text}". Write it as "Cord max<=20" or "PTV>=48".'
+            f"cannot read the bound {shown(text)}. Write a structure, a figure and a limit, as in "
+            '"Cord max<=20".'
         )
-    return match[1].strip(), match[2] in ("<=", "≤", "<"), match[3]
+    return sides
 
 
 def _objective_named(axes: tuple[Axis, ...], name: str) -> int | None:
@@ -88,8 +97,9 @@ def _objective_named(axes: tuple[Axis, ...], name: str) -> int | None:
     spellings = [*(axis.name for axis in axes), *(axis.structure or "" for axis in axes)]
     found = matching(name, spellings)
     found = [k for k in found if k < len(axes)] or [k - len(axes) for k in found]
+    found = found or matching(name, (axis.in_per_cent for axis in axes))
     if len(found) > 1:
-        choices = " or ".join(f'"{axes[number].name}"' for number in found)
+        choices = " or ".join(f'"{axes[k].name}"' for k in found)
         raise InputError(f'"{name}" has several objectives. Write {choices}.')
     return found[0] if found else None
 
@@ -114,10 +124,10 @@ def what_can_be(mixes: TrueMixes, axes: tuple[Axis, ...], level: float, limits: 
         kept = "with these bounds, " if np.isfinite(limits).any() else ""
         offers.append(f"{kept}r can be at most {highest:g}")
     level = min(level, mixes.mixer.top)
-    for number in np.flatnonzero(np.isfinite(limits)).tolist():
-        axis, free = axes[number], np.full(len(limits), np.inf)
+    for place in np.flatnonzero(np.isfinite(limits)).tolist():
+        axis, free = axes[place], np.full(len(limits), np.inf)
         for others, words in [(limits, ""), (free, " without the other bounds")]:
-            if (best := mixes.least(number, level, others)) is not None:
+            if (best := mixes.least(place, level, others)) is not None:
                 reach = f"down to {best + 0:g}" if axis.minimize else f"up to {0 - best:g}"
                 reach = f"{reach} {axis.unit}".strip()
                 offers.append(f"at r = {level:.3g}, {axis.name} can go {reach}{words}")
