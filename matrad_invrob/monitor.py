@@ -35,6 +35,14 @@ class Monitor:
         self.is_stopping = True
 
 
+@contextmanager
+def noted() -> Iterator[list[str]]:
+    """Collects the notes that are given in its block."""
+    notes: list[str] = []
+    with Monitor(on_note=notes.append):
+        yield notes
+
+
 def quietly() -> Monitor:
     """A monitor for work whose notes the user has had already."""
     return Monitor(hides_notes=True)

@@ -98,7 +98,7 @@ def _with_leaves(rounds: Rounds[Apertures], asked: Request) -> Delivery:
     if not isinstance(count, Integral) or count is True or not 1 <= count <= _MOST_SEGMENTS:
         raise InputError(
             f"a photon plan needs the number of segments (--segments), a whole number from 1 to "
-            f"{_MOST_SEGMENTS}; got {count}."
+            f"{_MOST_SEGMENTS}{'' if count is None else f'; got {count}'}."
         )
     calibration = machine and machine.mu_per_weight
     mu = _amount(

@@ -198,6 +198,14 @@ class Axis:
         return self.name.replace(self.goals[0].measure_words, str(self.goals[0].measure))
 
     @property
+    def meaning(self) -> str:
+        """What its value is, if its name does not say."""
+        if len(self.counted) == 1:
+            return "" if (label := self.counted[0].label) == self.name else label
+        mean = "root mean square" if self.is_root else "mean"
+        return f"{mean} of its goals, weighted by their penalties"
+
+    @property
     def heading(self) -> str:
         """Its name with its unit."""
         return headed(self.name, [self.unit])

@@ -23,7 +23,7 @@ from matrad_invrob.matrad.cst import read_structures
 from matrad_invrob.matrad.scenario_model import read_probabilities, read_scenarios
 from matrad_invrob.matrad.stf import stored_beams
 from matrad_invrob.matrad.variables import read_selected, read_variables
-from matrad_invrob.monitor import stage
+from matrad_invrob.monitor import noted, stage
 from matrad_invrob.patient.case import Case, Grid, Structure
 
 _NEEDED = {
@@ -46,8 +46,11 @@ def load_case(path: PathLike, *more_paths: PathLike) -> Case:
     ``dij``, ``cst`` and ``pln`` are needed; ``ct`` is optional. Where several files have the same
     variable, the last one wins, as with ``load``. Raises ``InputError`` for anything unusable.
     """
-    with stage("reading the workspace"):
-        return Workspace([path, *more_paths]).take_case()
+    with stage("reading the workspace"), noted() as notes:
+        case = Workspace([path, *more_paths]).take_case()
+    for own in (path, *more_paths):  # the names of folders often tell who the patient is
+        notes = [note.replace(str(own), Path(own).name) for note in notes]
+    return replace(case, _notes=tuple(notes))
 
 
 def load_weights(path: PathLike) -> Vector:

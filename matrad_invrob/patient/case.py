@@ -153,6 +153,7 @@ class Case:
     optimised: str = ""  # "effect" or "bed", if pln asks matRad to optimise that
     optimised_rbe: float = 1.0  # the constant RBE within it, where ``rbe`` is left at 1
     _background: "EarlierDose | None" = field(default=None, repr=False)
+    _notes: tuple[str, ...] = field(default=(), repr=False)  # that were given while it was read
 
     @property
     def why_no_beams(self) -> str:

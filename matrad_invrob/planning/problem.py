@@ -45,6 +45,7 @@ class Problem(ResolvedGoals):
     model: ErrorModel
     marked_at: float | None = None  # a level at which the bounds count in their robustness modes
     is_matrads: bool = False  # the objectives are all those of cst, as matRad has them
+    notes: tuple[str, ...] = ()  # that were given while it was read, and hold for all its plans
 
     @classmethod
     def of(cls, case: Case, protocol: Protocol, model: ErrorModel | None = None) -> "Problem":

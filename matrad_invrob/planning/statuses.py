@@ -187,14 +187,26 @@ def ct_grid_misses(problem: Problem, weights: Matrix) -> dict[str, float]:
     return misses
 
 
-def warn_of_ct_grid(problem: Problem, weights: Matrix) -> None:
-    """Tell the user what matRad's own DVH will show of bounds that hold on the dose grid."""
-    if not problem.bounds:
-        return
+def ct_grid_note(problem: Problem, weights: Matrix) -> str:
+    """What matRad's own DVH will show of bounds that hold on the dose grid; empty with none."""
+    if problem.protocol.grid != "dose" or not problem.bounds:
+        return ""
     misses = ct_grid_misses(problem, weights)
     listed = "; ".join(f"{label} by up to {miss:.2f} Gy" for label, miss in misses.items())
     found = f"misses {listed}" if misses else "keeps them too"
-    warn(
+    return (
         'The bounds hold on the dose grid (grid = "dose"). On the CT grid, which matRad\'s DVH '
         f"shows, the nominal dose {found}."
     )
+
+
+def warn_of_ct_grid(problem: Problem, weights: Matrix) -> None:
+    """Give that note."""
+    if note := ct_grid_note(problem, weights):
+        warn(note)
+
+
+def lasting_notes(problem: Problem, w: Vector) -> list[str]:
+    """All that was noted of a plan's case and goals, and what it does on the CT grid."""
+    notes = ct_grid_note(problem, w[:, None]), *problem.case._notes, *problem.notes
+    return list(dict.fromkeys(filter(None, notes)))

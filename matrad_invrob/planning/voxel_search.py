@@ -8,6 +8,7 @@ for the next. If that finds no plan, the bounds are taken in one by one, and vox
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from matrad_invrob.solvers.working_set.solver import Solver
 
 _PULL = 0.5  # squares of the distance that is aimed inside, for each objective
 _HARD_ROUNDS = 12
+_PASSES, _WORTH_A_PASS = 2, 0.02  # after the first; of each objective
 _PRICE = 2  # of a loosening by that distance, in objectives
 _DEARER, _RAISES = 5, 3  # a miss may be due to the price, so that is raised a few times
 _ACCURACY = 0.003  # of each objective
@@ -57,7 +59,7 @@ class VoxelSearch(SequentialSearch[ConvexProblem]):
     def find(self, hints: Sequence[Hint] = ()) -> Found[ConvexProblem]:
         """The best plan, which holds at ``least``; or an error that shows the nearest."""
         start = Products(hints[0][0]) if hints else self._typical
-        best = self.run(lambda: self._climb(self._soft(start, self.wanted, hints)))
+        best = self.run(partial(self._pass, start, hints))
         assert best is not None
         if not self.holds_at(self.least):
             trials = Trials(self.problem, self.solver)
@@ -71,6 +73,33 @@ class VoxelSearch(SequentialSearch[ConvexProblem]):
         if isinstance(self.stop, SolverError):  # the plan is only a start
             self.stop = None
         return best
+
+    def again(self) -> Found[ConvexProblem]:
+        """Search anew from the best plan for as long as that gains, and return the best then.
+
+        The squares let go of voxels that the hard rounds hold on to, since those lie on the bound.
+        """
+        for _ in range(_PASSES):
+            before = self.best
+            assert before is not None
+            if self.stop or before.level != self.wanted:
+                break
+            start, hints = Products(before.x), [(before.x, self.wanted)]
+            best = self.run(partial(self._pass, start, hints)) or before
+            functions, sizes = self._sized(start)
+            old, new = (
+                [f.value(Products(p.x), self.wanted) for f in functions] for p in (before, best)
+            )
+            if (gain := float(np.mean(np.subtract(old, new) / sizes))) < 0:
+                self.best = before
+            if gain < _WORTH_A_PASS:
+                break
+        self.stop = None if isinstance(self.stop, SolverError) else self.stop
+        assert self.best is not None
+        return self.best
+
+    def _pass(self, start: Products, hints: Sequence[Hint]) -> None:
+        self._climb(self._soft(start, self.wanted, hints))
 
     def _words(self, step: str) -> str:
         words = f"approximating the bounds that are not convex, {step}"

@@ -97,6 +97,10 @@ class ShellTerm(Term):
         shares = self._factor(self.sides[0], level) * self.shells.at(level)
         return (run.ravel() for run in self._read(products).mixed(shares, np.arange(len(self))))
 
+    def deciding_error(self, products: Products, level: float) -> int:
+        """The error under which it has its value."""
+        return int(self.values(products, level).argmax())
+
     def by_scenario(self) -> Function:
         return self
 
@@ -139,6 +143,12 @@ class VoxelwiseWorst(ShellTerm):
     def worst_errors(self, products: Products, level: float, positions: Indices) -> Indices:
         runs = self._read(products).mixed(self._shares(level), positions)
         return np.concatenate([np.zeros(0, int), *(run.argmax(axis=0) for run in runs)])
+
+    def deciding_error(self, products: Products, level: float) -> int:
+        misses = self.rows(products, level)[0] - self.limit(level)
+        # The row that is as far from the worst as the term's value: for a quantile, its own.
+        row = np.abs(misses - self.value(products, level)).argmin(keepdims=True)
+        return int(self.worst_errors(products, level, row)[0])
 
     def chosen_rows(
         self, products: Products, level: float, scenario: int, positions: Indices, errors: Indices

@@ -79,8 +79,7 @@ def compute_front(
         earlier, problem = None, problem_for(case, protocol)
     with Monitor(on_front=progress):
         front = traced_front(earlier or problem, options, _program_to_solve, kept)
-    if problem.protocol.grid == "dose":
-        warn_of_ct_grid(front._problem, front.w)
+    warn_of_ct_grid(front._problem, front.w)
     return front
 
 

@@ -15,7 +15,7 @@ from matrad_invrob.delivery.spots import Spots
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike
 from matrad_invrob.matrad.workspace import load_case
-from matrad_invrob.monitor import quietly
+from matrad_invrob.monitor import noted, quietly
 from matrad_invrob.pareto.search.methods import Options
 from matrad_invrob.patient.case import Case, EarlierDose
 from matrad_invrob.planning.advice.caveats import note_caveats
@@ -132,5 +132,8 @@ def _problem(stored: StoredFile, workspace: Source) -> Problem:
         problem = legacy.as_meant(stored, Problem.of(modelled, protocol))
         is_matrads = "isMatRadObjective" in stored and bool(stored.number("isMatRadObjective"))
         problem = replace(problem, case=case, is_matrads=is_matrads)
-    note_caveats(problem, problem.model)
-    return stored.settled(problem)
+    with noted() as notes:
+        note_caveats(problem, problem.model)
+    return stored.settled(
+        replace(problem, notes=tuple(dict.fromkeys([*stored.lines("notes"), *notes])))
+    )

@@ -9,6 +9,7 @@ from typing import Any
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad.goals.exact import exact_protocol, is_whole
 from matrad_invrob.matrad.goals.stand_ins import DEFAULT_RELATIVE, protocol_from_cst
+from matrad_invrob.monitor import noted
 from matrad_invrob.patient.case import Case
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.protocol.goals import Objective
@@ -42,6 +43,12 @@ def with_setup_error(protocol: Protocol | None, key: str, sizes: object) -> Prot
 
 def problem_for(case: Case, protocol: Protocol | None) -> Problem:
     """The problem of a front. Without goals, it has those of ``cst``, or their stand-ins."""
+    with noted() as notes:
+        problem = _front_problem(case, protocol)
+    return replace(problem, notes=tuple(notes))
+
+
+def _front_problem(case: Case, protocol: Protocol | None) -> Problem:
     case, protocol = with_background(case, _checked(case, protocol))
     if protocol.goals:
         problem = Problem.of(case, _with_errors(case, exact_protocol(case, protocol)))
@@ -55,6 +62,12 @@ def problem_for(case: Case, protocol: Protocol | None) -> Problem:
 
 def marked_problem(case: Case, protocol: Protocol | None, robustness: float | None) -> Problem:
     """The problem of one optimum: with goals as they are marked, or all at a level."""
+    with noted() as notes:
+        problem = _marked_problem(case, protocol, robustness)
+    return replace(problem, notes=tuple(notes))
+
+
+def _marked_problem(case: Case, protocol: Protocol | None, robustness: float | None) -> Problem:
     case, protocol = with_background(case, _checked(case, protocol))
     is_matrads = False
     if not (protocol.objectives or (protocol._is_sheet and has_own_goals(protocol))):

@@ -31,6 +31,9 @@ Extremes: TypeAlias = Mapping[int, Sequence[Operator]]
 Settings: TypeAlias = Mapping[str, Any]  # the keys of [uncertainty]
 ByPhase: TypeAlias = Mapping[int | None, Indices]  # voxels; None is the nominal CT phase
 
+NO_ERROR = "no error"
+_NEXT_TO_NONE = 0.005  # of r
+
 
 class Structures(typing.Protocol):
     """What the notes of an error model ask of the goals' structures."""
@@ -56,6 +59,13 @@ class Reach(NamedTuple):
     phase: int | None
     doses: Vector  # positive in the voxels of the grid that get any
     in_shadow: Callable[[Indices], Mask] | None = None  # which of some voxels get far too little
+
+
+class WorstError(NamedTuple):
+    """The error under which a goal stands worst, and the dose under it."""
+
+    words: str
+    dose: Callable[[], Vector]  # on the protocol's grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +177,26 @@ class ErrorModel:
         """A bound's measure under the worst error."""
         return doses.function()
 
+    def error_names(self, sign: int) -> list[str]:
+        """Words for each of the extremes on one side, at r = 1."""
+        return [NO_ERROR, *(f"error {k}" for k in range(1, len(self.extremes[sign])))]
+
+    def worst_error(
+        self, term: Term, contour: Contour, sign: int, products: Products, level: float
+    ) -> WorstError:
+        """That of a bound's term on a contour. ``sign`` is 1 for an upper bound, and else -1."""
+        place = int(term.values(products, level).argmax())
+        number = contour.scenarios[place] or 0
+        share, name = sign * level * contour.relative, self.error_names(sign)[number]
+        name += f", {100 * level:.3g} % of the way" * (name != NO_ERROR and level < 1)
+        perturbation = _perturbations(self.nominal, self.extremes[sign], sign, contour.relative)
+
+        def dose() -> Vector:
+            parts = (sign * level * by * products[own] for own, by in perturbation[number])
+            return sum(parts, products[self.nominal])
+
+        return WorstError(with_dose_error(name, share), dose)
+
     def cases(self, contour: Contour, products: Products, level: float) -> list[Vector]:
         """The voxel doses that enclose those under the errors of a level, too high and too low."""
         nominal = products[contour.nominal][contour.voxels]
@@ -264,7 +294,9 @@ class ErrorModel:
             parts.append(f"a {' to '.join(f'{100 * level * s:.3g}' for s in ends)} % dose error")
         if not parts:
             return "the doses are taken as certain"
-        return "covers " + ", with ".join(parts) if level > 0 else "covers no error"
+        if level < _NEXT_TO_NONE:
+            return "covers next to no error" if level else "covers no error"
+        return "covers " + ", with ".join(parts)
 
     @cached_property
     def resampler(self) -> Resampler:
@@ -335,6 +367,20 @@ def _perturbations(
         else:
             perturbations.append(((extreme, sign + relative), (nominal, -sign)))
     return tuple(perturbations)
+
+
+def with_dose_error(words: str, share: float) -> str:
+    """An error in words, together with one of all the dose by a share."""
+    parts = [words] * (words != NO_ERROR) + [f"dose {100 * share:+.3g} %"] * bool(share)
+    return ", ".join(parts) or NO_ERROR
+
+
+def moved_by(shift: Sequence[float], range_percent: float = 0.0, range_mm: float = 0.0) -> str:
+    """Such as "x +2.1 mm, z -0.4 mm, range +3 %"."""
+    sizes = [*zip("xyz", shift, ["mm"] * 3, strict=True)]
+    sizes += [("range", range_percent, "%"), ("range", range_mm, "mm")]
+    parts = (f"{name} {size:+.1f} {unit}" for name, size, unit in sizes if round(size, 1))
+    return ", ".join(parts) or NO_ERROR
 
 
 def along_one_axis(level: float, sizes: Sequence[float]) -> str:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from matrad_invrob.arrays import Sparse, Vector
+from matrad_invrob.arrays import Matrix, Sparse, Vector
 from matrad_invrob.goals.goal import Goal
 from matrad_invrob.patient.case import Grid
 from matrad_invrob.patient.resampled import Blend, Resampled
@@ -60,8 +60,8 @@ class ErrorDose(ABC):
         """What makes it from the core."""
 
     @abstractmethod
-    def under(self, sample: Sample) -> tuple[Basis, Shells]:
-        """The dose under many errors."""
+    def under(self, sample: Sample) -> tuple[Basis, Shells, Matrix]:
+        """The dose under many errors, and the error that each of the shells' stands for."""
 
     @abstractmethod
     def words(self) -> str:

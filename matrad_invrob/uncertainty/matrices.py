@@ -35,6 +35,9 @@ class IntervalMatrices(ErrorModel):
         shares = limit.multiply(dose.power(-1.0)).tocsr()
         return self.operator([own.multiply(shares).tocsr() for own in self.factors])
 
+    def error_names(self, sign: int) -> list[str]:
+        return [f"the {'upper' if sign > 0 else 'lower'} matrix"]
+
     def words(self, level: float) -> list[str]:
         return [f"{100 * level:.3g} % of each dose interval"]
 

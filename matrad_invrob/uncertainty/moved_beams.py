@@ -79,7 +79,7 @@ class MovedBeams(ErrorDose):
         pairs = zip(grids, np.diag(factors), strict=True)
         return Blend([(Resampler(self.source, grid), own) for grid, own in pairs])
 
-    def under(self, sample: Sample) -> tuple[Basis, Shells]:
+    def under(self, sample: Sample) -> tuple[Basis, Shells, Matrix]:
         shifts, parents, levels = sample.errors[:, :3], sample.parents, sample.levels
         nodes, weights = self._blur()
         errors = np.arange(len(shifts)).repeat(len(nodes))
@@ -93,7 +93,8 @@ class MovedBeams(ErrorDose):
             parents, levels = np.r_[0, 0, parents[1:] + 1], np.r_[0, _BLURRED_FROM, levels[1:]]
         members, shares = self._on_lattice(shifts, weights, errors)
         basis = MovedCubes(self.source, self.model.grid, members, shares)
-        return basis, Shells(shares, parents, levels)
+        meant = np.r_[np.zeros((len(levels) - len(sample.errors), 4)), sample.errors]
+        return basis, Shells(shares, parents, levels), meant
 
     def _blur(self) -> tuple[Matrix, Vector]:
         """The shifts of the single fractions about their mean, and the share of each."""

@@ -141,10 +141,11 @@ class ScenarioPolynomial(ErrorDose):
     def _blend(self, error: Vector) -> Blend:
         return Blend([(self._resampler, self.shares(error[None])[0])])
 
-    def under(self, sample: Sample) -> tuple[Basis, Shells]:
+    def under(self, sample: Sample) -> tuple[Basis, Shells, Matrix]:
         sample = with_range_margin(sample, self._margin)
         shares = self.shares(sample.errors)
-        return BlendedCubes(self.source, self.model.grid, shares), Shells(shares, *sample[1:])
+        basis = BlendedCubes(self.source, self.model.grid, shares)
+        return basis, Shells(shares, *sample[1:]), sample.errors
 
     def words(self) -> str:
         words = (

@@ -62,6 +62,11 @@ class EachScenario(ErrorModel):
             )
         return [self.operator(self.factors_in(scenario)) for scenario in self.scenarios]
 
+    def error_names(self, sign: int) -> list[str]:
+        if len(self.extremes[sign]) != len(self.scenarios) + 1:
+            return [f"each entry at its {'highest' if sign > 0 else 'lowest'}"]
+        return [base.NO_ERROR, *(scenario.name for scenario in self.scenarios)]
+
     def _of_some(self, numbers: tuple[int, ...]) -> tuple[Extremes, tuple[int | None, ...]]:
         """The extremes of some scenarios, and which of the model's own each stands for."""
         return dict.fromkeys((1, -1), tuple(self.extremes[1][k] for k in numbers)), numbers

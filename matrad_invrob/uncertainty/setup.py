@@ -19,6 +19,7 @@ from matrad_invrob.program.operators import Operator
 from matrad_invrob.program.products import Products
 from matrad_invrob.program.reductions import Average
 from matrad_invrob.program.shell_terms import ShellTerm
+from matrad_invrob.program.shells import Mixture
 from matrad_invrob.program.terms import Term, mapped
 from matrad_invrob.uncertainty import base, shifts
 from matrad_invrob.uncertainty.aggregation import Aggregation
@@ -85,7 +86,7 @@ class SetupErrors(ErrorModel):
         self._doses: ErrorDose = (MovedBeams if _is_moved(case, ball) else ScenarioPolynomial)(
             self, ball
         )
-        self._basis, self._shells = self._doses.under(on_shells(ball))
+        self._basis, self._shells, self._errors = self._doses.under(on_shells(ball))
         self.nominal = self._doses.operator(np.zeros(4))  # so that one product serves all errors
         return super().find_extremes()
 
@@ -119,6 +120,20 @@ class SetupErrors(ErrorModel):
         earlier = (1 if goal.upper else -1) * self.earlier(self.on_ct)[term.index]
         each = earlier if goal.measure.is_voxelwise else float(earlier.mean())
         return replace(term, bound=term.bound - each)
+
+    def worst_error(
+        self, term: Term, contour: Contour, sign: int, products: Products, level: float
+    ) -> base.WorstError:
+        assert isinstance(term, ShellTerm)
+        number, ball = np.array([term.deciding_error(products, level)]), self._ball
+        *shift, depth = replace(self._shells, shares=self._errors).at(level, number)[0]
+        words = base.moved_by(shift, depth * ball.range_percent, depth * ball.range_mm)
+        error = Mixture(self._doses.core, self._basis, self._shells.at(level, number)[0])
+        share = sign * level * contour.relative
+        return base.WorstError(
+            base.with_dose_error(words, share),
+            lambda: (1 + share) * error.lifted(products[self._doses.core]),
+        )
 
     def cases(self, contour: Contour, products: Products, level: float) -> list[Vector]:
         """The voxel-wise highest and lowest dose."""

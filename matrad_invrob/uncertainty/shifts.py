@@ -77,6 +77,9 @@ class Shifts(ErrorModel):
             where = f" under a shift of {', '.join(f'{mm:g}' for mm in shift)} mm"
             yield Reach(where, None, self.extremes[1][k].lifted(rows))
 
+    def error_names(self, sign: int) -> list[str]:
+        return [base.NO_ERROR, *map(base.moved_by, self.shifts)]
+
     def words(self, level: float) -> list[str]:
         return [base.along_one_axis(level, self.settings["shift_mm"])]
 

@@ -61,6 +61,7 @@ def in_words(plan: Deliverable) -> str:
         assert spots is not None
         layers = f", in {spots.layers_used} of {spots.layers_planned} energy layers"
         made_of = f"{spots.used} of {spots.planned} spots{layers * bool(spots.layers_planned)}."
+        made_of += f" It was made with a least weight of {spots.least_weight.min():.3g}."
     made_of += f" {limits_in_words(plan)}"
     if plan.r < plan.fluence.r:
         return f"{made_of} It holds only up to r = {plan.r:.3f}, not {plan.fluence.r:.3f}."

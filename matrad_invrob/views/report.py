@@ -4,7 +4,6 @@ import base64
 import datetime
 import platform
 from collections.abc import Callable
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from matplotlib.figure import Figure
 from matrad_invrob.errors import InputError
 from matrad_invrob.files import PathLike, atomic_write, check_writable, make_folder
 from matrad_invrob.monitor import stage
+from matrad_invrob.provenance import version_of
 from matrad_invrob.spreadsheet import write_csv
 from matrad_invrob.study.comparison.compute import Comparison
 from matrad_invrob.study.evaluation.result import Evaluation
@@ -79,10 +79,12 @@ def html_of(page: Page) -> str:
         loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["fixed"] = fixed
-    versions = {name: metadata.version(name) for name in _PACKAGES}
+    whole = {name: own for name, own in page.figures.items() if name not in page.pieces}
+    versions = {name: version_of(name) for name in _PACKAGES}
     return environment.get_template(page.template).render(
         **page.facts,
-        images={name: _image(figure, name) for name, figure in page.figures.items()},
+        images={name: _image(figure, name) for name, figure in whole.items()},
+        pieces={name: [_image(f, name) for f in own] for name, own in page.pieces.items()},
         versions={"Python": platform.python_version()} | versions,
         today=datetime.date.today().isoformat(),
     )

@@ -1,12 +1,18 @@
 """A scorecard as tables of text, which the terminal, the report and the navigator all show."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from matrad_invrob.arrays import Vector
+from matrad_invrob.goals.dvh import indicators
 from matrad_invrob.goals.quantities import headed
+from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.scorecard import INDICES, SHEET_SUM, Score, Scorecard, shortfall
+from matrad_invrob.planning.shown import shown_names
 from matrad_invrob.planning.statuses import GoalStatus
+from matrad_invrob.planning.worst_case import worst_error
+from matrad_invrob.program.products import Products
 from matrad_invrob.spreadsheet import Cell
 from matrad_invrob.study.fronts.front import Front
 
@@ -29,6 +35,13 @@ def fixed(value: float, digits: int = 2) -> str:
 def judged(value: float, unit: str, is_met: bool) -> str:
     """Such as "44.12 Gy met"."""
     return f"{fixed(value)} {unit} {'met' if is_met else MISSED}"
+
+
+def judged_briefly(goal: GoalStatus, which: int) -> str:
+    """A goal's nominal figure (0) or its worst (1), with a mark. Gy go without saying."""
+    value, unit = goal.figures[which], goal.unit
+    figure = fixed(value) if unit == "Gy" else f"{fixed(value, 1)} {unit}"
+    return f"{figure} {'✓' if goal.met[which] else '✗'}"
 
 
 def criteria_table(goals: Sequence[GoalStatus], idle: Sequence[Score] = ()) -> Table:
@@ -64,6 +77,23 @@ def price_table(front: Front) -> Table | None:
         for level, column in zip(steps, front.price(steps).T, strict=True)
     ]
     return Table(["r", *(axis.heading for axis in problem.axes), "Meaning"], rows)
+
+
+def worst_table(problem: Problem, products: Products, level: float) -> Table:
+    """The error that is worst for each bound at a level."""
+    each = ((own.label, worst_error(problem, own, products, level)) for own in problem.criteria)
+    return Table(["Bound", "Worst under"], [[label, own.words] for label, own in each if own])
+
+
+def others_table(problem: Problem, dose: Vector, shown: Collection[str] | None = None) -> Table:
+    """The nominal dose of the structures that have no goal, and are not shown."""
+    shown = shown_names(problem) if shown is None else shown
+    names = (own.name for own in problem.case.structures if own.name not in shown)
+    each = ((name, problem.voxels(name, whole=True)) for name in names)
+    keys = "Dmean", "D2", "Dmax"
+    figures = {name: indicators(dose[voxels], (2,)) for name, voxels in each if len(voxels)}
+    rows = [[name, *(fixed(own[key], 1) for key in keys)] for name, own in figures.items()]
+    return Table(["With no goal (Gy)", *keys], rows)
 
 
 def figure_tables(card: Scorecard) -> Iterator[Table]:

@@ -41,6 +41,7 @@ def header(kind: str, problem: Problem, steps: Sequence[str]) -> dict[str, Any]:
             "restsOn": problem.rests_on,
             "objectiveUnits": text_cell([axis.unit for axis in problem.axes]),
             "objectiveNames": text_cell([axis.name for axis in problem.axes]),
+            "notes": text_cell(problem.notes),
             "isMatRadObjective": float(problem.is_matrads),
         }
         | provenance.variables(steps)
@@ -189,7 +190,11 @@ class StoredFile:
         """How it was made, as far as it says."""
         if "settings" not in self:
             return (f"a release that wrote format {self.version:g}, and kept no settings",)
-        return tuple(self.texts("settings")) if np.size(self._variables["settings"]) else ()
+        return self.lines("settings")
+
+    def lines(self, name: str) -> tuple[str, ...]:
+        """A cell array of character rows that may be empty, or absent."""
+        return tuple(self.texts(name)) if np.size(self._variables.get(name, ())) else ()
 
     def settled(self, problem: Problem) -> Problem:
         """A sheet's problem, without the criteria that the file's plans gave up."""

@@ -109,7 +109,8 @@ def _searched(problem: Problem, solver: Solver, hints: Sequence[Hint]) -> Start:
         convex = ConvexProblem.at(problem, Products(best.x), 0.0)
     else:
         search = first = VoxelSearch(problem, objectives, solver, 1.0, 0.0)
-        convex = first.find(hints).form
+        first.find(hints)
+        convex = first.again().form
     assert search.best is not None
     x, reached = search.best.x, search.best.level or 0.0
     return _FromPlan(convex, search.solver, x, reached, search.stop, level > 0)

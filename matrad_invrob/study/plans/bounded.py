@@ -34,7 +34,7 @@ def with_constraints(problem: Problem, constraints: Sequence[Constraint]) -> Pro
     with quietly():
         wider = Problem.of(problem.case, protocol, problem.model).settled(problem.settlement)
     note_unlikely(problem, wider.criteria[len(problem.criteria) :])
-    return replace(wider, is_matrads=problem.is_matrads)
+    return replace(wider, is_matrads=problem.is_matrads, notes=problem.notes)
 
 
 def bounded_plan(

@@ -122,8 +122,7 @@ def optimize(
     stopped_by, reason = cause_of(stop) if stop else (None, "")
     if stopped_by:
         warn(f"{reason} This plan is valid, but may be far from the optimum.")
-    if problem.protocol.grid == "dose":
-        warn_of_ct_grid(problem, plan.w[:, None])
+    warn_of_ct_grid(problem, plan.w[:, None])
     settings = {"robustness": robustness, "tolerance": tolerance, "solver": solver}
     plan = plan._after((), "optimize", **settings, time_limit=time_limit, stopped_by=stopped_by)
     return handed_out(replace(plan, stopped_by=stopped_by))

@@ -19,7 +19,7 @@ from matrad_invrob.errors import InputError, SolverError, warn
 from matrad_invrob.files import PathLike
 from matrad_invrob.goals.dvh import cumulative_dvh, indicators
 from matrad_invrob.monitor import Monitor, stage
-from matrad_invrob.pareto.optimality import Verdict, check_optimality, reoptimize
+from matrad_invrob.pareto.optimality import Verdict, check_optimality
 from matrad_invrob.planning.convex import ConvexProblem
 from matrad_invrob.planning.hot_spot import HotSpot, hot_spot
 from matrad_invrob.planning.preferences import Preference
@@ -40,12 +40,12 @@ from matrad_invrob.solvers.backends import backend_named
 from matrad_invrob.solvers.working_set.results import cause_of
 from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.files import storage
+from matrad_invrob.study.plans.improving import convex_at, improved
 
 if TYPE_CHECKING:  # pydicom takes a while to import
     from matrad_invrob.dicom.writing.plans import PlanFile
 
 _LEVEL_ROUNDING = 1e-4  # by how much a mix's level may fall short through its shares' rounding
-_GY_ROUNDING = 1e-5
 _OF_THE_FLUENCE = "w r objectives scales rRelaxed value lowerBound allGoalsCount"
 
 
@@ -133,32 +133,18 @@ class Plan:
 
     def check(self, solver: str = "interior") -> Verdict:
         """Prove how far from optimal the plan is; the verdict's epsilon is in Gy."""
-        (convex, level), chosen = self._convex(), Solver(backend_named(solver))
+        chosen = Solver(backend_named(solver))
+        convex, level = convex_at(self._problem, self.w, self.r)
         return verdict_of(convex, self.w, level, chosen, self.r_relaxed)
-
-    def _convex(self) -> tuple[ConvexProblem, float]:
-        """The convex problem at the plan, and the level that the plan holds at there."""
-        problem, products = self._problem, Products(self.w)
-        for fitted in (self.r, 0.0):  # stand-ins that serve a range of levels may touch at none
-            convex = ConvexProblem.at(problem, products, fitted)
-            level = self.r if problem.has_convex_bounds else convex.level_of(products, self.r)
-            if level is not None:
-                return convex, level
-        raise SolverError("the plan keeps a non-convex goal with no room to solve from.")
 
     def reoptimize(self, solver: str = "interior") -> "Plan":
         """An efficient plan of the same level that is no worse in any objective."""
-        program, written = (
-            self._convex()[0].rivals_of(Products(self.w), self.r),
-            self._problem.program,
+        limits, chosen = (
+            self._problem.program.values(Products(self.w), self.r),
+            backend_named(solver),
         )
         with stage("re-optimising"):
-            w = reoptimize(
-                program, self.w, self.r, self._preference.scales, Solver(backend_named(solver))
-            )
-        limits = written.values(Products(self.w), self.r)
-        if np.any(written.values(Products(w), self.r) > limits + _GY_ROUNDING):
-            w = self.w  # only its stand-ins were no worse
+            w = improved(self._problem, self.w, self.r, self._preference.scales, Solver(chosen))
         plan = checked_plan(self._problem, self._preference, w, self.r, limits, self.r_relaxed)
         return plan._after(self._steps, "reoptimize", solver=solver)
 
@@ -192,8 +178,7 @@ class Plan:
         with Monitor(progress):
             rounds = Rounds[Any](problem, source._preference, source.w, source.r, solver)
             made = deliver(rounds, asked)
-        if problem.protocol.grid == "dose":
-            warn_of_ct_grid(problem, made.w[:, None])
+        warn_of_ct_grid(problem, made.w[:, None])
         plan = checked_deliverable(source, made)
         plan = replace(plan, stopped_by=cause_of(rounds.stop)[0] if rounds.stop else None)
         settings = vars(asked) | {"machine": machine and machine.name, "time_limit": time_limit}

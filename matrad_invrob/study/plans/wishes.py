@@ -38,7 +38,10 @@ def wishes_of(problem: ResolvedGoals, bounds: Bounds | None) -> Wishes:
     if isinstance(bounds, Mapping):
         wishes = [(name, None, value) for name, value in bounds.items()]
     else:
-        wishes = [_parsed(text) for text in ([bounds] if isinstance(bounds, str) else bounds or ())]
+        wishes = [
+            _parsed(problem, text)
+            for text in ([bounds] if isinstance(bounds, str) else bounds or ())
+        ]
     for name, upper, value in wishes:
         if (place := _objective_named(axes, name)) is None:
             constraints.append(constraint_of(problem, name.strip(), upper, value))
@@ -50,6 +53,14 @@ def wishes_of(problem: ResolvedGoals, bounds: Bounds | None) -> Wishes:
         limit = limit_on(problem, axis, value)
         limits[place] = min(limits[place], limit if axis.minimize else -limit)
     return Wishes(limits, constraints)
+
+
+def example_bound(problem: ResolvedGoals) -> str:
+    """A bound that can be typed for this case."""
+    known = [own for own in problem.regions.anatomy.structures if len(own.voxels)]
+    organs = [own for own in known if not problem.regions.is_target(own.name)]
+    organ = min(organs or known, key=lambda own: len(own.voxels), default=None)
+    return f"{organ.name if organ else 'Cord'} max<={problem.prescription or 20:.3g}"
 
 
 def limit_on(problem: ResolvedGoals, axis: Axis, value: object) -> float:
@@ -83,11 +94,11 @@ def _plain(value: Any) -> object:
         return value
 
 
-def _parsed(text: str) -> tuple[str, bool | None, float | str]:
+def _parsed(problem: ResolvedGoals, text: str) -> tuple[str, bool | None, float | str]:
     if not (sides := comparison(text)):
         raise InputError(
             f"cannot read the bound {shown(text)}. Write a structure, a figure and a limit, as in "
-            '"Cord max<=20".'
+            f'"{example_bound(problem)}".'
         )
     return sides
 

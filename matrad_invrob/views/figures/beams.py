@@ -48,7 +48,7 @@ def beams_figure(plan: Plan) -> Figure:
                 layers = figure.add_subplot(cells[row + 1, column], xlabel="Energy (MeV/u)")
                 layers.vlines(own.energies, 0, own.layers(plan.w), color="#0b5fa5")
                 layers.set(ylim=0, ylabel="" if column else "Weight")
-        words = "Weight of a ray's spots" if has_spots else "Weight per fraction"
+        words = "A ray's spots (10⁶ particles per fraction)" if has_spots else "Weight per fraction"
         figure.colorbar(shades, ax=panels, label=words, aspect=12 * rows * heights[0])
     return figure
 

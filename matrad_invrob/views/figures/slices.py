@@ -118,7 +118,9 @@ class Slices:
             alpha = 1.0 if self._ct is None else 0.65
             colours = {"cmap": self.wash.cmap, "norm": self.wash.norm}
             axes.pcolormesh(*mesh, shown, **colours, alpha=alpha, rasterized=True)
-        for number, (colour, voxels) in enumerate(self._structures.values()):
+        # The smallest last, since a large one may run along the outlines of all the others.
+        by_size = sorted(enumerate(self._structures.values()), key=lambda own: -len(own[1][1]))
+        for number, (colour, voxels) in by_size:
             member = np.zeros(math.prod(self._shape), bool)
             member[voxels] = True
             inside = cut(member.reshape(self._shape, order="F"))
@@ -138,7 +140,7 @@ class Slices:
             outline = Line2D([], [], **self._outline_look(number, colour))
             entries.append((outline, textwrap.fill(name, 22, max_lines=2)))
         for line in self._isodoses:
-            words = f"{line.percent} % ({line.dose:.3g} Gy)"
+            words = f"{line.label} ({line.dose:.3g} Gy)"
             look: dict[str, Any] = _isodose_look(line) | {"path_effects": HALO, "lw": 1.3}
             entries.append((Line2D([], [], **look), words))
         return entries

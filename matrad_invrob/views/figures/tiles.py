@@ -18,8 +18,8 @@ _TITLE, _CAPTION, _GAP = 0.3, 0.28, 0.08  # in widths of a tile
 _CORNERS = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
 
 
-def tiles_figure(plan: Deliverable) -> Figure:
-    """Rows of tiles for each beam, all to one scale, over the beamlets that it has."""
+def tiles_figure(plan: Deliverable, only: int | None = None) -> Figure:
+    """Rows of tiles for each beam, or for one, all to one scale and over its beamlets."""
     beams = tiles(plan)
     left, right, bottom, top = field_of([own for own, _ in beams])
     unit = max(right - left, (top - bottom) / 2) / (1 - _GAP)
@@ -27,7 +27,7 @@ def tiles_figure(plan: Deliverable) -> Figure:
     shapes: dict[str, list[Matrix]] = {"#d9dfe6": [], "#0b5fa5": []}
     with style():
         axes = (figure := Figure()).add_axes((0, 0, 1, 1))
-        for own, found in beams:
+        for own, found in beams if only is None else [beams[only]]:
             axes.text(0, -depth - 0.7 * _TITLE, f"Beam {own.title}" + ": unused" * (not found))
             depth += _TITLE
             for number, (caption, boxes) in enumerate(found):

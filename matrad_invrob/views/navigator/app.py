@@ -7,17 +7,23 @@ from collections.abc import Collection, Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from flask import Blueprint, Flask, Response, abort, jsonify, request, send_file
 
 from matrad_invrob.delivery.machine import Machine, load_machine, machine_of
 from matrad_invrob.errors import InputError, InvRobError
 from matrad_invrob.files import PathLike
+from matrad_invrob.grammar import number as read_number
 from matrad_invrob.study.fronts.front import Front
 from matrad_invrob.study.plans.plan import Plan
+from matrad_invrob.study.plans.wishes import example_bound
 from matrad_invrob.views.navigator.messages import Message, Messages
+from matrad_invrob.views.navigator.scenes import other_names
 from matrad_invrob.views.navigator.session import Session
 from matrad_invrob.views.navigator.slices import PLANES, Plane
+from matrad_invrob.views.navigator.washes import Wash
+from matrad_invrob.views.navigator.wording import for_the_page
 
 _HEADERS = {
     # plotly.js writes its style sheet into the page.
@@ -34,6 +40,10 @@ _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _STATIC = Path(__file__).with_name("static")
 _LONGEST_BOUND = 300  # characters
 _DELIVERY = {"segments", "min_segment_weight", "max_total_weight", "mu_per_weight", "min_weight"}
+_BEHIND = (
+    "The plan had changed since it was shown, in another tab or by the solver, so nothing was "
+    "done. Look again, and repeat."
+)
 LONGEST_BODY = 10_000  # bytes; the longest that the page sends holds one bound
 
 
@@ -68,12 +78,14 @@ class Navigator:
         app.json.sort_keys = False  # type: ignore[attr-defined]
         page.add_url_rule("/", view_func=_static)
         page.add_url_rule("/<name>", view_func=_static)
-        for view in (self.front, self.details, self.anatomy, self.job):
+        for view in (self.front, self.details, self.anatomy, self.reading, self.job):
             page.add_url_rule(f"/api/{view.__name__}", view_func=view)
         for action in (self.act, self.export, self.end):
             page.add_url_rule(f"/api/{action.__name__}", view_func=action, methods=["POST"])
         app.register_blueprint(page, url_prefix=f"/{self.token}")
-        app.register_error_handler(InvRobError, lambda error: (jsonify(error=str(error)), 400))
+        app.register_error_handler(
+            InvRobError, lambda error: (jsonify(error=for_the_page(str(error))), 400)
+        )
 
         @app.before_request
         def admit() -> None:
@@ -108,25 +120,49 @@ class Navigator:
         with self.session.guard:
             return self._messages.anatomy(*self._slice(asked))
 
+    def reading(self) -> Message:
+        """What the wash shows in the CT voxel at a place, given in shares of the picture."""
+        given = request.args
+        asked: Message = {key: given.get(key, 0, type=int) for key in ("index", "map")}
+        place = (_number(given.get(key, type=float)) for key in ("across", "down"))
+        with self.session.guard:
+            view = self._slice(asked | {"plane": given.get("plane")})
+            return self._messages.reading(self._wash(asked), *view, *place)
+
     def job(self) -> Message:
-        """How far the solver is. Far cheaper than a frame, whose time the solver would lack."""
-        return self.session.job.status() if self.session.job else {"running": False}
+        """How far the solver is, and the session's stamp. It is far cheaper than a frame."""
+        status = self.session.job.status() if self.session.job else {"running": False}
+        return status | {"stamp": self.session.stamp}
 
     def act(self) -> Message:
         """Do what the user did, and answer with the frame to show."""
         asked = _asked()
-        view, maps = self._slice(asked), [None, *self._messages.maps]
-        shown = maps[_one_of({"map": 0} | asked, "map", range(len(maps)))]
         with self.session.guard:
+            view, is_behind = (
+                self._slice(asked),
+                asked.get("stamp") not in (None, self.session.stamp),
+            )
+            if is_behind and asked.get("action") not in ("look", "stop"):
+                raise InputError(_BEHIND)
             self._apply(asked)
-            return self._messages.frame(*view, shown)
+            return self._messages.frame(*view, self._wash(asked))
+
+    def _wash(self, asked: Message) -> Wash:
+        """The dose, unless another is asked for and the plan has it."""
+        washes, number = self._messages.washes(), asked.get("map", 0)
+        return washes[number if type(number) is int and 0 <= number < len(washes) else 0]
 
     def export(self) -> Response:
         """The plan file."""
-        plan = self._release(_asked())
+        with self.session.guard:
+            plan, headers = self._shown_plan(_asked()), {}
+            try:
+                self._write(plan)
+            except (InvRobError, OSError) as error:  # the download is then the only copy
+                headers["X-Not-Written"] = quote(str(error))
         with tempfile.TemporaryDirectory() as folder:
             plan.save(path := Path(folder) / "plan.mat")
-            return Response(path.read_bytes(), mimetype="application/octet-stream")
+            return Response(path.read_bytes(), 200, headers, "application/octet-stream")
 
     def end(self) -> Response:
         """Accept the plan or cancel, and have the server stop once it has answered."""
@@ -134,7 +170,9 @@ class Navigator:
         if self._accept is None:
             abort(404)
         if _one_of(asked, "accept", (True, False)):
-            self.accepted = self._release(asked)
+            with self.session.guard:
+                self._write(plan := self._shown_plan(asked))
+            self.accepted = plan
         response = jsonify({})
         response.call_on_close(self.ended.set)
         return response
@@ -148,7 +186,8 @@ class Navigator:
             case "lock":
                 session.lock(_one_of(asked, "slider", sliders), _one_of(asked, "on", (True, False)))
             case "bound":
-                value = None if asked.get("value") is None else _number(asked["value"])
+                value = asked.get("value")
+                value = value if isinstance(value, str | None) else _number(value)
                 session.bound(_one_of(asked, "slider", sliders), value)
             case "switch":
                 session.switch(_one_of(asked, "relaxed", list(session.stage.sliders)))
@@ -156,8 +195,13 @@ class Navigator:
                 session.visit(_one_of(asked, "plan", range(len(session.stage.library.weights))))
             case "add":
                 if not isinstance(text := asked.get("text"), str) or len(text) > _LONGEST_BOUND:
-                    raise InputError('A bound is a short text such as "Cord max<=20".')
+                    raise InputError(
+                        f'A bound is a short text such as "{example_bound(session.problem)}".'
+                    )
                 session.add_bound(text)
+            case "show":
+                names = other_names(session.problem, session.extra)
+                session.show(_one_of(asked, "structure", names))
             case "remove":
                 session.remove_bound(_one_of(asked, "label", list(session.stage.added)))
             case "recall" | "unpin" as action:
@@ -174,15 +218,15 @@ class Navigator:
             case _:
                 raise InputError("There is no such action.")
 
-    def _release(self, asked: Message) -> Plan:
-        """The plan that the page shows, checked and written to ``out``."""
-        with self.session.guard:
-            if asked.get("serial") != self.session.serial:
-                raise InputError("The plan had changed since it was shown. Look again, and repeat.")
-            plan = self.session.plan()
-            if self._out is not None:
-                plan.save(self._out)
-            return plan
+    def _shown_plan(self, asked: Message) -> Plan:
+        """The plan that the page shows, checked on every voxel."""
+        if asked.get("serial") != self.session.serial:
+            raise InputError(_BEHIND)
+        return self.session.plan()
+
+    def _write(self, plan: Plan) -> None:
+        if self._out is not None:
+            plan.save(self._out)
 
     def _slice(self, asked: Message) -> tuple[Plane, int]:
         name = _one_of(asked, "plane", list(PLANES))
@@ -216,12 +260,19 @@ def _delivery(settings: object, machines: Sequence[Machine | None]) -> Message:
     """The settings of a delivery, whose values ``Plan.deliver`` checks. A machine is by number."""
     if not isinstance(settings, dict) or not settings.keys() <= {*_DELIVERY, "machine"}:
         raise InputError("There is no such setting. Load the page again.")
-    found: Message = {k: own if type(own) is int else _number(own) for k, own in settings.items()}
+    found: Message = {key: _setting(key, own) for key, own in settings.items()}
     if (number := found.pop("machine", None)) is None:
         return found
     if number not in range(len(machines)):
         raise InputError("There is no such machine. Load the page again.")
     return found | {"machine": machines[int(number)]}
+
+
+def _setting(key: str, value: object) -> float:
+    if not isinstance(value, str):
+        return value if type(value) is int else _number(value)
+    found = read_number(value, {"": 0}, f"a number for {key.replace('_', ' ')}")
+    return int(found) if found.is_integer() else found
 
 
 def _number(value: object) -> float:

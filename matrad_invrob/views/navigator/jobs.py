@@ -9,6 +9,7 @@ from typing import Any
 
 from matrad_invrob.errors import InvRobError
 from matrad_invrob.monitor import Monitor
+from matrad_invrob.views.navigator.wording import for_the_page
 
 _numbers = itertools.count(1)
 
@@ -16,7 +17,9 @@ _numbers = itertools.count(1)
 class Job:
     """Work in a thread of its own, which returns a sentence for the user."""
 
-    def __init__(self, title: str, work: Callable[[], str]) -> None:
+    def __init__(self, title: str, work: Callable[[], str], stamp: Callable[[], int]) -> None:
+        """``stamp`` tells which state of the session the outcome is said of."""
+        self._stamp, self._said_of = stamp, -1
         self._title, self._work, self._start = title, work, time.monotonic()
         self._failed, self._words, self._front = True, "", ""
         self._outcome = "The solver failed; the terminal says why."
@@ -34,7 +37,12 @@ class Job:
         """Whether it runs, and in words how far it is or how it ended."""
         status: dict[str, Any] = {"number": self._number, "running": self.running}
         if not status["running"]:
-            return status | {"text": self._outcome, "failed": self._failed}
+            is_current = self._said_of == self._stamp()
+            return status | {
+                "text": for_the_page(self._outcome),
+                "failed": self._failed,
+                "isCurrent": is_current,
+            }
         how_far = f"{self._front}{self._words}{time.monotonic() - self._start:.0f} s"
         return status | {"text": f"{self._title}: {how_far}"}
 
@@ -50,7 +58,9 @@ class Job:
         self._words = f"{words}, "
 
     def _count(self, plans: int, gap: float) -> None:
-        self._front = f"{plans} plans, " + f"gap {100 * gap:.2g} %, " * (gap < math.inf)
+        self._front = f"{plans} plan{'s' * (plans != 1)}, " + f"gap {100 * gap:.2g} %, " * (
+            gap < math.inf
+        )
 
     def _run(self) -> None:
         try:
@@ -62,3 +72,5 @@ class Job:
             self._outcome = f"{self._title} failed: {error}"
         except MemoryError:
             self._outcome = f"{self._title} failed: out of memory."
+        finally:
+            self._said_of = self._stamp()

@@ -4,7 +4,7 @@ import base64
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,18 +13,27 @@ from numpy.typing import ArrayLike
 from matrad_invrob.arrays import Matrix, Vector
 from matrad_invrob.goals.dvh import indicators
 from matrad_invrob.planning.scorecard import Scorecard
-from matrad_invrob.planning.statuses import limiting
+from matrad_invrob.planning.statuses import lasting_notes, limiting
 from matrad_invrob.study.plans.plan import Deliverable
+from matrad_invrob.study.plans.wishes import example_bound
 from matrad_invrob.views import delivery
 from matrad_invrob.views.beam_maps import beam_maps, field_of
-from matrad_invrob.views.biology import Map, maps_of
-from matrad_invrob.views.landmarks import isodoses, landmarks
+from matrad_invrob.views.biology import maps_of
+from matrad_invrob.views.landmarks import full_dose, isodoses, landmarks
 from matrad_invrob.views.navigator.mixes import CheckedMix, Mix
-from matrad_invrob.views.navigator.scenes import Scene
-from matrad_invrob.views.navigator.session import Session, in_words
+from matrad_invrob.views.navigator.scenes import Scene, other_names
+from matrad_invrob.views.navigator.session import Session
 from matrad_invrob.views.navigator.slices import Plane, level_lines
 from matrad_invrob.views.navigator.stages import Stage
-from matrad_invrob.views.scorecard import Table, figure_tables, verdicts
+from matrad_invrob.views.navigator.washes import Wash, washes_of
+from matrad_invrob.views.scorecard import (
+    Table,
+    figure_tables,
+    judged_briefly,
+    others_table,
+    verdicts,
+    worst_table,
+)
 from matrad_invrob.views.tables import summed_goals
 
 Message: TypeAlias = dict[str, Any]
@@ -38,7 +47,9 @@ class Messages:
     """Reads a session for the page."""
 
     def __init__(self, session: Session, machines: Sequence[str] = ()) -> None:
-        self._machines, self.maps = list(machines), maps_of(session.stage.problem)
+        self._machines, maps = list(machines), maps_of(session.stage.problem)
+        self._washes_of = lru_cache(1)(lambda problem: washes_of(problem, maps))
+        self._full = full_dose(session.problem, session.mix.dose())
         self._session, self._scene_of = session, cache(Scene)
         self.planes = self._scene.slices.planes(session.mix.dose())
         # The dose axis never shrinks, so that it stays still while a slider moves.
@@ -52,7 +63,11 @@ class Messages:
 
     @property
     def _scene(self) -> Scene:
-        return self._scene_of(self._session.problem)
+        return self._scene_of(self._session.problem, self._session.extra)
+
+    def washes(self) -> list[Wash]:
+        """What the viewer offers."""
+        return self._washes_of(self._session.problem)
 
     def front(self) -> Message:
         """What changes only with ``revision``: the sliders, the stored plans and the pins."""
@@ -61,7 +76,11 @@ class Messages:
         # The tracks keep the span of the opened front, so that they show what a bound takes away.
         stages = {stage, session.stages[0], *(state.stage for state, _ in session.pins.values())}
         front, ends = stage.front, np.hstack([self._ends(own) for own in stages])
-        names = [*front.objective_names, "r"]
+        names, problem = session.names, stage.problem
+        where = (
+            " of the dose grid" * (problem.protocol.grid == "dose")
+            + ", up to its r" * problem.has_r
+        )
         gap = None if (shown := front._shown_gap(3)) is None else f"{100 * shown:g} %"
         proof = f"{'relaxed' if True in stored else 'proved'} gap {gap} {front.gap_scope}"
         return {
@@ -69,7 +88,13 @@ class Messages:
             "case": ", ".join(path.name for path in front.case.paths),
             "summary": f"{len(front)} plan{'s' * (len(front) != 1)} · {front.method} · "
             + (proof.strip() if gap else "no gap proved"),
-            "restsOn": stage.problem.rests_on,
+            "restsOn": problem.rests_on,
+            "welcome": f"Move a slider. Every plan shown keeps its bounds on every voxel{where}.",
+            "hasR": problem.has_r,
+            "example": example_bound(problem),
+            "others": other_names(problem, session.extra),
+            "meanings": [axis.meaning for axis in problem.axes],
+            "weightUnit": "per fraction" if front.case._is_photons else "x 10⁶ particles",
             "sliders": [
                 {
                     "name": name,
@@ -97,35 +122,51 @@ class Messages:
             "beams": self._beam_places() if self._beams else None,
             "hasLeaves": front.case.modality.lower() in ("photons", "unknown"),
             "machines": self._machines,
-            "maps": [own.name for own in self.maps],
+            "maps": [own.name for own in self.washes()[1:]],
             "delivery": session.state.delivered and self._delivery(session.state.delivered),
             "pins": [
-                {"name": name, "values": [*mix.objectives, mix.r], "dvh": self._dvh(mix, scene)}
+                {
+                    "name": name,
+                    "values": [*mix.objectives, mix.r],
+                    "dvh": self._dvh(mix, scene),
+                    "goals": {g.label: judged_briefly(g, 1) for g in mix.goals()},
+                }
                 for name, (_, mix) in sorted(session.pins.items())
             ],
         }
 
-    def frame(self, plane: Plane, index: int, shown: Map | None = None) -> Message:
+    def frame(self, plane: Plane, index: int, wash: Wash) -> Message:
         """All that follows a slider at once."""
         session, mix, setting = self._session, self._session.mix, self._session.state.setting
         self._top = max(self._top, 1.01 * mix.hot_spot.dose)  # a sample may miss it
         goals = mix.goals()
         limit, dvh, spot = limiting(goals), self._dvh(mix, self._scene, True), mix.hot_spot
-        dose = self._scene.slices.dose(mix.dose(), plane, index)
+        title, values = wash.of(mix)
+        picture = self._scene.slices.dose(values, plane, index)
+        dose = picture if wash.is_dose else self._scene.slices.dose(mix.dose(), plane, index)
+        top = dvh["top"] if wash.is_dose else float(values.max()) or 1.0
+        thumbs = mix.minimised() if session.state.own else setting.values
         return {
             "serial": session.serial,
+            "stamp": session.stamp,
+            "remark": session.remark.strip(),
             "revision": session.revision,
             "values": [*mix.objectives, mix.r],
             "words": mix.problem.model.describe(mix.r),
             "rRelaxed": mix.r_relaxed,
-            "thumbs": self._shown(setting.values).tolist(),
+            "thumbs": self._shown(thumbs).tolist(),
             "bounds": [b if math.isfinite(b) else None for b in self._shown(setting.bounds)],
             "locked": setting.locked[session.shown].tolist(),
             "moved": session.state.moved,
-            "goals": [asdict(goal) | {"limiting": goal is limit} for goal in goals],
+            "goals": [
+                asdict(goal)
+                | {"limiting": goal is limit, "texts": [judged_briefly(goal, k) for k in (0, 1)]}
+                for goal in goals
+            ],
             "dvh": dvh,
             "dose": _packed(dose / dvh["top"]),
-            "map": shown and self._map(shown, plane, index),
+            "map": None if wash.is_dose else {"values": _packed(picture / top)},
+            "wash": {"title": title, "unit": wash.unit, "top": top},
             "isodoses": _flat(level_lines(dose, [line.dose for line in self._lines])),
             "hotSpot": {
                 "words": spot.warning or f"The highest dose is {spot}.",
@@ -133,19 +174,18 @@ class Messages:
             },
             "beams": self._beam_weights(mix.products.x) if self._beams else None,
             "canUndo": bool(session.history),
-            "verdict": session.verdict and in_words(session.verdict),
+            "verdict": session.verdict,
             "job": session.job and session.job.status(),
         }
 
-    def _map(self, shown: Map, plane: Plane, index: int) -> Message:
-        problem, w = self._session.mix.problem, self._session.mix.products.x
-        values = shown.of(problem, w, problem.model.on_ct)
-        top, picture = float(values.max()) or 1.0, self._scene.slices.dose(values, plane, index)
+    def reading(self, wash: Wash, plane: Plane, index: int, across: float, down: float) -> Message:
+        """The value in one voxel, in words."""
+        value = self._scene.slices.at(wash.of(self._session.mix)[1], plane, index, across, down)
+        words = f"{wash.name} {value:.2f} {wash.unit}".strip()
         return {
-            "name": shown.name,
-            "unit": shown.unit,
-            "top": top,
-            "values": _packed(picture / top),
+            "words": f"{value:.1f} Gy ({value / self._full:.0%})".replace("%", " %")
+            if wash.is_dose
+            else words
         }
 
     def details(self) -> Message:
@@ -157,7 +197,11 @@ class Messages:
         extents = [sliders.extent(state.start_of(k), own) for k, own in enumerate(session.shown)]
         levels, values = sliders.price(state.setting, _PRICE_STEPS)
         nominal = mix.dose()
-        losses = (values - state.setting.values[:-1, None])[: len(mix.problem.axes)]
+        here = mix.minimised() if state.own else state.setting.values
+        worst = worst_table(mix.problem, mix.products, mix.r)
+        others = others_table(mix.problem, nominal, scene.colours)
+        on_grid = " on the dose grid" * (mix.problem.protocol.grid == "dose")
+        losses = (values - here[:-1, None])[: len(mix.problem.axes)]
         return {
             "revision": revision,
             "reach": np.sort(session.signs[:, None] * extents + 0.0).tolist(),
@@ -170,11 +214,16 @@ class Messages:
             "scorecard": {
                 "lines": list(verdicts(card := mix.scorecard())),
                 "warnings": [words for words in card.warnings if words != mix.hot_spot.warning],
-                "tables": [table._asdict() for table in (*_idle(card), *figure_tables(card))],
+                "tables": [
+                    table._asdict()
+                    for table in (worst, *_idle(card), *figure_tables(card), others)
+                    if table.rows
+                ],
             },
+            "notes": lasting_notes(mix.problem, mix.products.x),
             "indicators": [indicators(nominal[own], (98, 95, 2)) for own in scene.voxels.values()],
             "landmarks": [
-                {"name": name, "dose": dose, "places": scene.slices.places(at)}
+                {"name": name + on_grid, "dose": dose, "places": scene.slices.places(at)}
                 for name, dose, at in landmarks(mix.problem, nominal, mix.hot_spot)
             ],
         }

@@ -1,5 +1,6 @@
 """What the page shows of a problem, whichever plan is under the sliders."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from matrad_invrob.arrays import Indices
 from matrad_invrob.goals.goal import Bound
 from matrad_invrob.planning.clustering import Clusters
 from matrad_invrob.planning.problem import Problem
-from matrad_invrob.planning.shown import is_shown_whole, shown_voxels
+from matrad_invrob.planning.shown import is_shown_whole, shown_names, shown_voxels
 from matrad_invrob.views.anatomy import shown_structures
 from matrad_invrob.views.navigator.slices import Slices
 
@@ -19,7 +20,10 @@ _SAMPLE = 25_000  # voxels: a curve is then off by 0.3 % of the volume at most, 
 class Scene:
     """The structures with their colours and voxels, and the bounds as marks in the DVH."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, extra: tuple[str, ...] = ()) -> None:
+        """``extra`` names structures with no goal, which are shown whole."""
+        shown = problem.protocol._changed(show=[*problem.protocol.show, *extra])
+        problem = replace(problem, protocol=shown) if extra else problem
         self.colours = dict(shown_structures(problem))
         self.voxels = {name: shown_voxels(problem, name) for name in self.colours}
         self.contours = [problem.contours(n, is_shown_whole(problem, n)) for n in self.colours]
@@ -33,6 +37,13 @@ class Scene:
             for bound in problem.criteria
             if bound.structure in self.colours and (mark := _mark(bound))
         ]
+
+
+def other_names(problem: Problem, extra: Collection[str]) -> list[str]:
+    """The structures with voxels that are not shown yet."""
+    shown = {*shown_names(problem), *extra}
+    names = (own.name for own in problem.case.structures if own.name not in shown)
+    return [name for name in names if len(problem.voxels(name, whole=True))]
 
 
 def _sample(voxels: Indices) -> Indices:

@@ -3,48 +3,35 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from matrad_invrob.errors import InfeasibleError, InputError
-from matrad_invrob.monitor import Monitor
+from matrad_invrob.monitor import Monitor, noted
 from matrad_invrob.pareto.archive import Point
 from matrad_invrob.pareto.navigation.sliders import Setting, Sliders
-from matrad_invrob.pareto.optimality import Verdict, reoptimize
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.products import Products
 from matrad_invrob.protocol.goals import Constraint
 from matrad_invrob.solvers.working_set.solver import Solver
 from matrad_invrob.study.bounded_front import bounded_front
 from matrad_invrob.study.fronts.front import Front
-from matrad_invrob.study.plans.plan import Deliverable, Plan, verdict_of
-from matrad_invrob.study.plans.wishes import wishes_of
+from matrad_invrob.study.plans.improving import convex_at
+from matrad_invrob.study.plans.plan import Plan, verdict_of
+from matrad_invrob.study.plans.wishes import level_of, limit_on, wishes_of
 from matrad_invrob.views.navigator.jobs import Job
-from matrad_invrob.views.navigator.mixes import CheckedMix, Mix
+from matrad_invrob.views.navigator.mixes import Mix
 from matrad_invrob.views.navigator.stages import Stage
+from matrad_invrob.views.navigator.states import State
+from matrad_invrob.views.navigator.wording import in_words, rounded_up
 
 _HISTORY = 200
 _PIN_NAMES = "ABCDEF"
 _NO_GAIN = 1e-4  # of an objective's range
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """One step of the history."""
-
-    stage: Stage
-    setting: Setting
-    relaxed: bool  # whether the sliders move on the relaxed front
-    # Moves of one slider in a row all start from the same setting, so that going back undoes them.
-    moved: int | None = None
-    origin: Setting | None = None
-    delivered: Deliverable | None = None  # made from the setting's mix, and shown in its place
-
-    def start_of(self, slider: int) -> Setting:
-        """The setting that a move of this slider starts from."""
-        return self.origin if self.moved == slider and self.origin else self.setting
+_FAR_BEYOND = 0.1  # in r
+_ON_ITS_OWN = " It does not mix with the front's plans, so pin it before you move a slider."
 
 
 class Session:
@@ -64,11 +51,14 @@ class Session:
         self.job: Job | None = None
         self.serial = 0  # counts the plans shown
         self.revision = 0  # counts the changes to the stored plans, the pins and the added bounds
-        self._verdict: tuple[Mix, Verdict] | None = None
+        self.stamp = 0  # counts the changes of any kind, so that a page knows if it is behind
+        self.remark = ""  # on the last of them
+        self.extra: tuple[str, ...] = ()  # structures that are shown though they have no goal
+        self._verdict: tuple[Mix, str] | None = None
         self._gesture: object = None
         relaxed = True in opened.sliders
         self.state = State(opened, opened.sliders[relaxed].start(), relaxed)
-        self.mix = _mix_of(self.state)
+        self.mix = self.state.mix()
 
     @property
     def stage(self) -> Stage:
@@ -86,9 +76,14 @@ class Session:
         return self.stage.sliders[self.state.relaxed]
 
     @property
-    def verdict(self) -> Verdict | None:
+    def verdict(self) -> str | None:
         """What was proved of the current plan."""
         return self._verdict[1] if self._verdict and self._verdict[0] is self.mix else None
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the sliders."""
+        return [*self.stage.front.objective_names, "r"]
 
     def move(self, slider: int, value: float, gesture: object = None) -> None:
         """Move a slider. Moves in a row that name the same gesture are undone as one."""
@@ -98,24 +93,33 @@ class Session:
         goes_on = gesture is not None and gesture == self._gesture and state.moved == slider
         self._go(State(state.stage, setting, state.relaxed, slider, origin), remember=not goes_on)
         self._gesture = gesture
+        if slider == len(self.shown) - 1 and self._level_asked() < self.mix.r:
+            self.remark += (
+                f" The best stored plans for r = {setting.level:.2f} hold up to r = "
+                f"{self.mix.r:.2f}. One made for less gains little: Re-optimise finds it."
+            )
 
     def lock(self, slider: int, locked: bool) -> None:
         """Hold a slider where it is, or let it go."""
         self._set(self.sliders.lock(self.state.setting, self.shown[slider], locked))
 
-    def bound(self, slider: int, value: float | None) -> None:
+    def bound(self, slider: int, typed: float | str | None) -> None:
         """Let a slider be no worse than a value; None takes the bound away."""
         setting, number, sign = self.state.setting, self.shown[slider], self.signs[slider]
-        most = np.inf if value is None else sign * value
+        axes, value = self.problem.axes, sign * np.inf
+        if typed is not None:
+            value = (
+                limit_on(self.problem, axes[slider], typed) if axes[slider:] else level_of(typed)
+            )
+        most = sign * value
         bounded = self.sliders.bound(setting, number, most)
         if bounded is None and not self.state.relaxed:  # the plan may beat what its thumbs promise
             own = replace(setting, values=self.mix.minimised())
             bounded = self.sliders.bound(own, number, most)
         if bounded is None:
-            name = [*self.stage.front.objective_names, "r"][slider]
-            best = sign * self.sliders.extent(setting, number)[0] + 0.0
-            hint = "Unlock it first." if setting.locked[number] else f"It can reach {best:.5g}."
-            raise InfeasibleError(f"{name} cannot be bounded at {value:g}. {hint}")
+            best = sign * rounded_up(self.sliders.extent(setting, number)[0]) + 0.0
+            hint = "Unlock it first." if setting.locked[number] else f"It can reach {best:g}."
+            raise InfeasibleError(f"{self.names[slider]} cannot be bounded at {value:g}. {hint}")
         self._set(bounded)
 
     def add_bound(self, text: str) -> None:
@@ -142,7 +146,7 @@ class Session:
 
         def work() -> str:
             counts: list[int] = []
-            with Monitor(on_front=lambda plans, _: counts.append(plans)):
+            with noted() as notes, Monitor(on_front=lambda plans, _: counts.append(plans)):
                 front = bounded_front(base.front, list(lacking.values()), Solver())
             if front.stopped_by == "interrupt" and not counts:
                 return "Stopped."
@@ -152,12 +156,13 @@ class Session:
                     self.stages.append(stage)
                 before = self.mix
                 self._enter(stage)
-                change = self._change_from(before)
+                change = f"{self._change_from(before)} {self.remark}".strip()
             if front.stopped_by:
                 change += " Refining ended early, so better plans may exist. Undo goes back."
             elif (top := front._mixer.top) < base.front._mixer.top - _NO_GAIN:
                 change += f" The largest r is now {top:.3g}."
-            return f"Every plan now keeps {' and '.join(added)}. {change}"
+            own = (note for note in notes if note.startswith(tuple(lacking)))
+            return " ".join([f"Every plan now keeps {' and '.join(added)}.", change, *own])
 
         self._start(f"Refining under {' and '.join(lacking)}", work)
 
@@ -177,7 +182,7 @@ class Session:
             setting = stage.sliders[False].start()
         else:
             setting = stage.sliders[False].near(setting)
-        self._go(State(stage, setting, False))
+        self._jump(State(stage, setting, False))
 
     def _change_from(self, before: Mix) -> str:
         axes, scales = self.stage.problem.axes, self.sliders.mixer.scales
@@ -194,68 +199,85 @@ class Session:
     def switch(self, relaxed: bool) -> None:
         """Go on from the same plan on the relaxed front, or among the projected plans."""
         stage, setting = self.stage, self.state.setting
-        self._go(State(stage, stage.sliders[relaxed].at_mix(setting, setting.shares), relaxed))
+        self._jump(State(stage, stage.sliders[relaxed].at_mix(setting, setting.shares), relaxed))
 
     def visit(self, plan: int) -> None:
         """Go to a stored plan."""
-        self._set(self.sliders.at_mix(self.state.setting, 1.0 * (np.arange(plan + 1) == plan)))
+        setting = self.sliders.at_mix(self.state.setting, 1.0 * (np.arange(plan + 1) == plan))
+        self._jump(State(self.stage, setting, self.state.relaxed))
+
+    def show(self, structure: str) -> None:
+        """Draw a structure that has no goal."""
+        self.extra = (*self.extra, structure)
+        self._revise()
 
     def undo(self) -> None:
         """Take the last step back, if there is one."""
         if self.history:
             self._go(self.history.pop(), remember=False)
+            self.remark = ""
 
     def pin(self) -> None:
         """Keep the current plan to compare with."""
-        if self._pin(self.state, self.mix) is None:
+        if same := [name for name, (_, mix) in self.pins.items() if mix is self.mix]:
+            self.remark = f"This plan is pinned as {same[0]}."
+        elif self._pin(self.state, self.mix) is None:
             raise InputError(f"At most {len(_PIN_NAMES)} plans can be pinned. Remove one first.")
 
     def unpin(self, name: str) -> None:
         """Forget a pinned plan."""
         del self.pins[name]
-        self.revision += 1
+        self._revise()
 
     def recall(self, name: str) -> None:
         """Go to a pinned plan, and to the added bounds that it was pinned under."""
         pinned = self.pins[name][0]
         setting = pinned.stage.sliders[pinned.relaxed].jump(self.state.setting, pinned.setting)
-        self._go(State(pinned.stage, setting, pinned.relaxed, delivered=pinned.delivered))
+        self._jump(State(pinned.stage, setting, pinned.relaxed, own=pinned.own))
 
     def plan(self) -> Plan:
         """The current plan, checked on every voxel."""
-        return self.mix.checked()
+        plan, settings = self.mix.checked(), {"added_bounds": list(self.stage.added) or None}
+        return (
+            plan
+            if self.state.delivered
+            else plan._after(self.stage.front._steps, "navigate", **settings)
+        )
 
     def check(self) -> None:
         """Start to prove how far from optimal the current plan is."""
-        mix, convex, level = self.mix, self.stage.front._convex, self._level_to_solve_at()
+        mix, problem = self.mix, self.problem
 
         def work() -> str:
+            convex, level = convex_at(problem, mix.products.x, mix.r)
             verdict = verdict_of(convex, mix.products.x, level, Solver(), mix.r_relaxed)
             with self.guard:
-                self._verdict = mix, verdict
+                self._verdict = mix, in_words(verdict, convex)
                 whose = "this plan" if mix is self.mix else f"the earlier plan at r = {mix.r:.3f}"
-            return f"Checked {whose}. {in_words(verdict)}"
+            return f"Checked {whose}. {in_words(verdict, convex)}"
 
         self._start("Checking optimality", work)
 
     def reoptimize(self) -> None:
-        """Start to improve the current plan at its r. The result joins the stored plans."""
-        state, mix, convex = self.state, self.mix, self.stage.front._convex
-        program = convex.program
-        scales, level = state.stage.front._mixer.scales, self._level_to_solve_at()
+        """Start ``Plan.reoptimize``. The result joins the stored plans if it mixes with them."""
+        state, mix, level = self.state, self.mix, self._level_asked()
+        front, written = state.stage.front, state.stage.problem.program
+        program, scales = front._convex.program, front._mixer.scales
 
         def work() -> str:
-            x = reoptimize(
-                convex.rivals_of(mix.products, level), mix.products.x, level, scales, Solver()
-            )
-            products = Products(np.clip(x, program.lower, program.upper))
-            point = Point.of(program, products, level, 1 / scales)
-            gains = program.values(mix.products, level) - point.values
-            gained = gains > _NO_GAIN * scales
-            if not gained.any():
-                return f"Re-optimised at r = {level:.3f}: there was nothing to gain."
+            start = replace(mix.checked(), r=level)
+            x = (better := start.reoptimize()).w
+            gains = written.values(mix.products, level) - written.values(Products(x), level)
+            if not (gained := gains > _NO_GAIN * scales).any():
+                return f"Re-optimised at r = {level:.3f}: nothing was gained."
             with self.guard:
-                where = self._adopt(point, state, mix)
+                if program.admits(x, level):
+                    where = self._adopt(
+                        Point.of(program, Products(x), level, 1 / scales), state, mix
+                    )
+                else:
+                    own = replace(self.state if mix is self.mix else state, own=better)
+                    where = self._go_or_pin(own, mix, "dropped: no pin is free") + _ON_ITS_OWN
             axes = ((k, own) for k, own in enumerate(state.stage.problem.axes) if gained[k])
             listed = ", ".join(f"{a.name} by {gains[k]:.2g} {a.unit}".strip() for k, a in axes)
             return f"Re-optimised at r = {level:.3f}: improved {listed or 'the fluence'}.{where}"
@@ -264,31 +286,28 @@ class Session:
 
     def deliver(self, settings: Mapping[str, Any]) -> None:
         """Start to make the current plan deliverable, with the arguments of ``Plan.deliver``."""
-        state, mix = self.state, self.mix
+        state, mix, source = self.state, self.mix, self.plan()
 
         def work() -> str:
-            notes: list[str] = []
-            with Monitor(on_note=notes.append):
-                plan = mix.checked().deliver(**settings)
+            with noted() as notes:
+                plan = source.deliver(**settings)
             with self.guard:
-                delivered = replace(self.state if mix is self.mix else state, delivered=plan)
+                delivered = replace(self.state if mix is self.mix else state, own=plan)
                 where = self._go_or_pin(delivered, mix, "dropped: no pin is free")
             return " ".join([f"The plan is deliverable, at r = {plan.r:.3f}.{where}", *notes])
 
         self._start("Making it deliverable", work)
 
-    def _level_to_solve_at(self) -> float:
-        """The plan's r in the front's convex problem, since only plans that share it mix."""
-        mix, convex = self.mix, self.stage.front._convex
-        level = mix.r if self.problem.has_convex_bounds else convex.level_of(mix.products, mix.r)
-        if level is None:
-            raise InputError("This plan lets other voxels go than the front. Move a slider first.")
-        return level
+    def _level_asked(self) -> float:
+        """The plan's r, or that of its slider if the plan holds far beyond that."""
+        state, r = self.state, self.mix.r
+        is_beyond = not (state.own or state.relaxed) and state.setting.level < r - _FAR_BEYOND
+        return state.setting.level if is_beyond and self.problem.has_r else r
 
     def _adopt(self, point: Point, state: State, mix: Mix) -> str:
         """Store a plan that improves on a mix, and go to it unless the user has moved on."""
         shares = state.stage.store(point)
-        self.revision += 1
+        self._revise()
         state = self.state if mix is self.mix else state
         setting = state.stage.sliders[state.relaxed].at_mix(state.setting, shares)
         # Locked sliders have only gained, and stay locked.
@@ -299,8 +318,8 @@ class Session:
         """Go to what was made from a mix, unless the user has moved on. Returns words on that."""
         if mix is self.mix:
             self._go(state)
-            return ""
-        name = self._pin(state, _mix_of(state))
+            return f" {self.remark}".rstrip()
+        name = self._pin(state, state.mix())
         return f" You had moved on, so it is {f'pinned as {name}' if name else otherwise}."
 
     def _check_idle(self) -> None:
@@ -309,47 +328,39 @@ class Session:
 
     def _start(self, title: str, work: Callable[[], str]) -> None:
         self._check_idle()
-        self.job = Job(title, work)
+        self.job = Job(title, work, lambda: self.stamp)
 
     def _pin(self, state: State, mix: Mix) -> str | None:
         name = next((name for name in _PIN_NAMES if name not in self.pins), None)
         if name is not None:
             self.pins[name] = state, mix
-            self.revision += 1
+            self._revise()
         return name
 
     def _set(self, setting: Setting) -> None:
         state = self.state
-        delivered = state.delivered if setting.shares is state.setting.shares else None
-        self._go(State(state.stage, setting, state.relaxed, delivered=delivered))
+        own = state.own if setting.shares is state.setting.shares else None
+        self._go(State(state.stage, setting, state.relaxed, own=own))
+
+    def _revise(self) -> None:
+        self.revision, self.stamp, self.remark = self.revision + 1, self.stamp + 1, ""
+
+    def _jump(self, state: State) -> None:
+        """Go to a plan that may not keep the locks and bounds."""
+        lifted = self.state.lifted_in(state, self.names, self.shown)
+        self._go(state)
+        self.remark = f"{lifted} {self.remark}".strip()
 
     def _go(self, state: State, remember: bool = True) -> None:
-        is_other_delivery = state.delivered is not self.state.delivered
-        self.revision += is_other_delivery
-        if is_other_delivery or state.setting.shares is not self.state.setting.shares:
-            self.mix = _mix_of(state)
+        is_other_plan = state.own is not self.state.own
+        self.revision += is_other_plan
+        if is_other_plan or state.setting.shares is not self.state.setting.shares:
+            self.mix = state.mix()
             self.serial += 1
+        self.stamp, self.remark = self.stamp + 1, self.state.left_in(state)
         if state.stage is not self.stage:
             self.stage.library.dose.cache_clear()
             self.revision += 1
         if remember:
             self.history.append(self.state)
         self.state, self._gesture = state, None
-
-
-def _mix_of(state: State) -> Mix:
-    if state.delivered is not None:
-        return CheckedMix(state.delivered)
-    stage, shares = state.stage, state.setting.shares
-    level = stage.sliders[True].mixer.level_of(shares) if state.relaxed else None
-    return Mix(stage.library, state.setting, level)
-
-
-def in_words(verdict: Verdict) -> str:
-    """A verdict for those who have not read the paper, and then in its terms."""
-    if verdict.efficient:
-        return f"No plan is better in one respect without being worse in another. {verdict.reason}"
-    return (
-        f"No plan this robust is better by more than {verdict.epsilon:.2g} Gy in all objectives "
-        f"at once. {verdict.reason}"
-    )

@@ -41,6 +41,7 @@ class Slices:
     def __init__(self, problem: Problem, structures: list[str]) -> None:
         self._problem, self._structures = problem, structures
         self._grid = problem.case.ct_grid
+        self._read = problem.model.grid.shown_on or problem.model.grid  # where matRad puts it
         self._sampler = lru_cache(8)(self._new_sampler)
 
     def planes(self, dose: Vector) -> dict[str, dict[str, Any]]:
@@ -93,6 +94,17 @@ class Slices:
         sampler, grid = self._sampler(plane, index)
         return _picture(sampler.apply(dose).reshape(grid.shape, order="F"), plane, 0)
 
+    def at(self, dose: Vector, plane: Plane, index: int, across: float, down: float) -> float:
+        """The dose of the CT voxel at these shares of a picture's width and height."""
+        shares = {plane.across: across, plane.down: 1 - down if plane.down == "z" else down}
+        places = {name: int(share * len(self._axis(name))) for name, share in shares.items()}
+        voxel = {
+            name: self._axis(name).take([place], mode="clip")
+            for name, place in (places | {plane.cut: index}).items()
+        }
+        there = Grid(voxel["x"], voxel["y"], voxel["z"])
+        return float(Resampler(self._read, there).apply(dose)[0])
+
     def _new_sampler(self, plane: Plane, index: int) -> tuple[Resampler, Grid]:
         axes = {plane.cut: self._axis(plane.cut)[index : index + 1]}
         for name in (plane.across, plane.down):
@@ -101,7 +113,7 @@ class Slices:
             centres = (np.arange(count) + 0.5) * len(own) / count - 0.5
             axes[name] = np.interp(centres, np.arange(len(own)), own)
         grid = Grid(axes["x"], axes["y"], axes["z"])
-        return Resampler(self._problem.model.grid, grid), grid
+        return Resampler(self._read, grid), grid
 
     def _axis(self, name: str) -> Vector:
         return getattr(self._grid, name)

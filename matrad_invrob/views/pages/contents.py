@@ -1,5 +1,7 @@
 """What the report of a plan, of a front, of an evaluation and of a comparison holds."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
@@ -7,6 +9,8 @@ from matplotlib.figure import Figure
 from matrad_invrob.errors import InputError
 from matrad_invrob.goals.quantities import headed
 from matrad_invrob.planning.problem import TOLERANCE_GY, Problem
+from matrad_invrob.planning.statuses import lasting_notes
+from matrad_invrob.program.products import Products
 from matrad_invrob.study.comparison.compute import Comparison
 from matrad_invrob.study.evaluation.result import WORDED, Evaluation
 from matrad_invrob.study.fronts.front import Front
@@ -37,6 +41,8 @@ class Page(NamedTuple):
     facts: dict[str, Any]
     figures: dict[str, Figure]
     tables: dict[str, Rows]
+    # Figures that the page has in pieces, so that it can break between those.
+    pieces: Mapping[str, list[Figure]] = MappingProxyType({})
 
 
 def plan_page(plan: Plan) -> Page:
@@ -62,7 +68,13 @@ def plan_page(plan: Plan) -> Page:
         "criteria": scorecard.criteria_table(card.criteria, card.idle),
         "figure_tables": list(scorecard.figure_tables(card)),
         "verdicts": list(scorecard.verdicts(card)),
-        "sum_name": getattr(plan._preference, "name", ""),
+        "sum_name": getattr(fluence or plan, "_sum_name", ""),
+        "notes": lasting_notes(problem, plan.w),
+        "has_r": problem.has_r,
+        "is_matrads": problem.is_matrads,
+        "steps": plan._steps,
+        "worst": scorecard.worst_table(problem, Products(plan.w), plan.r),
+        "others": scorecard.others_table(problem, plan.dose().ravel(order="F")),
         "is_optimum": isinstance(plan, Optimum),
         "uncovered": [],
         "is_cut": problem.has_penalties and problem.protocol.overlap == "priority",
@@ -80,24 +92,26 @@ def plan_page(plan: Plan) -> Page:
         "scorecard": scorecard.scorecard_rows(card),
         "extremes": tables.landmark_rows(voxels, plan.hot_spot),
     }
+    pieces = {}
     if isinstance(plan, Optimum):  # its goals that count with no error
         facts["uncovered"] = [own.label for own in problem.goals if own.label not in plan.covered]
     if isinstance(plan, Deliverable):
         facts |= {"made_of": delivery.in_words(plan), "costs": delivery.costs(plan)}
         if problem.case.beams:
             figures["delivery"] = tiles_figure(plan)
+            pieces["delivery"] = [tiles_figure(plan, k) for k in range(len(problem.case.beams))]
         if plan.segments is not None:
             rows["segments"] = tables.segment_rows(plan.segments)
-    return Page("plan.html", facts, figures, rows)
+    return Page("plan.html", facts, figures, rows, pieces)
 
 
 def front_page(front: Front) -> Page:
     """A front's proof and its trade-offs, and then the plan that it opens at."""
-    facts = _front_facts(front, plan := front.pick())
-    page = plan_page(plan)
+    facts = _front_facts(front)
+    page = plan_page(plan := front.pick())
     page.facts.update(facts)
     page.figures["front"] = front_figure(front, plan)
-    if front.objective_names and front.r.max() > 0:
+    if facts["prices"]:
         page.figures["price"] = price_figure(front, plan)
     page.tables["front"] = tables.front_rows(front)
     page.facts["highest"] = [row[-1] for row in page.tables["front"][1:]]
@@ -116,6 +130,7 @@ def evaluation_page(found: Evaluation) -> Page:
     rows["dvh"] = tables.band_rows(found.dvh_dose, found.dvh)
     rows["goals"] = tables.evaluated_rows(found)
     facts = {"found": found, "missed": missed, "worded": WORDED, "marks": found._missed_columns()}
+    facts["steps"] = found._steps
     return Page("evaluation.html", facts, figures, rows)
 
 
@@ -135,7 +150,7 @@ def comparison_page(found: Comparison) -> Page:
     return Page("comparison.html", facts, figures, rows)
 
 
-def _front_facts(front: Front, plan: Plan) -> dict[str, Any]:
+def _front_facts(front: Front) -> dict[str, Any]:
     # The page says that every plan holds, which a file's word is not enough for.
     program = front._problem.program
     for number, (w, level) in enumerate(zip(front.w.T, front.r, strict=True), 1):
@@ -144,11 +159,10 @@ def _front_facts(front: Front, plan: Plan) -> dict[str, Any]:
                 f"plan {number} of the front misses a bound by more than {TOLERANCE_GY:g} Gy at "
                 f"r = {level:g}. The file was changed: compute the front again."
             )
-    levels = [share * front.r.max() for share in (0, 0.25, 0.5, 0.75, 1)]
     return {
         "front": front,
         "gap": front._shown_gap(),
-        "prices": list(zip(levels, front.price(levels, plan).T, strict=True)),
+        "prices": scorecard.price_table(front),
         "points": list(zip(front.r, front.objectives.T, strict=True)),
         "relaxed": front.r_relaxed,
         "own_prices": front._price,
@@ -161,11 +175,12 @@ def _case_facts(problem: Problem) -> dict[str, str]:
     return {
         # Folder names often tell who the patient is.
         "Workspace": ", ".join(path.name for path in case.paths) or "not read from a file",
-        "Checksum (SHA-256)": problem.checksum,
+        "Checksum (SHA-256)": f"{problem.checksum}, of the dose matrices, grids, structures, "
+        "fractions, RBE and limits on the weights. It does not cover the CT or the plan.",
         "Radiation": f"{case.modality}, {case.dose.shape[1]:,} beamlets",
         "Doses": f"Gy for the whole course of {case.fractions:g} fractions, "
         + problem.model.quantity.weighting(case),
         "Bounds hold on": f"the {'CT' if problem.protocol.grid == 'ct' else 'dose'} grid, "
-        f"{' x '.join(map(str, grid.shape))} voxels",
-        "r = 1": problem.model.describe(1.0),
+        f"{len(grid.x)} x {len(grid.y)} x {len(grid.z)} voxels along x, y and z",
+        "r = 1": problem.model.describe(1.0) if problem.has_r else "no error is stated",
     }

@@ -5,80 +5,22 @@ import re
 import signal
 import subprocess
 import sys
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from importlib.resources import files
 
 import numpy as np
 import pytest
-import scipy.io
 from click.testing import CliRunner
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from matrad_invrob import Protocol, compute_front, load_case, load_plan, load_protocol
 from matrad_invrob.cli import main
 from matrad_invrob.views.navigator.app import Navigator
 from matrad_invrob.views.navigator.server import serving
 from tests.support.beam_case import VOXELS
+from tests.support.browser import centre, drag, exported, settled, values
 from tests.support.ion_case import IonPhantom
 from tests.support.navigator import MARKUP, RIM, TARGET, X, Z, dose_matrix, front_of, miss
-
-FLAGS = ["--disable-gpu", "--disable-background-networking", "--disable-component-update"]
-
-
-@pytest.fixture(scope="module")
-def browser(chromium):
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=FLAGS)
-
-
-@pytest.fixture
-def visit(browser):
-    """Opens an address, or a kind of front. The page may log no error and ask no other server."""
-    complaints, asked = [], []
-    with ExitStack() as stack:
-
-        def open_page(address):
-            if not address.startswith("http"):
-                address = stack.enter_context(serving(Navigator(front_of(address), None, None)))
-            page = browser.new_page(viewport={"width": 1366, "height": 768})
-            stack.callback(page.close)
-            page.on("pageerror", complaints.append)
-            page.on("console", lambda m: "status of 400" in m.text or complaints.append(m.text))
-            page.on("request", lambda request: asked.append(request.url.startswith(address)))
-            page.goto(address)
-            return settled(page)
-
-        yield open_page
-    assert not complaints and all(asked)
-
-
-def settled(page):
-    page.wait_for_selector("body[data-busy=false]")
-    return page
-
-
-def values(page):
-    return [float(e.get_attribute("data-value")) for e in settled(page).locator(".value").all()]
-
-
-def centre(element):
-    box = element.bounding_box()
-    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
-
-
-def drag(page, slider, share):
-    box = page.locator(f"#slider-{slider}").bounding_box()
-    page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
-    page.mouse.down()
-    page.mouse.move(box["x"] + share * box["width"], box["y"] + box["height"] / 2, steps=5)
-    page.mouse.up()
-    return values(page)
-
-
-def exported(page):
-    with page.expect_download() as download:
-        page.click("#export")
-    return scipy.io.loadmat(download.value.path(), squeeze_me=True, appendmat=False)
 
 
 def drawn(page):
@@ -161,7 +103,7 @@ def test_by_keyboard_with_a_name_that_is_markup(visit):
     bound.fill("0")
     bound.press("Enter")
     expect(page.locator("#status")).to_contain_text(f"{MARKUP} mean cannot be bounded at 0")
-    expect(bound).to_have_value("")
+    expect(bound).to_have_attribute("aria-invalid", "true")
     for part in ("#sliders", "#legend", "#pins", "#figures", "#price-key"):
         expect(page.locator(part)).to_contain_text(MARKUP)
 

@@ -103,7 +103,7 @@ export class Beams {
 
   note(words) {
     const { beams } = this.page.frame, hasLayers = beams.spots.some(Boolean);
-    write(byId("beams-note"), words ?? `dark to light: weights up to ${Number(beams.most.toPrecision(3))}${hasLayers ? " · bars: by energy" : ""}`);
+    write(byId("beams-note"), words ?? `dark to light: weights up to ${Number(beams.most.toPrecision(3))} ${this.page.front.weightUnit}${hasLayers ? " · bars: by energy" : ""}`);
   }
 
   readout({ offsetX: x, offsetY: y }) {

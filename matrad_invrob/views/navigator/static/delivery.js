@@ -5,12 +5,12 @@ import { head, row } from "./tables.js";
 
 export function connectDelivery({ front: { beams, hasLeaves, machines } }, act) {
   byId("machine").replaceChildren(...machines.map((name) => new Option(name)));
-  const fields = [...byId("delivery").querySelectorAll("input[type=number]")];
+  const fields = [...byId("delivery").querySelectorAll("input[type=text]")];
   for (const field of fields) field.parentElement.hidden = (field.name === "min_weight") === hasLeaves;
   byId("delivery").hidden = hasLeaves && !beams;
   byId("deliver").addEventListener("click", () => {
-    const given = fields.filter((field) => !field.parentElement.hidden && (field.value !== "" || field.validity.badInput));
-    const numbers = Object.fromEntries(given.map(({ name, valueAsNumber }) => [name, valueAsNumber]));
+    const given = fields.filter((field) => !field.parentElement.hidden && field.value.trim());
+    const numbers = Object.fromEntries(given.map(({ name, value }) => [name, value]));
     act("deliver", { settings: { ...numbers, machine: byId("machine").selectedIndex } });
   });
   for (const field of fields) field.addEventListener("keydown", ({ key }) => key === "Enter" && byId("deliver").click());

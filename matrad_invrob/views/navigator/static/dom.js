@@ -59,3 +59,14 @@ export function unpacked({ shape: [height, width], data }) {
   const codes = new Uint16Array((Uint8Array.fromBase64 ?? fromBase64)(data).buffer);
   return Array.from({ length: height }, (_, row) => codes.subarray(row * width, (row + 1) * width));
 }
+
+// Names with their places. Those that lie too near to be read apart become one.
+export function joined(labels, room) {
+  const found = [];
+  for (const { name, at } of labels) {
+    const near = found.find((other) => Math.hypot(...at.map((own, k) => own - other.at[k])) < room);
+    if (near) near.name += name;
+    else found.push({ name, at });
+  }
+  return found;
+}

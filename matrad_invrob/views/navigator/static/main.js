@@ -10,28 +10,41 @@ import { Matrix, Price } from "./tradeoffs.js";
 import { Viewer } from "./viewer.js";
 
 const REST_MS = 150; // of stillness, before the slower parts are brought up to date
-const POLL_MS = 300;
+const POLL_MS = 300, IDLE_MS = 1000; // between two questions to the server, while it solves and while not
 const READING_MS = 6000; // for a solver's answer that comes in the middle of a drag
-const WELCOME = "Move a slider. Every plan shown keeps all its bounds, on every voxel, up to its r.";
+// These would take a plan that does not keep what the user has typed.
+const GUARDED = ["pin", "check", "reoptimize", "deliver"];
 
 // What all parts read: the server's three messages, and what the user chose to see.
 const page = { front: null, frame: null, details: null, hidden: new Set(), compared: new Set() };
 const queue = [];
-let parts, viewer, restTimer, pollTimer, keptUntil = 0, ended = false, working = false;
+let parts, viewer, restTimer, keptUntil = 0, ended = false, working = false;
 
 class Refusal extends Error {}
 
 async function ask(path, body) {
   const post = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
-  const response = await fetch(`api/${path}`, body && post).catch(() => {
-    throw new Refusal("The navigator does not answer. If it was ended, start it again and open its new address.");
-  });
+  const response = await fetch(`api/${path}`, body && post).catch(() => null);
+  showOnline(Boolean(response));
+  if (!response) throw new Refusal("The navigator does not answer.");
   if (response.ok) return response;
   const { error } = await response.json().catch(() => ({}));
   throw new Refusal(error ?? `The navigator could not do that (status ${response.status}). See its terminal.`);
 }
 
 const json = async (path, body) => (await ask(path, body)).json();
+
+function showOnline(isOnline) {
+  if (ended || byId("offline").hidden === isOnline) return;
+  byId("offline").hidden = isOnline;
+  for (const part of document.querySelectorAll("main, nav")) part.inert = !isOnline;
+  byId("job").hidden = true;
+  if (isOnline) act("look");
+}
+
+function refuseWhileTyped() {
+  if (page.refusal) throw new Refusal(`${page.refusal.words} Correct that field or empty it first.`);
+}
 
 function say(text, isError = false) {
   write(byId("status"), text);
@@ -73,9 +86,12 @@ async function send(action, details) {
   const { view } = viewer, before = page.frame;
   let frame, refusal;
   try {
-    frame = await json("act", { action, ...details, ...view });
+    if (GUARDED.includes(action)) refuseWhileTyped();
+    frame = await json("act", { action, stamp: before?.stamp, ...details, ...view });
+    if (action !== "look") page.refusal = null;
   } catch (error) {
     refusal = error;
+    if (action === "bound") page.refusal = { slider: details.slider, words: error.message };
     frame = await json("act", { action: "look", ...view });
   }
   const revised = frame.revision !== page.front.revision;
@@ -87,11 +103,12 @@ async function send(action, details) {
     page.front = front;
     viewer.setAnatomy(view, anatomy);
   }
-  if (action === "look" && frame.serial !== before?.serial) Object.assign(page, { resting: false, inHand: null });
-  Object.assign(page, { frame, refused: Boolean(refusal) });
+  const isOthers = (action === "look" || refusal) && frame.stamp !== before?.stamp;
+  if (isOthers) Object.assign(page, { resting: false, inHand: null });
+  page.frame = frame;
   parts ??= build();
   if (revised || !before) draw();
-  show(action, before);
+  show(action !== "look" || isOthers, before);
   if (refusal) throw refusal;
 }
 
@@ -102,13 +119,16 @@ function draw() {
   byId("fronts").hidden = !front.relaxedPlans;
   if (front.added.join() !== page.added) byId("bound").value = "";
   page.added = front.added.join();
+  byId("bound").placeholder = `such as ${front.example}`;
+  byId("others").replaceChildren(new Option("Show another structure…", ""), ...front.others.map((name) => new Option(name, name)));
+  byId("others").hidden = !front.others.length;
   showAdded(page, act);
   showPrices(page);
   showDelivery(page);
-  for (const part of [...parts.sliders, parts.dvh, parts.matrix, parts.pins]) part.draw();
+  for (const part of [...parts.sliders, parts.dvh, parts.matrix, parts.pins, viewer]) part.draw();
 }
 
-function show(action, before) {
+function show(hasChanged, before) {
   const { frame } = page, running = Boolean(frame.job?.running);
   for (const part of [...parts.sliders, parts.dvh, parts.pins, parts.beams, viewer]) part.update();
   parts.matrix.paint();
@@ -118,21 +138,31 @@ function show(action, before) {
   for (const id of ["check", "reoptimize", "add", "deliver"]) byId(id).ariaDisabled = running;
   byId("job").hidden = !running;
   if (running) write(byId("progress"), frame.job.text);
-  if (!running && frame.job && (before?.job?.running || frame.job.number !== before?.job?.number)) {
+  const hasEnded = !running && frame.job && (before?.job?.running || frame.job.number !== before?.job?.number);
+  const isDragged = page.inHand !== null && page.inHand !== undefined && !page.resting;
+  if (hasEnded && (frame.job.isCurrent || isDragged || frame.job.failed && before)) {
     say(frame.job.text, frame.job.failed);
-    keptUntil = page.inHand === null || page.resting ? 0 : performance.now() + READING_MS;
-  } else if (!before || (action !== "look" && performance.now() > keptUntil)) {
-    say(frame.verdict ?? WELCOME);
+    keptUntil = isDragged ? performance.now() + READING_MS : 0;
+  } else if (hasChanged && (frame.remark || performance.now() > keptUntil)) {
+    say(frame.remark || frame.verdict || page.front.welcome);
   }
-  if (running) pollTimer ??= setTimeout(poll, POLL_MS);
   document.body.dataset.serial = frame.serial;
+  if (!before || (running && !before.job?.running)) wait();
 }
 
+// Keeps the page in step with the solver and with other tabs, and finds out when the server is gone.
 async function poll() {
-  const job = await json("job").catch(() => ({}));
-  pollTimer = job.running && !ended ? setTimeout(poll, POLL_MS) : null;
-  if (job.running) write(byId("progress"), job.text);
-  else act("look");
+  const { frame } = page, job = await json("job").catch(() => null);
+  if (ended) return;
+  const isBehind = job && (job.stamp !== frame.stamp || job.running !== Boolean(frame.job?.running) || job.number !== frame.job?.number);
+  if (isBehind && !working && frame === page.frame) act("look");
+  else if (job?.running) write(byId("progress"), job.text);
+  wait();
+}
+
+function wait() {
+  clearTimeout(page.pollTimer);
+  page.pollTimer = setTimeout(poll, page.frame.job?.running ? POLL_MS : IDLE_MS);
 }
 
 async function rest() {
@@ -155,7 +185,10 @@ function build() {
     matrix: new Matrix(page, (plan) => act("visit", { plan })),
     price: new Price(page),
     beams: new Beams(page),
-    pins: new Pins(page, act, () => parts.dvh.update()),
+    pins: new Pins(page, act, () => {
+      parts.dvh.update();
+      showGoals(page);
+    }),
   };
 }
 
@@ -163,15 +196,19 @@ const planInWords = () => `r = ${fixed(page.frame.values.at(-1), 3)} (${page.fra
 const hotSpot = () => page.frame.hotSpot.words;
 
 async function exportPlan() {
-  const file = await (await ask("export", { serial: page.frame.serial })).blob();
+  refuseWhileTyped();
+  const answer = await ask("export", { serial: page.frame.serial }), file = await answer.blob();
+  const failure = answer.headers.get("X-Not-Written");
   const link = html("a", { href: URL.createObjectURL(file), download: "plan.mat" });
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60000);
-  const where = page.front.out ? `, and written to ${page.front.out}` : "";
-  say(`The ${page.front.delivery ? "deliverable " : ""}plan with ${planInWords()} was checked on every voxel, downloaded as plan.mat${where}. ${hotSpot()}`, page.frame.hotSpot.isWarning);
+  const where = failure ? `, but not written: ${decodeURIComponent(failure).replace(/\.$/, "")}`
+    : page.front.out ? `, and written to ${page.front.out}` : "";
+  say(`The ${page.front.delivery ? "deliverable " : ""}plan with ${planInWords()} was checked on every voxel, downloaded as plan.mat${where}. ${hotSpot()}`, Boolean(failure) || page.frame.hotSpot.isWarning);
 }
 
 async function end(accept) {
+  if (accept) refuseWhileTyped();
   await ask("end", { accept, serial: page.frame.serial });
   ended = true;
   const dialog = byId("ended"), [title, words] = dialog.children;
@@ -202,6 +239,7 @@ function connect() {
   on("on-projected", () => act("switch", { relaxed: false }));
   on("add", () => act("add", { text: byId("bound").value }));
   byId("bound").addEventListener("keydown", ({ key }) => key === "Enter" && byId("add").click());
+  byId("others").addEventListener("change", ({ target }) => act("show", { structure: target.value }));
   connectDelivery(page, act);
   on("export", () => enqueue(exportPlan));
   on("accept", () => enqueue(() => end(true)));
@@ -210,13 +248,13 @@ function connect() {
   addEventListener("keydown", (event) => {
     if (event.key === "Escape") document.querySelector(".large .enlarge")?.click();
     const isUndo = event.key === "z" && (event.ctrlKey || event.metaKey) && !event.shiftKey;
-    if (isUndo && !["number", "text"].includes(event.target.type)) act("undo");
+    if (isUndo && event.target.type !== "text") act("undo");
   });
 }
 
 enqueue(async () => {
   page.front = await json("front");
-  viewer = new Viewer(page, () => act("look"));
+  viewer = new Viewer(page, () => act("look"), (place) => json(`reading?${new URLSearchParams(place)}`));
   connect();
   await send("look");
 });

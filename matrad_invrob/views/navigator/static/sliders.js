@@ -1,6 +1,6 @@
 // A slider for each objective and for r. The thumb is the wish; the pointer below it is the plan.
 
-import { byId, clamp, decimals, fixed, html, sliderText, write } from "./dom.js";
+import { byId, clamp, decimals, fixed, html, joined, sliderText, write } from "./dom.js";
 
 const KEY_STEPS = { ArrowLeft: -1, ArrowDown: -1, ArrowRight: 1, ArrowUp: 1, PageDown: -10, PageUp: 10 };
 const PAUSE_MS = 800; // between two key presses that are undone one by one
@@ -29,8 +29,8 @@ export class Slider {
     }
     const side = minimize ? "at most" : "at least";
     this.bound = html("input", {
-      type: "number", step: "any", "aria-label": `${name} ${side}`,
-      change: () => act("bound", { slider: number, value: this.bound.value === "" ? null : this.bound.valueAsNumber }),
+      type: "text", inputmode: "decimal", maxlength: 40, "aria-label": `${name} ${side}`,
+      change: () => act("bound", { slider: number, value: this.bound.value.trim() || null }),
     });
     this.lock = html("input", {
       type: "checkbox", "aria-label": `Lock ${name}`, change: () => act("lock", { slider: number, on: this.lock.checked }),
@@ -40,9 +40,11 @@ export class Slider {
       html("div", { class: "row" },
         html("label", { class: "name", for: this.input.id, title: name }, name),
         html("small", { class: "sense" }, minimize ? "◂ better" : "better ▸"), value),
+      html("p", { class: "meaning" }, page.front.meanings[number] ?? ""),
       html("div", { class: "track" }, part("rail"), reach, barred, actual, pins, this.input),
       html("div", { class: "row wishes" }, range, html("label", {}, side, this.bound), html("label", {}, this.lock, "lock")),
       ...(this.isLevel ? [words, relaxed] : this.goals())); // last, so that a longer text cannot shift the track
+    this.box.hidden = this.isLevel && !page.front.hasR;
     byId("sliders").append(this.box);
   }
 
@@ -84,8 +86,8 @@ export class Slider {
   draw() {
     const { low, high } = this.own;
     Object.assign(this.input, { min: low, max: high });
-    this.parts.pins.replaceChildren(...this.page.front.pins.map(({ name, values }) =>
-      html("span", { style: `left: ${this.percent(values[this.number])}%` }, name)));
+    const places = this.page.front.pins.map(({ name, values }) => ({ name, at: [this.percent(values[this.number])] }));
+    this.parts.pins.replaceChildren(...joined(places, 4).map(({ name, at }) => html("span", { style: `left: ${at}%` }, name)));
   }
 
   update() {
@@ -95,7 +97,10 @@ export class Slider {
     this.input.disabled = frame.locked[number] || !(this.span > 0);
     this.input.setAttribute("aria-valuetext", this.isLevel ? `${text}, ${frame.words}` : text);
     this.lock.checked = frame.locked[number];
-    if (document.activeElement !== this.bound || this.shownBound !== bound || this.page.refused) this.bound.value = bound ?? "";
+    const isRefused = this.page.refusal?.slider === number, wasRefused = this.bound.ariaInvalid === "true";
+    const isTyping = document.activeElement === this.bound && this.shownBound === bound && !wasRefused;
+    if (!isRefused && !isTyping) this.bound.value = bound ?? "";
+    this.bound.ariaInvalid = isRefused;
     this.shownBound = bound;
     this.box.classList.toggle("relaxed", frame.rRelaxed !== null);
     write(parts.value, text);

@@ -7,18 +7,21 @@ export const head = (cells) => html("thead", {}, html("tr", {}, ...cells.map((ce
 export const row = ([first, ...cells]) =>
   html("tr", {}, html("th", { scope: "row" }, first), ...cells.map((cell) => html("td", {}, cell)));
 
-export function showGoals({ frame: { goals, values, hotSpot } }) {
+export function showGoals({ front, compared, frame: { goals, values, hotSpot } }) {
   write(byId("hot-spot"), hotSpot.words);
   byId("hot-spot").classList.toggle("warning", hotSpot.isWarning);
   const limit = goals.find((goal) => goal.limiting);
   const tight = goals.filter((goal) => goal.obstacle === null && goal.holds_up_to < Math.min(1, values.at(-1) + 5e-4)).length;
-  const words = !goals.length ? "No bound: r acts through the objectives."
+  const words = !front.hasR ? ""
+    : !goals.length ? "No bound: r acts through the objectives."
     : !limit ? `Every bound holds up to r = 1${values.at(-1) < 1 ? ", but a higher r costs an objective" : ""}.`
     : tight ? `▸ ${limit.label} limits r${tight > 1 ? `, with ${tight - 1} more` : ""}.`
     : `▸ ${limit.label} would limit r first; a higher r costs an objective.`;
   write(byId("limit"), words);
-  const table = byId("goals"), heads = ["Bound", "Nominal", "Worst", "Margin", "Up to r"];
-  if (goals.length !== (table.tBodies[0]?.rows.length ?? 0)) {
+  const table = byId("goals"), pins = front.pins.filter(({ name }) => compared.has(name));
+  const heads = ["Bound", "Nominal", "Worst", ...pins.map(({ name }) => `Worst in ${name}`), "Margin", "Up to r"];
+  if (table.dataset.layout !== [goals.length, ...heads].join()) {
+    table.dataset.layout = [goals.length, ...heads].join();
     table.replaceChildren(...(goals.length ? [head(heads), html("tbody", {}, ...goals.map(() => row(heads)))] : []));
   }
   goals.forEach((goal, number) => {
@@ -26,13 +29,14 @@ export function showGoals({ frame: { goals, values, hotSpot } }) {
     line.classList.toggle("limiting", goal.limiting);
     [
       `${goal.limiting ? "▸ " : ""}${goal.label}${goal.rank ? ` (rank ${goal.rank})` : ""}${goal.stand_in ? ` (kept through ${goal.stand_in})` : ""}`,
-      ...goal.figures.map((figure, k) => `${goal.unit === "Gy" ? fixed(figure) : `${fixed(figure, 1)} ${goal.unit}`} ${goal.met[k] ? "✓" : "✗"}`),
+      ...goal.texts, ...pins.map((pin) => pin.goals[goal.label] ?? "–"),
       fixed(goal.margin), goal.holds_up_to === null ? "none" : fixed(goal.holds_up_to, 3),
     ].forEach((text, column) => write(line.cells[column], text));
   });
 }
 
-export function showFigures({ front, details: { indicators, scorecard } }) {
+export function showFigures({ front, details: { indicators, scorecard, notes } }) {
+  byId("notes").replaceChildren(...notes.map((words) => html("p", {}, words)));
   byId("verdicts").replaceChildren(
     ...scorecard.warnings.map((words) => html("p", { class: "warning" }, words)),
     ...scorecard.lines.map((words) => html("p", {}, words)));
@@ -83,7 +87,7 @@ export class Pins {
     const button = (action, words, sign) => ({ name }) =>
       html("button", { "aria-label": `${words} ${name}`, title: `${words} ${name}`, click: () => this.act(action, { pin: name }) }, sign ?? name);
     const inHistogram = ({ name }) => html("input", {
-      type: "checkbox", checked: compared.has(name), "aria-label": `Show ${name} in the DVH`,
+      type: "checkbox", checked: compared.has(name), "aria-label": `Show ${name} in the DVH and the scorecard`,
       change: ({ target }) => {
         compared[target.checked ? "add" : "delete"](name);
         this.onCompare();
@@ -91,7 +95,7 @@ export class Pins {
     });
     box.replaceChildren(pins.length
       ? html("table", {}, head(["", "Now", ...pins.map(button("recall", "Go to"))]), html("tbody", {}, ...this.rows,
-        row(["In the DVH", "", ...pins.map(inHistogram)]), row(["Remove", "", ...pins.map(button("unpin", "Remove", "×"))])))
+        row(["Compare", "", ...pins.map(inHistogram)]), row(["Remove", "", ...pins.map(button("unpin", "Remove", "×"))])))
       : html("p", { class: "hint" }, "Pin a plan to compare others with it: here, in the DVH and among the trade-offs."));
     if (hadFocus) byId("pin").focus();
   }

@@ -1,7 +1,7 @@
 // The matrix of pairwise projections, and the price of robustness.
 
 import { Chart, axis, padded, plain, rem } from "./chart.js";
-import { byId, dashes, fixed, html, lineSwatch, sliderText, svg, BLUE, GREY, INK, RED } from "./dom.js";
+import { byId, dashes, fixed, html, joined, lineSwatch, sliderText, svg, BLUE, GREY, INK, RED } from "./dom.js";
 
 const LINES = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#56b4e9", "#5d3a9b", "#444"];
 const PALE_RED = "#e08a8a";
@@ -67,7 +67,7 @@ export class Matrix extends Chart {
     for (let number = 0; number < count && !roomy; number++) {
       const letters = Math.floor((width - margin.l) * (1 - number / count) / (0.48 * unit));
       layout.annotations.push({
-        text: plain(shortened(front.sliders[number].name, Math.max(letters, 4))), showarrow: false, font: { size: 0.8 * unit },
+        text: `${number ? "↕ left, " : ""}↔ below: ${plain(shortened(front.sliders[number].name, Math.max(letters - 14, 6)))}`, showarrow: false, font: { size: 0.8 * unit },
         xref: "paper", yref: "paper", x: number / count, y: 1 - number / count - 0.02, xanchor: "left", yanchor: "bottom",
       });
     }
@@ -81,10 +81,8 @@ export class Matrix extends Chart {
     return this.pairs.flatMap(({ row, column, id }) => {
       const x = this.scale(`xaxis${id}`), y = this.scale(`yaxis${id}`);
       const at = (plan) => [x(plan[column]), y(plan[row])];
-      const drawn = front.pins.map((pin) => {
-        const [left, top] = at(pin.values);
-        return svg("text", { x: left, y: top, dy: "0.35em", "text-anchor": "middle", "font-weight": 700, fill: INK }, pin.name);
-      });
+      const drawn = joined(front.pins.map(({ name, values }) => ({ name, at: at(values) })), 12).map(({ name, at: [left, top] }) =>
+        svg("text", { x: left, y: top, dy: "0.35em", "text-anchor": "middle", "font-weight": 700, fill: INK }, name));
       if (rRelaxed !== null) {
         const d = `M${at(relaxed)}L${at(values)}`;
         drawn.push(svg("path", { d, stroke: INK, "stroke-dasharray": "3 2" }), diamond(...at(relaxed)));
@@ -104,6 +102,7 @@ export class Price extends Chart {
 
   curves() {
     const { front, frame, details: { price } } = this.page;
+    if (!front.hasR) return "No error is stated, so there is no r.";
     if (!price.losses.length) return "With no objective, robustness costs nothing.";
     if (price.levels.length < 2) return "No other r is in reach.";
     const data = price.losses.map((losses, number) => ({

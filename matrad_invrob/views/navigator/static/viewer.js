@@ -25,9 +25,9 @@ function picture(canvas, rows, colours) {
 }
 
 export class Viewer {
-  // look() asks for a frame in the slice that `view` names.
-  constructor(page, look) {
-    Object.assign(this, { page, canvas: byId("outlines") });
+  // look() asks for a frame in the slice that `view` names, and read() for the value at a place in it.
+  constructor(page, look, read) {
+    Object.assign(this, { page, read, canvas: byId("outlines") });
     const { planes } = page.front, select = byId("plane"), slider = byId("index");
     const indices = Object.fromEntries(Object.entries(planes).map(([name, { start }]) => [name, start]));
     const show = () => {
@@ -44,8 +44,6 @@ export class Viewer {
       look();
     };
     select.append(...Object.keys(planes).map((name) => html("option", {}, name)));
-    byId("map").append(...page.front.maps.map((name) => html("option", {}, name)));
-    byId("map").hidden = !page.front.maps.length;
     show();
     for (const own of [select, byId("map")]) own.addEventListener("change", () => go(indices[select.value]));
     slider.addEventListener("input", () => go(slider.valueAsNumber));
@@ -63,11 +61,18 @@ export class Viewer {
       go(this.view.index - Math.sign(event.deltaY));
     }, { passive: false });
     this.canvas.addEventListener("pointermove", (event) => this.readout(event));
-    this.canvas.addEventListener("pointerleave", () => this.note());
+    this.canvas.addEventListener("pointerleave", () => this.readout({}));
     new ResizeObserver(([{ contentRect: { width, height } }]) => {
       this.size = [width, height];
       this.paint();
     }).observe(byId("viewer"));
+  }
+
+  draw() {
+    const select = byId("map"), { value } = select, names = ["Dose", ...this.page.front.maps];
+    select.replaceChildren(...names.map((name) => new Option(name, name)));
+    select.hidden = names.length < 2;
+    select.selectedIndex = this.view.map = Math.max(0, names.indexOf(value));
   }
 
   setAnatomy(view, { ct, contours }) {
@@ -90,25 +95,29 @@ export class Viewer {
   }
 
   update() {
-    const { dose, dvh, map, serial } = this.page.frame, { top } = map ?? dvh, isStale = this.mark && this.mark.serial !== serial;
+    const { dose, map, wash, serial } = this.page.frame, { top } = wash, isStale = this.mark && this.mark.serial !== serial;
     if (isStale) this.mark = null;
-    Object.assign(this, { map, dose: unpacked(map?.values ?? dose) });
+    write(byId("dose-title"), wash.title);
+    Object.assign(this, { wash, dose: unpacked(map?.values ?? dose) });
     picture(byId("dose"), this.dose, WASH);
     if (top === this.top && !isStale) return this.isodoses();
     this.top = top;
     this.paint();
   }
 
-  readout({ offsetX, offsetY }) {
-    if (!this.area) return;
-    const [left, top, width, height] = this.area;
-    const row = this.dose[Math.floor(((offsetY - top) / height) * this.dose.length)];
-    const code = row?.[Math.floor(((offsetX - left) / width) * row.length)];
-    const dose = (code / 65535) * this.top, { percent, dose: own } = this.page.front.isodoses.lines[0];
-    const words = this.map
-      ? `${this.map.name} ${fixed(dose)} ${this.map.unit}`.trim()
-      : `${fixed(dose, 1)} Gy (${fixed((percent * dose) / own, 0)} %)`;
-    this.note(code === undefined ? null : `${words} at the pointer`);
+  // The picture may be coarser than the CT, so the server reads the voxel. One question is open at a time.
+  async readout({ offsetX, offsetY }) {
+    const [left, top, width, height] = this.area ?? [], across = (offsetX - left) / width, down = (offsetY - top) / height;
+    this.pointer = across >= 0 && across < 1 && down >= 0 && down < 1 ? { across, down } : null;
+    if (!this.pointer) this.note();
+    if (this.isReading) return;
+    this.isReading = true;
+    for (let asked; this.pointer && asked !== this.pointer; ) {
+      asked = this.pointer;
+      const { words } = await this.read({ ...this.view, ...asked }).catch(() => ({}));
+      if (this.pointer) this.note(words && `${words} at the pointer`);
+    }
+    this.isReading = false;
   }
 
   path(lines) {
@@ -152,8 +161,8 @@ export class Viewer {
     const edge = 0.6 * unit, places = [[edge, height / 2], [room - edge, height / 2], [room / 2, edge], [room / 2, height - edge]];
     places.forEach((place, k) => pen.fillText(sides[k], ...place));
     this.colourBar(pen, room + 0.2 * unit, 2 * unit, height - edge, 0.7 * unit);
-    byId("isodose-key").replaceChildren(...this.page.front.isodoses.lines.map(({ percent, dose, colour }) =>
-      html("span", { style: `color: ${colour}`, title: `${fixed(dose, 1)} Gy` }, `${percent} %`)));
+    byId("isodose-key").replaceChildren(...this.page.front.isodoses.lines.map(({ label, dose, colour }) =>
+      html("span", { style: `color: ${colour}`, title: `${fixed(dose, 1)} Gy` }, label)));
     this.isodoses();
     this.ring();
     this.note();
@@ -175,7 +184,7 @@ export class Viewer {
     const most = this.top, decade = 10 ** Math.floor(Math.log10(most / 2));
     const step = decade * [1, 2, 5].find((factor) => most / (factor * decade) <= 8);
     pen.textAlign = "left";
-    pen.fillText(this.map ? this.map.unit || "RBE" : "Gy", left, top / 2, 3 * rem());
+    pen.fillText(this.wash.unit || "RBE", left, top / 2, 3 * rem());
     for (let k = 0; k * step <= most; k++) {
       pen.fillText(Number((k * step).toPrecision(3)), left + 1.4 * width, bottom - ((bottom - top) * k * step) / most);
     }
