@@ -65,8 +65,9 @@ def number(value: object, units: Mapping[str, int], expected: str) -> float:
             mark = _THOUSANDS.fullmatch(digits)
             # In cGy, three decimals would be a hundred-thousandth of a gray.
             if mark and (mark[1] == "," or unit == "cgy"):
-                whole, decimal = digits.replace(mark[1], ""), float(digits.replace(",", "."))
-                raise InputError(f"{shown(value)} is ambiguous. Write {whole} or {decimal:g}.")
+                whole, decimal = digits.replace(mark[1], ""), digits.replace(",", ".")
+                decimal += "0" * (unit == "cgy")
+                raise InputError(f"{shown(value)} is ambiguous. Write {whole} or {decimal}.")
             return float(Decimal(digits.replace(",", ".")).scaleb(units[unit]))
     raise InputError(f"expected {expected}, got {shown(value)}.")
 

@@ -39,6 +39,11 @@ def dciodvfy():
 
 
 @pytest.fixture(scope="session")
+def tcsh():
+    return shutil.which("tcsh") or _absent("tcsh is absent")
+
+
+@pytest.fixture(scope="session")
 def matrad_root(octave):
     root = Path(os.environ.get("MATRAD_ROOT", ""))
     if not (root / "matRad_rc.m").is_file():

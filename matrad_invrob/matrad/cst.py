@@ -173,8 +173,8 @@ def _goal(stored: Any) -> StoredGoal:
     # A user's own class may lie in no package. Only an objective has a penalty.
     if class_name.startswith(_CONSTRAINT.partition(".")[0]):
         penalty = None
-    elif penalty is None and "constraint" not in (name := class_name.lower()):
-        penalty = 1.0 if "objective" in name else None
+    elif penalty is None and class_name.startswith(_OBJECTIVE.partition(".")[0]):
+        penalty = 1.0
     robustness = fields.word(stored.get("robustness")) or "none"
     objective = None if fields.is_empty(inner) else _goal(inner)
     return StoredGoal(class_name, tuple(parameters), penalty, robustness, None, objective)

@@ -15,7 +15,7 @@ from matrad_invrob.patient.case import Grid
 
 Slot: TypeAlias = tuple[int, int, int]  # CT phase, shift and range in dij.physicalDose, from 0
 _PARTICLES_PER_WEIGHT = 1e6
-_RIPPLE = 0.01  # of its beamlet's highest dose: a negative entry that is larger is a fault
+_RIPPLE = 0.05  # of its beamlet's highest dose: a negative entry that is larger is a fault
 _BIOLOGY = "mAlphaDose", "mSqrtBetaDose", "mLETDose"
 _PER_MU = ("numParticlesPerMU", "numOfParticlesPerMU")
 

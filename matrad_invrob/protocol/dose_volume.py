@@ -22,6 +22,11 @@ _WHOLE: dict[str, Measure] = {
 }
 BARE_ONE = r"\+?0*1(?:[.,]0*)?"  # as a volume, it may be a fraction or per cent
 _FORM = 'expected a goal such as "D95 >= 57 Gy", "V20 <= 30%" or "D0.03cc <= 45".'
+_INDEX = re.compile(r"[chg]i(?![a-z])|conformity|homogeneity|gradient|paddick")
+_NO_INDEX = (
+    "an index is a ratio of two figures, which cannot be bounded. The scorecard shows it. "
+    "Bound the dose in the target, or in a ring around it."
+)
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ def _limit(text: str, scale: Scale, tail_means: bool) -> Limit | None:
         left, right, at_most = f"CV{right}", match[2], not at_most  # the same point of the DVH
     figure = parse_figure(left, scale)
     if figure is None:
-        raise InputError(_FORM)
+        raise InputError(_NO_INDEX if _INDEX.match(plain) else _FORM)
     if figure.letter == "D":
         figure = replace(figure, limit=dose_of(right, scale))
     elif re.fullmatch(BARE_ONE, right):

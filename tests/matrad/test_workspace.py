@@ -428,3 +428,17 @@ def test_any_value_in_any_place_gives_a_case_or_an_input_error(tmp_path):
                     refused += 1
         holder[key] = original
     assert refused
+
+
+def test_tiny_negative_entries_count_as_zero_and_larger_ones_are_refused(tmp_path):
+    def loaded(share):
+        matrix = dose().toarray()
+        matrix[3, 1] = -share * matrix[:, 1].max()
+        variables = workspace(physicalDose=cell(sparse.csc_array(matrix)))
+        return load_case(save(tmp_path / "case.mat", variables)), matrix
+
+    with pytest.warns(InvRobWarning, match="tiny negative entries"):
+        case, matrix = loaded(6e-4)
+    assert np.array_equal(case.dose.toarray(), matrix.clip(0))
+    with pytest.raises(InputError, match="negative"):
+        loaded(0.1)

@@ -104,6 +104,15 @@ def test_oct2py_174_objects_in_cst_and_pln_reach_the_engine(bench):
     assert "[info] a table" in output
 
 
+def test_a_user_of_tcsh_and_a_dij_of_sources_get_their_plan(bench, tcsh):
+    (bench.folder / "system.m").write_text(
+        "function [status,output] = system(line)\n"  # as MATLAB does, in the user's shell
+        f"setenv('TYPED',line); [status,output] = builtin('system','{tcsh} -fc \"$TYPED\"');\n"
+    )
+    bench("dij.beamNum = 1; matRad_invRobOptimization(dij,cst,pln);")
+    assert bench.words("optimize")[0] == "workspace.mat" and not (bench.folder / "1").exists()
+
+
 def test_the_plain_call_gives_the_optimum_with_matrads_fields(bench):
     bench("""
         pln.propOpt.invRob.robustness = 0.5;

@@ -50,7 +50,8 @@ def test_the_weight_bound_is_named_when_it_is_the_cause():
 def test_the_bounds_that_stop_r_are_named():
     with pytest.warns(InvRobWarning, match="largest feasible r is 0.") as notes:
         compute_front(random_case(0), protocol(2, [*INNOCENT, *BOUNDS], {"relative": 0.3}))
-    assert re.findall(r"^  (\w+) ", str(notes[0].message), re.M) == ["Target", "Body"]
+    (note,) = (str(own.message) for own in notes if "largest feasible" in str(own.message))
+    assert re.findall(r"^  (\w+) ", note, re.M) == ["Target", "Body"]
 
 
 def test_equal_bounds_on_shared_voxels_leave_only_r_zero():

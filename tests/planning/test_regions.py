@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from matrad_invrob import Protocol, load_case
 from matrad_invrob.errors import InputError
 from matrad_invrob.patient.case import Grid, Structure
+from matrad_invrob.patient.margins import distances, within_distance
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.statuses import goal_statuses
 from matrad_invrob.program.products import Products
@@ -119,3 +120,16 @@ def test_a_volume_in_cc_is_of_the_grid_that_the_goal_holds_on(case):
 def test_what_the_case_cannot_give_a_meaning_is_refused(case, written, message):
     with pytest.raises(InputError, match=f"constraint 1: in .*{message}"):
         problem_of(case, written, prescription=None)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_margins_on_uneven_planes_are_those_of_brute_force(seed):
+    rng = np.random.default_rng(seed)
+    x, y = (np.cumsum(rng.choice([1.0, 2.5][: 1 + (seed > k)], 9)) for k in (3, 4))
+    grid = Grid(x, y, np.cumsum(rng.choice([1.0, 3.0, 6.0], 12)))
+    places = np.c_[*(own.ravel("F") for own in np.meshgrid(grid.y, grid.x, grid.z, indexing="ij"))]
+    member = np.isin(np.arange(grid.size), rng.choice(grid.size, 4))
+    true = np.linalg.norm(places[:, None] - places[member], axis=2).min(axis=1)
+    assert np.array_equal(within_distance(member, grid, 5.1), true <= 5.1)
+    found = distances(np.flatnonzero(member), grid, 7.0)
+    np.testing.assert_allclose(np.minimum(found, 7), np.minimum(true, 7), rtol=1e-6)

@@ -10,7 +10,15 @@ import pytest
 import scipy.sparse as sp
 from click.testing import CliRunner
 
-from matrad_invrob import InputError, InvRobWarning, compute_front, load_front, load_plan
+from matrad_invrob import (
+    InputError,
+    InvRobWarning,
+    compute_front,
+    load_case,
+    load_front,
+    load_plan,
+    optimize,
+)
 from matrad_invrob.cli import main
 from matrad_invrob.patient.grids import Resampler
 from matrad_invrob.protocol.file import parse_protocol
@@ -250,3 +258,24 @@ def test_a_deliverable_plan_keeps_the_bounds_there_too(modality, request):
     dose = shown(objects[3], ours.fluence_of(plan))
     assert dose[BOXES["Target"][1]].min() * (1 - 0.04 * plan.r) >= 45 - 1e-5
     assert dose[BOXES["Body"][1]].max() * (1 + 0.04 * plan.r) <= 60 + 1e-5
+
+
+@pytest.mark.filterwarnings("ignore::matrad_invrob.InvRobWarning")
+@pytest.mark.parametrize(
+    ("mode", "overlap"), [("protons", True), ("protons", False), ("carbon", True)]
+)
+def test_its_exported_file_gives_the_plan_of_its_objects(mode, overlap, tmp_path):
+    pln = host.IonPlan(radiation_mode=mode, machine="Generic")
+    ct, cst, stf, dij, pln = with_objectives(
+        computed(pln, dose_grid=patient()[0].grid, calc_bio_dose=mode == "carbon"),
+        Target=[goals.SquaredDeviation(d_ref=50, priority=100)],
+        Organ=[goals.MeanDose(f_diff="linear", priority=30), goals.EUD(k=0.25, priority=0.5)],
+        Ring=[goals.MeanDose(d_ref=5)],
+        Body=[goals.SquaredOverdosing(d_max=20, priority=20)],
+    )
+    pln.prop_opt, pln.prop_dose_calc = {"apply_overlap": overlap}, {}
+    host.io.save_data(ct=ct, cst=cst, pln=pln, dij=dij, file_name=str(tmp_path / "case.mat"))
+    cases = ours.case_from(ct, cst, stf, dij, pln), load_case(tmp_path / "case.mat")
+    objects, file = (optimize(case, tolerance=1e-4) for case in cases)
+    assert file.value == pytest.approx(objects.value, rel=1e-3)
+    assert np.abs(file.dose("Target") - objects.dose("Target")).max() < 0.2

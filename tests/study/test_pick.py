@@ -85,11 +85,11 @@ def test_with_no_wish_the_plan_is_at_no_end_of_the_front():
     ("wish", "message"),
     [
         ({"robustness": 1.5}, "from 0 to 1"),
-        ({"robustness": np.nan}, "must be a number"),
+        ({"robustness": np.nan}, "expected a number"),
         ({"bounds": "Lfet mean<=3"}, 'Did you mean "Left mean"'),
         ({"bounds": "Left>=3"}, "is minimised"),
         ({"bounds": "Left 3"}, "cannot read the bound"),
-        ({"bounds": "Left<=3,5"}, "must be a number"),
+        ({"bounds": "Left<=3-"}, "expected a number"),
         ({"relaxed": True}, "no relaxed points"),
     ],
 )

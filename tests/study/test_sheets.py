@@ -123,7 +123,7 @@ def test_the_front_is_refined_bounded_checked_and_reported(front, case, tmp_path
 
 def test_the_navigator_has_the_scorecard(front):
     card = Messages(Session(front)).details()["scorecard"]
-    assert card["lines"][0] == "2 of 3 criteria met." and "CI" in card["tables"][0]["heads"]
+    assert card["lines"][0] == "2 of 3 criteria met." and "CI" in card["tables"][1]["heads"]
 
 
 def test_a_front_that_was_stopped_before_its_last_rank_starts_afresh(case):

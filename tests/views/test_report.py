@@ -134,7 +134,7 @@ def test_the_report_of_an_optimum_has_its_value_its_proof_and_what_r_covers(tmp_
     plan = invrob.optimize(front.case, front.protocol._changed(objectives=marked))
     invrob.save_report(plan, tmp_path / "r.html")
     text = Page(tmp_path / "r.html").text
-    assert f"objective is {plan.value:.6g} . It was proved to be at most" in text
+    assert f"penalised sum is {plan.value:.6g} . It was proved to be at most" in text
     assert "r covers Target rms deviation from 55 Gy. These count with no error: <img" in text
     assert "not proved here" not in text
 
@@ -182,7 +182,7 @@ def test_slices_are_oriented_as_in_radiology(plan):
     for axes, expected in zip(invrob.dose_figure(plan).axes, slices, strict=False):
         _, wash = (mesh for mesh in axes.collections if isinstance(mesh, QuadMesh))
         np.testing.assert_allclose(wash.get_array().data, expected)
-        outline = axes.collections[2].get_paths()[0].vertices
+        outline = axes.collections[-1].get_paths()[0].vertices  # the smallest lies on top
         across, up = axes.transLimits.transform(outline).mean(axis=0)
         assert across < 0.5 < up
     assert invrob.dose_figure(plan, (21, 9, 0)).axes[1].get_title() == "Coronal, y = 10 mm"

@@ -119,7 +119,8 @@ def checked(structure: Structure, stored: StoredGoal) -> Goal | None:
         raise InputError("a structure with goals has no name. Give it one.")
     if (kind := kind_of(stored)) not in CLASSES:
         # Without a hard bound, a plan could break what the user relies on.
-        if stored.penalty is None:
+        name = stored.class_name.lower()
+        if stored.penalty is None and ("constraint" in name or "objective" not in name):
             raise InputError(
                 f"{kind} is not one of matRad's own constraints. Remove it, or give a protocol."
             )

@@ -44,7 +44,8 @@ def note_caveats(goals: ResolvedGoals, model: ErrorModel) -> None:
 def note_unlikely(goals: ResolvedGoals, among: Sequence[Goal]) -> None:
     """Warn of doses that were probably meant in another unit."""
     if prescription := goals.stated_prescription or goals.prescription:
-        for note in dict.fromkeys(unlikely_doses(among, prescription, goals.regions.is_target)):
+        known = prescription, bool(goals.stated_prescription), goals.regions.is_target
+        for note in dict.fromkeys(unlikely_doses(among, *known)):
             warn(note)
 
 

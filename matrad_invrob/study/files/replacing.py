@@ -15,8 +15,8 @@ DAMAGED = "damaged MAT file"
 _HEAD = 2**15  # bytes, in which a report has its notice
 _REPORT_NOTICE = b"<strong>Research software, not a medical device.</strong>"
 _STARTS = {b"\x89PNG": "PNG figure", b"%PDF": "PDF figure", b'\xef\xbb\xbf"': "table"}
-_WORKSPACE = {"ct", "cst", "pln", "stf", "dij"}
-_IMPORTED = re.compile(r"importVersion|ct|cst|dose\d*")
+_WORKSPACE = {"ct", "cst", "pln", "stf", "dij", "dijSettings"}
+_IMPORTED = re.compile(r"importVersion|importSettings|ct|cst|dose\d*")
 _WAY_OUT = "Move it, choose another place, or give --force to replace it."
 
 

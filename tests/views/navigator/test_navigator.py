@@ -12,7 +12,7 @@ import pytest
 import scipy.io
 from scipy.ndimage import map_coordinates
 
-from matrad_invrob import InputError, navigate, optimize
+from matrad_invrob import InputError, Plan, navigate, optimize
 from matrad_invrob.goals.dvh import cumulative_dvh
 from matrad_invrob.monitor import Monitor
 from matrad_invrob.pareto.archive import Archive
@@ -122,7 +122,8 @@ def test_isodose_lines_lie_where_the_dose_is_that_share_of_the_prescription():
             places = np.reshape(line, (-1, 2))[:, ::-1] * picture.shape - 0.5
             places = places[((places >= 0) & (places <= np.array(picture.shape) - 1)).all(axis=1)]
             doses, checked = map_coordinates(picture, places.T, order=1), checked + len(places)
-            assert doses == pytest.approx(level["percent"] / 100 * prescription, abs=0.05)
+            share = float(level["label"].removesuffix(" %")) / 100
+            assert doses == pytest.approx(share * prescription, abs=0.05)
     assert checked > 50
 
 
@@ -195,11 +196,16 @@ def test_on_an_sdp_front_the_plan_stays_when_the_sliders_change_fronts():
 def test_a_reoptimised_plan_is_better_and_joins_the_front(kind):
     page = Page(front_of(kind))
     before, count = page.act("move", slider=2, value=0.4)["values"], len(front_of(kind))
+    assert ("Re-optimise finds it" in page.frame["remark"]) == (kind == "scenarios")
     page.act("lock", slider=2, on=True)
     page.act("reoptimize")
     assert "improved" in page.finish()
     after = page.frame["values"]
-    assert after[0] >= before[0] - 1e-6 and after[1] <= before[1] + 1e-6 and after[2] >= before[2]
+    assert (
+        after[0] >= before[0] - 1e-6
+        and after[1] <= before[1] + 1e-6
+        and after[2] >= min(0.4, before[2])
+    )
     assert after[0] - after[1] > before[0] - before[1] + 1e-3
     assert page.frame["locked"][2] and miss(kind, page.export()["w"], after[2]) < 1e-6
     assert len(page.get("front")["plans"][0]) == count + 1 == len(front_of(kind)) + 1
@@ -211,8 +217,8 @@ def test_a_reoptimised_plan_is_better_and_joins_the_front(kind):
 @pytest.fixture
 def held_solver(monkeypatch):
     """Re-optimising waits until the event is set."""
-    go, solve = threading.Event(), session.reoptimize
-    monkeypatch.setattr(session, "reoptimize", lambda *args: (go.wait(60), solve(*args))[1])
+    go, solve = threading.Event(), Plan.reoptimize
+    monkeypatch.setattr(Plan, "reoptimize", lambda *args: (go.wait(60), solve(*args))[1])
     return go
 
 

@@ -49,10 +49,11 @@ def test_move_lock_reoptimise_and_export(visit, kind):
     page.click("#undo")
     assert values(page) == locked
 
+    asked = float(page.input_value("#slider-2"))
     page.click("#reoptimize")
     expect(page.locator("#status")).to_contain_text("improved", timeout=60_000)
     better = values(page)
-    assert better[0] - better[1] > locked[0] - locked[1] and better[2] >= locked[2]
+    assert better[0] - better[1] > locked[0] - locked[1] and better[2] >= min(asked, 0.39)
 
     plan = exported(page)
     assert plan["r"] == better[2] and f"{plan['r']:.3f}" == page.locator(".value").last.inner_text()

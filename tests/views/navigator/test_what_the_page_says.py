@@ -148,7 +148,7 @@ def test_a_jump_says_what_it_lifts_and_numbers_are_read_as_in_a_protocol(visit):
 def test_the_page_says_when_the_segments_are_gone_and_has_one_plan_in_all_panels(visit):
     page = visit("plain")
     asked = drag(page, 2, 0.9)[2]
-    page.get_by_label("segments", exact=True).fill("5")
+    page.get_by_label("segments", exact=True).fill("2")
     page.click("#deliver")
     status(page).to_contain_text("is deliverable", **SOLVE)
     r = values(page)[2]
