@@ -12,6 +12,7 @@ from matrad_invrob.names import matching
 from matrad_invrob.patient.case import Anatomy, Case, Grid
 
 _FINE_MM = 3.0
+_SAME_MM = 1e-10  # far below what could move a dose by the tolerance of a bound
 
 
 def to_dose_grid(voxels: Indices, ct_grid: Grid, dose_grid: Grid) -> Indices:
@@ -76,8 +77,10 @@ class Resampler:
         self.shape = ct_grid.size, dose_grid.size
         self._source = _storage_shape(dose_grid)
         self._target = _storage_shape(ct_grid)
-        pairs = zip(_axes(dose_grid.shown_on or dose_grid), _axes(ct_grid), strict=True)
+        pairs = list(zip(_axes(dose_grid.shown_on or dose_grid), _axes(ct_grid), strict=True))
         self._stencils = [_stencil(old, new) for old, new in pairs]
+        # For each axis, slowest first: where dose is linear from a voxel to both its neighbours.
+        self.linear = [_linear_at(old, new) for old, new in pairs]
         # Only the box of dose voxels that is read counts, which for one plane is thin.
         self._box = tuple(slice(columns.min(), columns.max() + 1) for columns, _ in self._stencils)
         z, x, y = (
@@ -163,6 +166,14 @@ def _stencil(old: Vector, new: Vector) -> tuple[Indices, Matrix]:
     if np.isin(weights, (0.0, 1.0)).all():  # the points coincide, so one neighbour will do
         return np.where(share < 0.5, below, above)[:, None], weights.sum(axis=1, keepdims=True)
     return np.column_stack([below, above]), weights
+
+
+def _linear_at(old: Vector, new: Vector) -> Mask:
+    """Which new points lie between the same two old ones as both their neighbours do."""
+    inside, linear = ~_neighbours(old, new)[2], np.zeros(len(new), bool)
+    first, last = np.searchsorted(old, [new[:-2] + _SAME_MM, new[2:] - _SAME_MM])
+    linear[1:-1] = (first == last) & inside[:-2] & inside[2:]
+    return linear
 
 
 def from_stencil(columns: Indices, weights: Matrix, width: int) -> Sparse:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from matrad_invrob.goals.goal import Goal
+from matrad_invrob.patient.extreme_voxels import on_extreme_voxels
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.planning.voxel_selection import (
     CHOSEN,
@@ -114,13 +115,12 @@ class ConvexProblem:
     def separate_program(self) -> Program:
         """The program with a constraint for each bound, for telling the user about them."""
         idle = Term.constant(-1.0, self.program.size)
-        each = (
-            worst_of([*map(self.problem.ordered, own)] or [replace(idle)]) for own in self.parts
-        )
+        parts = ([self.problem.ordered(on_extreme_voxels(f)) for f in own] for own in self.parts)
+        each = (worst_of(own or [replace(idle)]) for own in parts)
         return replace(self.program, constraints=tuple(each))
 
     def level_of(self, products: Products, most: float) -> float | None:
         """The largest r, up to ``most``, at which a plan keeps the convex bounds."""
-        parts = tuple(part for own in self.parts for part in own)
+        parts = tuple(on_extreme_voxels(part) for own in self.parts for part in own)
         level = replace(self.problem.program, constraints=parts).project(products, most)
         return None if level is None else min(level, most)

@@ -12,6 +12,7 @@ from matrad_invrob.errors import warn
 from matrad_invrob.goals.goal import Axis, Bound, Goal
 from matrad_invrob.goals.quantities import Quantity
 from matrad_invrob.patient.case import Case
+from matrad_invrob.patient.extreme_voxels import on_extreme_voxels
 from matrad_invrob.patient.resampled import along_curve
 from matrad_invrob.planning.advice.caveats import coarse_grid, note_caveats
 from matrad_invrob.planning.checksum import checksum
@@ -216,6 +217,15 @@ class Problem(ResolvedGoals):
         return self.program_of(objectives, [[function] for function in self.bound_functions], {})
 
     @cached_property
+    def on_all_voxels(self) -> Program:
+        """The same for a plan's last check: with the voxels of a fine CT that others imply."""
+        pairs = zip(self.bounds, self.bound_functions, strict=True)
+        whole = tuple(function for bound, function in pairs if not bound.is_void)
+        if all(on_extreme_voxels(function) is function for function in whole):
+            return self.program
+        return replace(self.program, constraints=whole)
+
+    @cached_property
     def smoothing(self) -> Smoothing | None:
         """What keeps the fluence smooth, if the protocol asks for that."""
         if not self._smooth:
@@ -295,7 +305,7 @@ class Problem(ResolvedGoals):
         constraints, alike = [], defaultdict(list)
         for number, bound in enumerate(self.bounds):
             is_voxelwise = bound.measure.is_voxelwise or number in selection
-            for term in () if bound.is_void else parts[number]:
+            for term in map(on_extreme_voxels, () if bound.is_void else parts[number]):
                 if is_voxelwise and isinstance(term, Term) and term.is_convex:
                     alike[term.nominal, term.perturbations, term.tightening].append(term)
                 else:
@@ -355,10 +365,14 @@ class Problem(ResolvedGoals):
         return min(cap, float(each[own].mean())) + TOLERANCE_GY
 
     def _merged(self, terms: list[Term]) -> Term:
-        tightest = np.full(self.model.grid.size, np.inf)
+        tightest, is_bounded = np.empty(size := self.model.grid.size), np.zeros(size, bool)
+        for term in terms:
+            tightest[term.index], is_bounded[term.index] = np.inf, True
         for term in terms:
             tightest[term.index] = np.minimum(tightest[term.index], term.bound)
-        can_fail = (self.model.lit > 0) | (tightest < terms[0].tightening)
+        index = np.flatnonzero(is_bounded)
+        index = index[np.isfinite(tightest[index])]
+        can_fail = (self.model.lit[index] > 0) | (tightest[index] < terms[0].tightening)
         can_fail |= any(operator.is_constant for operator, _ in terms[0].nominal)
-        index = along_curve(np.flatnonzero(np.isfinite(tightest) & can_fail), self.model.grid)
+        index = along_curve(index[can_fail], self.model.grid)
         return replace(terms[0], index=index, bound=tightest[index])

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from matrad_invrob.monitor import stage
+from matrad_invrob.patient.extreme_voxels import on_extreme_voxels
 from matrad_invrob.planning.voxel_selection import is_ranked, kept_count
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.linearised import Linearised, pinned
@@ -24,6 +25,7 @@ _ROUNDS, _GAIN = 12, 0.02  # beyond these, hard rounds gain more for their time
 
 def soft_miss(function: Function, point: LinearisationPoint, inside: float) -> Function:
     """By how much a bound is missed; for one on voxels, if it were ``inside`` Gy tighter."""
+    function = on_extreme_voxels(function)
     if not isinstance(function, Term) or not (function.is_rowwise or is_ranked(function)):
         return function.majorant_at(point)
     threshold, count = float(function.limit(point.level)) - inside, len(function)

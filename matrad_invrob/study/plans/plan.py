@@ -363,7 +363,7 @@ def stated_level(
     Objectives that worsen with r let it rise only as far as they keep their (minimised) ``limits``.
     ``pruned`` is a cheaper program with the same figures for this plan.
     """
-    program = pruned or problem.program
+    program = pruned or problem.on_all_voxels
     stays = not preference.lets_r_rise(program)
     if limits is not None and not program.has_certain_objectives and not stays:
         program = program.bounded(np.maximum(limits, program.values(products, least)))

@@ -60,6 +60,7 @@ def test_spellings_of_one_goal(plain, spelt):
         ("Dmax <= 4.500 cGy", "Write 4500 or 4.5000"),
         ("Dmax[cGy] <= 4.500", "Write 4500 or 4.5000"),
         ("5 < V20 < 30", "expected a goal"),
+        ("CI(50Gy) <= 1.2", "an index is a ratio"),
     ],
 )
 def test_what_has_two_meanings_is_refused(goal, cause):
