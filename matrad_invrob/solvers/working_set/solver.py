@@ -20,6 +20,7 @@ from matrad_invrob.solvers.backend import Answer, Backend, Status, Task
 from matrad_invrob.solvers.backends import FALLBACKS
 from matrad_invrob.solvers.interior.backend import InteriorPoint
 from matrad_invrob.solvers.working_set.epigraph import Held
+from matrad_invrob.solvers.working_set.mixing import Mixer
 from matrad_invrob.solvers.working_set.near_active import NearActiveProducts, NearActiveRows
 from matrad_invrob.solvers.working_set.results import (
     SIGN_SHARE,
@@ -49,6 +50,7 @@ _EFFORT = 0.8  # of the wanted accuracy, that the back end is asked for: its own
 _MORE_EFFORT = 0.3  # what that is multiplied by each time the proof falls short
 _RELAX_AT, _GIVE_UP_AT = 1e-3, 1e-6  # efforts at which tightening, then the back end, is blamed
 _WORTH_A_PROOF = 10  # times the wanted accuracy; a proof costs a product with all rows
+_WORTH_MIXING = 300  # likewise, for an answer to be remembered
 _WORTH_ALL_ROWS = 2  # likewise: nearer than this, all rows are checked
 # With no feasible point the multipliers grow without end, but need never become a proof, since the
 # steps shrink as they do. Feasible programs stay below a tenth of this strain.
@@ -175,6 +177,8 @@ class _Rounds:
         self.boxed = math.inf  # the sum below which the last, wider box has paid
         self.next_best: Solution | None = None  # with a weaker proof than was asked for
         self.next_gap = math.inf
+        self.mixer = Mixer(self.program, restriction.weights, self.level)
+        self.unmixed = [x for x, _ in hints]  # few solves need their products
         for x, _ in hints if accuracy.hint_will_do else ():
             self._consider(Products(x))
 
@@ -220,6 +224,8 @@ class _Rounds:
         products, repaired = self._look(answer)
         finished = answer.feasible and answer.gap <= self.effort * self.wanted
         values, violation = self._consider(repaired)
+        if self.program.constraints and answer.gap <= _WORTH_MIXING * self.wanted:
+            self._mix(repaired, values, answer.gap, violation)
         self.wanted = self.accuracy.at(self.best[1] if self.best else values)
         added, gap, reduced = 0, math.inf, None
         if self.best and answer.gap <= _WORTH_A_PROOF * self.wanted:
@@ -244,17 +250,30 @@ class _Rounds:
             self._insist(violation, gap, float(restriction.weights @ values))
         return None
 
+    def _mix(self, products: Products, values: Vector, gap: float, violation: float) -> None:
+        """Consider the best mix of the answers so far, if it may be the solution."""
+        program, weights = self.program, self.restriction.weights
+        self.mixer.add(products)
+        if violation <= program.tolerance or gap > _WORTH_ALL_ROWS * self.wanted:
+            return
+        while self.unmixed:
+            self.mixer.add(Products(self.unmixed.pop()), is_hint=True)
+        if (x := self.mixer.best(float(weights @ values) + self.wanted)) is not None:
+            self._consider(Products(x))
+
     def _is_promising(self, answer: Answer, values: Vector) -> bool:
-        """Whether the rows so far may prove the bound that is enough. It is raised once they do."""
+        """Whether the rows so far may prove the best point, or else the bound that is enough.
+
+        That bound is raised once they do.
+        """
         restriction, enough = self.restriction, self.accuracy.enough
-        if math.isinf(enough):
-            return False
         reached = float(restriction.weights @ values)
         if reached - answer.barrier > enough:
             cut, gap = restriction.certificate(values)
             if reached - gap >= enough:
                 raise EnoughError(cut)
-        return reached - answer.barrier > enough
+        best = restriction.weights @ self.best[1] if self.best else math.inf
+        return reached - answer.barrier > min(enough, best - self.wanted)
 
     def _look(self, answer: Answer) -> tuple[Products, Products]:
         """The products of the answer, and of the nearest point within the envelope.
