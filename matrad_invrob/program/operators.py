@@ -107,11 +107,7 @@ class Stored(Operator):
         self.shape = self.matrix.shape
 
     def apply(self, x: Vector) -> Vector:
-        scaled = self.scale * x
-        if self.matrix.nnz < _HALVED_FROM:
-            return self.matrix @ scaled
-        first, second = self._halves
-        return np.concatenate(both(lambda: first @ scaled, lambda: second @ scaled))
+        return halved_product(self.matrix, self.scale * x)
 
     @property
     def stored(self) -> tuple["Stored", ...]:
@@ -120,18 +116,6 @@ class Stored(Operator):
     def times(self, matrix: Sparse) -> "Stored":
         """The same function of z, where x is ``matrix @ z``."""
         return Stored(self.matrix @ matrix, self.scale)
-
-    @property
-    def _halves(self) -> list[Sparse]:
-        """The upper and the lower rows, on the same entries, which a slice would copy."""
-        whole, halves = self.matrix, []
-        middle = int(np.searchsorted(whole.indptr, whole.indptr[-1] // 2))
-        for starts in (whole.indptr[: middle + 1], whole.indptr[middle:]):
-            half, own = sp.csr_array((len(starts) - 1, self.shape[1])), slice(starts[0], starts[-1])
-            half.data, half.indices = whole.data[own], whole.indices[own]
-            half.indptr = starts - starts[0]
-            halves.append(half)
-        return halves
 
     def _counts(self, index: Indices) -> Indices:
         return self.matrix.indptr[1:][index] - self.matrix.indptr[index]
@@ -171,7 +155,9 @@ class Stored(Operator):
             return np.bincount(columns, values, self.shape[1]).astype(float, copy=False)
         if 4 * entries < self.matrix.nnz:
             return (self.scale * weights) @ self.matrix[index]
-        return (self.scale * np.bincount(index, weights, self.shape[0])) @ self.matrix
+        return halved_transpose(
+            self.matrix, self.scale * np.bincount(index, weights, self.shape[0])
+        )
 
     def narrowed(self, wanted: Mask) -> "Stored":
         counts = np.diff(self.matrix.indptr) * wanted
@@ -307,6 +293,40 @@ class Widened(Operator):
     def _widen(self, rows: Sparse) -> Sparse:
         parts = (rows.data, rows.indices + self.own.start, rows.indptr)
         return sp.csr_array(parts, shape=(rows.shape[0], self.shape[1]))
+
+
+def halved_product(matrix: Sparse, x: Matrix) -> Matrix:
+    """``matrix @ x`` for a CSR array, on two cores if it is large."""
+    if matrix.nnz < _HALVED_FROM:
+        return matrix @ x
+    first, second = _halves(matrix)
+    return np.concatenate(both(lambda: first @ x, lambda: second @ x))
+
+
+def halved_transpose(matrix: Sparse, y: Vector) -> Vector:
+    """Likewise ``y @ matrix``."""
+    if matrix.nnz < _HALVED_FROM:
+        return y @ matrix
+    first, second = (_on(half, sp.csc_array(half.shape[::-1])) for half in _halves(matrix))
+    middle = first.shape[1]
+    return np.add(*both(lambda: first @ y[:middle], lambda: second @ y[middle:]))
+
+
+def _halves(whole: Sparse) -> list[Sparse]:
+    """The upper and the lower rows, on the same entries, which a slice would copy."""
+    middle, halves = int(np.searchsorted(whole.indptr, whole.indptr[-1] // 2)), []
+    for starts in (whole.indptr[: middle + 1], whole.indptr[middle:]):
+        half, own = sp.csr_array((len(starts) - 1, whole.shape[1])), slice(starts[0], starts[-1])
+        half.data, half.indices = whole.data[own], whole.indices[own]
+        half.indptr = starts - starts[0]
+        halves.append(half)
+    return halves
+
+
+def _on(source: Sparse, empty: Sparse) -> Sparse:
+    """SciPy's own transpose would copy entries that are a part of a larger array."""
+    empty.data, empty.indices, empty.indptr = source.data, source.indices, source.indptr
+    return empty
 
 
 def summed_row(operator: Operator, index: Indices, weights: Vector) -> Operator:

@@ -168,7 +168,7 @@ class CurvedRun(Run):
         point, places, rows = self.point, self.places, slice(self.rows)
         here, direction = self._at(point.v), step.v[: self.width]
         assert self.system.hessian is not None
-        curvature = dot(direction, self.system.hessian.times(direction))
+        curvature = dot(direction, self.system.hessian.times(direction, self.system.single))
         curvature += dot(step.slack**2, point.dual / point.slack) / 2  # the barrier's own
         along = np.einsum("rj,j->r", here.gradients, direction)
         for remaining in reversed(range(_BACKTRACKS)):

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Matrix, Sparse, Vector
 from matrad_invrob.program.operators import selection
+from matrad_invrob.solvers.interior.core_rows import CoreRows
 from matrad_invrob.solvers.interior.smooth_terms import Local
 
 _SAMPLED = 5  # rows for each variable; with fewer, conjugate gradients lose what the product gains
@@ -49,7 +50,7 @@ class HessianBlock:
             for own, lift in lifts.items():
                 lifts[own] = sp.csr_array((lift.data, rank[lift.indices], lift.indptr), shape)
         cores = list({operator.core: None for operator in self.operators})
-        self.cores = [core.rows(active) for core in cores]
+        self.cores = [CoreRows(core.rows(active)) for core in cores]
         # For each operator: the number of its core, and its lift or None for the identity.
         self.core_of = [cores.index(operator.core) for operator in self.operators]
         self.lifts = [None if list(lifts) == [None] else lifts[op.lift] for op in self.operators]
@@ -68,19 +69,19 @@ class HessianBlock:
     def _numbers(self, local: Local) -> list[int]:
         return [self.operators.index(operator) for operator in local.tracked.operators]
 
-    def _products(self, x: Matrix) -> list[Matrix]:
+    def _products(self, x: Matrix, single: bool = False) -> list[Matrix]:
         """The product of each operator's rows with a vector, or with a few."""
-        products = [core @ x for core in self.cores]
+        products = [core.times(x, single) for core in self.cores]
         pairs = zip(self.lifts, self.core_of, strict=True)
         return [products[k] if lift is None else lift @ products[k] for lift, k in pairs]
 
-    def _transposed(self, forces: Mapping[int, Vector]) -> Vector:
+    def _transposed(self, forces: Mapping[int, Vector], single: bool = False) -> Vector:
         """The sum of the operators' rows, weighed by a vector for each operator's number."""
         lowered: dict[int, Vector] = {}
         for number, force in forces.items():
             core = self.core_of[number]
             lowered[core] = _transposed(self.lifts[number], force) + lowered.get(core, 0.0)
-        parts = (_transposed(self.cores[core], force) for core, force in lowered.items())
+        parts = (self.cores[core].transposed(force, single) for core, force in lowered.items())
         return sum(parts, np.zeros(self.cores[0].shape[1]))
 
     def add_gradients(self, gradients: Matrix) -> None:
@@ -112,15 +113,15 @@ class HessianBlock:
         for placed, places in zip(self.placed, self.places, strict=True):
             yield placed, np.array([products[k][places] for k in self._numbers(placed.local)])
 
-    def times(self, x: Vector) -> Vector:
-        """The Hessian times a vector."""
-        products = self._products(x)
+    def times(self, x: Vector, single: bool) -> Vector:
+        """The Hessian times a vector, for which single precision may do."""
+        products = self._products(x, single)
         forces = np.zeros((len(products), self.count))
         for (first, second), diagonal in self.pairs.items():
             forces[first] += diagonal * products[second]
             if first != second:
                 forces[second] += diagonal * products[first]
-        return self._transposed(dict(enumerate(forces)))
+        return self._transposed(dict(enumerate(forces)), single)
 
     def root(self, probes: Matrix, columns: Indices, dtype: type) -> Matrix | Sparse:
         """Rows R, on these columns, with R' R near the Hessian. They may be sparse.
@@ -128,7 +129,7 @@ class HessianBlock:
         Rows are sampled by their squared products with ``probes``, variables x a few.
         """
         count, size = len(self.operators), self.count
-        products = [image.astype(np.float32) for image in self._products(probes)]
+        products = [image.astype(np.float32) for image in self._products(probes, True)]
         # Column j of a voxel's factor makes one row from that voxel's rows in all the operators.
         factors = _factorised(self.pairs, count)
         squares = np.zeros((count, size))
@@ -147,8 +148,8 @@ class HessianBlock:
         for lift, number, own in zip(self.lifts, self.core_of, weights, strict=True):
             mix = sp.diags_array(own) @ (selection(voxels, size) if lift is None else lift[voxels])
             mixes[number] = mixes[number] + mix if number in mixes else mix.tocsr()
-        if mixes and all(core.nnz < _SPARSE * np.prod(core.shape) for core in self.cores):
-            first, *others = (mix @ self.cores[number] for number, mix in mixes.items())
+        if mixes and all(core.density < _SPARSE for core in self.cores):
+            first, *others = (mix @ self.cores[number].matrix for number, mix in mixes.items())
             if (whole := sum(others, first)).nnz < _SPARSE * np.prod(whole.shape):
                 return whole[:, columns]
         rows: Matrix = np.zeros((len(chosen), len(columns)), dtype)
@@ -158,9 +159,10 @@ class HessianBlock:
             used, rank = _ranked([mix.indices], mix.shape[1])
             entries = mix.data.astype(dtype), rank[mix.indices], mix.indptr
             mix = sp.csr_array(entries, (len(taken), len(used)))
-            part = core[used] if len(columns) == len(probes) else core[used][:, columns]
-            part.data = part.data.astype(dtype)
-            rows[slice(None) if len(taken) == len(rows) else taken] += mix @ part.toarray()
+            part = mix @ core.dense(used, columns, dtype)
+            if len(mixes) == 1 and len(taken) == len(rows):
+                return part
+            rows[slice(None) if len(taken) == len(rows) else taken] += part
         return rows
 
 

@@ -127,14 +127,14 @@ class Hessian:
         self.diagonal = np.r_[np.zeros(first), 2 * forces @ at.rows.squares]
         np.add.at(self.diagonal, self.divided, 2 * self.couplings * at.quotients / at.divisors)
 
-    def times(self, v: Vector) -> Vector:
-        """The exact product."""
+    def times(self, v: Vector, single: bool = False) -> Vector:
+        """The exact product, but for rounding to single precision."""
         slopes, columns, x = self.at.slopes, self.rows.columns, self.rows.whole(v)
         along, product = slopes @ v, self.diagonal * v
         product -= (self.rank_ones * along + self.couplings * v[self.divided]) @ slopes
         product -= np.bincount(self.divided, self.couplings * along, len(v))
         for block in self.at.blocks:
-            product[: len(columns)] += block.times(x)[columns]
+            product[: len(columns)] += block.times(x, single)[columns]
         return product
 
     def roots(self, probes: Matrix, dtype: type) -> list[Matrix | Sparse]:

@@ -43,8 +43,8 @@ class Curvature(Protocol):
 
     diagonal: Vector
 
-    def times(self, v: Vector) -> Vector:
-        """``H @ v``."""
+    def times(self, v: Vector, single: bool = False) -> Vector:
+        """``H @ v``, which with ``single`` may be rounded to that precision."""
 
     def roots(self, probes: Matrix, dtype: type) -> list[Matrix | Sparse]:
         """Rows R on the first variables. The sum of all R' R and the diagonal is near H."""
@@ -142,7 +142,7 @@ class ByColumns(NormalEquations):
         def product(x: Vector) -> tuple[Vector, Vector]:
             image = rows.times(x, single)
             change = rows.transposed(self._duals(image), single) + self.box_weights[:width] * x
-            return change if self.hessian is None else change + self.hessian.times(x), image
+            return change + self.hessian.times(x, self.single) if self.hessian else change, image
 
         # The force on the hinges shifts their sums, and pushes their own rows.
         pushed, shifted = force[width:], shift.copy()
