@@ -126,11 +126,13 @@ def show_objectives(found: "Plan | Assessment") -> None:
         show_table(rows, ["Objective", (is_shared and units[0]) or "Value"], [1])
 
 
-def show_goals(goals: Sequence["GoalStatus"], idle: Sequence["Score"] = ()) -> None:
+def show_goals(
+    goals: Sequence["GoalStatus"], idle: Sequence["Score"] = (), has_r: bool = True
+) -> None:
     """Each bound as it is written, met or missed, and its margin."""
     from matrad_invrob.views.scorecard import criteria_table
 
-    show_figures(*criteria_table(goals, idle))
+    show_figures(*criteria_table(goals, idle, has_r))
 
 
 def show_figures(heads: Row, rows: Sequence[Row]) -> None:
@@ -139,11 +141,11 @@ def show_figures(heads: Row, rows: Sequence[Row]) -> None:
         show_table(rows, heads, range(1, len(heads)))
 
 
-def show_scorecard(card: "Scorecard") -> None:
+def show_scorecard(card: "Scorecard", has_r: bool = True) -> None:
     """All but the warnings, which come as notes."""
     from matrad_invrob.views.scorecard import figure_tables, verdicts
 
-    show_goals(card.criteria, card.idle)
+    show_goals(card.criteria, card.idle, has_r)
     for table in figure_tables(card):
         show_figures(*table)
     for line in verdicts(card):
@@ -154,7 +156,7 @@ def show_plan(plan: "Plan") -> None:
     """A plan's objectives, its scorecard and its level."""
     if plan._problem.protocol.objectives:  # a sheet's other axes are in its scorecard
         show_objectives(plan)
-    show_scorecard(plan.scorecard())
+    show_scorecard(plan.scorecard(), plan._problem.has_r)
     if plan.r_relaxed is not None:
         click.echo(f"On the relaxed front r = {plan.r_relaxed:.3f}. After projection:")
     click.echo(printable(f"Highest dose: {plan.hot_spot}."))

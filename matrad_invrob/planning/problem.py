@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from matrad_invrob.arrays import Vector
+from matrad_invrob.arrays import Indices, Vector
 from matrad_invrob.errors import warn
 from matrad_invrob.goals.goal import Axis, Bound, Goal
 from matrad_invrob.goals.quantities import Quantity
@@ -370,7 +370,7 @@ class Problem(ResolvedGoals):
             tightest[term.index], is_bounded[term.index] = np.inf, True
         for term in terms:
             tightest[term.index] = np.minimum(tightest[term.index], term.bound)
-        index = np.flatnonzero(is_bounded)
+        index: Indices = np.flatnonzero(is_bounded)
         index = index[np.isfinite(tightest[index])]
         can_fail = (self.model.lit[index] > 0) | (tightest[index] < terms[0].tightening)
         can_fail |= any(operator.is_constant for operator, _ in terms[0].nominal)

@@ -155,9 +155,8 @@ class Stored(Operator):
             return np.bincount(columns, values, self.shape[1]).astype(float, copy=False)
         if 4 * entries < self.matrix.nnz:
             return (self.scale * weights) @ self.matrix[index]
-        return halved_transpose(
-            self.matrix, self.scale * np.bincount(index, weights, self.shape[0])
-        )
+        each = np.bincount(index, weights, self.shape[0]).astype(float, copy=False)
+        return halved_transpose(self.matrix, self.scale * each)
 
     def narrowed(self, wanted: Mask) -> "Stored":
         counts = np.diff(self.matrix.indptr) * wanted

@@ -44,7 +44,9 @@ def judged_briefly(goal: GoalStatus, which: int) -> str:
     return f"{figure} {'✓' if goal.met[which] else '✗'}"
 
 
-def criteria_table(goals: Sequence[GoalStatus], idle: Sequence[Score] = ()) -> Table:
+def criteria_table(
+    goals: Sequence[GoalStatus], idle: Sequence[Score] = (), has_r: bool = True
+) -> Table:
     """Each bound as it is written, met or missed, and its margin."""
     margin = headed("Margin", (goal.dose_unit for goal in goals))
     heads = ["Bound", "Rank", "Nominal", "Worst at r", margin, "Holds up to r"]
@@ -61,6 +63,7 @@ def criteria_table(goals: Sequence[GoalStatus], idle: Sequence[Score] = ()) -> T
     ]
     rows += [[own.name, str(own.rank or "hard"), *[own.verdict] * 2, "", "", ""] for own in idle]
     kept = [k for k in range(6) if k != 1 or any(row[1] != "hard" for row in rows)]
+    kept = [k for k in kept if has_r or k not in (3, 5)]
     kept += [6] * any(row[6] for row in rows)
     heads, *rows = ([row[k] for k in kept] for row in [[*heads, "Kept through"], *rows])
     return Table(heads, rows)

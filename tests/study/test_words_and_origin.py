@@ -76,6 +76,7 @@ def test_with_no_error_there_is_no_r_and_no_plan_twice(case, tmp_path):
     for command in ("optimize", "front"):
         output = run(command, case.paths[0], path, "--out", tmp_path / f"{command}.mat").output
         assert "there is no r" in output and "r = " not in output and "costs" not in output
+        assert "at r" not in output and "up to r" not in output
     values = scipy.io.loadmat(tmp_path / "front.mat")["objectives"]
     assert len(np.unique(values.round(2), axis=1).T) == values.shape[1] > 2
 

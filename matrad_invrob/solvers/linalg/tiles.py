@@ -6,9 +6,11 @@ like runs make a tile, whose square is a block on the diagonal of the normal mat
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,11 +20,15 @@ from matrad_invrob.solvers.linalg.blas import add_square
 
 _TILED_FROM = 1e9  # flops of the square; below this, finding the tiles costs what they save
 _SHARED_FROM = 2e8  # likewise, for handing half of it to another thread
+_SHARED_TILES = 4  # for each thread
 _WORTH_TILES = 0.7  # of those flops
 _TILE_ROWS = 256  # with fewer, BLAS slows down by more than the narrower tiles save
 _SAMPLE, _SWEEPS = 400, 5  # rows that the order is found from, and passes over them
 _WIDE = 1.5  # times the median run: such rows would widen any tile, so they get their own
 _CHUNK = 2**19  # entries worked on at a time, which stay in the cache
+
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
 
 
 @dataclass(eq=False)
@@ -58,12 +64,12 @@ class Tiles:
             return
         first, end = _runs(matrix != 0, order)
         is_wide = end - first > _WIDE * np.median(end - first)
-        tiles = []
+        runs = []
         for group in filter(len, (np.flatnonzero(is_wide), np.flatnonzero(~is_wide))):
             ranked = group[np.argsort((first + end)[group], kind="stable")]
             for rows in np.array_split(ranked, max(1, len(ranked) // _TILE_ROWS)):
-                columns = slice(first[rows].min(), end[rows].max())
-                tiles.append(_Tile(rows, columns, matrix[rows].take(order[columns], axis=1)))
+                runs.append((rows, slice(first[rows].min(), end[rows].max())))
+        tiles = _each(lambda run: _Tile(*run, matrix[run[0]].take(order[run[1]], axis=1)), runs)
         ends = np.arange(1, self.width + 1)
         for tile in tiles:
             ends[tile.columns] = np.maximum(ends[tile.columns], tile.columns.stop)
@@ -89,15 +95,17 @@ class Tiles:
     def times(self, x: Vector, single: bool = False) -> Vector:
         """``matrix @ x``. Unlike that operator, ``dot`` always lets other threads run."""
         x, rows = x[self.order].astype(np.float32 if single else float), np.empty(self.count)
-        for tile in self._tiles:
-            rows[tile.rows] = tile.values(single).dot(x[tile.columns])
+        parts = _each(lambda tile: tile.values(single).dot(x[tile.columns]), self._tiles)
+        for tile, part in zip(self._tiles, parts, strict=True):
+            rows[tile.rows] = part
         return rows
 
     def transposed(self, y: Vector, single: bool = False) -> Vector:
         """``y @ matrix``."""
         y, (ordered, columns) = y.astype(np.float32 if single else float), np.zeros((2, self.width))
-        for tile in self._tiles:
-            ordered[tile.columns] += y[tile.rows].dot(tile.values(single))
+        parts = _each(lambda tile: y[tile.rows].dot(tile.values(single)), self._tiles)
+        for tile, part in zip(self._tiles, parts, strict=True):
+            ordered[tile.columns] += part
         columns[self.order] = ordered
         return columns
 
@@ -129,6 +137,14 @@ class Tiles:
         total, rest = both(lambda: summed(0, 2), lambda: summed(1, 2))
         total += rest
         return total
+
+
+def _each(work: Callable[[_In], _Out], tiles: list[_In]) -> list[_Out]:
+    """The result for each tile; on two cores, if they are many."""
+    if (middle := len(tiles) // 2) < _SHARED_TILES:
+        return list(map(work, tiles))
+    first, rest = both(lambda: [*map(work, tiles[:middle])], lambda: [*map(work, tiles[middle:])])
+    return first + rest
 
 
 def _chunks(matrix: Matrix, rows: int, multiple: int = 1) -> list[slice]:

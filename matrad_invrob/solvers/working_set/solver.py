@@ -272,7 +272,7 @@ class _Rounds:
             cut, gap = restriction.certificate(values)
             if reached - gap >= enough:
                 raise EnoughError(cut)
-        best = restriction.weights @ self.best[1] if self.best else math.inf
+        best = float(restriction.weights @ self.best[1]) if self.best else math.inf
         return reached - answer.barrier > min(enough, best - self.wanted)
 
     def _look(self, answer: Answer) -> tuple[Products, Products]:

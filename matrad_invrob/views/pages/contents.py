@@ -65,7 +65,7 @@ def plan_page(plan: Plan) -> Page:
         "plan": plan,
         "landmarks": voxels,
         "card": (card := plan.scorecard()),
-        "criteria": scorecard.criteria_table(card.criteria, card.idle),
+        "criteria": scorecard.criteria_table(card.criteria, card.idle, problem.has_r),
         "figure_tables": list(scorecard.figure_tables(card)),
         "verdicts": list(scorecard.verdicts(card)),
         "sum_name": getattr(fluence or plan, "_sum_name", ""),

@@ -19,7 +19,8 @@ export function showGoals({ front, compared, frame: { goals, values, hotSpot } }
     : `▸ ${limit.label} would limit r first; a higher r costs an objective.`;
   write(byId("limit"), words);
   const table = byId("goals"), pins = front.pins.filter(({ name }) => compared.has(name));
-  const heads = ["Bound", "Nominal", "Worst", ...pins.map(({ name }) => `Worst in ${name}`), "Margin", "Up to r"];
+  const ofR = (...cells) => (front.hasR ? cells : []);
+  const heads = ["Bound", "Nominal", ...ofR("Worst"), ...pins.map(({ name }) => `${front.hasR ? "Worst in" : "In"} ${name}`), "Margin", ...ofR("Up to r")];
   if (table.dataset.layout !== [goals.length, ...heads].join()) {
     table.dataset.layout = [goals.length, ...heads].join();
     table.replaceChildren(...(goals.length ? [head(heads), html("tbody", {}, ...goals.map(() => row(heads)))] : []));
@@ -29,8 +30,8 @@ export function showGoals({ front, compared, frame: { goals, values, hotSpot } }
     line.classList.toggle("limiting", goal.limiting);
     [
       `${goal.limiting ? "▸ " : ""}${goal.label}${goal.rank ? ` (rank ${goal.rank})` : ""}${goal.stand_in ? ` (kept through ${goal.stand_in})` : ""}`,
-      ...goal.texts, ...pins.map((pin) => pin.goals[goal.label] ?? "–"),
-      fixed(goal.margin), goal.holds_up_to === null ? "none" : fixed(goal.holds_up_to, 3),
+      goal.texts[0], ...ofR(goal.texts[1]), ...pins.map((pin) => pin.goals[goal.label] ?? "–"),
+      fixed(goal.margin), ...ofR(goal.holds_up_to === null ? "none" : fixed(goal.holds_up_to, 3)),
     ].forEach((text, column) => write(line.cells[column], text));
   });
 }
