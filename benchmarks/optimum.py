@@ -1,20 +1,24 @@
-"""The whole ``optimize`` command beside L-BFGS-B and IPOPT, on the objectives in cst.
+"""``optimize`` beside L-BFGS-B and IPOPT, on the objectives in cst.
 
 python benchmarks/optimum.py WORKSPACE [--grid ct|dose] [--patience N] [--only NAME...]
 
-Ours is timed with start-up, loading and its proof. The others are timed without any, from matRad's
+All are timed without start-up and loading; ours with its proof. The others run from matRad's
 uniform start until they are told that they have come within 0.1 % of the optimum.
 """
 
 import argparse
+import statistics
 import sys
 import tempfile
+import timeit
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import scipy.io
 from measuring import measure, median_run, print_row
 
-from matrad_invrob import Protocol, load_case
+from matrad_invrob import Protocol, load_case, load_protocol, optimize
 from matrad_invrob.matrad.goals.exact import exact_protocol
 from matrad_invrob.planning import OPTIMUM_TOLERANCE
 
@@ -45,6 +49,12 @@ def plain_protocol(workspace: Path, grid: str) -> Protocol:
     return Protocol(grid=grid, overlap=protocol.overlap, objectives=unmarked)
 
 
+def solving_time(workspace: Path, protocol: Path, repeats: int) -> float:
+    """The median seconds of the library's call, on a case that is loaded."""
+    call = partial(optimize, load_case(workspace), load_protocol(protocol))
+    return statistics.median(timeit.repeat(call, number=1, repeat=repeats))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("workspace", type=Path)
@@ -61,7 +71,8 @@ def main() -> None:
         command = ["-m", "matrad_invrob", "optimize", args.workspace, protocol, "--out", out]
         measure([*command, "--tolerance", _REFERENCE_TOLERANCE])
         least = scipy.io.loadmat(out)["value"].item()
-        ours = median_run(command, args.repeats)
+        whole = median_run(command, args.repeats)
+        ours = replace(whole, seconds=solving_time(args.workspace, protocol, args.repeats))
         value = scipy.io.loadmat(out)["value"].item()
         least = min(least, value)
 
@@ -72,7 +83,7 @@ def main() -> None:
         heads = "Work", "Seconds", "Ours / theirs", "Above the optimum", "Gradients", "Peak GB"
         print_row(*heads, head=True)
         figures = f"{ours.seconds:.1f}", 1, above(value), "", f"{ours.gigabytes:.2f}"
-        print_row("Our `optimize` command", *figures)
+        print_row(f"Our `optimize`, which as a command takes {whole.seconds:.1f} s", *figures)
         target, limit = (1 + OPTIMUM_TOLERANCE) * least, args.patience * ours.seconds
         for name in args.only:
             words = [Path(__file__).with_name("descent.py"), name, args.workspace, protocol, out]
