@@ -1,12 +1,14 @@
 """matRad's own kinds of goal, as bounds and as objectives, against a plain CVXPY model."""
 
 from dataclasses import replace
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 from matrad_invrob import InputError, Protocol, compute_front, load_front, optimize
+from matrad_invrob.pareto.search.sandwich import Sandwich
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.products import Products
 from matrad_invrob.solvers.working_set.results import Accuracy
@@ -112,6 +114,17 @@ def test_no_point_of_a_sweep_lies_beyond_the_gap(seed, goals, uncertainty):
     assert front.gap <= 0.08 and front.gap_scope == ""
     oracle.assert_valid(front)
     assert oracle.true_gap(front, levels=4, directions=5) <= front.gap + 1e-4
+
+
+def test_one_cut_serves_many_levels_of_a_curved_staircase():
+    case = case_for(0)
+    data = settings([DEVIATION, LEFT], [], {"scenarios": "each"}, beamlets={"max_weight": 30})
+    front, oracle = compute_front(case, Protocol(**data)), CurvedOracle(case, data)
+    oracle.assert_valid(front)
+    assert oracle.true_gap(front, levels=11, directions=3) <= front.gap + 1e-4 <= 0.0401
+    with mock.patch.object(Sandwich, "_lowest_serving", lambda _, normal, high: high):
+        level_by_level = compute_front(case, Protocol(**data))
+    assert len(front.r) < 0.7 * len(level_by_level.r)
 
 
 @pytest.mark.parametrize(("kind", "is_linear"), [(0, False), (1, True), (3, True), (3, False)])

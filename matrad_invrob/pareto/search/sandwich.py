@@ -1,5 +1,6 @@
 """Between the anchors: solving where the proved gap is widest, until it is within the tolerance."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
@@ -17,6 +18,7 @@ _LEAST_WEIGHT = 0.6  # of the tolerance: a scaled objective's, where a point is 
 _NORMALS_PER_SOLVE, _MOST_SOLVES = 300, 16  # so many facets cost about as much as a solve
 _SAME_LEVEL = 0.3  # of their range: a solve this near may make another needless
 _OWN_SHARE = 0.7  # of a cell's gap: a level that has less is not where the gap comes from
+_RISE = 0.65  # of the tolerance: from a cut's level up; the rest is for the directions beside it
 _NEARLY = 0.8  # of the tolerance: below this, finer cells are tried before a solve
 _FINER, _OUTWARD = 0.1, 0.5  # a repeated solve's accuracy, and its weights beyond an edge
 _AT_THE_EDGE = 0.6  # of the distance: if less is left just inside, only zero weights will help
@@ -111,6 +113,8 @@ class Sandwich:
         archive, certificate = self.archive, self.certificate
         low, high = min(cell.low, archive.top or 0.0), max(cell.low, cell.high)
         high = min(high, archive.top or 0.0)
+        if archive.ratio is None and self.search.program.is_curved:
+            return self._lowest_serving(normal, high)
         gap = float(cell.distances[np.argmax((cell.normals == normal).all(axis=1))])
         own = {level: certificate.along(normal, level) for level in (low, high)}
         widest = max(own, key=own.__getitem__)
@@ -123,6 +127,20 @@ class Sandwich:
         ends = {level: certificate.along(normal, level) for level in (0.0, archive.top or 0.0)}
         end = max(ends, key=ends.__getitem__)
         return end if ends[end] > _OWN_SHARE * own[widest] else widest
+
+    def _lowest_serving(self, normal: Vector, high: float) -> float:
+        """The lowest level whose cut would close the gap in a direction up to ``high``.
+
+        Curved goals rise smoothly with r, so one cut serves far more levels than its own.
+        """
+        archive = self.archive
+
+        def reached(level: float) -> float:
+            return float(np.min(archive.framed(archive.inner(level)) @ normal))
+
+        rungs = np.arange(0.0, high, self.tolerance * archive.level_range).round(9)
+        levels = [*map(float, rungs[rungs < high - 1e-9]), high]
+        return levels[bisect_left(levels, reached(high) - _RISE * self.tolerance, key=reached)]
 
     def _ask(self, normal: Vector, level: float, matched: float | None) -> Request:
         """For an efficient point; or, where only zero weights can close the gap, for their cut."""
