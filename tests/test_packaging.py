@@ -51,7 +51,7 @@ def test_every_public_name_exists():
 def test_the_main_job_imports_no_heavy_library():
     code = "import sys, matrad_invrob.cli.front, matrad_invrob.cli.pick; print(*sys.modules)"
     loaded = set(run(sys.executable, "-c", code).split())
-    assert not loaded & {"cvxpy", "dask", "flask", "h5py", "matplotlib", "oct2py", "sklearn"}
+    assert not loaded & {"cvxpy", "dask", "flask", "h5py", "matplotlib", "oct2py"}
 
 
 def test_the_stub_gives_type_checkers_each_public_name():

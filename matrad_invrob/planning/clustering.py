@@ -3,7 +3,6 @@
 A super-voxel is a mean of rows, so its bound follows from theirs and not the other way round.
 """
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +11,7 @@ import scipy.sparse as sp
 from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.errors import InputError
 from matrad_invrob.planning.convex import ConvexProblem
+from matrad_invrob.planning.k_means import k_means
 from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program.function import Function
 from matrad_invrob.program.model import Program
@@ -97,24 +97,3 @@ def row_moments(operator: Operator, index: Indices) -> Matrix:
         mean = rows.sum(axis=1) / operator.shape[1]
         parts.append(np.c_[mean, rows.power(2).sum(axis=1) / operator.shape[1] - mean**2])
     return np.concatenate(parts)
-
-
-def k_means(features: Matrix, count: int, seed: int) -> Indices:
-    """Labels from k-means++, numbered from 0 in the order of the first feature, none unused."""
-    from sklearn.cluster import KMeans, kmeans_plusplus
-    from sklearn.exceptions import ConvergenceWarning
-
-    distinct, labels, repeats = np.unique(features, axis=0, return_inverse=True, return_counts=True)
-    if count >= len(distinct):
-        return labels.ravel()
-    # One candidate for each centre is k-means++ as published, and the only choice that is quick
-    # for the paper's tens of thousands of clusters.
-    centres, _ = kmeans_plusplus(
-        distinct, count, sample_weight=repeats, random_state=seed, n_local_trials=1
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        model = KMeans(count, init=centres, n_init=1, max_iter=30, random_state=seed)
-        found = model.fit_predict(distinct, sample_weight=repeats)
-    rank = np.argsort(np.argsort(model.cluster_centers_[:, 0], kind="stable"))
-    return np.unique(rank[found][labels.ravel()], return_inverse=True)[1]

@@ -19,8 +19,9 @@ from matrad_invrob import (
     load_protocol,
 )
 from matrad_invrob.cli import main
-from matrad_invrob.planning.clustering import Clusters, k_means, row_moments
+from matrad_invrob.planning.clustering import Clusters, row_moments
 from matrad_invrob.planning.convex import ConvexProblem
+from matrad_invrob.planning.k_means import k_means
 from matrad_invrob.planning.problem import Problem
 from tests.support import small_case
 
@@ -59,6 +60,18 @@ def misses(case, protocol, w, r):
             high[voxels("Body")].max(axis=0) - 56,
         ]
     )
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_k_means_gives_scikit_learns_clusters(seed):
+    cluster, rng = pytest.importorskip("sklearn.cluster"), np.random.default_rng(seed)
+    features = rng.exponential([3, 1], (900, 2))[rng.integers(900, size=1500)]
+    points, back, repeats = np.unique(features, axis=0, return_inverse=True, return_counts=True)
+    drawn = {"sample_weight": repeats, "random_state": seed, "n_local_trials": 1}
+    model = cluster.KMeans(40, init=cluster.kmeans_plusplus(points, 40, **drawn)[0], max_iter=30)
+    found = model.fit_predict(points, sample_weight=repeats)
+    rank = model.cluster_centers_[:, 0].argsort().argsort()
+    np.testing.assert_array_equal(k_means(features, 40, seed), rank[found][back.ravel()])
 
 
 def test_k_means_finds_plain_groups_and_copes_with_repeated_rows():
