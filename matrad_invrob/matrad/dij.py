@@ -10,6 +10,7 @@ from matrad_invrob.arrays import Sparse, Vector
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad import fields
 from matrad_invrob.matrad.formats.values import MAX_VOXELS
+from matrad_invrob.matrad.transposition import to_rows
 from matrad_invrob.monitor import quietly
 from matrad_invrob.patient.case import Grid
 
@@ -191,13 +192,6 @@ def _mend_pyradplan_rows(doses: dict[Slot, Sparse], grid: Grid) -> None:
 def slot_name(slot: Slot) -> str:
     """The slot as it is written in MATLAB."""
     return f"dij.physicalDose{{{','.join(str(index + 1) for index in slot)}}}"
-
-
-def to_rows(matrix: Any) -> Sparse:
-    """A CSR array in the precision it has; widening it later keeps the peak of memory lower."""
-    rows = scipy.sparse.csr_array(matrix)
-    rows.sum_duplicates()
-    return rows
 
 
 def in_double(rows: Sparse) -> Sparse:

@@ -22,6 +22,7 @@ from matrad_invrob.matrad.biology import optimised_quantity, optimises_physical,
 from matrad_invrob.matrad.cst import read_structures
 from matrad_invrob.matrad.scenario_model import read_probabilities, read_scenarios
 from matrad_invrob.matrad.stf import stored_beams
+from matrad_invrob.matrad.transposition import to_rows
 from matrad_invrob.matrad.variables import read_selected, read_variables
 from matrad_invrob.monitor import noted, stage
 from matrad_invrob.patient.case import Case, Grid, Structure
@@ -272,7 +273,7 @@ def _take_matrices(holder: dict[str, Any], prefix: str, dose: Sparse) -> dict[st
     for name in [name for name in holder if name not in _OWN]:
         found = [item for item in fields.items(holder.pop(name)) if not fields.is_empty(item)]
         if len(found) == 1 and scipy.sparse.issparse(found[0]) and found[0].shape == dose.shape:
-            rows = dij_reader.in_double(dij_reader.to_rows(found.pop()))
+            rows = dij_reader.in_double(to_rows(found.pop()))
             if np.isfinite(rows.data).all():
                 matrices[prefix + name] = rows
             else:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import Literal
 
 import numpy as np
-from scipy import sparse
+import scipy  # its parts are imported when they are first used
 
 from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
 from matrad_invrob.errors import InputError, suggestion, warn
@@ -87,7 +87,11 @@ class Resampler:
             from_stencil(columns - box.start, weights, box.stop - box.start)
             for (columns, weights), box in zip(self._stencils, self._box, strict=True)
         )
-        self._z, self._x, self._y = z, sparse.kron(sparse.eye_array(z.shape[1]), x, "csr"), y
+        self._z, self._x, self._y = (
+            z,
+            scipy.sparse.kron(scipy.sparse.eye_array(z.shape[1]), x, "csr"),
+            y,
+        )
 
     def apply(self, dose: Vector) -> Vector:
         """``P @ dose``: a flat dose-grid cube to a flat CT-grid cube."""
@@ -179,9 +183,9 @@ def _linear_at(old: Vector, new: Vector) -> Mask:
 def from_stencil(columns: Indices, weights: Matrix, width: int) -> Sparse:
     """The CSR array that has these entries, equally many in each row, less those that are 0."""
     # 64-bit indices here would make SciPy widen those of the dose matrix in every product.
-    index = sparse.get_index_dtype(maxval=max(width, weights.size))
+    index = scipy.sparse.get_index_dtype(maxval=max(width, weights.size))
     starts = weights.shape[1] * np.arange(len(weights) + 1, dtype=index)
     parts = weights.flatten(), columns.astype(index, order="C").ravel(), starts
-    matrix = sparse.csr_array(parts, shape=(len(columns), width))
+    matrix = scipy.sparse.csr_array(parts, shape=(len(columns), width))
     matrix.eliminate_zeros()
     return matrix

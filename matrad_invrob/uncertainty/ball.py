@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtr, chdtri
+import scipy  # its parts are imported when they are first used
 
 from matrad_invrob.errors import InputError
 
@@ -42,7 +42,7 @@ class Ball:
         systematic = np.hypot(systematic, random / math.sqrt(max(fractions, 1.0)))
         blur = random * math.sqrt(1 - 1 / max(fractions, 1.0))
         beyond = 1 - (settings["patients"] or PATIENTS)
-        radius = math.sqrt(chdtri(np.count_nonzero(systematic), beyond))
+        radius = math.sqrt(scipy.special.chdtri(np.count_nonzero(systematic), beyond))
         setup, systematic_mm, blur_mm = (
             tuple(own.tolist()) for own in (radius * systematic, systematic, blur)
         )
@@ -69,4 +69,5 @@ class Ball:
         """The share of patients whose shift a level covers; None without standard deviations."""
         if not (axes := int(np.count_nonzero(self.systematic_mm))):
             return None
-        return float(chdtr(axes, (level * max(self.setup_mm) / max(self.systematic_mm)) ** 2))
+        radius = level * max(self.setup_mm) / max(self.systematic_mm)
+        return float(scipy.special.chdtr(axes, radius**2))
