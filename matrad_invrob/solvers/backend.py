@@ -15,6 +15,7 @@ from matrad_invrob.program.products import Products
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.reductions import Smooth
 from matrad_invrob.program.terms import Term
+from matrad_invrob.solvers.linalg.dense_rows import DenseRows
 
 
 class SmoothTerm(NamedTuple):
@@ -75,7 +76,7 @@ class SmallProgram:
     cost: Vector
     lower: Vector
     upper: Vector
-    dense: Matrix
+    dense: DenseRows
     sparse: Sparse
     bounds: Vector
     hinges: Indices
@@ -97,7 +98,9 @@ class SmallProgram:
         places = np.r_[self.hinges, self.parents], np.r_[own, own]
         entries = np.r_[-np.ones(count), self.hinge_weights]
         excess = sp.csr_array((entries, places), shape=(len(self.bounds), count))
-        rows = sp.hstack([sp.vstack([sp.csr_array(self.dense), self.sparse]), excess], format="csr")
+        rows = sp.hstack(
+            [sp.vstack([sp.csr_array(self.dense.whole), self.sparse]), excess], format="csr"
+        )
         zeros = np.zeros(count)
         box = np.r_[self.lower, zeros], np.r_[self.upper, zeros + np.inf]
         return np.r_[self.cost, zeros], rows, *box
@@ -163,6 +166,10 @@ class Backend(ABC):
     def takes(cls, program: Program) -> bool:
         """Whether it solves the working sets of a program: by default, of a linear one."""
         return not program.is_curved
+
+    def expected_work(self, lp: SmallProgram, task: Task) -> float:
+        """About what ``solve`` will take, counted as in its answer."""
+        return 0.0
 
     @abstractmethod
     def solve(self, lp: SmallProgram, task: Task) -> Answer:

@@ -3,6 +3,7 @@
 import random
 import threading
 import time
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,9 +12,11 @@ from matrad_invrob import compute_front
 from matrad_invrob.monitor import Monitor, tell
 from matrad_invrob.pareto.search import solves as search
 from matrad_invrob.pareto.search.solve_pool import SolvePool
+from matrad_invrob.planning.problem import Problem
 from matrad_invrob.program import operators
+from matrad_invrob.solvers.interior.backend import InteriorPoint
 from matrad_invrob.solvers.working_set import near_active as near_active
-from matrad_invrob.solvers.working_set.results import OutOfTimeError
+from matrad_invrob.solvers.working_set.results import Accuracy, OutOfTimeError
 from matrad_invrob.solvers.working_set.solver import Solver
 from tests.pareto.test_fronts import SHIFTS, assert_certified
 from tests.support.oracle import Oracle, protocol, random_case, settings
@@ -51,6 +54,20 @@ def test_results_come_by_their_work_and_not_by_the_clock():
     assert lanes.is_full and lanes.take(solver) == ("slow but little", 6)
     lanes.start("later", job(5, 0), solver)
     assert [lanes.take(solver)[0] for _ in range(2)] == ["quick but much", "later"]
+
+
+def test_a_round_is_told_of_before_it_is_worked_on():
+    told, solve = [], InteriorPoint.solve
+
+    def noted(self, lp, task):
+        told.append(None)
+        return solve(self, lp, task)
+
+    program = Problem.of(random_case(0), protocol()).program
+    with mock.patch.object(InteriorPoint, "solve", noted):
+        Solver(worked=told.append).solve(program, np.ones(2), 0.0, Accuracy(1e-4))
+    before, rounds, after = (told[k::3] for k in range(3))
+    assert set(rounds) == {None} and 0 <= sum(after) < 0.1 * sum(before)
 
 
 def test_the_time_limit_ends_a_wait_and_closing_ends_the_threads():

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from matrad_invrob.solvers.backend import SmallProgram
+from matrad_invrob.solvers.linalg.dense_rows import DenseRows
 from matrad_invrob.solvers.linalg.normal import ByColumns, ByRows
 from matrad_invrob.solvers.linalg.rows import Rows
 
@@ -17,7 +18,7 @@ def random_program(rng, hinged):
         cost=zeros,
         lower=zeros,
         upper=zeros + 1,
-        dense=rng.normal(size=(count, width)),
+        dense=DenseRows.of(rng.normal(size=(count, width))),
         sparse=sp.csr_array((0, width)),
         bounds=np.ones(count),
         hinges=hinges,

@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from matrad_invrob.cores import solving
 from matrad_invrob.solvers.linalg import blas, tiles
 from matrad_invrob.solvers.linalg.blas import Cholesky, add_square
+from matrad_invrob.solvers.linalg.dense_rows import Band, DenseRows, Piece
 from matrad_invrob.solvers.linalg.tiles import Tiles
 from tests.solvers.test_solver import assert_agrees
 
@@ -29,12 +30,14 @@ def hidden_band(rng, rows=300, columns=60, full=0):
 def test_tiles_multiply_and_factorise_as_the_whole_matrix(seed, single):
     rng = np.random.default_rng(seed)
     matrix = hidden_band(rng, full=seed % 2)
-    cut, x, y = Tiles(matrix, True), rng.normal(size=60), rng.random(300)
-    assert cut.flops < 0.5 * Tiles(matrix, False).flops
+    cut, x, y = Tiles(DenseRows.of(matrix), True), rng.normal(size=60), rng.random(300)
+    assert cut.flops < 0.5 * Tiles(DenseRows.of(matrix), False).flops
     rounding = 1e-4 if single else 1e-12
     np.testing.assert_allclose(cut.times(x, single), matrix @ x, atol=rounding)
     np.testing.assert_allclose(cut.transposed(y, single), y @ matrix, atol=rounding)
-    np.testing.assert_allclose(Tiles(-matrix, True).magnitudes(x), matrix @ x, atol=1e-12)
+    np.testing.assert_allclose(
+        Tiles(DenseRows.of(-matrix), True).magnitudes(x), matrix @ x, atol=1e-12
+    )
 
     ordered = matrix[:, cut.order]
     expected, square = ordered.T @ (y[:, None] * ordered) + np.eye(60), cut.square(y, single)
@@ -45,9 +48,32 @@ def test_tiles_multiply_and_factorise_as_the_whole_matrix(seed, single):
     np.testing.assert_allclose(expected @ factor.solve(x), x, atol=1e-3 if single else 1e-11)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_rows_keep_their_runs_while_rows_and_columns_come_and_go(seed):
+    rng, band = np.random.default_rng(seed), Band()
+    matrix = hidden_band(rng, 500)
+    matrix[:300, :6] = 0.0  # these columns are first met in a later round
+    pieces = [Piece(matrix[:300])]
+    for rows in np.split(matrix[300:], 4):
+        columns, count = np.flatnonzero(rng.random(60) < 0.8), sum(map(len, pieces))
+        further = rng.normal(size=(count + 1, 2)) * (rng.random((count + 1, 2)) < 0.02)
+        starts = 1 + np.cumsum([0, *map(len, pieces)])
+        dense = DenseRows(dict(zip(starts, pieces, strict=False)), columns, further, band)
+        stacked = np.vstack([np.zeros(60), *(piece.entries for piece in pieces)])
+        expected, x = np.c_[stacked[:, columns], further], rng.normal(size=len(columns) + 2)
+        known = [piece.spans for piece in pieces[:-1]]
+
+        cut = Tiles(dense, True)
+        assert cut.flops < 0.8 * expected.size * len(x) and "whole" not in vars(dense)
+        assert all(spans is piece.spans for spans, piece in zip(known, pieces, strict=False))
+        np.testing.assert_allclose(cut.times(x), expected @ x, atol=1e-12)
+        np.testing.assert_array_equal(dense.whole, expected)
+        pieces = [*(piece.only(rng.random(len(piece)) < 0.9) for piece in pieces), Piece(rows)]
+
+
 def test_a_full_matrix_stays_whole():
     matrix = np.random.default_rng(0).random((100, 20))
-    assert Tiles(matrix, True).whole(False) is matrix
+    assert Tiles(DenseRows.of(matrix), True).whole(False) is matrix
 
 
 def test_a_square_is_added_to_its_block_alone():

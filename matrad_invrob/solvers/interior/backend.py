@@ -1,5 +1,6 @@
 """The tuned back end: the interior-point method, going on from one program to the next."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +26,11 @@ class InteriorPoint(Backend):
     def takes(cls, program: Program) -> bool:
         return True
 
+    def expected_work(self, lp: SmallProgram, task: Task) -> float:
+        run, (count, width) = self._run, lp.dense.shape
+        flops = run.system.flops / max(run.age, 1) if run else min(count, width) * count * width
+        return task.steps * flops + (1 + task.steps) * _step_work(lp)
+
     def solve(self, lp: SmallProgram, task: Task) -> Answer:
         with np.errstate(all="ignore"):
             if not task.resume or self._run is None or self._run.given is not lp:
@@ -33,8 +39,12 @@ class InteriorPoint(Backend):
             run = self._run
             steps, flops = run.age, run.system.flops
             answer = run.iterate(task.accuracy, task.steps)
-        step = _STEP_WORK + _ENTRY_WORK * run.lp.dense.size
-        answer = replace(answer, work=run.system.flops - flops + (1 + run.age - steps) * step)
+        others = (1 + run.age - steps) * _step_work(lp)
+        answer = replace(answer, work=run.system.flops - flops + others)
         # An iterate that runs off would overflow, and spoil the working set for every back end.
         is_sound = answer.gap < _DIVERGED and np.isfinite(answer.x).all()
         return answer if is_sound else Answer.failed(Status.STALLED)
+
+
+def _step_work(lp: SmallProgram) -> float:
+    return _STEP_WORK + _ENTRY_WORK * math.prod(lp.dense.shape)

@@ -7,8 +7,8 @@ import numpy as np
 from matrad_invrob.arrays import Indices, Matrix, Sparse, Vector
 from matrad_invrob.program.operators import halved_product, halved_transpose
 
-# Rows near a target are so full that BLAS on all entries, in single precision, beats a sparse loop.
-_DENSE_FROM, _DENSE_ENTRIES = 0.15, (2**18, 2**25)  # a share of the entries; the least and most
+# Rows near a target may be so full that BLAS on all entries beats a sparse loop.
+_DENSE_FROM, _DENSE_ENTRIES = 0.3, (2**18, 2**25)  # a share of the entries; the least and most
 
 
 class CoreRows:
@@ -21,14 +21,22 @@ class CoreRows:
         self._is_full = self.density >= _DENSE_FROM and least <= size <= most
 
     @cached_property
+    def _short(self) -> Sparse:
+        entries = self.matrix.data.astype(np.float32), self.matrix.indices, self.matrix.indptr
+        return type(self.matrix)(entries, self.shape)
+
+    @cached_property
     def _dense(self) -> Matrix:
-        return _in_dense(self.matrix, np.float32)
+        return self._short.toarray()
 
     def times(self, x: Matrix, single: bool = False) -> Matrix:
         """The product with a vector, or with a few."""
-        if single and self._is_full:
-            return self._dense.dot(x.astype(np.float32)).astype(float)
-        return halved_product(self.matrix, x)
+        if not single:
+            return halved_product(self.matrix, x)
+        x = x.astype(np.float32)
+        return (self._dense.dot(x) if self._is_full else halved_product(self._short, x)).astype(
+            float
+        )
 
     def transposed(self, y: Vector, single: bool = False) -> Vector:
         """``y @ matrix``, where most of y may be 0."""
@@ -36,6 +44,8 @@ class CoreRows:
             return y.astype(np.float32).dot(self._dense).astype(float)
         if 4 * len(used := np.flatnonzero(y)) < len(y):
             return y[used] @ self.matrix[used]
+        if single:
+            return halved_transpose(self._short, y.astype(np.float32)).astype(float)
         return halved_transpose(self.matrix, y)
 
     def dense(self, rows: Indices, columns: Indices, dtype: type) -> Matrix:
@@ -43,9 +53,5 @@ class CoreRows:
         has_all = len(columns) == self.shape[1]
         if self._is_full and dtype is np.float32:
             return self._dense[rows] if has_all else self._dense[rows].take(columns, axis=1)
-        return _in_dense(self.matrix[rows] if has_all else self.matrix[rows][:, columns], dtype)
-
-
-def _in_dense(matrix: Sparse, dtype: type) -> Matrix:
-    entries = matrix.data.astype(dtype), matrix.indices, matrix.indptr
-    return type(matrix)(entries, matrix.shape).toarray()
+        chosen = (self._short if dtype is np.float32 else self.matrix)[rows]
+        return (chosen if has_all else chosen[:, columns]).toarray()

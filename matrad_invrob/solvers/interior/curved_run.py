@@ -13,6 +13,7 @@ from matrad_invrob.solvers.backend import Answer, CurvedAnswer, SmallProgram, St
 from matrad_invrob.solvers.interior.linearisation import USABLE, Hessian, Linearisation
 from matrad_invrob.solvers.interior.run import COLD_INSIDE, Effort, Point, Run
 from matrad_invrob.solvers.interior.smooth_terms import Tracked
+from matrad_invrob.solvers.linalg.dense_rows import DenseRows
 
 _CURVED_SHARE = 0.3  # of the barrier, against the variables': the rows need room to bend
 _COLD_GAP, _HINTED_GAP = 0.5, 0.1  # of the cost at the start
@@ -52,7 +53,7 @@ class CurvedRun(Run):
         self.here: Linearisation | None = None
         self._unmended: float | None = None  # what is left of the first dual residual's worth
         self._lost, self._mismatch, self._last_gap = 0.0, 0.0, np.inf
-        dense = np.r_[lp.dense, np.zeros((count, len(lp.cost)))]
+        dense = DenseRows.of(np.r_[lp.dense.whole, np.zeros((count, len(lp.cost)))])
         bounds = np.insert(lp.bounds, first, np.zeros(count))
         ids = np.insert(lp.row_ids, first, -1 - np.arange(count))
         super().__init__(replace(lp, dense=dense, bounds=bounds, row_ids=ids), last)
@@ -122,7 +123,7 @@ class CurvedRun(Run):
         """The rows at a point whose ceilings are raised to hold them, and that point."""
         places, further, y = self.places, self._further, point.dual[: len(self.lp.dense)]
         there = Linearisation(self.curved, self.terms, point.v[: self.width])
-        columns, ceilings = self.lp.dense[: places.start, further], self.curved.ceilings
+        columns, ceilings = self.lp.dense.whole[: places.start, further], self.curved.ceilings
         totals = (
             np.bincount(ceilings + 1, y[places], len(there.z) + 1)[1:] - y[: places.start] @ columns
         )

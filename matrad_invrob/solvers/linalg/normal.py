@@ -165,7 +165,8 @@ class ByColumns(NormalEquations):
             mix = sp.csr_array(
                 (self.pulls, (rows.group_of, lp.hinges)), (len(rows.groups), rows.count)
             )
-            sums = (mix @ lp.dense + lp.dense[rows.groups]) * np.sqrt(self.group_weights)[:, None]
+            dense = lp.dense.whole
+            sums = (mix @ dense + dense[rows.groups]) * np.sqrt(self.group_weights)[:, None]
             add_square(normal, sums[:, order].astype(normal.dtype, order="C"))
         if rows.sparse_t is not None:
             weighted = sp.diags_array(self.row_weights[rows.count :]) @ lp.sparse

@@ -1,8 +1,7 @@
 """Dense rows, cut into tiles that leave out most of their zeros.
 
-A voxel gets dose only from beamlets that pass near it. With the columns in a fitting order, which
-for coplanar beams is that along the patient, each row is zero outside one run of columns. Rows with
-like runs make a tile, whose square is a block on the diagonal of the normal matrix.
+Rows with like runs of columns make a tile, whose square is a block on the diagonal of the normal
+matrix.
 """
 
 import math
@@ -17,13 +16,12 @@ import numpy as np
 from matrad_invrob.arrays import Indices, Matrix, Vector
 from matrad_invrob.cores import both
 from matrad_invrob.solvers.linalg.blas import add_square
+from matrad_invrob.solvers.linalg.dense_rows import DenseRows
 
 _TILED_FROM = 1e9  # flops of the square; below this, finding the tiles costs what they save
 _SHARED_FROM = 2e8  # likewise, for handing half of it to another thread
 _SHARED_TILES = 4  # for each thread
-_WORTH_TILES = 0.7  # of those flops
 _TILE_ROWS = 256  # with fewer, BLAS slows down by more than the narrower tiles save
-_SAMPLE, _SWEEPS = 400, 5  # rows that the order is found from, and passes over them
 _WIDE = 1.5  # times the median run: such rows would widen any tile, so they get their own
 _CHUNK = 2**19  # entries worked on at a time, which stay in the cache
 
@@ -48,28 +46,23 @@ class _Tile:
 class Tiles:
     """A matrix. Its square has the columns in ``order``; all else is as in the matrix itself."""
 
-    def __init__(self, matrix: Matrix, may_cut: bool) -> None:
+    def __init__(self, matrix: DenseRows, may_cut: bool) -> None:
         self.count, self.width = matrix.shape
         self.order: Indices | slice = slice(None)
         self.ends: Indices | None = None  # of the square's rows, if that is banded
-        self._tiles = [_Tile(slice(None), slice(None), matrix)]
-        if may_cut and self.count * self.width**2 >= _TILED_FROM:
-            self._cut(matrix)
+        if may_cut and self.count * self.width**2 >= _TILED_FROM and (runs := matrix.runs()):
+            self._cut(matrix, *runs)
+        else:
+            self._tiles = [_Tile(slice(None), slice(None), matrix.whole)]
 
-    def _cut(self, matrix: Matrix) -> None:
-        sample = matrix[:: max(1, self.count // _SAMPLE)] != 0
-        order = _banding(sample)
-        first, end = _runs(sample, order)
-        if np.mean((end - first) ** 2) > (_WORTH_TILES * self.width) ** 2:
-            return
-        first, end = _runs(matrix != 0, order)
+    def _cut(self, matrix: DenseRows, order: Indices, first: Indices, end: Indices) -> None:
         is_wide = end - first > _WIDE * np.median(end - first)
         runs = []
         for group in filter(len, (np.flatnonzero(is_wide), np.flatnonzero(~is_wide))):
             ranked = group[np.argsort((first + end)[group], kind="stable")]
             for rows in np.array_split(ranked, max(1, len(ranked) // _TILE_ROWS)):
-                runs.append((rows, slice(first[rows].min(), end[rows].max())))
-        tiles = _each(lambda run: _Tile(*run, matrix[run[0]].take(order[run[1]], axis=1)), runs)
+                runs.append((np.sort(rows), slice(first[rows].min(), end[rows].max())))
+        tiles = _each(lambda run: _Tile(*run, matrix.part(run[0], order[run[1]])), runs)
         ends = np.arange(1, self.width + 1)
         for tile in tiles:
             ends[tile.columns] = np.maximum(ends[tile.columns], tile.columns.stop)
@@ -152,21 +145,3 @@ def _chunks(matrix: Matrix, rows: int, multiple: int = 1) -> list[slice]:
     rows = max(rows, _CHUNK // max(1, matrix.shape[1]))
     count = multiple * math.ceil(len(matrix) / (multiple * rows))
     return [slice(*ends) for ends in pairwise(np.linspace(0, len(matrix), count + 1, dtype=int))]
-
-
-def _banding(pattern: Matrix) -> Indices:
-    """An order of the columns that gathers each row's entries: by reciprocal averaging."""
-    marks = pattern.astype(np.float32)
-    in_row, in_column = np.maximum(marks.sum(axis=1), 1), np.maximum(marks.sum(axis=0), 1)
-    places = np.random.default_rng(0).standard_normal(marks.shape[1], np.float32)
-    for _ in range(_SWEEPS):
-        places = (marks @ places / in_row) @ marks / in_column
-        places -= places @ in_column / in_column.sum()
-        places /= np.abs(places).max() or 1
-    return np.argsort(places, kind="stable")
-
-
-def _runs(pattern: Matrix, order: Indices) -> tuple[Indices, Indices]:
-    """Where in that order each row's entries begin and end."""
-    ordered = pattern.take(order, axis=1)
-    return ordered.argmax(axis=1), len(order) - ordered[:, ::-1].argmax(axis=1)

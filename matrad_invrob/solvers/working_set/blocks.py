@@ -11,6 +11,7 @@ from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.reductions import Hinged
 from matrad_invrob.program.reductions.largest import pick
 from matrad_invrob.program.terms import Term
+from matrad_invrob.solvers.linalg.dense_rows import Piece
 from matrad_invrob.solvers.working_set.variables import Variable
 
 _FIRST_CELLS = 150
@@ -30,29 +31,27 @@ class Block(ABC):
         self.ids: Indices = np.zeros(0, np.int64)
         self.margin = 0.0  # by how much the restricted program tightens the bound
         self.duals: Vector = np.zeros(0)  # in the last answer; a sum of cells has the last one
-        self._parts: list[Matrix] = []
+        self._pieces: list[Piece] = []
 
     @property
     def is_firm(self) -> bool:
         """Whether it is a constraint or a part of one."""
         return self.ceiling is None or self.ceiling.worth is None
 
-    def matrix(self) -> list[Matrix]:
-        """The rows, in pieces. Only those that are new are fetched."""
-        held = sum(map(len, self._parts))
+    def pieces(self) -> list[Piece]:
+        """The rows. Only those that are new are fetched."""
+        held = sum(map(len, self._pieces))
         if held < len(self.ids):
-            self._parts.append(self._fetch(self.ids[held:]))
-        return self._parts
+            self._pieces.append(Piece(np.ascontiguousarray(self._fetch(self.ids[held:]))))
+        return self._pieces
 
     def keep(self, kept: Mask) -> None:
         """Drop the other rows."""
         if kept.all():
             return
-        ends = np.cumsum([len(part) for part in self._parts], dtype=int)
-        self._parts = [
-            part if (own := kept[end - len(part) : end]).all() else part[own]
-            for part, end in zip(self._parts, ends, strict=True)
-        ]
+        each = np.split(kept, np.cumsum([len(piece) for piece in self._pieces], dtype=int))
+        pairs = zip(self._pieces, each, strict=False)
+        self._pieces = [piece.only(own) for piece, own in pairs if own.any()]
         self.ids = self.ids[kept]
 
     @abstractmethod

@@ -13,6 +13,7 @@ from matrad_invrob.program.proofs.cuts import Cut, prove
 from matrad_invrob.program.proofs.minorants import Multipliers
 from matrad_invrob.program.terms import Term
 from matrad_invrob.solvers.backend import Answer, SmallProgram
+from matrad_invrob.solvers.linalg.dense_rows import Band, DenseRows
 from matrad_invrob.solvers.working_set.blocks import Block, CellBlock, RowBlock
 from matrad_invrob.solvers.working_set.epigraph import Epigraph, Held, Lowering, Reader
 
@@ -52,6 +53,7 @@ class Restriction:
         self._cost = np.zeros(program.size)
         self._linear: list[Multipliers] = []
         self._lp: SmallProgram | None = None
+        self._band = Band()
 
         self._margin, self._curved_costs = 0.0, np.zeros(program.size)  # of the lowering's rows
         self.products: Products | None = None  # of the last answer, if the back end made them
@@ -170,26 +172,25 @@ class Restriction:
         return self._lp
 
     def _build(self, box: float) -> SmallProgram:
-        program, columns, width = self.program, self.columns, len(self.columns)
-        slot = {key: width + number for number, key in enumerate(self.variables)}
+        program, columns = self.program, self.columns
+        slot = {key: number for number, key in enumerate(self.variables)}
         counts = [len(block.ids) + isinstance(block, CellBlock) for block in self.blocks]
         curved = self._lowering.curved(columns, program.size, self._margin, self._is_hinted)
         self._ends = np.cumsum([0, *counts, 0 if self.is_curved else len(curved.limits)])
-        dense = np.empty((self._ends[-1], width + len(slot)))
-        dense[:, width:] = 0.0
+        further = np.zeros((self._ends[-1], len(slot)))
+        dense = DenseRows({}, columns, further, self._band)
         bounds, ids = np.empty(len(dense)), np.empty(len(dense), np.int64)
         parents, hinge_weights = np.full(len(dense), -1), np.zeros(len(dense))
         origins = np.zeros(len(dense), np.int64)
         if not self.is_curved:  # then the rows of sums are linear ones
             sums = slice(self._ends[-2], None)
-            dense[sums, :width], dense[sums, width:] = 0.0, curved.linear
+            further[sums] = curved.linear
             bounds[sums], ids[sums] = curved.limits, -1 - np.arange(len(curved.limits))
         for block, first in zip(self.blocks, self._ends, strict=False):
             row = first
-            for part in block.matrix():
-                # With mode "raise", NumPy would write to a buffer first.
-                part.take(columns, 1, dense[row : row + len(part), :width], mode="clip")
-                row += len(part)
+            for piece in block.pieces():
+                dense.pieces[row] = piece
+                row += len(piece)
             name = self._names[block] << _ID_BITS
             ids[first:row] = name + 1 + block.ids
             if isinstance(block, RowBlock):
@@ -197,15 +198,15 @@ class Restriction:
             elif isinstance(block, CellBlock):
                 # The cells are hinges, and one more row sums them.
                 term, summing = block.term, slice(row, row + 1)
-                dense[row, :width], ids[row] = 0.0, name
+                ids[row] = name
                 origins[first:row] = name + 1 + block.origins[block.ids]
                 bounds[first:row] = 0.0 if block.cvar_threshold else term.reduction.threshold
                 bounds[row] = term.limit(self.level) - block.margin
                 parents[first:row], hinge_weights[first:row] = row, block.cap * block.sizes()
                 if free := block.cvar_threshold:
-                    dense[first:row, slot[free]], dense[row, slot[free]] = -1.0, 1.0
+                    further[first:row, slot[free]], further[row, slot[free]] = -1.0, 1.0
             if block.ceiling:
-                dense[summing, slot[block.ceiling]] = -1.0
+                further[summing, slot[block.ceiling]] = -1.0
 
         table = [(v.value, v.size, v.cost, v.is_positive) for v in self.variables]
         values, sizes, costs, positive = np.array(table, dtype=float).reshape(-1, 4).T
@@ -266,9 +267,9 @@ class Restriction:
         costs = self._cost + self._plane_duals @ self._planes + self._curved_costs
         for block in self.blocks:
             row = 0
-            for part in block.matrix():
-                costs += block.duals[row : row + len(part)] @ part
-                row += len(part)
+            for piece in block.pieces():
+                costs += block.duals[row : row + len(piece)] @ piece.entries
+                row += len(piece)
         return costs
 
     def certificate(self, values: Vector) -> tuple[Cut, float]:

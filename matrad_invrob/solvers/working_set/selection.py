@@ -87,7 +87,7 @@ class Selection:
             wanted = np.isin(np.arange(program.size), usable[::stride])
             known, products = [], Products(scale * wanted)
         restriction = Restriction(program, weights, level, products, scale, bool(hints), held)
-        self.restriction = restriction
+        self.restriction, self.hinted = restriction, known
         wanted |= (program.lower > 0) | (len(usable) <= everything)
         restriction.add_columns(np.flatnonzero(wanted))
         if not len(restriction.columns):

@@ -61,6 +61,10 @@ class _OutgrownError(Exception):
     """A curved term is worst in a scenario that is not held, so the solve must start again."""
 
 
+def _uncounted(_work: float) -> None:
+    pass
+
+
 @dataclass(frozen=True)
 class Solver:
     """A back end behind the working set, with others to fall back on."""
@@ -68,7 +72,7 @@ class Solver:
     backend: type[Backend] = InteriorPoint
     deadline: float = math.inf  # in seconds since the epoch, so that it holds on other machines
     overdue: Callable[[], None] | None = None  # if given, it is called and the work goes on
-    worked: Callable[[float], None] | None = None  # called with the work of each round
+    worked: Callable[[float], None] = _uncounted  # called with the work of each round
     falls_back: bool = True
 
     @classmethod
@@ -178,7 +182,6 @@ class _Rounds:
         self.next_best: Solution | None = None  # with a weaker proof than was asked for
         self.next_gap = math.inf
         self.mixer = Mixer(self.program, restriction.weights, self.level)
-        self.unmixed = [x for x, _ in hints]  # few solves need their products
         for x, _ in hints if accuracy.hint_will_do else ():
             self._consider(Products(x))
 
@@ -197,9 +200,12 @@ class _Rounds:
         for number in range(1, _MAX_ROUNDS + 1):
             lp = restriction.small_program(self.box)
             accuracy, seconds = self.effort * self.wanted, self.solver.check_time()
-            answer = self.backend.solve(lp, Task(accuracy, self.steps, self.resume, seconds))
-            if self.solver.worked:
-                self.solver.worked(answer.work + _ROUND_WORK)
+            task = Task(accuracy, self.steps, self.resume, seconds)
+            # Told in advance, so that a solve which ends meanwhile need not wait for this round.
+            expected = self.backend.expected_work(lp, task)
+            self.solver.worked(expected + _ROUND_WORK)
+            answer = self.backend.solve(lp, task)
+            self.solver.worked(max(0.0, answer.work - expected))
             self.resume = answer.status is Status.SOLVED
             if answer.status is Status.STALLED:
                 self.solver.check_time()
@@ -256,8 +262,8 @@ class _Rounds:
         self.mixer.add(products)
         if violation <= program.tolerance or gap > _WORTH_ALL_ROWS * self.wanted:
             return
-        while self.unmixed:
-            self.mixer.add(Products(self.unmixed.pop()), is_hint=True)
+        while self.selection.hinted:
+            self.mixer.add(self.selection.hinted.pop(), is_hint=True)
         if (x := self.mixer.best(float(weights @ values) + self.wanted)) is not None:
             self._consider(Products(x))
 
