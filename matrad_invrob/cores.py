@@ -7,7 +7,7 @@ The halves are the same whoever computes them, so no result depends on that.
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -17,6 +17,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _T = TypeVar("_T")
+_In = TypeVar("_In")
 
 _lock, _limit = threading.Lock(), ExitStack()
 _solvers: list[int] = []  # the thread of each solve that runs
@@ -51,3 +52,11 @@ def both(first: Callable[[], _T], second: Callable[[], _T]) -> tuple[_T, _T]:
         return first(), second()
     handed = _helper(os.getpid()).submit(np.errstate(all="ignore")(second))
     return first(), second() if handed.cancel() else handed.result()
+
+
+def each(work: Callable[[_In], _T], items: Sequence[_In], is_large: bool) -> list[_T]:
+    """The result for each item; in two halves as by ``both``, if the work is large."""
+    if not (middle := len(items) // 2 * is_large):
+        return list(map(work, items))
+    first, rest = both(lambda: [*map(work, items[:middle])], lambda: [*map(work, items[middle:])])
+    return first + rest

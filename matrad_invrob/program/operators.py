@@ -12,7 +12,7 @@ from matrad_invrob.arrays import Indices, Mask, Matrix, Sparse, Vector
 from matrad_invrob.cores import both
 
 _NARROWED_FROM = 10**6  # entries
-_HALVED_FROM = 10**6  # entries, for which a second thread is worth waking
+HALVED_FROM = 10**6  # entries, for which a second thread is worth waking
 _FEW = 20_000  # entries: picking so many takes less than SciPy's checks of a new matrix
 
 
@@ -296,7 +296,7 @@ class Widened(Operator):
 
 def halved_product(matrix: Sparse, x: Matrix) -> Matrix:
     """``matrix @ x`` for a CSR array, on two cores if it is large."""
-    if matrix.nnz < _HALVED_FROM:
+    if matrix.nnz < HALVED_FROM:
         return matrix @ x
     first, second = _halves(matrix)
     return np.concatenate(both(lambda: first @ x, lambda: second @ x))
@@ -304,7 +304,7 @@ def halved_product(matrix: Sparse, x: Matrix) -> Matrix:
 
 def halved_transpose(matrix: Sparse, y: Vector) -> Vector:
     """Likewise ``y @ matrix``."""
-    if matrix.nnz < _HALVED_FROM:
+    if matrix.nnz < HALVED_FROM:
         return y @ matrix
     first, second = (_on(half, sp.csc_array(half.shape[::-1])) for half in _halves(matrix))
     middle = first.shape[1]

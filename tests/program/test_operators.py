@@ -13,7 +13,7 @@ from matrad_invrob.program.operators import Stored
 @pytest.mark.parametrize("halved_from", [0, 10**6])
 def test_products_are_those_of_the_dense_matrix(seed, few, halved_from, monkeypatch):
     monkeypatch.setattr(operators, "_FEW", few)
-    monkeypatch.setattr(operators, "_HALVED_FROM", halved_from)
+    monkeypatch.setattr(operators, "HALVED_FROM", halved_from)
     rng = np.random.default_rng(seed)
     matrix = rng.normal(size=(40, 9)) * (rng.random((40, 9)) < 0.1 * seed)
     matrix[::7] = 0

@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from matrad_invrob.arrays import Indices, Matrix, Sparse, Vector
-from matrad_invrob.program.operators import selection
+from matrad_invrob.cores import each
+from matrad_invrob.program.operators import HALVED_FROM, selection
 from matrad_invrob.solvers.interior.core_rows import CoreRows
 from matrad_invrob.solvers.interior.smooth_terms import Local
 
@@ -51,6 +52,7 @@ class HessianBlock:
                 lifts[own] = sp.csr_array((lift.data, rank[lift.indices], lift.indptr), shape)
         cores = list({operator.core: None for operator in self.operators})
         self.cores = [CoreRows(core.rows(active)) for core in cores]
+        self._is_large = sum(core.matrix.nnz for core in self.cores) >= HALVED_FROM
         # For each operator: the number of its core, and its lift or None for the identity.
         self.core_of = [cores.index(operator.core) for operator in self.operators]
         self.lifts = [None if list(lifts) == [None] else lifts[op.lift] for op in self.operators]
@@ -71,7 +73,7 @@ class HessianBlock:
 
     def _products(self, x: Matrix, single: bool = False) -> list[Matrix]:
         """The product of each operator's rows with a vector, or with a few."""
-        products = [core.times(x, single) for core in self.cores]
+        products = each(lambda core: core.times(x, single), self.cores, self._is_large)
         pairs = zip(self.lifts, self.core_of, strict=True)
         return [products[k] if lift is None else lift @ products[k] for lift, k in pairs]
 
@@ -81,7 +83,8 @@ class HessianBlock:
         for number, force in forces.items():
             core = self.core_of[number]
             lowered[core] = _transposed(self.lifts[number], force) + lowered.get(core, 0.0)
-        parts = (self.cores[core].transposed(force, single) for core, force in lowered.items())
+        is_large = self._is_large and len(lowered) == len(self.cores)
+        parts = each(lambda k: self.cores[k].transposed(lowered[k], single), [*lowered], is_large)
         return sum(parts, np.zeros(self.cores[0].shape[1]))
 
     def add_gradients(self, gradients: Matrix) -> None:

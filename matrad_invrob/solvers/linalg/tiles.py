@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from matrad_invrob.arrays import Indices, Matrix, Vector
-from matrad_invrob.cores import both
+from matrad_invrob.cores import both, each
 from matrad_invrob.solvers.linalg.blas import add_square
 from matrad_invrob.solvers.linalg.dense_rows import DenseRows
 
@@ -134,10 +134,7 @@ class Tiles:
 
 def _each(work: Callable[[_In], _Out], tiles: list[_In]) -> list[_Out]:
     """The result for each tile; on two cores, if they are many."""
-    if (middle := len(tiles) // 2) < _SHARED_TILES:
-        return list(map(work, tiles))
-    first, rest = both(lambda: [*map(work, tiles[:middle])], lambda: [*map(work, tiles[middle:])])
-    return first + rest
+    return each(work, tiles, len(tiles) >= 2 * _SHARED_TILES)
 
 
 def _chunks(matrix: Matrix, rows: int, multiple: int = 1) -> list[slice]:
