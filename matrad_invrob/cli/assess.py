@@ -3,7 +3,7 @@
 import click
 
 from matrad_invrob.cli import options
-from matrad_invrob.cli.output import show_objectives, show_plan, show_scorecard
+from matrad_invrob.cli.output import NO_R, show_objectives, show_plan, show_scorecard
 from matrad_invrob.errors import InputError, warn
 from matrad_invrob.matrad.workspace import load_case, load_weights
 from matrad_invrob.study.assessment import assess
@@ -45,11 +45,13 @@ def command(
 
     show_objectives(found)
     assert found.scorecard is not None
-    show_scorecard(found.scorecard)
+    show_scorecard(found.scorecard, found._has_r)
     for words in found.scorecard.warnings:
         warn(words)
     if found.r is None:
         click.echo(f"No r: even with no error, the plan misses {found.limiting_bound}.")
+    elif not found._has_r:
+        click.echo(f"{NO_R} The plan keeps its bounds on every voxel.")
     else:
         limit = f" Limited by {found.limiting_bound}." if found.limiting_bound else ""
         click.echo(f"r = {found.r:.3f} ({found.robustness}).{limit}")

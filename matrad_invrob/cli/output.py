@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 Row = Sequence[str]
 _PLANS_LISTED = 40
-_NO_R = "No error is stated, so there is no r."
+NO_R = "No error is stated, so there is no r."
 EXIT_STATUS = {"interrupt": 130, "solver": 1}  # by what stopped a run, whose result is written
 
 
@@ -98,7 +98,7 @@ def show_front(front: "Front") -> None:
     top = f", with r up to {levels.max():.3g} ({front.describe(levels.max())})."
     click.echo(
         f"{len(front)} plan{'s' * (len(front) != 1)}, each checked on every voxel"
-        f"{top if front._problem.has_r else f'. {_NO_R}'}\n"
+        f"{top if front._problem.has_r else f'. {NO_R}'}\n"
         f"Proved gap {whose}{gap} (tolerance {front.tolerance:g}){scope}."
     )
     click.echo(front._problem.rests_on)
@@ -161,7 +161,7 @@ def show_plan(plan: "Plan") -> None:
         click.echo(f"On the relaxed front r = {plan.r_relaxed:.3f}. After projection:")
     click.echo(printable(f"Highest dose: {plan.hot_spot}."))
     if not plan._problem.has_r:
-        click.echo(f"{_NO_R} The plan was checked on every voxel.\n{plan.rests_on}")
+        click.echo(f"{NO_R} The plan was checked on every voxel.\n{plan.rests_on}")
         return
     limit = f" Limited by {bound}." if (bound := plan.limiting_bound()) else ""
     click.echo(f"r = {plan.r:.3f} ({plan.robustness}), checked on every voxel.{limit}")

@@ -1,6 +1,6 @@
 """How robust is a plan that was made elsewhere, and does the front have a better one?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,6 +38,7 @@ class Assessment:
     rests_on: str = ""  # as in ``Plan``
     scorecard: Scorecard | None = None
     objective_units: tuple[str, ...] = ()
+    _has_r: bool = field(default=True, repr=False)
 
 
 def assess(
@@ -70,6 +71,7 @@ def assess(
         rests_on=problem.rests_on,
         objective_units=tuple(axis.unit for axis in problem.axes),
         scorecard=scorecard_of_plan(problem, products, level or 0.0, goals, spot),
+        _has_r=problem.has_r,
     )
 
 

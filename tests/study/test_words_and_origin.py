@@ -73,8 +73,10 @@ def test_a_users_own_class_is_an_objective_if_it_has_a_penalty(case, tmp_path, n
 
 def test_with_no_error_there_is_no_r_and_no_plan_twice(case, tmp_path):
     (path := tmp_path / "p.toml").write_text(protocol_text(uncertainty=""))
-    for command in ("optimize", "front"):
-        output = run(command, case.paths[0], path, "--out", tmp_path / f"{command}.mat").output
+    for command in ("optimize", "front", "assess"):
+        file = "--out", tmp_path / f"{command}.mat"
+        file = ("--plan", tmp_path / "optimize.mat") if command == "assess" else file
+        output = run(command, case.paths[0], path, *file).output
         assert "there is no r" in output and "r = " not in output and "costs" not in output
         assert "at r" not in output and "up to r" not in output
     values = scipy.io.loadmat(tmp_path / "front.mat")["objectives"]
