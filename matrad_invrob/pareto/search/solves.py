@@ -94,7 +94,8 @@ class Search:
         apart = np.abs(directions - _direction(request.weights * scales)).sum(axis=1)
         slope = _LEVEL_DISTANCE if self.archive.ratio is None else _RELATIVE_LEVEL_DISTANCE
         apart += slope * np.abs([point.level - request.level for point in points])
-        nearest = np.argsort(apart, kind="stable")[:2]
+        # Of equally near points the best comes first, so a repeated solve goes on from the last.
+        nearest = np.lexsort(([request.weights @ point.values for point in points], apart))[:2]
         if len(nearest) == 2 and apart[nearest[1]] > _SECOND_HINT * apart[nearest[0]]:
             nearest = nearest[:1]
         return [(points[number].x, points[number].level) for number in nearest]
