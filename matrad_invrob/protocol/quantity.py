@@ -84,4 +84,7 @@ class Defaults(NamedTuple):
         if isinstance(goal, Bound):
             quantity = quantity.for_bound(goal.dose, goal.upper)
         rest = goal.label.removeprefix(goal.structure).replace(" Gy", f" {quantity.unit}".rstrip())
-        return replace(goal, quantity=quantity, label=f"{goal.structure} {quantity}{rest}")
+        name = str(quantity)
+        if replace(quantity, beam=None, background=False) == self.shown:
+            name = name.replace(quantity.name, "dose")  # for photons, no RBE is meant
+        return replace(goal, quantity=quantity, label=f"{goal.structure} {name}{rest}")

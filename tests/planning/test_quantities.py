@@ -252,7 +252,7 @@ def test_a_plan_as_background_adds_its_dose(photons, tmp_path):
 
 def test_a_background_beyond_a_bound_leaves_no_plan(photons, tmp_path):
     planned(photons).save(tmp_path / "first.mat")
-    with pytest.raises(InfeasibleError, match="with background"):
+    with pytest.raises(InfeasibleError, match=r"PTV dose \(with background\)"):
         goal = {"structure": "PTV", "max": 80, "background": True}
         planned(photons, goal, background={"dose": str(tmp_path / "first.mat")})
 
