@@ -139,10 +139,24 @@ def take_biology(
             is_there = cell.ndim == 3 and np.all(np.less(slot, cell.shape))
             if is_there and getattr(cell[slot], "shape", None) == dose.shape:
                 matrix, cell[slot] = in_double(to_rows(cell[slot])), None
-                _without_ripples(matrix)
-                if matrix.nnz and np.isfinite(matrix.data).all():
-                    found[slot][name] = _in_order(matrix, grid) if "quantities" in dij else matrix
+                matrix = _in_order(matrix, grid) if "quantities" in dij else matrix
+                if not _made_finite(matrix, dose):
+                    warn(f"dij.{name} is left out: it is not finite where there is dose.")
+                elif matrix.nnz:
+                    _without_ripples(matrix)
+                    found[slot][name] = matrix
     return found
+
+
+def _made_finite(matrix: Sparse, dose: Sparse) -> bool:
+    """Take out the NaN that fine sampling leaves where it sets the dose to 0. False if any stay."""
+    if len(wrong := np.flatnonzero(~np.isfinite(matrix.data))):
+        voxels = np.searchsorted(matrix.indptr, wrong, side="right") - 1
+        if np.any(dose[voxels, matrix.indices[wrong]]):
+            return False
+        matrix.data[wrong] = 0.0
+        matrix.eliminate_zeros()
+    return True
 
 
 def _in_order(matrix: Sparse, grid: Grid) -> Sparse:

@@ -13,6 +13,7 @@ function resultGUI = matRad_invRobCubes(engine,w,dij,pln)
 resultGUI = [];
 if isAsMatRadMakesIt(dij)
     try
+        dij = withoutNaN(dij);
         resultGUI = withScenarios(@(slot) matRad_calcCubes(w,dij,slot),scenarioSlots(dij,pln));
     catch
         % The engine takes more than matRad does, and names the cause if it cannot.
@@ -33,6 +34,22 @@ for name = {'doseGrid','ctGrid'}
     if plain
         grid = dij.(name{1});
         plain = isequal(grid.dimensions,[numel(grid.y) numel(grid.x) numel(grid.z)]);
+    end
+end
+end
+
+function dij = withoutNaN(dij)
+% Fine sampling leaves NaN in these where it sets the dose to 0, which would spread to the cubes.
+for name = {'mAlphaDose','mSqrtBetaDose'}
+    if isfield(dij,name{1})
+        for slot = 1:numel(dij.(name{1}))
+            matrix = dij.(name{1}){slot};
+            if isnan(sum(sum(matrix)))
+                gaps = find(isnan(matrix));
+                matrix(gaps(dij.physicalDose{slot}(gaps) == 0)) = 0;
+                dij.(name{1}){slot} = matrix;
+            end
+        end
     end
 end
 end

@@ -30,9 +30,14 @@ end
 stf = matRad_generateStf(ct,cst,pln);
 dij = matRad_calcDoseInfluence(ct,cst,stf,pln);
 result = matRad_invRobOptimization(dij,cst,pln);
-cube = 10 * result.(quantity); value = result.value;
-theirs = (100 * mean((cube(target) - 20).^2) + 10 * mean(max(cube(body & ~target) - 5,0).^2)) / 100;
-save -v7 values.mat value theirs
+value = result.value;
+sumOf = @(d) mean((d(target) - 20).^2) + mean(max(d(body & ~target) - 5,0).^2) / 10;
+handedBack = sumOf(10 * result.(quantity));
+for name = intersect(fieldnames(dij)',{'physicalDose','mAlphaDose','mSqrtBetaDose'})
+    dij.(name{1}){1} = spfun(@(v) max(v,0),dij.(name{1}){1});  % as we read fine sampling
+end
+cubes = matRad_calcCubes(result.w,dij); theirs = sumOf(10 * cubes.(quantity));
+save -v7 values.mat value theirs handedBack
 """
 
 
@@ -54,4 +59,7 @@ def test_our_value_is_that_of_matrads_cube(octave, matrad_root, tmp_path, words)
     settings = "".join(f"{name} = '{word}'; " for name, word in pairs)
     run_octave(octave, tmp_path, settings + SCRIPT, matrad=matrad_root)
     found = scipy.io.loadmat(tmp_path / "values.mat", squeeze_me=True)
-    assert found["value"] == pytest.approx(found["theirs"], rel=1e-3)
+    assert found["value"] == pytest.approx(found["theirs"], rel=1e-6)
+    # Only fine sampling has negative entries, which matRad's own cubes keep.
+    apart = 1e-2 if "Subsampling" in words else 1e-6
+    assert found["handedBack"] == pytest.approx(found["theirs"], rel=apart)

@@ -125,6 +125,19 @@ def test_other_matrices(tmp_path):
     assert (matrices["lower"] != dose(2)).nnz == (matrices["dij.upper"] != dose(1)).nnz == 0
 
 
+def test_nan_in_a_biological_matrix_counts_as_0_only_where_there_is_no_dose(tmp_path):
+    plain = dose().toarray()
+
+    def biology(where):
+        alpha = cell(sparse.csc_array(np.where(where, np.nan, 0.1 * plain)))
+        return load_case(save(tmp_path / "a.mat", workspace(mAlphaDose=alpha))).biology
+
+    assert np.any(plain == 0)
+    assert np.array_equal(biology(plain == 0)["mAlphaDose"].toarray(), 0.1 * plain)
+    with pytest.warns(InvRobWarning, match="mAlphaDose is left out: it is not finite"):
+        assert not biology(plain == plain.max())
+
+
 def with_entry(value):
     matrix = dose().toarray()
     matrix[6, 2] = value
