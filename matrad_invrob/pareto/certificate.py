@@ -55,7 +55,8 @@ class Certificate:
         steps = sorted({0.0, *(cut.level for cut in archive.cuts)})
         ends = [*steps[1:], archive.ceiling]
         if any(point.beyond for point in archive.points):  # then the inner one has no steps
-            return [(a, min(top, max(b - shift, 0.0))) for a, b in zip(steps, ends, strict=True)]
+            highs = (min(top, max(round(end - shift, 12), 0.0)) for end in ends)  # as rungs are
+            return list(zip(steps, highs, strict=True))
         return [
             (low, next(level for level in levels if level >= min(top, high - shift) - 1e-12))
             for low, high in zip(steps, ends, strict=True)

@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from matrad_invrob import compute_front
+from matrad_invrob import Protocol, compute_front
 from matrad_invrob.monitor import Monitor, tell
 from matrad_invrob.pareto.search import solves as search
 from matrad_invrob.pareto.search.solve_pool import SolvePool
@@ -19,7 +19,8 @@ from matrad_invrob.solvers.working_set import near_active as near_active
 from matrad_invrob.solvers.working_set.results import Accuracy, OutOfTimeError
 from matrad_invrob.solvers.working_set.solver import Solver
 from tests.pareto.test_fronts import SHIFTS, assert_certified
-from tests.support.oracle import Oracle, protocol, random_case, settings
+from tests.support.curved_oracle import CurvedOracle
+from tests.support.oracle import BOUNDS, OBJECTIVES, Oracle, protocol, random_case, settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::matrad_invrob.InvRobWarning")
 
@@ -93,6 +94,23 @@ def test_a_front_holds_and_is_the_same_however_its_solves_are_delayed(uncertaint
         again = compute_front(case, protocol(2, uncertainty=uncertainty), tolerance=0.04)
     assert len(threads) > 1
     np.testing.assert_array_equal(again.w, front.w)
+
+
+def test_a_curved_staircase_is_climbed_by_two_solves_and_no_rung_twice():
+    bounds = [*BOUNDS, {"structure": "Right", "max_rms_overdose": {"threshold": 10, "dose": 99}}]
+    data = settings(OBJECTIVES[1:2], bounds, {"scenarios": "each"})
+    case, start, started = random_case(2, shifts=SHIFTS), search.Search.start, []
+
+    def noted(self, request):
+        started.append((request.level, len(self.running)))
+        start(self, request)
+
+    with mock.patch.object(search.Search, "start", noted):
+        front = compute_front(case, Protocol(**data), tolerance=0.04)
+    levels, beside = np.array([own for own in started if 0 < own[0] < front.r.max()]).T
+    assert len(set(levels)) == len(levels) > 10 and beside.mean() > 0.7
+    assert front.gap <= 0.04
+    CurvedOracle(case, data).assert_valid(front)
 
 
 def test_ctrl_c_among_threads_keeps_the_plans_so_far():

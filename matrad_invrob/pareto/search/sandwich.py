@@ -70,7 +70,21 @@ class Sandwich:
                     self.search.start(self._ask(normal, level, matched))
             if wishes or any(started for _, started in climbed):
                 return True
-        return False
+        return self._start_ahead()
+
+    def _start_ahead(self) -> bool:
+        """Where a curved staircase is climbed rung by rung, start the next beside the last."""
+        archive, running = self.archive, [request.level for request in self.search.running]
+        if archive.ratio is not None or not self.search.program.is_curved or len(running) != 1:
+            return False
+        cell = self.certificate.widest(self.tolerance)
+        normal, rung = cell.normals[cell.distances.argmax()], self.tolerance * archive.level_range
+        level = self._lowest_serving(normal, cell.high)
+        if not cell.low < level < cell.low + 1.5 * rung or cell.gap <= 2 * self.tolerance:
+            return False
+        if (level := round(level + rung * (level in running), 9)) < cell.high:
+            self.search.start(self._ask(normal, level, None))
+        return level < cell.high
 
     def _climb(self, cell: Cell, normal: Vector) -> int | None:
         """Start what the schedule wishes for, and say how much; None if they are of no help."""
